@@ -1,0 +1,8 @@
+[
+  inputs: [
+    "{mix,.formatter}.exs",
+    "{lib,demo,test,scripts}/**/*.{ex,exs}",
+    "bench/*.exs",
+    "bench/{lib,test}/**/*.{ex,exs}"
+  ]
+]

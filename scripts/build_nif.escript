@@ -1,0 +1,168 @@
+%% Builds the Rust library and installs it as priv/roost_nif.so of the compiled application.
+%% Mix and rebar3 both run this from the source root: mix names the application's build folder,
+%% and rebar3's is found from its hook variables. The source folder may be read-only.
+-module(build_nif).
+
+-export([main/1]).
+
+-mode(compile).
+
+-define(GET_RUST,
+        "Install it from https://rustup.rs and put its bin folder (~/.cargo/bin) on PATH,~n"
+        "or set ROOST_NIF_PATH to a library built elsewhere.").
+
+
+-spec main([string()]) -> ok.
+main([]) ->
+    main([rebar3_app_dir()]);
+main([AppDir]) ->
+    ok = io:setopts(standard_error, [{encoding, unicode}]),
+    Library = case env("ROOST_NIF_PATH") of
+                  false -> build(AppDir);
+                  Prebuilt -> Prebuilt
+              end,
+    install(Library, filename:join(AppDir, "priv")).
+
+
+rebar3_app_dir() ->
+    IsCheckout = is_roost_in("REBAR_CHECKOUTS_DIR") andalso is_roost_in("REBAR_CHECKOUTS_OUT_DIR"),
+    case {env("REBAR_BARE_COMPILER_OUTPUT_DIR"), IsCheckout, is_roost_in("REBAR_DEPS_DIR")} of
+        {false, true, _} -> filename:join(env("REBAR_CHECKOUTS_OUT_DIR"), "roost");
+        {false, false, true} -> filename:join(env("REBAR_DEPS_DIR"), "roost");
+        {false, false, false} -> ".";
+        {BareOutput, _, _} -> BareOutput
+    end.
+
+
+is_roost_in(Variable) ->
+    env(Variable) =/= false andalso filelib:is_dir(filename:join(env(Variable), "roost")).
+
+
+%% Cargo decides what is stale, so it runs every time. It also reports where it put the
+%% library, which depends on the system and on the user's cargo settings.
+build(AppDir) ->
+    {Cargo, About} = find_cargo(),
+    Args = ["build", "-p", "roost_nif", "--release", "--locked", "--message-format=json-render-diagnostics"],
+    Env = [{"CARGO_TARGET_DIR", target_dir(AppDir)} | musl_flags(About)],
+    case run(Cargo, Args, [{env, Env}]) of
+        {0, Messages} ->
+            case match(Messages, "\"([^\"]*roost_nif\\.(?:so|dylib|dll))\"") of
+                [Library] -> Library;
+                nomatch -> fail("cargo made no shared library: the Rust target must support cdylib.", [])
+            end;
+        {Status, _} ->
+            fail("cargo failed with status ~b. The build needs a C linker (cc) and, the first time,~n"
+                 "access to crates.io.",
+                 [Status])
+    end.
+
+
+find_cargo() ->
+    {ok, Manifest} = file:read_file("native/Cargo.toml"),
+    [Needed] = match(Manifest, "rust-version *= *\"([0-9.]+)\""),
+    Cargo = os:find_executable("cargo"),
+    Cargo =/= false orelse fail("cargo was not found. Roost needs Rust ~s or later.~n" ?GET_RUST, [Needed]),
+    {_, About} = run(Cargo, ["--version", "--verbose"], [stderr_to_stdout]),
+    case match(About, "^cargo ([0-9]+\\.[0-9]+\\.[0-9]+)") of
+        nomatch ->
+            fail("`~ts --version` said:~n~ts~nRoost needs Rust ~s or later.~n" ?GET_RUST, [Cargo, About, Needed]);
+        [Found] ->
+            version(Found) >= version(Needed) orelse
+            fail("cargo ~s is too old. Roost needs Rust ~s or later.~n"
+                 "With rustup, run `rustup update stable`. Without it:~n"
+                 ?GET_RUST,
+                 [Found, Needed]),
+            {Cargo, About}
+    end.
+
+
+version(Text) ->
+    [ list_to_integer(Part) || Part <- string:lexemes(Text, ".") ].
+
+
+%% native/target is shared by every profile and by both tools, so it is the first choice.
+target_dir(AppDir) ->
+    Dir = case env("CARGO_TARGET_DIR") of
+              false ->
+                  case is_writable("native/target") of
+                      true -> "native/target";
+                      false -> filename:join(AppDir, "cargo_target")
+                  end;
+              Chosen ->
+                  Chosen
+          end,
+    filename:absname(Dir).
+
+
+is_writable(Dir) ->
+    Probe = filename:join(Dir, ".writable." ++ os:getpid()),
+    filelib:ensure_dir(Probe) =:= ok andalso file:write_file(Probe, "") =:= ok andalso file:delete(Probe) =:= ok.
+
+
+%% Rust links musl statically by default, and then cannot make a shared library.
+musl_flags(About) ->
+    [ {"RUSTFLAGS", os:getenv("RUSTFLAGS", "") ++ " -C target-feature=-crt-static"}
+      || match(About, "^host: .*(musl)") =/= nomatch ].
+
+
+install(Library, Priv) ->
+    Installed = filename:join(Priv, "roost_nif.so"),
+    %% Both tools make priv a link into the source folder, which is not ours to write to.
+    _ = element(1, file:read_link(Priv)) =:= ok andalso file:delete(Priv),
+    case {file:read_file(Library), file:read_file(Installed)} of
+        {{ok, Same}, {ok, Same}} ->
+            ok;
+        {{ok, Bytes}, _} ->
+            replace(Installed, Bytes);
+        {{error, Reason}, _} ->
+            fail("cannot read ~ts: ~s.~nROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
+                 [filename:absname(Library), file:format_error(Reason)])
+    end.
+
+
+%% Writing over a library that a running VM has mapped would crash that VM.
+replace(Path, Bytes) ->
+    Partial = Path ++ "." ++ os:getpid(),
+    try
+        ok = filelib:ensure_dir(Path),
+        ok = file:write_file(Partial, Bytes),
+        ok = file:change_mode(Partial, 8#755),
+        ok = file:rename(Partial, Path)
+    catch
+        error:{badmatch, {error, Reason}} ->
+            _ = file:delete(Partial),
+            fail("cannot write ~ts: ~s.", [Path, file:format_error(Reason)])
+    end.
+
+
+%% Cargo reads .cargo/config.toml and rust-toolchain.toml from its working directory.
+run(Program, Args, Options) ->
+    Port = open_port({spawn_executable, Program}, [{args, Args}, {cd, "native"}, binary, exit_status | Options]),
+    collect(Port, []).
+
+
+collect(Port, Output) ->
+    receive
+        {Port, {data, Data}} -> collect(Port, [Output, Data]);
+        {Port, {exit_status, Status}} -> {Status, iolist_to_binary(Output)}
+    end.
+
+
+%% The captures are decoded as file names are, so that a path comes back as the system has it.
+match(Text, Pattern) ->
+    case re:run(Text, Pattern, [multiline, {capture, all_but_first, binary}]) of
+        {match, Captures} -> [ unicode:characters_to_list(C, file:native_name_encoding()) || C <- Captures ];
+        nomatch -> nomatch
+    end.
+
+
+env(Name) ->
+    case os:getenv(Name) of
+        "" -> false;
+        Value -> Value
+    end.
+
+
+fail(Format, Args) ->
+    io:format(standard_error, "~nroost: " ++ Format ++ "~n~n", Args),
+    halt(1).

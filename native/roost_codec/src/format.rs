@@ -1,0 +1,30 @@
+//! The tags of the packed form. Each follows its item's bytes.
+
+pub const INT32: u8 = 0;
+pub const INT64: u8 = 1;
+pub const FLOAT: u8 = 2;
+pub const CONSTANT32: u8 = 3;
+pub const CONSTANT64: u8 = 4;
+pub const KEPT: u8 = 5;
+
+// These follow a length.
+pub const BINARY: u8 = 6;
+pub const SERIAL: u8 = 7;
+pub const TUPLE: u8 = 8;
+pub const LIST: u8 = 9;
+/// The length counts the tail.
+pub const IMPROPER_LIST: u8 = 10;
+pub const MAP: u8 = 11;
+
+/// From here up, the tag is an integer from 0 to 127.
+pub const TINY: u8 = 0x80;
+
+/// In place of a one-byte length: four bytes of length come before.
+pub const LONG: u8 = 0xff;
+
+/// The most that packing adds to a binary.
+pub const BINARY_OVERHEAD: usize = 6;
+
+/// Integers this near the start are never tiny. A short key then has one shape whatever its
+/// number, which keeps the processor's branch predictor right.
+pub const FIXED_WIDTH_PREFIX: usize = 16;

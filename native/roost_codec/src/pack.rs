@@ -1,0 +1,185 @@
+//! Terms to bytes.
+
+use crate::format::*;
+use crate::{Inspect, View};
+
+/// Work is counted in nodes; this many bytes to copy count as one.
+pub(crate) const BYTES_PER_NODE: usize = 64;
+
+/// What keeping or serialising a term costs, in nodes.
+const FOREIGN_NODES: usize = 16;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub bytes: usize,
+    pub nodes: usize,
+}
+
+/// The term goes past a limit. Little more than the limit was spent on finding out.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Overrun;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Packed {
+    /// The work of rebuilding the term.
+    pub nodes: usize,
+    pub longest_binary: usize,
+}
+
+/// Where packed bytes go: a buffer, or a count of them.
+pub(crate) trait Sink {
+    const KEEPS: bool;
+
+    fn len(&self) -> usize;
+    fn write(&mut self, bytes: &[u8]);
+
+    #[inline(always)]
+    fn word(&mut self, word: u32, tag: u8) {
+        let [a, b, c, d] = word.to_le_bytes();
+        self.write(&[a, b, c, d, tag]);
+    }
+
+    #[inline(always)]
+    fn double_word(&mut self, word: u64, tag: u8) {
+        self.write(&word.to_le_bytes());
+        self.write(&[tag]);
+    }
+
+    #[inline(always)]
+    fn length(&mut self, len: usize, tag: u8) {
+        if len < usize::from(LONG) {
+            self.write(&[len as u8, tag]);
+        } else {
+            self.word(len as u32, LONG);
+            self.write(&[tag]);
+        }
+    }
+}
+
+impl Sink for Vec<u8> {
+    const KEEPS: bool = true;
+
+    #[inline(always)]
+    fn len(&self) -> usize {
+        Vec::len(self)
+    }
+
+    #[inline(always)]
+    fn write(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// Packs `term` into `out`, which is cleared first, as is the scratch `stack`.
+/// The limits must be under 4 GiB.
+#[inline(always)]
+pub fn pack<'a, V: Inspect<'a>>(
+    vm: &mut V,
+    mut term: V::Term,
+    limits: Limits,
+    out: &mut Vec<u8>,
+    stack: &mut Vec<V::Term>,
+) -> Result<Packed, Overrun> {
+    out.clear();
+    stack.clear();
+    let mut packed = Packed::default();
+    loop {
+        let view = vm.view(term);
+        pack_layer(vm, term, view, limits, &mut packed, out, stack)?;
+        match stack.pop() {
+            Some(next) => term = next,
+            None if out.len() <= limits.bytes => return Ok(packed),
+            None => return Err(Overrun),
+        }
+    }
+}
+
+/// Writes the outermost layer of `term`, and pushes its children.
+#[inline(always)]
+pub(crate) fn pack_layer<'a, V: Inspect<'a>, S: Sink>(
+    vm: &mut V,
+    term: V::Term,
+    view: View<'a, V::Term>,
+    limits: Limits,
+    packed: &mut Packed,
+    out: &mut S,
+    stack: &mut Vec<V::Term>,
+) -> Result<(), Overrun> {
+    // Every pending term will be a node, and at least a byte.
+    let room = |packed: &Packed, written: usize, pending: usize| {
+        let bytes = limits.bytes.checked_sub(written + pending);
+        let nodes = limits.nodes.checked_sub(packed.nodes + pending);
+        bytes.zip(nodes).ok_or(Overrun)
+    };
+    let children = |packed: &Packed, written: usize, pending: usize, count: usize| {
+        room(packed, written, pending + count).map(|(bytes, nodes)| count + bytes.min(nodes))
+    };
+    packed.nodes += 1;
+    match view {
+        View::Integer(tiny @ 0..128) if out.len() >= FIXED_WIDTH_PREFIX => {
+            out.write(&[TINY | tiny as u8]);
+        }
+        View::Integer(value) => match i32::try_from(value) {
+            Ok(value) => out.word(value as u32, INT32),
+            Err(_) => out.double_word(value as u64, INT64),
+        },
+        View::Float(value) => out.double_word(value.to_bits(), FLOAT),
+        View::Constant(handle) => match u32::try_from(handle) {
+            Ok(handle) => out.word(handle, CONSTANT32),
+            Err(_) => out.double_word(handle, CONSTANT64),
+        },
+        View::Binary(bytes) => {
+            room(packed, out.len().saturating_add(bytes.len()), stack.len())?;
+            packed.longest_binary = packed.longest_binary.max(bytes.len());
+            out.write(bytes);
+            out.length(bytes.len(), BINARY);
+        }
+        View::Tuple(elements) => {
+            children(packed, out.len(), stack.len(), elements.len())?;
+            out.length(elements.len(), TUPLE);
+            stack.extend(elements.iter().copied());
+        }
+        View::List => {
+            let (start, mut rest) = (stack.len(), term);
+            let most = children(packed, out.len(), start, 0)?;
+            while let Some((head, tail)) = vm.cell(rest) {
+                if stack.len() - start == most {
+                    return Err(Overrun);
+                }
+                stack.push(head);
+                rest = tail;
+            }
+            let is_proper = vm.is_empty_list(rest);
+            if !is_proper {
+                stack.push(rest);
+            }
+            out.length(stack.len() - start, if is_proper { LIST } else { IMPROPER_LIST });
+        }
+        View::Map(size) => {
+            let start = stack.len();
+            children(packed, out.len(), start, 2 * size)?;
+            out.length(size, MAP);
+            stack.resize(start + 2 * size, term);
+            let (keys, values) = stack[start..].split_at_mut(size);
+            vm.pairs(term, keys, values);
+        }
+        View::Serial => {
+            let mut result = Ok((0, 0));
+            vm.serialise(term, |bytes| {
+                packed.nodes += FOREIGN_NODES + bytes.len() / BYTES_PER_NODE;
+                result = room(packed, out.len() + bytes.len(), stack.len());
+                if result.is_ok() {
+                    out.write(bytes);
+                    out.length(bytes.len(), SERIAL);
+                }
+            });
+            result?;
+        }
+        View::Opaque => {
+            packed.nodes += FOREIGN_NODES;
+            room(packed, out.len(), stack.len())?;
+            out.double_word(if S::KEEPS { vm.keep(term) } else { 0 }, KEPT);
+        }
+    }
+    Ok(())
+}

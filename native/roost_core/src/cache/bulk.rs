@@ -1,0 +1,104 @@
+//! Removing many entries, in slices that hold no lock for long.
+
+use crate::budget::Claim;
+use crate::shard::Shard;
+use crate::sync::Ordering::Relaxed;
+use crate::turn::STEPS_PER_LOCK;
+use crate::{Bounds, Busy, Cache, Cause, Entry, Shared, Turn};
+
+impl<S: Shared> Cache<S> {
+    /// Repeats `step` on a shard until it gives `false`.
+    fn in_slices(
+        &self,
+        index: usize,
+        turn: &mut Turn<S>,
+        mut step: impl FnMut(&mut Shard<S>, &mut Claim, &mut Turn<S>) -> bool,
+    ) -> Result<(), Busy> {
+        loop {
+            let (mut shard, mut claim) = (self.lock_shard(index), Claim::new(&self.budget));
+            let slice_end = turn.spent() + STEPS_PER_LOCK as u64;
+            let mut more = true;
+            while more && turn.spent() < slice_end {
+                more = step(&mut shard, &mut claim, turn);
+                let _ = turn.spend(1);
+            }
+            claim.release();
+            shard.give_way();
+            self.dispose(turn);
+            if !more {
+                return Ok(());
+            }
+            turn.spend(0)?;
+        }
+    }
+
+    /// Removes the entries that expired by `time`, adding their number to `count`.
+    pub fn purge(&self, time: u64, count: &mut u64, turn: &mut Turn<S>) -> Result<(), Busy> {
+        for index in 0..self.shards.len() {
+            if self.earliest[index].load(Relaxed) <= time {
+                self.in_slices(index, turn, |shard, claim, turn| {
+                    *count += u64::from(shard.expire_one(time, claim, turn));
+                    shard.table.earliest() <= time
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes the entries that carry `tag`, and keeps loads in flight from storing any.
+    pub fn delete_tag(&self, tag: &[u8], turn: &mut Turn<S>) -> Result<(), Busy> {
+        let tag_hash = self.hasher.hash_one(tag);
+        let carries_it = |it: &Entry<S>| it.tags().is_some_and(|t| t.iter().any(|it| it == tag));
+        for index in 0..self.shards.len() {
+            self.lock_shard(index).leases.note_deleted_tag(tag_hash);
+            let mut from = Some(0);
+            self.in_slices(index, turn, |shard, claim, turn| {
+                let Some(hash) = from.and_then(|from| shard.tag_index.next_key(tag_hash, from))
+                else {
+                    return false;
+                };
+                from = hash.checked_add(1);
+                while let Some((place, entry)) = shard.table.find(hash, carries_it) {
+                    shard.leases.cancel(hash, entry.parts().0);
+                    let cause = self.cause_of_deleting(entry);
+                    shard.remove(place, cause, claim, turn);
+                }
+                true
+            })?;
+        }
+        Ok(())
+    }
+
+    fn cause_of_deleting(&self, entry: &Entry<S>) -> Cause {
+        if self.clock.has_passed(entry.deadline()) { Cause::Expired } else { Cause::Deleted }
+    }
+
+    /// Removes every entry and cancels every load. It takes time in proportion to the entries.
+    pub fn clear(&self, turn: &mut Turn<S>) {
+        // Every shard is emptied before any is freed, so that readers see the effect at once.
+        let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
+        if self.config.notify && !self.is_stopped() {
+            for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
+                turn.removed.push((self.cause_of_deleting(&entry), entry));
+                self.dispose(turn);
+            }
+        }
+    }
+
+    fn empty_out(&self, index: usize) -> Shard<S> {
+        let empty = self.empty_shard(index);
+        let mut shard = self.lock_shard(index);
+        let old = std::mem::replace(&mut *shard, empty);
+        shard.counts = old.counts;
+        Claim::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes: old.bytes });
+        old
+    }
+
+    /// Frees everything and refuses later writes. Says whether this call was the one to stop it.
+    pub fn stop(&self) -> bool {
+        let was_stopped = self.stopped.swap(true, Relaxed);
+        self.clear(&mut Turn::long());
+        self.notices.take();
+        !was_stopped
+    }
+}

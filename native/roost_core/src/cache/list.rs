@@ -1,0 +1,100 @@
+//! Walking over the entries without counting as a use.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::policy::{Policy, Standing};
+use crate::{Cache, Entry, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
+
+/// A batch ends with the entry that takes it past this.
+const BATCH_BYTES: u64 = 256 << 10;
+
+/// An entry with all that a snapshot keeps of it.
+pub struct Listed<S> {
+    pub payload: Payload<S>,
+    pub tags: Option<Tags<S>>,
+    /// What is left of the lifetime that no read extends.
+    pub ttl: Lifetime,
+    pub age: u64,
+    pub uses: u64,
+}
+
+pub struct Ranked<S> {
+    pub payload: Payload<S>,
+    pub score: Score,
+    pub tier: Option<Tier>,
+}
+
+impl<S: Shared> Cache<S> {
+    /// Visits a batch of live entries from `cursor`, which starts at 0. Gives the next cursor.
+    fn walk(&self, cursor: u64, mut visit: impl FnMut(&Entry<S>, Standing)) -> Option<u64> {
+        let index = (cursor >> 32) as usize;
+        if index >= self.shards.len() {
+            return None;
+        }
+        let shard = self.lock_shard(index);
+        let now = self.clock.now();
+        let (entries, mut end) = shard.table.rest_of_segment(cursor as u32);
+        let mut entries: Vec<_> = entries.filter(|(_, entry)| entry.deadline() > now).collect();
+        entries.sort_unstable_by_key(|&(position, _)| position);
+        let mut bytes = 0;
+        for together in entries.chunk_by(|a, b| a.0 == b.0) {
+            if bytes >= BATCH_BYTES {
+                end = together[0].0.into();
+                break;
+            }
+            for (_, entry) in together {
+                bytes += entry.footprint();
+                visit(entry, shard.order.standing(entry.mark.load(Relaxed)));
+            }
+        }
+        shard.give_way();
+        let next = ((index as u64) << 32) + end;
+        (next >> 32 < self.shards.len() as u64).then_some(next)
+    }
+
+    /// A bounded batch of entries from `cursor`, which starts at 0, and the next cursor. An entry
+    /// that is there throughout a walk is in exactly one batch.
+    pub fn list(&self, cursor: u64) -> (Vec<Listed<S>>, Option<u64>) {
+        let (mut batch, now) = (Vec::new(), self.clock.now());
+        let next = self.walk(cursor, |entry, standing| {
+            batch.push(Listed {
+                payload: entry.to_payload(),
+                tags: entry.tags().cloned(),
+                ttl: Lifetime::until(entry.limit(), now),
+                age: now.saturating_sub(entry.written()),
+                uses: standing.uses,
+            });
+        });
+        (batch, next)
+    }
+
+    /// The `count` most valued entries, best first. It looks at every entry.
+    pub fn top(&self, count: usize) -> Vec<Ranked<S>> {
+        let (mut best, mut seen, mut cursor) = (BTreeMap::new(), 0u64, Some(0));
+        while let Some(at) = cursor {
+            cursor = self.walk(at, |entry, Standing { tier, score, tiebreak, .. }| {
+                let order = match score {
+                    Score::Count(count) => count,
+                    Score::Rank(rank) => rank.max(0.0).to_bits().into(),
+                };
+                seen += 1;
+                let rank = Reverse((tier, order, tiebreak, seen));
+                if best.len() < count || best.last_key_value().is_some_and(|(last, _)| rank < *last)
+                {
+                    best.insert(rank, Ranked { payload: entry.to_payload(), score, tier });
+                }
+                if best.len() > count {
+                    best.pop_last();
+                }
+            });
+        }
+        best.into_values().collect()
+    }
+
+    pub fn lease_count(&self) -> usize {
+        let held = |index| self.read_shard(index, Reader::GUEST).leases.held.len();
+        (0..self.shards.len()).map(held).sum()
+    }
+}

@@ -1,0 +1,231 @@
+//! The cache: shards behind locks, under one budget.
+
+mod bulk;
+mod key;
+mod list;
+mod load;
+mod read;
+mod remove;
+mod room;
+mod stats;
+mod write;
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use ahash::RandomState;
+use crossbeam_utils::CachePadded;
+
+use crate::adaptive::Learner;
+use crate::budget::{Budget, Claim};
+use crate::clock::NEVER;
+use crate::lock::{Lanes, Lock, ReadGuard, WriteGuard};
+use crate::notices::Notices;
+use crate::policy::Order;
+use crate::shard::Shard;
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
+use crate::{Bounds, Cause, Clock, Config, Notice, Reader, Shared, Turn};
+pub use key::Key;
+pub use list::{Listed, Ranked};
+pub use load::{Acquired, Committed, LoadTerms};
+pub use stats::Stats;
+pub use write::{Condition, Draft, Outcome};
+
+#[repr(C)]
+struct Locked<S> {
+    /// The shard's entries, for those who look for the fullest without locking.
+    len: AtomicUsize,
+    lock: Lock<Shard<S>>,
+}
+
+pub struct Cache<S> {
+    shards: Box<[CachePadded<Locked<S>>]>,
+    lanes: Lanes,
+    hasher: RandomState,
+    learner: Arc<Learner>,
+    budget: Arc<Budget>,
+    /// For each shard, a time before which none of its entries expires.
+    earliest: Box<[AtomicU64]>,
+    pub clock: Clock,
+    stopped: AtomicBool,
+    bookkeeping: u64,
+    config: Config,
+    /// The bounds that hold. A resize sets them when it has made room.
+    bounds: Mutex<Bounds>,
+    resizing: Mutex<()>,
+    notices: CachePadded<Notices<S>>,
+}
+
+impl<S: Shared> Cache<S> {
+    pub fn new(config: Config) -> Cache<S> {
+        let hasher = config.seed.map_or_else(RandomState::new, |seed| {
+            RandomState::with_seeds(seed, !seed, seed.rotate_left(32), seed ^ 0x5bd1_e995)
+        });
+        let budget = Arc::new(Budget::default());
+        budget.set_limits(config.bounds, config.history_bytes());
+        let mut cache = Cache {
+            shards: Box::default(),
+            lanes: Lanes::new(config.lanes),
+            hasher,
+            learner: Arc::new(Learner::new(&config, budget.clone())),
+            budget,
+            earliest: (0..config.shard_count()).map(|_| AtomicU64::new(NEVER)).collect(),
+            clock: Clock::default(),
+            stopped: AtomicBool::new(false),
+            bookkeeping: config.entry_bookkeeping(),
+            bounds: Mutex::new(config.bounds),
+            resizing: Mutex::new(()),
+            notices: CachePadded::new(Notices::new()),
+            config,
+        };
+        let locked = |index| Locked { len: 0.into(), lock: Lock::new(cache.empty_shard(index)) };
+        cache.shards = (0..cache.earliest.len()).map(locked).map(CachePadded::new).collect();
+        cache
+    }
+
+    fn empty_shard(&self, index: usize) -> Shard<S> {
+        let order = Order::new(self.config.policy, &self.learner, index);
+        Shard::new(order, self.bookkeeping, self.hasher.clone())
+    }
+
+    /// The configuration it was made with; [`Cache::bounds`] follows resizes.
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    #[inline]
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Relaxed)
+    }
+
+    #[inline]
+    fn read_shard(&self, index: usize, reader: Reader) -> ReadGuard<'_, Shard<S>> {
+        self.shards[index].lock.read(&self.lanes, reader)
+    }
+
+    #[inline]
+    fn lock_shard(&self, index: usize) -> ShardGuard<'_, S> {
+        let guard = Some(self.shards[index].lock.write(&self.lanes));
+        ShardGuard { cache: self, index, guard }
+    }
+
+    /// Runs `change` on one locked shard, then frees the room and memory of what it removed.
+    #[inline]
+    fn change_shard<R>(
+        &self,
+        index: usize,
+        turn: &mut Turn<S>,
+        change: impl FnOnce(&mut Shard<S>, &mut Claim, &mut Turn<S>) -> R,
+    ) -> R {
+        let mut shard = self.lock_shard(index);
+        let result = change(&mut shard, &mut Claim::new(&self.budget), turn);
+        drop(shard);
+        self.dispose(turn);
+        result
+    }
+
+    /// Drops what the turn has removed, or queues it as notices. No lock may be held.
+    #[inline]
+    fn dispose(&self, turn: &mut Turn<S>) {
+        if self.config.notify || turn.evicted.is_some() {
+            self.report_removals(turn);
+        }
+        turn.removed.clear();
+    }
+
+    fn report_removals(&self, turn: &mut Turn<S>) {
+        for (cause, entry) in turn.removed.drain(..) {
+            if let (Some(evicted), Cause::Evicted) = (&mut turn.evicted, cause) {
+                evicted.push(entry.to_payload());
+            }
+            if self.config.notify {
+                turn.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
+            }
+        }
+    }
+
+    pub fn take_notices(&self) -> Vec<Notice<S>> {
+        self.notices.take()
+    }
+
+    pub fn has_notices(&self) -> bool {
+        self.config.notify && !self.notices.is_empty()
+    }
+
+    /// Counts notices that were taken but could not be delivered.
+    pub fn count_dropped_notices(&self, count: u64) {
+        self.notices.count_dropped(count);
+    }
+
+    /// Panics if anything is inconsistent. No other call may be in progress.
+    pub fn check_invariants(&self) {
+        let mut stored = Bounds::default();
+        for index in 0..self.shards.len() {
+            let shard = self.read_shard(index, Reader::GUEST);
+            shard.check_invariants();
+            assert_eq!(self.earliest[index].load(Relaxed), shard.table.earliest());
+            assert_eq!(self.shards[index].len.load(Relaxed), shard.table.len());
+            stored.entries += shard.table.len() as u64;
+            stored.bytes += shard.bytes;
+        }
+        assert_eq!(self.budget.used(), stored, "the budget counts what is stored");
+        assert!(!self.budget.is_exceeded(), "the bounds hold");
+    }
+
+    /// Panics while holding a shard, for tests of what a host does about it.
+    pub fn panic_under_lock(&self) -> ! {
+        let _shard = self.lock_shard(0);
+        panic!("a panic that a test asked for");
+    }
+}
+
+/// A locked shard. Unlocking publishes what other shards' writers need to know of it.
+struct ShardGuard<'a, S: Shared> {
+    cache: &'a Cache<S>,
+    index: usize,
+    guard: Option<WriteGuard<'a, Shard<S>>>,
+}
+
+impl<S: Shared> ShardGuard<'_, S> {
+    #[inline]
+    fn publish(&self) {
+        self.cache.shards[self.index].len.store(self.table.len(), Relaxed);
+        let published = &self.cache.earliest[self.index];
+        if published.load(Relaxed) != self.table.earliest() {
+            published.store(self.table.earliest(), Relaxed);
+        }
+    }
+
+    /// Unlocks between two slices of long work, letting waiters in first.
+    fn give_way(mut self) {
+        self.publish();
+        if let Some(guard) = self.guard.take() {
+            guard.give_way();
+        }
+    }
+}
+
+impl<S: Shared> Deref for ShardGuard<'_, S> {
+    type Target = Shard<S>;
+
+    #[inline]
+    fn deref(&self) -> &Shard<S> {
+        self.guard.as_ref().expect("held until the end")
+    }
+}
+
+impl<S: Shared> DerefMut for ShardGuard<'_, S> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Shard<S> {
+        self.guard.as_mut().expect("held until the end")
+    }
+}
+
+impl<S: Shared> Drop for ShardGuard<'_, S> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.guard.is_some() {
+            self.publish();
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Removing one entry.
+
+use crate::policy::Policy;
+use crate::{Busy, Cache, Cause, Entry, Key, Payload, Shared, Turn};
+
+impl<S: Shared> Cache<S> {
+    /// Removes a key and cancels its load. Gives `view` of its entry if it had a live one.
+    pub fn take<R>(
+        &self,
+        key: Key,
+        turn: &mut Turn<S>,
+        view: impl FnOnce(&Entry<S>) -> R,
+    ) -> Option<R> {
+        self.change_shard(key.shard, turn, |shard, claim, turn| {
+            shard.leases.cancel(key.hash, key.bytes);
+            let place = self.find_live(shard, key, claim, turn)?;
+            let seen = view(shard.table.get(place));
+            shard.remove(place, Cause::Deleted, claim, turn);
+            Some(seen)
+        })
+    }
+
+    /// Removes the live entry that would be evicted next.
+    pub fn pop(&self, turn: &mut Turn<S>) -> Result<Option<Payload<S>>, Busy> {
+        while let Some(index) = self.next_to_evict() {
+            turn.spend(1)?;
+            let popped = self.change_shard(index, turn, |shard, claim, turn| {
+                if self.clock.has_passed(shard.table.earliest()) {
+                    shard.expire_one(self.clock.now(), claim, turn);
+                    return None;
+                }
+                let place = shard.order.victim(&shard.table, None, None)?;
+                let entry = shard.table.get(place);
+                let payload = entry.to_payload();
+                shard.leases.cancel(entry.hash, payload.key());
+                shard.remove(place, Cause::Deleted, claim, turn);
+                Some(payload)
+            });
+            if popped.is_some() {
+                return Ok(popped);
+            }
+        }
+        Ok(None)
+    }
+}

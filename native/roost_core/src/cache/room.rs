@@ -1,0 +1,156 @@
+//! Making room: expired entries leave first, then the policy's victims.
+
+use super::ShardGuard;
+use crate::budget::Claim;
+use crate::clock::NEVER;
+use crate::sync::{self, Ordering::Relaxed};
+use crate::table::Place;
+use crate::turn::STEPS_PER_LOCK;
+use crate::{Bounds, Cache, Key, Shared, Turn};
+
+/// Where the next bit of room is to come from.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    Expired(usize),
+    Victim(usize),
+    /// The shard in hand, after others have had their turn at its lock.
+    Again,
+    /// All the room is claimed by writes in progress.
+    OtherWriters,
+}
+
+pub(super) enum Shortage {
+    Busy,
+    Elsewhere(Source),
+}
+
+impl<S: Shared> Cache<S> {
+    /// Removes entries of the key's own shard until the claim holds the room for `size`.
+    #[inline]
+    pub(super) fn make_room_here(
+        &self,
+        shard: &mut ShardGuard<S>,
+        key: Key,
+        size: u64,
+        old: &mut Option<Place>,
+        claim: &mut Claim,
+        turn: &mut Turn<S>,
+    ) -> Result<(), Shortage> {
+        for step in 0..STEPS_PER_LOCK {
+            turn.spend(1).map_err(|_| Shortage::Busy)?;
+            match self.source_for(shard, old.is_some()) {
+                Source::Expired(index) if index == key.shard => {
+                    shard.expire_one(self.clock.now(), claim, turn);
+                }
+                Source::Victim(index) if index == key.shard => {
+                    shard.evict_one((step == 0).then_some(key.hash), *old, claim, turn);
+                }
+                source => return Err(Shortage::Elsewhere(source)),
+            }
+            if old.is_some() {
+                *old = shard.find(key).map(|(place, _)| place);
+                if old.is_none() {
+                    break;
+                }
+            }
+            if self.secure(shard, size, *old, claim) {
+                return Ok(());
+            }
+            shard.publish();
+        }
+        Err(Shortage::Elsewhere(Source::Again))
+    }
+
+    /// A shard evicts its own entries unless it has well under its share of them.
+    #[inline]
+    fn source_for(&self, shard: &ShardGuard<S>, spares_one: bool) -> Source {
+        if let Some(index) = self.shard_with_expired(shard.index) {
+            return Source::Expired(index);
+        }
+        let own = shard.table.len() - usize::from(spares_one);
+        if own > 0 && (own * self.shards.len() * 4) as u64 >= self.budget.used().entries * 3 {
+            return Source::Victim(shard.index);
+        }
+        self.fullest_shard(Some((shard.index, own)))
+    }
+
+    /// A time before which no entry expires.
+    #[inline]
+    pub fn earliest_deadline(&self) -> u64 {
+        self.earliest.iter().fold(NEVER, |earliest, shard| earliest.min(shard.load(Relaxed)))
+    }
+
+    /// A shard that may hold an expired entry, `preferred` if that one does.
+    #[inline]
+    fn shard_with_expired(&self, preferred: usize) -> Option<usize> {
+        let earliest = |index: usize| self.earliest[index].load(Relaxed);
+        if !self.clock.has_passed(self.earliest_deadline()) {
+            return None;
+        }
+        let now = self.clock.now();
+        let mut indexes = (0..self.shards.len()).map(|step| preferred ^ step);
+        indexes.find(|&index| earliest(index) <= now)
+    }
+
+    /// `known` is a shard whose evictable entries the caller has counted itself.
+    fn fullest_shard(&self, known: Option<(usize, usize)>) -> Source {
+        let len = |index: usize| match known {
+            Some((known, len)) if known == index => len,
+            _ => self.shards[index].len.load(Relaxed),
+        };
+        match (0..self.shards.len()).map(|index| (len(index), index)).max() {
+            Some((1.., index)) => Source::Victim(index),
+            _ => Source::OtherWriters,
+        }
+    }
+
+    /// Takes one step at `source`. No lock may be held.
+    pub(super) fn make_room_elsewhere(
+        &self,
+        source: Source,
+        claim: &mut Claim,
+        turn: &mut Turn<S>,
+    ) {
+        match source {
+            Source::Expired(index) => {
+                self.lock_shard(index).expire_one(self.clock.now(), claim, turn);
+            }
+            Source::Victim(index) => _ = self.lock_shard(index).evict_one(None, None, claim, turn),
+            Source::Again => {}
+            Source::OtherWriters => {
+                // Two large writes could each hold what the other lacks.
+                claim.release();
+                sync::yield_now();
+            }
+        }
+        self.dispose(turn);
+    }
+
+    /// The shard that the next eviction would be from.
+    pub(super) fn next_to_evict(&self) -> Option<usize> {
+        if let Source::Victim(index) = self.fullest_shard(None) { Some(index) } else { None }
+    }
+
+    /// Changes the bounds that are given, and returns once they hold. `turn` should be long.
+    pub fn resize(&self, entries: Option<u64>, bytes: Option<u64>, turn: &mut Turn<S>) {
+        let _one_at_a_time = self.resizing.lock();
+        let old = self.bounds();
+        let new =
+            Bounds { entries: entries.unwrap_or(old.entries), bytes: bytes.unwrap_or(old.bytes) };
+        *self.bounds.lock() =
+            Bounds { entries: old.entries.max(new.entries), bytes: old.bytes.max(new.bytes) };
+        self.budget.set_limits(new, self.config.history_bytes());
+        // A write that read the old limits holds its shard until it has claimed its room.
+        (0..self.shards.len()).for_each(|index| drop(self.lock_shard(index)));
+        while self.budget.is_exceeded() {
+            let source = self.shard_with_expired(0).map(Source::Expired);
+            let source = source.unwrap_or_else(|| self.fullest_shard(None));
+            self.make_room_elsewhere(source, &mut Claim::new(&self.budget), turn);
+        }
+        *self.bounds.lock() = new;
+    }
+
+    pub fn bounds(&self) -> Bounds {
+        *self.bounds.lock()
+    }
+}

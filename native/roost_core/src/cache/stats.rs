@@ -1,0 +1,59 @@
+//! What a cache can tell of itself.
+
+use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Shared};
+
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub used: Bounds,
+    pub bounds: Bounds,
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub expirations: u64,
+    pub loads: u64,
+    pub load_failures: u64,
+    pub shared_loads: u64,
+    pub load_micros: u64,
+    pub remembered: u64,
+    pub dropped_notices: u64,
+    /// Under two tiers: the entries in the frequent one and in the recent one.
+    pub tiers: Option<(u64, u64)>,
+}
+
+impl<S: Shared> Cache<S> {
+    /// The entries and bytes held, expired ones included until they are removed.
+    #[inline]
+    pub fn used(&self) -> Bounds {
+        self.budget.used()
+    }
+
+    pub fn stats(&self) -> Stats {
+        let bounds = self.bounds.lock();
+        let mut stats = Stats { used: self.used(), bounds: *bounds, ..Stats::default() };
+        drop(bounds);
+        stats.hits = self.lanes.reads(true);
+        stats.misses = self.lanes.reads(false);
+        stats.dropped_notices = self.notices.dropped();
+        for index in 0..self.shards.len() {
+            let shard = self.read_shard(index, Reader::GUEST);
+            stats.evictions += shard.counts.evictions;
+            stats.expirations += shard.counts.expirations;
+            stats.loads += shard.counts.loads;
+            stats.load_failures += shard.counts.load_failures;
+            stats.shared_loads += shard.counts.shared_loads;
+            stats.load_micros = stats.load_micros.saturating_add(shard.counts.load_micros);
+            stats.remembered += shard.order.adaptive.remembered();
+            let len = shard.table.len() as u64;
+            stats.tiers = shard.order.frequent_len().map(|frequent| (frequent, len - frequent));
+        }
+        stats
+    }
+
+    /// Multiples of the present size, each with the hit ratio to expect there.
+    pub fn forecast(&self) -> Result<[(f64, f64); 4], ForecastError> {
+        if self.config.policy != PolicyKind::Adaptive {
+            return Err(ForecastError::Unsupported);
+        }
+        self.learner.forecast(self.lanes.reads(true), self.lanes.reads(false))
+    }
+}

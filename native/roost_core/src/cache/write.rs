@@ -1,0 +1,217 @@
+//! Writing one key.
+
+use super::room::Shortage;
+use crate::budget::Claim;
+use crate::entry::Times;
+use crate::policy::Arrival;
+use crate::shard::Shard;
+use crate::table::Place;
+use crate::{Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Shared, Tags, Turn};
+
+/// An entry to be written.
+pub struct Draft<S> {
+    /// `None` stands for a value too large to pack, which still displaces the old one.
+    pub payload: Option<Payload<S>>,
+    pub tags: Option<Tags<S>>,
+    /// The cache's own if not given.
+    pub ttl: Option<Lifetime>,
+    pub load_micros: Option<u64>,
+    /// From a snapshot: the entry's use count.
+    pub uses: Option<u64>,
+    /// From a snapshot: the milliseconds since it was written.
+    pub age: u64,
+}
+
+impl<S> Draft<S> {
+    #[inline]
+    pub fn new(payload: Payload<S>) -> Draft<S> {
+        Draft { payload: Some(payload), ..Draft::too_large() }
+    }
+
+    #[inline]
+    pub fn too_large() -> Draft<S> {
+        Draft { payload: None, tags: None, ttl: None, load_micros: None, uses: None, age: 0 }
+    }
+}
+
+/// What must hold of the key for a write to happen.
+pub enum Condition<'a, S> {
+    Always,
+    Absent,
+    /// It has an entry that passes this test. The new value keeps that entry's deadline, and its
+    /// tags unless the draft has some.
+    Holds(&'a dyn Fn(&Entry<S>) -> bool),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Stored,
+    /// The condition failed, and nothing changed.
+    Refused,
+    /// It can never fit. The key's old value is gone, and no other key's.
+    TooLarge,
+    Stopped,
+}
+
+/// A write's say in what happens under the lock.
+pub(super) trait Gate<S: Shared> {
+    /// Whether to go on. Asked again whenever the lock was released to make room.
+    fn permits(&mut self, shard: &mut Shard<S>, old: Option<Place>) -> bool;
+
+    /// Whether the new value inherits the old one's deadline and tags.
+    fn inherits(&self) -> bool {
+        false
+    }
+
+    /// The write takes effect, which ends any load of the key.
+    #[inline]
+    fn end_load(&mut self, shard: &mut Shard<S>, key: Key) {
+        shard.leases.cancel(key.hash, key.bytes);
+    }
+}
+
+impl<S: Shared> Gate<S> for Condition<'_, S> {
+    #[inline]
+    fn permits(&mut self, shard: &mut Shard<S>, old: Option<Place>) -> bool {
+        match self {
+            Condition::Always => true,
+            Condition::Absent => old.is_none(),
+            Condition::Holds(test) => old.is_some_and(|place| test(shard.table.get(place))),
+        }
+    }
+
+    #[inline]
+    fn inherits(&self) -> bool {
+        matches!(self, Condition::Holds(_))
+    }
+}
+
+impl<S: Shared> Cache<S> {
+    /// Writes `draft`, whose payload must have the bytes of `key`.
+    #[inline]
+    pub fn put(
+        &self,
+        key: Key,
+        draft: Draft<S>,
+        mut condition: Condition<S>,
+        turn: &mut Turn<S>,
+    ) -> Result<Outcome, Busy> {
+        self.write(key, draft, &mut condition, turn)
+    }
+
+    /// The most bytes that one entry can be charged.
+    pub fn largest_entry(&self) -> u64 {
+        self.budget.limits().bytes
+    }
+
+    #[inline]
+    pub(super) fn write(
+        &self,
+        key: Key,
+        draft: Draft<S>,
+        gate: &mut impl Gate<S>,
+        turn: &mut Turn<S>,
+    ) -> Result<Outcome, Busy> {
+        let outcome = self.write_locking(key, draft, gate, turn);
+        self.dispose(turn);
+        outcome
+    }
+
+    #[inline]
+    fn write_locking(
+        &self,
+        key: Key,
+        mut draft: Draft<S>,
+        gate: &mut impl Gate<S>,
+        turn: &mut Turn<S>,
+    ) -> Result<Outcome, Busy> {
+        let ttl = draft.ttl.unwrap_or(self.config.ttl);
+        let idles = self.config.idle_ttl != Lifetime::Forever;
+        let mut claim = Claim::new(&self.budget);
+        loop {
+            let mut shard = self.lock_shard(key.shard);
+            if self.is_stopped() {
+                return Ok(Outcome::Stopped);
+            }
+            let mut old = self.find_live(&mut shard, key, &mut claim, turn);
+            if !gate.permits(&mut shard, old) {
+                return Ok(Outcome::Refused);
+            }
+            let ancestor = old.filter(|_| gate.inherits()).map(|place| shard.table.get(place));
+            let limit = ancestor.map(Entry::limit);
+            let inherited =
+                ancestor.filter(|_| draft.tags.is_none()).and_then(Entry::tags).cloned();
+            let tags = draft.tags.as_ref().or(inherited.as_ref());
+            let footprint = draft.payload.as_ref().map(|it| Entry::footprint_of(it, tags, idles));
+            let size = footprint.map(|footprint| footprint + self.bookkeeping);
+            let size = size.filter(|&size| size <= self.largest_entry());
+
+            let mut fits = false;
+            if let Some(size) = size {
+                // What is born expired takes free room only.
+                fits = self.secure(&shard, size, old, &mut claim);
+                if !fits && (limit.is_some() || ttl != Lifetime::Millis(0)) {
+                    match self.make_room_here(&mut shard, key, size, &mut old, &mut claim, turn) {
+                        Ok(()) => fits = true,
+                        Err(Shortage::Busy) => return Err(Busy),
+                        Err(Shortage::Elsewhere(source)) => {
+                            shard.give_way();
+                            self.make_room_elsewhere(source, &mut claim, turn);
+                            continue;
+                        }
+                    }
+                }
+            }
+
+            gate.end_load(&mut shard, key);
+            if let (true, Some(size), Some(payload)) = (fits, size, draft.payload.take()) {
+                let times = self.times_from_now(ttl, limit, draft.age);
+                let entry = Entry::new(key.hash, payload, draft.tags.or(inherited), times);
+                let Draft { load_micros, uses, .. } = draft;
+                let arrival = Arrival { hash: key.hash, size, load_micros, uses };
+                shard.store(entry, old, arrival, &mut claim, turn);
+            } else if let Some(place) = old {
+                shard.remove(place, Cause::Replaced, &mut claim, turn);
+            }
+            claim.release();
+            return Ok(if size.is_some() { Outcome::Stored } else { Outcome::TooLarge });
+        }
+    }
+
+    /// Tries to hold the room that an entry of `size` adds, in place of `old` if given.
+    #[inline]
+    pub(super) fn secure(
+        &self,
+        shard: &Shard<S>,
+        size: u64,
+        old: Option<Place>,
+        claim: &mut Claim,
+    ) -> bool {
+        let freed = old.map_or(0, |place| shard.size_of(shard.table.get(place)));
+        claim.secure(Bounds { entries: old.is_none().into(), bytes: size.saturating_sub(freed) })
+    }
+
+    /// The times of an entry written `age` ago that lives for `ttl` from now, or until `limit`.
+    #[inline]
+    fn times_from_now(&self, ttl: Lifetime, limit: Option<u64>, age: u64) -> Times {
+        let idle = self.config.idle_ttl;
+        let now = self.start_of(if idle.is_short() { idle } else { ttl });
+        let limit = limit.unwrap_or(ttl.end(now));
+        Times {
+            written: now.saturating_sub(age),
+            deadline: limit.min(idle.end(now)),
+            limit: (idle != Lifetime::Forever).then_some(limit),
+        }
+    }
+
+    /// Gives a live key a new lifetime from now. Says whether there was one.
+    pub fn expire(&self, key: Key, ttl: Lifetime, turn: &mut Turn<S>) -> bool {
+        self.change_shard(key.shard, turn, |shard, claim, turn| {
+            let Some(place) = self.find_live(shard, key, claim, turn) else { return false };
+            let Times { deadline, limit, .. } = self.times_from_now(ttl, None, 0);
+            shard.leases.cancel(key.hash, key.bytes);
+            shard.table.modify(place, |it| it.set_deadline(deadline, limit.unwrap_or(deadline)));
+            true
+        })
+    }
+}

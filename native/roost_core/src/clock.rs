@@ -1,0 +1,118 @@
+//! Monotonic time in milliseconds, at the lowest price that is still exact enough.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// The deadline of what never expires. Times have 44 bits, which last 557 years.
+pub const NEVER: u64 = (1 << 44) - 1;
+
+/// Time starts here, not at zero, so that a restored entry can be older than its cache.
+const START: u64 = 1 << 36;
+
+/// The coarse clock trails by a kernel tick; this leaves room for a virtual machine's pauses.
+const COARSE_LAG: u64 = 250;
+
+/// From this lifetime up, ending a kernel tick early is worth the cheaper clock.
+const LONG_LIFETIME: u64 = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    Millis(u64),
+    Forever,
+}
+
+impl Lifetime {
+    #[inline]
+    pub(crate) fn end(self, start: u64) -> u64 {
+        match self {
+            Lifetime::Millis(span) => start.saturating_add(span).min(NEVER),
+            Lifetime::Forever => NEVER,
+        }
+    }
+
+    pub(crate) fn until(deadline: u64, now: u64) -> Lifetime {
+        match deadline {
+            NEVER => Lifetime::Forever,
+            _ => Lifetime::Millis(deadline.saturating_sub(now)),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_short(self) -> bool {
+        matches!(self, Lifetime::Millis(span) if span < LONG_LIFETIME)
+    }
+}
+
+#[derive(Default)]
+pub struct Clock {
+    /// The time, once a test has taken over; zero until then.
+    frozen: AtomicU64,
+}
+
+impl Clock {
+    #[inline]
+    pub fn now(&self) -> u64 {
+        self.read(system::precise)
+    }
+
+    /// Up to a kernel tick behind [`Clock::now`], and several times cheaper.
+    #[inline]
+    pub(crate) fn roughly_now(&self) -> u64 {
+        self.read(system::coarse)
+    }
+
+    #[inline]
+    pub(crate) fn has_passed(&self, deadline: u64) -> bool {
+        deadline != NEVER && deadline <= self.roughly_now() + COARSE_LAG && deadline <= self.now()
+    }
+
+    /// For tests: stops the clock if it still runs, and moves it forward.
+    pub fn advance(&self, millis: u64) {
+        let _ = self.frozen.compare_exchange(0, self.now(), Relaxed, Relaxed);
+        let later = |now: u64| Some(now.saturating_add(millis).min(NEVER - 1));
+        let _ = self.frozen.fetch_update(Relaxed, Relaxed, later);
+    }
+
+    #[inline]
+    fn read(&self, source: fn() -> u64) -> u64 {
+        match self.frozen.load(Relaxed) {
+            0 => START + source(),
+            frozen => frozen,
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    #[inline]
+    pub fn precise() -> u64 {
+        read(libc::CLOCK_MONOTONIC)
+    }
+
+    #[inline]
+    pub fn coarse() -> u64 {
+        read(libc::CLOCK_MONOTONIC_COARSE)
+    }
+
+    #[inline]
+    fn read(clock: libc::clockid_t) -> u64 {
+        // SAFETY: all zeroes is a valid `timespec`, and the call only writes to it.
+        let time = unsafe {
+            let mut time: libc::timespec = std::mem::zeroed();
+            libc::clock_gettime(clock, &mut time);
+            time
+        };
+        time.tv_sec as u64 * 1000 + u64::from(time.tv_nsec as u32 / 1_000_000)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::{sync::LazyLock, time::Instant};
+
+    pub use precise as coarse;
+
+    pub fn precise() -> u64 {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        ORIGIN.elapsed().as_millis() as u64
+    }
+}

@@ -1,0 +1,167 @@
+//! One slot of the table: 32 bytes, so that a hit on a small entry reads half a cache line.
+
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use crate::Tags;
+use crate::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
+
+const WRITTEN_LOW_BITS: u32 = 20;
+const WRITTEN_LOW_MASK: u64 = (1 << WRITTEN_LOW_BITS) - 1;
+
+/// The high bits of the time of the last write. They fill the gap after [`Body`]'s tag.
+type WrittenHigh = [u8; 3];
+
+#[repr(C, align(32))]
+pub struct Entry<S> {
+    pub(crate) hash: u32,
+    /// The policy's word for this entry.
+    pub(crate) mark: AtomicU32,
+    /// The deadline, above the low bits of the time of the last write.
+    times: AtomicU64,
+    body: Body<S>,
+}
+
+const _: () = assert!(size_of::<Option<Entry<std::sync::Arc<u8>>>>() == 32);
+
+#[repr(u8)]
+enum Body<S> {
+    Inline(WrittenHigh, Inline),
+    Boxed(WrittenHigh, Boxed),
+    Shared(WrittenHigh, S),
+    Extended(WrittenHigh, Box<Extended<S>>),
+}
+
+/// What only entries with tags or an idle lifetime pay for.
+struct Extended<S> {
+    payload: Payload<S>,
+    tags: Option<Tags<S>>,
+    /// The deadline that no read extends.
+    limit: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Times {
+    pub written: u64,
+    pub deadline: u64,
+    /// Set where reads extend the deadline, up to this.
+    pub limit: Option<u64>,
+}
+
+impl<S: Shared> Entry<S> {
+    #[inline]
+    pub(crate) fn new(hash: u32, payload: Payload<S>, tags: Option<Tags<S>>, times: Times) -> Self {
+        let [a, b, c, ..] = (times.written >> WRITTEN_LOW_BITS).to_le_bytes();
+        let high = [a, b, c];
+        let body = match payload {
+            payload if tags.is_some() || times.limit.is_some() => {
+                let limit = times.limit.unwrap_or(times.deadline);
+                Body::Extended(high, Box::new(Extended { payload, tags, limit }))
+            }
+            Payload::Inline(inline) => Body::Inline(high, inline),
+            Payload::Boxed(boxed) => Body::Boxed(high, boxed),
+            Payload::Shared(shared) => Body::Shared(high, shared),
+        };
+        let times = times.deadline << WRITTEN_LOW_BITS | times.written & WRITTEN_LOW_MASK;
+        Entry { hash, mark: AtomicU32::new(0), times: AtomicU64::new(times), body }
+    }
+
+    /// The key and the value.
+    #[inline]
+    pub fn parts(&self) -> (&[u8], &[u8]) {
+        match &self.body {
+            Body::Inline(_, inline) => inline.parts(),
+            Body::Boxed(_, boxed) => boxed.parts(),
+            Body::Shared(_, shared) => (shared.key(), shared.value()),
+            Body::Extended(_, extended) => extended.payload.parts(),
+        }
+    }
+
+    #[inline]
+    pub fn shared(&self) -> Option<&S> {
+        match &self.body {
+            Body::Shared(_, shared) => Some(shared),
+            Body::Extended(_, extended) => extended.payload.shared(),
+            _ => None,
+        }
+    }
+
+    pub fn to_payload(&self) -> Payload<S> {
+        match &self.body {
+            Body::Inline(_, inline) => Payload::Inline(*inline),
+            Body::Boxed(_, boxed) => Payload::Boxed(boxed.clone()),
+            Body::Shared(_, shared) => Payload::Shared(shared.clone()),
+            Body::Extended(_, extended) => extended.payload.clone(),
+        }
+    }
+
+    pub(crate) fn into_payload(self) -> Payload<S> {
+        match self.body {
+            Body::Inline(_, inline) => Payload::Inline(inline),
+            Body::Boxed(_, boxed) => Payload::Boxed(boxed),
+            Body::Shared(_, shared) => Payload::Shared(shared),
+            Body::Extended(_, extended) => extended.payload,
+        }
+    }
+
+    #[inline]
+    pub fn tags(&self) -> Option<&Tags<S>> {
+        if let Body::Extended(_, extended) = &self.body { extended.tags.as_ref() } else { None }
+    }
+
+    /// The memory held outside the table's slot.
+    #[inline]
+    pub(crate) fn footprint(&self) -> u64 {
+        match &self.body {
+            Body::Inline(..) => 0,
+            Body::Boxed(_, boxed) => boxed.footprint(),
+            Body::Shared(_, shared) => shared.footprint(),
+            Body::Extended(_, extended) => {
+                Self::footprint_of(&extended.payload, extended.tags.as_ref(), true)
+            }
+        }
+    }
+
+    /// The footprint that an entry made of these would have.
+    #[inline]
+    pub(crate) fn footprint_of(payload: &Payload<S>, tags: Option<&Tags<S>>, idles: bool) -> u64 {
+        let extension = size_of::<Extended<S>>() as u64 + ALLOCATION_OVERHEAD;
+        let extension = if idles || tags.is_some() { extension } else { 0 };
+        payload.footprint() + extension + tags.map_or(0, Tags::footprint)
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> u64 {
+        self.times.load(Relaxed) >> WRITTEN_LOW_BITS
+    }
+
+    /// The deadline that no read extends.
+    pub(crate) fn limit(&self) -> u64 {
+        if let Body::Extended(_, extended) = &self.body { extended.limit } else { self.deadline() }
+    }
+
+    pub(crate) fn written(&self) -> u64 {
+        let (Body::Inline([a, b, c], _)
+        | Body::Boxed([a, b, c], _)
+        | Body::Shared([a, b, c], _)
+        | Body::Extended([a, b, c], _)) = self.body;
+        let high = u64::from(u32::from_le_bytes([a, b, c, 0]));
+        high << WRITTEN_LOW_BITS | self.times.load(Relaxed) & WRITTEN_LOW_MASK
+    }
+
+    /// Moves the deadline later, never past the limit. Safe beside other readers.
+    pub(crate) fn extend(&self, deadline: u64) {
+        let times = self.times.load(Relaxed);
+        let extended = deadline.min(self.limit()) << WRITTEN_LOW_BITS | times & WRITTEN_LOW_MASK;
+        if extended > times {
+            self.times.fetch_max(extended, Relaxed);
+        }
+    }
+
+    pub(crate) fn set_deadline(&mut self, deadline: u64, limit: u64) {
+        let times = self.times.get_mut();
+        *times = deadline << WRITTEN_LOW_BITS | *times & WRITTEN_LOW_MASK;
+        if let Body::Extended(_, extended) = &mut self.body {
+            extended.limit = limit;
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Policies that keep an exact order. An entry's mark is the index of its node.
+
+mod lfu;
+mod lru;
+mod nodes;
+mod two_tier;
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::policy::{Arrival, Policy, Standing};
+use crate::table::{Place, Table};
+use crate::{Cause, Entry, Shared};
+pub(crate) use lfu::Lfu;
+pub(crate) use lru::Lru;
+use nodes::{Node, Nodes};
+pub(crate) use two_tier::TwoTier;
+
+/// What sets one exact order apart from the others.
+pub(crate) trait Rule {
+    /// Takes in a fresh node, with the use count from a snapshot if it has one.
+    fn enter(&mut self, nodes: &mut Nodes, index: u32, uses: Option<u64>);
+
+    fn leave(&mut self, nodes: &mut Nodes, index: u32);
+
+    fn read(&mut self, nodes: &mut Nodes, index: u32);
+
+    fn rewrite(&mut self, nodes: &mut Nodes, index: u32) {
+        self.read(nodes, index);
+    }
+
+    fn victim(&mut self, nodes: &mut Nodes, spared: Option<u32>) -> Option<u32> {
+        nodes.first_but(spared)
+    }
+
+    /// A node has moved to `index`.
+    fn moved(&mut self, _nodes: &Nodes, _index: u32) {}
+
+    fn standing(&self, node: &Node) -> Standing;
+}
+
+pub(crate) struct Exact<R> {
+    nodes: Nodes,
+    rule: R,
+}
+
+impl<R> Exact<R> {
+    pub fn new(rule: R) -> Exact<R> {
+        Exact { nodes: Nodes::new(), rule }
+    }
+
+    pub fn rule(&self) -> &R {
+        &self.rule
+    }
+}
+
+#[inline]
+fn entry_of<S: Shared>(table: &Table<S>, hash: u32, mark: u32) -> (Place, &Entry<S>) {
+    table.find(hash, |entry| entry.mark.load(Relaxed) == mark).expect("an entry for every node")
+}
+
+impl<R: Rule> Policy for Exact<R> {
+    #[inline]
+    fn admit<S: Shared>(&mut self, arrival: Arrival, _table: &Table<S>) -> u32 {
+        let index = self.nodes.allocate(arrival.hash);
+        self.rule.enter(&mut self.nodes, index, arrival.uses);
+        index
+    }
+
+    fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
+        if arrival.uses.is_some() {
+            self.rule.leave(&mut self.nodes, mark);
+            self.rule.enter(&mut self.nodes, mark, arrival.uses);
+        } else {
+            self.rule.rewrite(&mut self.nodes, mark);
+        }
+        mark
+    }
+
+    fn read(&mut self, mark: &AtomicU32) {
+        self.rule.read(&mut self.nodes, mark.load(Relaxed));
+    }
+
+    #[inline]
+    fn victim<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        _near: Option<u32>,
+        spared: Option<Place>,
+    ) -> Option<Place> {
+        let spared = spared.map(|place| table.get(place).mark.load(Relaxed));
+        let index = self.rule.victim(&mut self.nodes, spared)?;
+        Some(entry_of(table, self.nodes[index].hash, index).0)
+    }
+
+    #[inline]
+    fn forget<S: Shared>(&mut self, _hash: u32, mark: u32, _cause: Cause, table: &Table<S>) {
+        self.rule.leave(&mut self.nodes, mark);
+        if let Some(former) = self.nodes.free(mark) {
+            entry_of(table, self.nodes[mark].hash, former).1.mark.store(mark, Relaxed);
+            self.rule.moved(&self.nodes, mark);
+        }
+    }
+
+    fn standing(&self, mark: u32) -> Standing {
+        self.rule.standing(&self.nodes[mark])
+    }
+}

@@ -1,0 +1,164 @@
+//! A key and its value, held in the cheapest of three ways.
+
+use std::ptr::{self, NonNull};
+
+/// Enough for a 32-bit integer under a 32-bit integer, which then costs no second cache miss.
+pub(crate) const INLINE_BYTES: usize = 11;
+
+/// What an allocator adds to a block, with rounding.
+pub(crate) const ALLOCATION_OVERHEAD: u64 = 16;
+
+/// A key and value that the host keeps in a reference-counted block of its own, because they
+/// are large or hold more than bytes. It should be one pointer wide.
+pub trait Shared: Clone + Send + Sync {
+    fn key(&self) -> &[u8];
+    fn value(&self) -> &[u8];
+    /// All the memory that the block keeps alive.
+    fn footprint(&self) -> u64;
+}
+
+/// For hosts that only store small byte strings.
+impl Shared for std::convert::Infallible {
+    fn key(&self) -> &[u8] {
+        match *self {}
+    }
+
+    fn value(&self) -> &[u8] {
+        match *self {}
+    }
+
+    fn footprint(&self) -> u64 {
+        match *self {}
+    }
+}
+
+#[derive(Clone)]
+pub enum Payload<S> {
+    Inline(Inline),
+    Boxed(Boxed),
+    Shared(S),
+}
+
+impl<S: Shared> Payload<S> {
+    /// Copies a key and value of under 64 KiB each. Larger ones have to be [`Shared`].
+    #[inline]
+    pub fn copied(key: &[u8], value: &[u8]) -> Payload<S> {
+        if key.len() + value.len() <= INLINE_BYTES {
+            Payload::Inline(Inline::new(key, value))
+        } else {
+            Payload::Boxed(Boxed::new(key, value))
+        }
+    }
+
+    #[inline]
+    pub fn parts(&self) -> (&[u8], &[u8]) {
+        match self {
+            Payload::Inline(inline) => inline.parts(),
+            Payload::Boxed(boxed) => boxed.parts(),
+            Payload::Shared(shared) => (shared.key(), shared.value()),
+        }
+    }
+
+    pub fn key(&self) -> &[u8] {
+        self.parts().0
+    }
+
+    pub fn value(&self) -> &[u8] {
+        self.parts().1
+    }
+
+    pub fn shared(&self) -> Option<&S> {
+        if let Payload::Shared(shared) = self { Some(shared) } else { None }
+    }
+
+    /// The memory held outside the table's slot.
+    pub fn footprint(&self) -> u64 {
+        match self {
+            Payload::Inline(_) => 0,
+            Payload::Boxed(boxed) => boxed.footprint(),
+            Payload::Shared(shared) => shared.footprint(),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Inline {
+    /// The key's length in the low half, the key's and value's together in the high half.
+    lengths: u8,
+    bytes: [u8; INLINE_BYTES],
+}
+
+impl Inline {
+    #[inline]
+    fn new(key: &[u8], value: &[u8]) -> Inline {
+        let (mut bytes, total) = ([0; INLINE_BYTES], key.len() + value.len());
+        bytes[..key.len()].copy_from_slice(key);
+        bytes[key.len()..total].copy_from_slice(value);
+        Inline { lengths: (total << 4 | key.len()) as u8, bytes }
+    }
+
+    #[inline]
+    pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
+        self.bytes[..usize::from(self.lengths >> 4)].split_at(usize::from(self.lengths & 15))
+    }
+}
+
+/// A `Box<[u8]>` with a split point, in 12 bytes.
+#[repr(C, packed(4))]
+pub struct Boxed {
+    key_len: u16,
+    value_len: u16,
+    bytes: NonNull<u8>,
+}
+
+// SAFETY: it owns its bytes and never changes them, as a `Box<[u8]>` would.
+unsafe impl Send for Boxed {}
+// SAFETY: as above.
+unsafe impl Sync for Boxed {}
+
+impl Boxed {
+    #[inline]
+    fn new(key: &[u8], value: &[u8]) -> Boxed {
+        let length = |part: &[u8]| u16::try_from(part.len()).expect("a part under 64 KiB");
+        let (key_len, value_len) = (length(key), length(value));
+        let mut bytes = Vec::with_capacity(key.len() + value.len());
+        bytes.extend_from_slice(key);
+        bytes.extend_from_slice(value);
+        Boxed {
+            key_len,
+            value_len,
+            bytes: NonNull::from(Box::leak(bytes.into_boxed_slice())).cast(),
+        }
+    }
+
+    #[inline]
+    fn whole(&self) -> *mut [u8] {
+        let len = usize::from(self.key_len) + usize::from(self.value_len);
+        ptr::slice_from_raw_parts_mut({ self.bytes }.as_ptr(), len)
+    }
+
+    #[inline]
+    pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
+        // SAFETY: this is the slice that `new` leaked, alive until `drop`.
+        unsafe { &*self.whole() }.split_at(usize::from(self.key_len))
+    }
+
+    #[inline]
+    pub(crate) fn footprint(&self) -> u64 {
+        self.whole().len() as u64 + ALLOCATION_OVERHEAD
+    }
+}
+
+impl Clone for Boxed {
+    fn clone(&self) -> Boxed {
+        let (key, value) = self.parts();
+        Boxed::new(key, value)
+    }
+}
+
+impl Drop for Boxed {
+    fn drop(&mut self) {
+        // SAFETY: this is the box that `new` leaked, and nothing else frees it.
+        drop(unsafe { Box::from_raw(self.whole()) });
+    }
+}

@@ -1,0 +1,155 @@
+//! What a shard asks of an eviction policy.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use crate::adaptive::{Adaptive, Learner};
+use crate::exact::{Exact, Lfu, Lru, TwoTier};
+use crate::table::{Place, Table};
+use crate::{Cause, PolicyKind, Shared};
+
+/// What is known of an entry being written.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub hash: u32,
+    /// The bytes charged for it.
+    pub size: u64,
+    /// How long its load took, if it was loaded.
+    pub load_micros: Option<u64>,
+    /// The use count it had when it was saved, if it is being restored.
+    pub uses: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    Recent,
+    Frequent,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Score {
+    Count(u64),
+    Rank(f32),
+}
+
+/// How much the policy values an entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Standing {
+    pub tier: Option<Tier>,
+    pub score: Score,
+    /// Among equal scores, the higher is valued more.
+    pub tiebreak: u64,
+    /// What a snapshot keeps, and gives back in [`Arrival::uses`].
+    pub uses: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ForecastError {
+    NotEnoughData,
+    Unsupported,
+}
+
+/// A policy is single-threaded, and keeps one 32-bit *mark* in each entry.
+pub(crate) trait Policy {
+    /// A new key is about to enter `table`, after room was made for it. Gives its mark.
+    fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32;
+
+    /// A key got a new value. Gives its mark from now on.
+    fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32;
+
+    fn read(&mut self, mark: &AtomicU32);
+
+    /// The entry to evict, never `spared`. `near` is the hash of the key that needs the room.
+    fn victim<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        near: Option<u32>,
+        spared: Option<Place>,
+    ) -> Option<Place>;
+
+    /// An entry has left `table`.
+    fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>);
+
+    fn standing(&self, mark: u32) -> Standing;
+}
+
+/// A shard's policy. The adaptive part is always there, since its history also serves
+/// [`crate::Admit::SecondMiss`] under an exact order; it takes no memory until it is used.
+pub(crate) struct Order {
+    pub adaptive: Adaptive,
+    pub exact: Option<Box<ExactOrder>>,
+}
+
+pub(crate) enum ExactOrder {
+    Lru(Exact<Lru>),
+    Lfu(Exact<Lfu>),
+    TwoTier(Exact<TwoTier>),
+}
+
+impl Order {
+    pub fn new(kind: PolicyKind, learner: &Arc<Learner>, shard: usize) -> Order {
+        let exact = match kind {
+            PolicyKind::Adaptive => None,
+            PolicyKind::Lru => Some(ExactOrder::Lru(Exact::new(Lru))),
+            PolicyKind::Lfu => Some(ExactOrder::Lfu(Exact::new(Lfu::default()))),
+            PolicyKind::TwoTier { recent, .. } => {
+                Some(ExactOrder::TwoTier(Exact::new(TwoTier::new(recent))))
+            }
+        };
+        Order { adaptive: Adaptive::new(learner.clone(), shard), exact: exact.map(Box::new) }
+    }
+
+    /// The entries in the frequent tier, where there is one.
+    pub fn frequent_len(&self) -> Option<u64> {
+        match self.exact.as_deref()? {
+            ExactOrder::TwoTier(exact) => Some(exact.rule().frequent_len()),
+            _ => None,
+        }
+    }
+}
+
+macro_rules! dispatch {
+    ($order:ident.$deref:ident().$method:ident($($argument:expr),*)) => {
+        match $order.exact.$deref() {
+            None => $order.adaptive.$method($($argument),*),
+            Some(ExactOrder::Lru(exact)) => exact.$method($($argument),*),
+            Some(ExactOrder::Lfu(exact)) => exact.$method($($argument),*),
+            Some(ExactOrder::TwoTier(exact)) => exact.$method($($argument),*),
+        }
+    };
+}
+
+impl Policy for Order {
+    #[inline]
+    fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32 {
+        dispatch!(self.as_deref_mut().admit(arrival, table))
+    }
+
+    #[inline]
+    fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
+        dispatch!(self.as_deref_mut().rewrite(mark, arrival))
+    }
+
+    fn read(&mut self, mark: &AtomicU32) {
+        dispatch!(self.as_deref_mut().read(mark))
+    }
+
+    #[inline]
+    fn victim<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        near: Option<u32>,
+        spared: Option<Place>,
+    ) -> Option<Place> {
+        dispatch!(self.as_deref_mut().victim(table, near, spared))
+    }
+
+    #[inline]
+    fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>) {
+        dispatch!(self.as_deref_mut().forget(hash, mark, cause, table))
+    }
+
+    fn standing(&self, mark: u32) -> Standing {
+        dispatch!(self.as_deref().standing(mark))
+    }
+}

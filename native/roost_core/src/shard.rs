@@ -1,0 +1,146 @@
+//! One part of the key space: its entries, and everything that has to change with them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use ahash::RandomState;
+
+use crate::budget::Claim;
+use crate::lease::Leases;
+use crate::policy::{Arrival, Order, Policy};
+use crate::table::{Place, Table};
+use crate::tags::TagIndex;
+use crate::{Bounds, Cause, Entry, Key, Shared, Tags, Turn};
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Counts {
+    pub evictions: u64,
+    pub expirations: u64,
+    pub loads: u64,
+    pub load_failures: u64,
+    pub shared_loads: u64,
+    pub load_micros: u64,
+}
+
+#[repr(C)]
+pub(crate) struct Shard<S> {
+    pub table: Table<S>,
+    /// What the entries are charged, together.
+    pub bytes: u64,
+    bookkeeping: u64,
+    pub counts: Counts,
+    pub leases: Leases<S>,
+    pub order: Order,
+    pub tag_index: TagIndex,
+    hasher: RandomState,
+}
+
+impl<S: Shared> Shard<S> {
+    pub fn new(order: Order, bookkeeping: u64, hasher: RandomState) -> Shard<S> {
+        Shard {
+            table: Table::new(),
+            bytes: 0,
+            bookkeeping,
+            counts: Counts::default(),
+            leases: Leases::new(),
+            order,
+            tag_index: TagIndex::default(),
+            hasher,
+        }
+    }
+
+    #[inline(always)]
+    pub fn find(&self, key: Key) -> Option<(Place, &Entry<S>)> {
+        self.table.find(key.hash, |entry| key.matches(entry.parts().0))
+    }
+
+    /// The bytes charged for `entry`.
+    #[inline]
+    pub fn size_of(&self, entry: &Entry<S>) -> u64 {
+        self.bookkeeping + entry.footprint()
+    }
+
+    /// Stores `entry`, in place of `old` if given. The claim must hold the room it adds.
+    #[inline]
+    pub fn store(
+        &mut self,
+        mut entry: Entry<S>,
+        old: Option<Place>,
+        arrival: Arrival,
+        claim: &mut Claim,
+        turn: &mut Turn<S>,
+    ) {
+        self.for_each_tag(&entry, TagIndex::add);
+        self.bytes += arrival.size;
+        if let Some(place) = old {
+            let mark = self.table.get(place).mark.load(Relaxed);
+            *entry.mark.get_mut() = self.order.rewrite(mark, arrival);
+            let old = self.table.modify(place, |slot| std::mem::replace(slot, entry));
+            self.account_for(old, Cause::Replaced, claim, turn);
+        } else {
+            *entry.mark.get_mut() = self.order.admit(arrival, &self.table);
+            self.table.insert(entry);
+        }
+        claim.spend(Bounds { entries: 1, bytes: arrival.size });
+    }
+
+    /// Removes an entry; its room goes to `claim`.
+    #[inline]
+    pub fn remove(&mut self, place: Place, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
+        let entry = self.table.remove(place);
+        self.order.forget(entry.hash, entry.mark.load(Relaxed), cause, &self.table);
+        self.counts.evictions += u64::from(cause == Cause::Evicted);
+        self.counts.expirations += u64::from(cause == Cause::Expired);
+        self.account_for(entry, cause, claim, turn);
+    }
+
+    #[inline]
+    fn account_for(&mut self, gone: Entry<S>, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
+        self.for_each_tag(&gone, TagIndex::remove);
+        let bytes = self.size_of(&gone);
+        self.bytes -= bytes;
+        claim.gain(Bounds { entries: 1, bytes });
+        // A large entry takes long to free and to unindex, so it counts as several steps.
+        let _ = turn.spend(bytes.min(1 << 16) >> 9);
+        turn.removed.push((cause, gone));
+    }
+
+    #[inline]
+    fn for_each_tag(&mut self, entry: &Entry<S>, change: fn(&mut TagIndex, u64, u32)) {
+        if let Some(tags) = entry.tags() {
+            for tag in tags.iter() {
+                change(&mut self.tag_index, self.hasher.hash_one(tag), entry.hash);
+            }
+        }
+    }
+
+    /// One small step towards removing what expired by `now`. Says whether an entry left.
+    pub fn expire_one(&mut self, now: u64, claim: &mut Claim, turn: &mut Turn<S>) -> bool {
+        let expired = self.table.find_expired(now);
+        expired.map(|place| self.remove(place, Cause::Expired, claim, turn)).is_some()
+    }
+
+    /// Evicts the policy's victim. Says whether there was one.
+    #[inline]
+    pub fn evict_one(
+        &mut self,
+        near: Option<u32>,
+        spared: Option<Place>,
+        claim: &mut Claim,
+        turn: &mut Turn<S>,
+    ) -> bool {
+        let victim = self.order.victim(&self.table, near, spared);
+        victim.map(|place| self.remove(place, Cause::Evicted, claim, turn)).is_some()
+    }
+
+    pub fn check_invariants(&self) {
+        self.table.check_invariants();
+        assert_eq!(self.table.entries().map(|entry| self.size_of(entry)).sum::<u64>(), self.bytes);
+        let mut expected = TagIndex::default();
+        for entry in self.table.entries() {
+            for tag in entry.tags().into_iter().flat_map(Tags::iter) {
+                expected.add(self.hasher.hash_one(tag), entry.hash);
+            }
+        }
+        assert_eq!(self.tag_index, expected, "the tag index mirrors the entries");
+    }
+}

@@ -1,0 +1,180 @@
+//! A small open-addressed table, quick to rebuild at any size.
+
+use super::group::{Group, SLOTS, label};
+use crate::clock::NEVER;
+use crate::{Entry, Shared};
+
+/// Entries per group of 15 slots. The range is narrow so that memory per entry is steady.
+const MOST_PER_GROUP: usize = 12;
+const REBUILT_PER_GROUP: usize = 10;
+const LEAST_PER_GROUP: usize = 8;
+
+pub struct Segment<S> {
+    groups: Box<[Group]>,
+    slots: Box<[Option<Entry<S>>]>,
+    /// For each group, a time before which none of its entries expires.
+    earliest: Box<[u64]>,
+    len: usize,
+}
+
+impl<S: Shared> Segment<S> {
+    pub fn with_room_for(entries: usize) -> Segment<S> {
+        let groups = entries.div_ceil(REBUILT_PER_GROUP);
+        Segment {
+            groups: vec![Group::default(); groups].into(),
+            slots: (0..groups * SLOTS).map(|_| None).collect(),
+            earliest: vec![NEVER; groups].into(),
+            len: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn home(&self, hash: u32) -> usize {
+        ((u64::from(hash) * self.groups.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    fn after(&self, group: usize) -> usize {
+        if group + 1 == self.groups.len() { 0 } else { group + 1 }
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
+
+    #[inline]
+    pub fn get(&self, slot: usize) -> &Entry<S> {
+        self.slots[slot].as_ref().expect("an occupied slot")
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, slot: usize) -> &mut Entry<S> {
+        self.slots[slot].as_mut().expect("an occupied slot")
+    }
+
+    #[inline(always)]
+    pub fn find(
+        &self,
+        hash: u32,
+        mut is_it: impl FnMut(&Entry<S>) -> bool,
+    ) -> Option<(usize, &Entry<S>)> {
+        let mut at = self.home(hash);
+        for _ in 0..self.groups.len() {
+            let group = &self.groups[at];
+            for offset in group.matching(label(hash)) {
+                let slot = at * SLOTS + offset;
+                let entry = self.get(slot);
+                if entry.hash == hash && is_it(entry) {
+                    return Some((slot, entry));
+                }
+            }
+            if !group.has_overflowed() {
+                break;
+            }
+            at = self.after(at);
+        }
+        None
+    }
+
+    #[inline]
+    pub fn in_group(&self, group: usize) -> impl Iterator<Item = (usize, &Entry<S>)> {
+        let slots = self.groups[group].occupied().map(move |offset| group * SLOTS + offset);
+        slots.map(|slot| (slot, self.get(slot)))
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry<S>> {
+        self.slots.iter().flatten()
+    }
+
+    pub fn into_entries(self) -> impl Iterator<Item = Entry<S>> {
+        self.slots.into_iter().flatten()
+    }
+
+    #[inline]
+    pub fn insert(&mut self, entry: Entry<S>) {
+        if self.len >= self.groups.len() * MOST_PER_GROUP {
+            self.rebuild(self.len + 1);
+        }
+        self.place(entry);
+    }
+
+    #[inline]
+    fn place(&mut self, entry: Entry<S>) {
+        let mut at = self.home(entry.hash);
+        let offset = loop {
+            if let Some(offset) = self.groups[at].vacant().next() {
+                break offset;
+            }
+            self.groups[at].count_overflow(1);
+            at = self.after(at);
+        };
+        self.groups[at].occupy(offset, label(entry.hash));
+        self.note_deadline(at * SLOTS, entry.deadline());
+        // The slot is empty; not looking saves waiting for its cache line.
+        std::mem::forget(self.slots[at * SLOTS + offset].replace(entry));
+        self.len += 1;
+    }
+
+    #[inline]
+    pub fn remove(&mut self, slot: usize) -> Entry<S> {
+        let entry = self.slots[slot].take().expect("an occupied slot");
+        self.groups[slot / SLOTS].vacate(slot % SLOTS);
+        let mut at = self.home(entry.hash);
+        while at != slot / SLOTS {
+            self.groups[at].count_overflow(-1);
+            at = self.after(at);
+        }
+        self.len -= 1;
+        // One spare group keeps a small segment from rebuilding at every other write.
+        if self.len < self.groups.len().saturating_sub(2) * LEAST_PER_GROUP {
+            self.rebuild(self.len);
+        }
+        entry
+    }
+
+    #[cold]
+    fn rebuild(&mut self, entries: usize) {
+        let old = std::mem::replace(self, Segment::with_room_for(entries));
+        old.into_entries().for_each(|entry| self.place(entry));
+    }
+
+    #[inline]
+    pub fn note_deadline(&mut self, slot: usize, deadline: u64) {
+        if deadline != NEVER && deadline < self.earliest[slot / SLOTS] {
+            self.earliest[slot / SLOTS] = deadline;
+        }
+    }
+
+    pub fn earliest(&self) -> u64 {
+        self.earliest.iter().copied().min().unwrap_or(NEVER)
+    }
+
+    /// Searches the first group that is due: gives an expired slot, or corrects the group's bound.
+    pub fn find_expired(&mut self, now: u64) -> Option<usize> {
+        let group = self.earliest.iter().position(|&earliest| earliest <= now)?;
+        let (mut expired, mut earliest_other) = (None, NEVER);
+        for (slot, entry) in self.in_group(group) {
+            match entry.deadline() {
+                deadline if deadline <= now && expired.is_none() => expired = Some(slot),
+                deadline => earliest_other = earliest_other.min(deadline),
+            }
+        }
+        self.earliest[group] = earliest_other;
+        expired
+    }
+
+    pub fn check_invariants(&self) {
+        assert_eq!(self.entries().count(), self.len);
+        for group in 0..self.groups.len() {
+            for (slot, entry) in self.in_group(group) {
+                let found = self.find(entry.hash, |other| std::ptr::eq(other, entry));
+                assert_eq!(found.map(|(slot, _)| slot), Some(slot), "an entry can be found");
+                assert!(self.earliest[group] <= entry.deadline(), "a group's bound holds");
+            }
+        }
+    }
+}

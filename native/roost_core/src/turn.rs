@@ -1,0 +1,54 @@
+//! One caller's turn at the cache: how much work it may do, and what it removed.
+
+use smallvec::SmallVec;
+
+use crate::{Cause, Entry, Payload};
+
+/// Steps, each an eviction or the like, that fit well within a millisecond.
+const BRIEF_STEPS: u64 = 1024;
+
+/// Steps between two releases of a shard's lock.
+pub(crate) const STEPS_PER_LOCK: usize = 128;
+
+/// The call needs more work than its turn allows. Nothing is half done: repeat it in a long turn.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Busy;
+
+pub struct Turn<S> {
+    allowed: u64,
+    spent: u64,
+    /// Entries to drop, or to tell the listener of, once no lock is held.
+    pub(crate) removed: SmallVec<[(Cause, Entry<S>); 1]>,
+    /// Set this to collect what the call evicts.
+    pub evicted: Option<Vec<Payload<S>>>,
+    /// Whether the call put the first notice in an empty queue.
+    pub has_news: bool,
+}
+
+impl<S> Turn<S> {
+    #[inline]
+    pub fn brief() -> Turn<S> {
+        Turn::allowing(BRIEF_STEPS)
+    }
+
+    /// A turn that is never [`Busy`]. It still holds each lock only briefly.
+    #[inline]
+    pub fn long() -> Turn<S> {
+        Turn::allowing(u64::MAX)
+    }
+
+    #[inline]
+    fn allowing(allowed: u64) -> Turn<S> {
+        Turn { allowed, spent: 0, removed: SmallVec::new(), evicted: None, has_news: false }
+    }
+
+    pub fn spent(&self) -> u64 {
+        self.spent
+    }
+
+    #[inline]
+    pub(crate) fn spend(&mut self, steps: u64) -> Result<(), Busy> {
+        self.spent = self.spent.saturating_add(steps);
+        if self.spent > self.allowed { Err(Busy) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,28 @@
+//! Every atom that crosses the boundary.
+
+rustler::atoms! {
+    ok, error, undefined, infinity, default, none, absent, done, direct = "$roost_direct",
+
+    // Exceptions that the Erlang side recovers from or explains.
+    unknown_cache, stopped, clustered, unmeasured, roost_panic,
+
+    // Results.
+    already_started, too_large, exists, changed, not_enough_data, unsupported,
+    stale, load, wait, unshared, shared, suspect, pairs,
+
+    // Options.
+    id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster,
+    adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
+
+    // Stats.
+    entries, bytes, hits, misses, hit_ratio, evictions, expirations, loads, load_failures,
+    shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
+    key, score, tier,
+
+    // Notices.
+    roost, roost_janitor, notices, evicted, expired, deleted, replaced,
+
+    // Snapshots.
+    not_a_snapshot, unsupported_version, truncated, corrupt,
+    eacces, edquot, efbig, eio, eisdir, einval, enametoolong, enoent, enospc, enotdir, erofs,
+}

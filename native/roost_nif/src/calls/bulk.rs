@@ -1,0 +1,74 @@
+//! Calls on many entries.
+
+use roost_core::{Listed, Tags};
+use rustler::{Encoder, Term};
+
+use super::lifecycle::decode_bound;
+use crate::atoms;
+use crate::block::Block;
+use crate::call::{Access, Call, Reply, encode_lifetime};
+use crate::packing::nodes_of;
+
+/// The work of listing one segment of a table, apart from rebuilding its terms.
+const LIST_NODES: usize = 4096;
+
+pub fn clear(call: &mut Call) -> Reply {
+    let instance = call.cache(Access::Write)?;
+    call.stay_if(!instance.is_large())?;
+    call.report(instance.cache.used().entries as usize * 8);
+    call.with_turn(instance, |turn| instance.cache.clear(turn));
+    call.reply(atoms::ok())
+}
+
+/// The count would be lost if the call started over, so all but an idle one runs dirty.
+pub fn purge(call: &mut Call) -> Reply {
+    let instance = call.cache(Access::Local)?;
+    let (now, mut count) = (instance.cache.clock.now(), 0);
+    if instance.cache.earliest_deadline() <= now {
+        call.stay_if(false)?;
+        call.with_turn(instance, |turn| instance.cache.purge(now, &mut count, turn))?;
+    }
+    call.reply(count)
+}
+
+pub fn delete_tag(call: &mut Call) -> Reply {
+    let instance = call.cache(Access::Write)?;
+    if let Some(_kept) = call.key()? {
+        let tag = call.scratch.key.clone();
+        call.with_turn(instance, |turn| instance.cache.delete_tag(&tag, turn))?;
+    }
+    call.reply(atoms::ok())
+}
+
+pub fn resize(call: &mut Call) -> Reply {
+    let instance = call.cache(Access::Local)?;
+    let (entries, bytes) = (decode_bound(call.arg(1)).ok(), decode_bound(call.arg(2)).ok());
+    call.with_turn(instance, |turn| instance.cache.resize(entries, bytes, turn));
+    call.reply(atoms::ok())
+}
+
+/// A batch of entries, as `pairs` or with all that a snapshot keeps, and the next cursor.
+pub fn list(call: &mut Call) -> Reply {
+    let cache = &call.cache(Access::Local)?.cache;
+    let as_pairs = call.is(2, atoms::pairs());
+    let (batch, next) = cache.list(call.decode(1)?);
+    call.report(LIST_NODES.min(batch.len() * 8));
+    let tags = batch.iter().filter_map(|listed| Some(&listed.tags.as_ref()?.0));
+    let nodes = batch.iter().map(|listed| &listed.payload).chain(tags).map(nodes_of).sum();
+    call.finish(nodes, move |call| {
+        let unpack = |listed: &Listed<Block>| match as_pairs {
+            true => call.unpack_pair(&listed.payload),
+            false => unpack_in_full(call, listed),
+        };
+        let entries: Vec<_> = batch.iter().map(unpack).collect();
+        let next = next.map_or(atoms::done().encode(call.env), |next| next.encode(call.env));
+        (entries, next).encode(call.env)
+    })
+}
+
+fn unpack_in_full<'a>(call: &mut Call<'a>, listed: &Listed<Block>) -> Term<'a> {
+    let (env, Listed { payload, tags, ttl, uses, age }) = (call.env, listed);
+    let (key, value) = (call.unpack_key(env, payload.key()), call.unpack_value(env, payload));
+    let tags = tags.iter().flat_map(Tags::iter).map(|tag| call.unpack_key(env, tag));
+    (key, value, encode_lifetime(env, *ttl), tags.collect::<Vec<_>>(), uses, age).encode(env)
+}

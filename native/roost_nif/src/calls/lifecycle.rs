@@ -1,0 +1,124 @@
+//! Starting, finding and stopping caches.
+
+use std::mem::MaybeUninit;
+
+use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind};
+use rustler::{Atom, Encoder, NifResult, Term, sys};
+
+use crate::call::{Access, Call, Reply, decode_lifetime};
+use crate::instance::{Cluster, Instance};
+use crate::terms::Constant;
+use crate::{atoms, registry};
+
+pub fn new(call: &mut Call) -> Reply {
+    let options = call.arg(0);
+    let constant = |key| options.map_get(key).ok().and_then(Constant::of);
+    let listener = constant(atoms::notify());
+    let modes =
+        [(atoms::invalidate(), Cluster::Invalidate), (atoms::partition(), Cluster::Partition)];
+    let instance = Instance {
+        cache: Cache::new(Config { notify: listener.is_some(), ..decode_config(options)? }),
+        cluster: choose(options, atoms::cluster(), &modes, Cluster::None),
+        id: registry::next_id(),
+        name: constant(atoms::name()),
+        listener,
+        owner: constant(atoms::owner()),
+        last_sweep: 0.into(),
+        weak_handle: Default::default(),
+    };
+    let Some(handle) = registry::register(instance) else {
+        return call.reply((atoms::error(), atoms::already_started()));
+    };
+    let term = handle.encode(call.env);
+    handle.0.remember_handle(term);
+    call.reply((atoms::ok(), term))
+}
+
+fn choose<T: Copy>(options: Term, key: Atom, choices: &[(Atom, T)], default: T) -> T {
+    let given = options.map_get(key).and_then(Term::decode::<Atom>).ok();
+    choices.iter().find(|(atom, _)| Some(*atom) == given).map_or(default, |&(_, choice)| choice)
+}
+
+/// A count or `infinity`.
+pub fn decode_bound(term: Term) -> NifResult<u64> {
+    if atoms::infinity() == term { Ok(Bounds::UNLIMITED) } else { term.decode() }
+}
+
+fn decode_config(options: Term) -> NifResult<Config> {
+    let bounds = Bounds {
+        entries: decode_bound(options.map_get(atoms::max_entries())?)?,
+        bytes: decode_bound(options.map_get(atoms::max_bytes())?)?,
+    };
+    let exact = [(atoms::lru(), PolicyKind::Lru), (atoms::lfu(), PolicyKind::Lfu)];
+    let policy = match options.map_get(atoms::policy())?.decode::<(Atom, u64, u64)>() {
+        Ok((_, frequent, recent)) => PolicyKind::TwoTier { frequent, recent },
+        Err(_) => choose(options, atoms::policy(), &exact, PolicyKind::Adaptive),
+    };
+    let admits = [(atoms::second_miss(), Admit::SecondMiss)];
+    let favors = [(atoms::bytes(), Favor::Bytes), (atoms::load_time(), Favor::LoadTime)];
+    Ok(Config {
+        ttl: decode_lifetime(options.map_get(atoms::ttl())?)?,
+        idle_ttl: decode_lifetime(options.map_get(atoms::idle_ttl())?)?,
+        policy,
+        admit: choose(options, atoms::admit(), &admits, Admit::Always),
+        favor: choose(options, atoms::favor(), &favors, Favor::Hits),
+        history: options.map_get(atoms::history()).ok().map(Term::decode).transpose()?,
+        lanes: scheduler_count(),
+        ..Config::new(bounds)
+    })
+}
+
+fn scheduler_count() -> usize {
+    let mut info = MaybeUninit::<sys::ErlNifSysInfo>::zeroed();
+    // SAFETY: all zeroes is a valid value, and the VM writes within the size given.
+    unsafe {
+        sys::enif_system_info(info.as_mut_ptr(), size_of_val(&info));
+        info.assume_init().scheduler_threads.max(1) as usize
+    }
+}
+
+pub fn stop(call: &mut Call) -> Reply {
+    let instance = call.cache(Access::Local)?;
+    call.stay_if(!instance.is_large() && !instance.cache.has_notices())?;
+    registry::retire(instance);
+    if instance.cache.stop() { call.reply(instance.id) } else { Err(atoms::stopped().into()) }
+}
+
+pub fn whereis(call: &mut Call) -> Reply {
+    match registry::whereis(call.arg(0)) {
+        Some(handle) => call.reply(handle),
+        None => call.reply(atoms::undefined()),
+    }
+}
+
+pub fn names(call: &mut Call) -> Reply {
+    call.reply(registry::names())
+}
+
+/// What the Erlang side needs to know of a cache's options.
+pub fn info(call: &mut Call) -> Reply {
+    let (instance, env) = (call.cache(Access::Local)?, call.env);
+    let cluster = match instance.cluster {
+        Cluster::None => atoms::none(),
+        Cluster::Invalidate => atoms::invalidate(),
+        Cluster::Partition => atoms::partition(),
+    };
+    let config = instance.cache.config();
+    let policy = match config.policy {
+        PolicyKind::Adaptive => atoms::adaptive().encode(env),
+        PolicyKind::Lru => atoms::lru().encode(env),
+        PolicyKind::Lfu => atoms::lfu().encode(env),
+        PolicyKind::TwoTier { frequent, recent } => {
+            (atoms::two_tier(), frequent, recent).encode(env)
+        }
+    };
+    let mut pairs = vec![
+        (atoms::id(), instance.id.encode(env)),
+        (atoms::cluster(), cluster.encode(env)),
+        (atoms::policy(), policy),
+    ];
+    pairs.extend(instance.name.map(|name| (atoms::name(), name.encode(env))));
+    pairs.extend(instance.owner.map(|owner| (atoms::owner(), owner.encode(env))));
+    pairs.extend(config.history.map(|history| (atoms::history(), history.encode(env))));
+    call.reply(Term::map_from_pairs(env, &pairs)?)
+}

@@ -1,0 +1,126 @@
+//! Reading one key.
+
+use roost_core::{Entry, Payload};
+use rustler::sys::ErlNifTerm;
+use rustler::{Atom, Encoder, Env, NewBinary, Term};
+
+use crate::atoms;
+use crate::block::Block;
+use crate::call::{Access, Call, Reply, encode_lifetime};
+use crate::instance::Instance;
+use crate::packing::{nodes_of, unpack};
+
+/// The most nodes to rebuild while a writer may be waiting for the shard.
+const NODES_UNDER_LOCK: usize = 512;
+
+/// A value on its way out of a shard.
+pub enum Found {
+    Built {
+        term: ErlNifTerm,
+        nodes: usize,
+    },
+    /// To be rebuilt once the shard is unlocked.
+    Held(Block),
+}
+
+impl Found {
+    #[inline(always)]
+    pub fn of(env: Env, entry: &Entry<Block>, stack: &mut Vec<ErlNifTerm>) -> Found {
+        let (value, block) = (entry.parts().1, entry.shared());
+        match block.map_or(value.len() / 2, Block::nodes) {
+            nodes if nodes <= NODES_UNDER_LOCK => {
+                Found::Built { term: unpack(env, value, block, stack).as_c_arg(), nodes }
+            }
+            _ => Found::Held(block.expect("only a block is that large").clone()),
+        }
+    }
+
+    /// Ends the call with the value, in a pair behind `tag` if there is one.
+    #[inline(always)]
+    pub fn reply(self, call: &mut Call, tag: Option<Atom>) -> Reply {
+        #[inline(always)]
+        fn tagged(tag: Option<Atom>, value: Term) -> Term {
+            tag.map_or(value, |tag| (tag, value).encode(value.get_env()))
+        }
+        match self {
+            Found::Built { term, nodes } => {
+                call.report(nodes);
+                // SAFETY: `of` made it in this call's environment.
+                Ok(tagged(tag, unsafe { Term::new(call.env, term) }).as_c_arg())
+            }
+            Found::Held(block) => {
+                call.finish(block.nodes(), move |call| tagged(tag, call.unpack_block(&block)))
+            }
+        }
+    }
+}
+
+/// Reads the key that the call has packed.
+#[inline(always)]
+pub fn read_packed(call: &mut Call, instance: &Instance) -> Option<Found> {
+    let (env, cache, (key, stack)) = (call.env, &instance.cache, call.scratch.key_and_stack());
+    cache.get(call.reader, cache.key(key), |entry| Found::of(env, entry, stack))
+}
+
+#[inline(always)]
+fn read(call: &mut Call, tag: Option<Atom>, on_miss: ErlNifTerm) -> Reply {
+    let instance = call.cache(Access::Read)?;
+    let Some(_kept) = call.key()? else { return Ok(on_miss) };
+    read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, tag))
+}
+
+#[inline(always)]
+pub fn get(call: &mut Call) -> Reply {
+    read(call, None, call.arg(2).as_c_arg())
+}
+
+#[inline(always)]
+pub fn lookup(call: &mut Call) -> Reply {
+    read(call, Some(atoms::ok()), atoms::error().as_c_arg())
+}
+
+/// Looks at a key without using it, and ends the call with what `ending` makes of its payload.
+fn peek_then(
+    call: &mut Call,
+    access: Access,
+    ending: for<'a> fn(&mut Call<'a>, &Payload<Block>) -> Term<'a>,
+) -> Reply {
+    let cache = &call.cache(access)?.cache;
+    let kept = call.key()?;
+    let peek = |_| cache.peek(call.reader, cache.key(&call.scratch.key), Entry::to_payload);
+    match kept.as_ref().and_then(peek) {
+        Some(payload) => call.finish(nodes_of(&payload), move |call| ending(call, &payload)),
+        None => call.reply(atoms::error()),
+    }
+}
+
+pub fn ok_value<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> Term<'a> {
+    (atoms::ok(), call.unpack_value(call.env, payload)).encode(call.env)
+}
+
+pub fn peek(call: &mut Call) -> Reply {
+    peek_then(call, Access::Read, ok_value)
+}
+
+/// As `peek`, with a term by which `put_if` can tell that the value is still the same: the block
+/// itself, or else a copy of the packed bytes.
+pub fn witness(call: &mut Call) -> Reply {
+    peek_then(call, Access::Read, |call, payload| {
+        let witness = payload.shared().map(|block| block.encode(call.env)).unwrap_or_else(|| {
+            let mut bytes = NewBinary::new(call.env, payload.value().len());
+            bytes.copy_from_slice(payload.value());
+            bytes.into()
+        });
+        (atoms::ok(), call.unpack_value(call.env, payload), witness).encode(call.env)
+    })
+}
+
+pub fn ttl(call: &mut Call) -> Reply {
+    let cache = &call.cache(Access::Read)?.cache;
+    let kept = call.key()?;
+    match kept.as_ref().and_then(|_| cache.time_to_live(call.reader, cache.key(&call.scratch.key)))
+    {
+        Some(left) => call.reply((atoms::ok(), encode_lifetime(call.env, left))),
+        None => call.reply(atoms::error()),
+    }
+}

@@ -1,0 +1,144 @@
+//! Snapshot files. The Erlang side makes and reads the frames' contents.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Seek};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use roost_core::snapshot::{Error, Reader, Writer};
+use rustler::{Binary, Encoder, Env, NewBinary, Term};
+use tempfile::NamedTempFile;
+
+use crate::atoms;
+use crate::call::{Call, Fault, Reply};
+use crate::resource::Parcel;
+
+/// A file beside its target, which it replaces when finished and which is removed otherwise.
+struct Unfinished {
+    writer: Writer<BufWriter<NamedTempFile>>,
+    target: PathBuf,
+}
+
+type Source = Reader<BufReader<File>>;
+
+fn path_of<'a>(call: &Call<'a>) -> Result<&'a Path, Fault> {
+    Ok(Path::new(OsStr::from_bytes(call.decode::<Binary>(0)?.as_slice())))
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Refuses what is there but is no regular file: a device must not be replaced, nor a pipe awaited.
+fn regular_file(path: &Path) -> io::Result<fs::Metadata> {
+    match fs::metadata(path)? {
+        metadata if metadata.is_file() => Ok(metadata),
+        metadata if metadata.is_dir() => Err(ErrorKind::IsADirectory.into()),
+        _ => Err(ErrorKind::InvalidInput.into()),
+    }
+}
+
+fn create(path: &Path) -> io::Result<Unfinished> {
+    let (target, former) = match regular_file(path) {
+        Ok(former) => (path.canonicalize()?, Some(former)),
+        Err(error) if error.kind() == ErrorKind::NotFound => (path.to_owned(), None),
+        Err(error) => return Err(error),
+    };
+    let file = tempfile::Builder::new()
+        .prefix(".roost-")
+        .suffix(".tmp")
+        .tempfile_in(folder_of(&target))?;
+    if let Some(former) = former {
+        file.as_file().set_permissions(former.permissions())?;
+    }
+    Ok(Unfinished { writer: Writer::new(BufWriter::new(file))?, target })
+}
+
+fn finish(Unfinished { writer, target }: Unfinished) -> io::Result<()> {
+    let file = writer.finish()?.into_inner()?;
+    file.as_file().sync_all()?;
+    file.persist(&target)?;
+    // The snapshot is in place; not every file system can sync a folder.
+    let _ = File::open(folder_of(&target)).and_then(|folder| folder.sync_all());
+    Ok(())
+}
+
+/// Checks the whole file before anything is read from it for good.
+fn open(path: &Path) -> Result<Source, Error> {
+    regular_file(path)?;
+    let mut file = BufReader::new(File::open(path)?);
+    let mut trial = Reader::new(&mut file)?;
+    while trial.read()?.is_some() {}
+    file.rewind()?;
+    Reader::new(file)
+}
+
+fn explain(env: Env, error: Error) -> Term {
+    let reason = match error {
+        Error::NotASnapshot => atoms::not_a_snapshot(),
+        Error::UnsupportedVersion(version) => {
+            return env.error_tuple((atoms::unsupported_version(), version));
+        }
+        Error::Truncated => atoms::truncated(),
+        Error::Corrupt => atoms::corrupt(),
+        Error::Io(error) => match error.kind() {
+            ErrorKind::NotFound => atoms::enoent(),
+            ErrorKind::PermissionDenied => atoms::eacces(),
+            ErrorKind::StorageFull => atoms::enospc(),
+            ErrorKind::QuotaExceeded => atoms::edquot(),
+            ErrorKind::FileTooLarge => atoms::efbig(),
+            ErrorKind::IsADirectory => atoms::eisdir(),
+            ErrorKind::NotADirectory => atoms::enotdir(),
+            ErrorKind::ReadOnlyFilesystem => atoms::erofs(),
+            ErrorKind::InvalidFilename => atoms::enametoolong(),
+            ErrorKind::InvalidInput => atoms::einval(),
+            _ => return env.error_tuple((atoms::eio(), error.to_string())),
+        },
+    };
+    env.error_tuple(reason)
+}
+
+fn reply_with(call: &Call, result: Result<impl Encoder, impl Into<Error>>) -> Reply {
+    match result {
+        Ok(value) => call.reply(value),
+        Err(error) => call.reply(explain(call.env, error.into())),
+    }
+}
+
+pub fn create_snapshot(call: &mut Call) -> Reply {
+    reply_with(call, create(path_of(call)?).map(|file| (atoms::ok(), Parcel::wrap(file))))
+}
+
+pub fn write_frame(call: &mut Call) -> Reply {
+    let frame: Binary = call.decode(1)?;
+    let written = Parcel::with(call.arg(0), |file: &mut Unfinished| file.writer.write(&frame));
+    reply_with(call, written.ok_or(Fault::BadArgument)?.map(|()| atoms::ok()))
+}
+
+pub fn finish_snapshot(call: &mut Call) -> Reply {
+    let file = Parcel::take(call.arg(0)).ok_or(Fault::BadArgument)?;
+    reply_with(call, finish(file).map(|()| atoms::ok()))
+}
+
+pub fn open_snapshot(call: &mut Call) -> Reply {
+    reply_with(call, open(path_of(call)?).map(|file| (atoms::ok(), Parcel::wrap(file))))
+}
+
+pub fn read_frame(call: &mut Call) -> Reply {
+    let frame = Parcel::with(call.arg(0), Source::read).ok_or(Fault::BadArgument)?;
+    let encode = |frame: Option<Vec<u8>>| {
+        frame.map_or(atoms::done().encode(call.env), |frame| {
+            let mut binary = NewBinary::new(call.env, frame.len());
+            binary.copy_from_slice(&frame);
+            (atoms::ok(), Term::from(binary)).encode(call.env)
+        })
+    };
+    reply_with(call, frame.map(encode))
+}
+
+/// Closes either kind of file now, and removes one that is unfinished.
+pub fn close_snapshot(call: &mut Call) -> Reply {
+    Parcel::take::<()>(call.arg(0));
+    call.reply(atoms::ok())
+}

@@ -1,0 +1,87 @@
+//! The janitor's calls, and those that only tests and benchmarks make.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use roost_core::{Cause, Notice, Turn};
+use rustler::{Atom, Encoder, LocalPid, OwnedEnv, sys};
+
+use crate::call::{Access, Call, Reply};
+use crate::terms::Constant;
+use crate::{atoms, registry};
+
+const NOTICES_PER_MESSAGE: usize = 256;
+
+/// Visits every cache. It removes only what had expired by the visit before, which leaves recent
+/// expiries for a `purge` to count.
+pub fn sweep(call: &mut Call) -> Reply {
+    let is_alive = |owner| Constant(owner).is_live_process(call.env);
+    for instance in registry::all() {
+        let cache = &instance.cache;
+        let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
+        cache.purge(last_sweep, &mut 0, &mut Turn::long())?;
+        cache.collect_leases(is_alive);
+        if cache.has_notices() {
+            instance.announce_notices(call.env);
+        }
+    }
+    call.reply(atoms::ok())
+}
+
+/// Sends a cache's queued notices to a pid, until they weigh more than the room given; the rest,
+/// or all if there is no pid, are dropped. Gives the weight of each message.
+pub fn deliver_notices(call: &mut Call) -> Reply {
+    let (listener, room) = (call.decode::<LocalPid>(1).ok(), call.decode::<u64>(2)?);
+    let mut weights = Vec::new();
+    let Some(instance) = registry::by_id(call.decode(0)?) else { return call.reply(weights) };
+    let mut sent = 0;
+    for batch in instance.cache.take_notices().chunks(NOTICES_PER_MESSAGE) {
+        let is_sent = listener.filter(|_| sent < room).is_some_and(|listener| {
+            OwnedEnv::new().run(|env| {
+                let Some(label) = instance.label(env) else { return false };
+                let notices = batch.iter().map(|Notice { cause, payload }| {
+                    let key = call.unpack_key(env, payload.key());
+                    (name_of(*cause), key, call.unpack_value(env, payload))
+                });
+                let message = (atoms::roost(), label, notices.collect::<Vec<_>>()).encode(env);
+                let (to, message) = (listener.as_c_arg(), message.as_c_arg());
+                // SAFETY: the message belongs to `env`, which is only freed afterwards.
+                unsafe { sys::enif_send(call.env.as_c_arg(), to, env.as_c_arg(), message) != 0 }
+            })
+        });
+        if is_sent {
+            let weight: u64 = batch.iter().map(Notice::weight).sum();
+            weights.push(weight);
+            sent += weight;
+        } else {
+            instance.cache.count_dropped_notices(batch.len() as u64);
+        }
+    }
+    call.reply(weights)
+}
+
+fn name_of(cause: Cause) -> Atom {
+    match cause {
+        Cause::Evicted => atoms::evicted(),
+        Cause::Expired => atoms::expired(),
+        Cause::Deleted => atoms::deleted(),
+        Cause::Replaced => atoms::replaced(),
+    }
+}
+
+pub fn advance_clock(call: &mut Call) -> Reply {
+    call.cache(Access::Local)?.cache.clock.advance(call.decode(1)?);
+    call.reply(atoms::ok())
+}
+
+pub fn leases(call: &mut Call) -> Reply {
+    let count = call.cache(Access::Local)?.cache.lease_count();
+    call.reply(count)
+}
+
+pub fn panic(call: &mut Call) -> Reply {
+    call.cache(Access::Local)?.cache.panic_under_lock()
+}
+
+pub fn noop(call: &mut Call) -> Reply {
+    Ok(call.arg(2).as_c_arg())
+}

@@ -1,0 +1,89 @@
+//! What a cache tells of itself.
+
+use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier};
+use rustler::{Encoder, Env, NifResult, Term};
+
+use crate::atoms;
+use crate::call::{Access, Call, Reply};
+
+/// The work of adding up the counters of all shards and lanes.
+const STATS_NODES: usize = 512;
+
+pub fn size(call: &mut Call) -> Reply {
+    let entries = call.cache(Access::Local)?.cache.used().entries;
+    call.reply(entries)
+}
+
+pub fn stats(call: &mut Call) -> Reply {
+    let (cache, env) = (&call.cache(Access::Local)?.cache, call.env);
+    let stats = cache.stats();
+    call.report(STATS_NODES);
+    let counts = [
+        (atoms::entries(), stats.used.entries),
+        (atoms::bytes(), stats.used.bytes),
+        (atoms::hits(), stats.hits),
+        (atoms::misses(), stats.misses),
+        (atoms::evictions(), stats.evictions),
+        (atoms::expirations(), stats.expirations),
+        (atoms::loads(), stats.loads),
+        (atoms::load_failures(), stats.load_failures),
+        (atoms::shared_loads(), stats.shared_loads),
+        (atoms::load_time_us(), stats.load_micros),
+        (atoms::remembered(), stats.remembered),
+        (atoms::dropped_notices(), stats.dropped_notices),
+    ];
+    let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();
+    let hit_ratio = stats.hits as f64 / (stats.hits as f64 + stats.misses as f64).max(1.0);
+    pairs.push((atoms::hit_ratio(), hit_ratio.encode(env)));
+    pairs.push((atoms::max_entries(), encode_bound(env, stats.bounds.entries)));
+    pairs.push((atoms::max_bytes(), encode_bound(env, stats.bounds.bytes)));
+    if let (Some(held), PolicyKind::TwoTier { frequent, recent }) =
+        (stats.tiers, cache.config().policy)
+    {
+        let tier = |entries: u64, most: u64| {
+            Term::map_from_pairs(env, &[(atoms::entries(), entries), (atoms::max_entries(), most)])
+        };
+        let tiers = [
+            (atoms::frequent(), tier(held.0, frequent)?),
+            (atoms::recent(), tier(held.1, recent)?),
+        ];
+        pairs.push((atoms::tiers(), Term::map_from_pairs(env, &tiers)?));
+    }
+    call.reply(Term::map_from_pairs(env, &pairs)?)
+}
+
+fn encode_bound(env: Env, bound: u64) -> Term {
+    if bound == Bounds::UNLIMITED { atoms::infinity().encode(env) } else { bound.encode(env) }
+}
+
+pub fn forecast(call: &mut Call) -> Reply {
+    let forecast = call.cache(Access::Local)?.cache.forecast();
+    call.report(STATS_NODES);
+    match forecast {
+        // The VM has no term for a float that is not finite.
+        Ok(ratios) if ratios.iter().all(|(_, ratio)| ratio.is_finite()) => {
+            call.reply((atoms::ok(), &ratios[..]))
+        }
+        Err(ForecastError::Unsupported) => call.reply((atoms::error(), atoms::unsupported())),
+        _ => call.reply((atoms::error(), atoms::not_enough_data())),
+    }
+}
+
+pub fn top(call: &mut Call) -> Reply {
+    let (cache, env) = (&call.cache(Access::Local)?.cache, call.env);
+    let ranked = cache.top(call.decode(1)?).into_iter().map(|ranked| {
+        let score = match ranked.score {
+            Score::Count(count) => count.encode(env),
+            Score::Rank(rank) => f64::from(if rank.is_finite() { rank } else { 0.0 }).encode(env),
+        };
+        let key = call.unpack_key(env, ranked.payload.key());
+        let mut pairs = vec![(atoms::key(), key), (atoms::score(), score)];
+        pairs.extend(ranked.tier.map(|tier| match tier {
+            Tier::Frequent => (atoms::tier(), atoms::frequent().encode(env)),
+            Tier::Recent => (atoms::tier(), atoms::recent().encode(env)),
+        }));
+        Term::map_from_pairs(env, &pairs)
+    });
+    let ranked = ranked.collect::<NifResult<Vec<_>>>()?;
+    call.reply(ranked)
+}

@@ -1,0 +1,112 @@
+//! The table of NIFs, and loading. It is written out here, not by `rustler::init!`, so that each
+//! NIF can move itself to a dirty scheduler and the module can be reloaded.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use rustler::Env;
+use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags, ErlNifTerm};
+
+use crate::call::run;
+use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
+use crate::resource::{Parcel, open_type};
+use crate::{block, instance};
+
+const NORMAL: u32 = sys::ERL_NIF_NORMAL_JOB;
+const DIRTY_CPU: u32 = sys::ERL_NIF_DIRTY_JOB_CPU_BOUND;
+const DIRTY_IO: u32 = sys::ERL_NIF_DIRTY_JOB_IO_BOUND;
+
+macro_rules! nifs {
+    ($($scheduler:ident { $($module:ident::$name:ident / $arity:literal),* $(,)? })*) => {
+        &[$($({
+            const NAME: &CStr = c_string(concat!(stringify!($name), "\0"));
+            unsafe extern "C" fn dirty(env: *mut ErlNifEnv, argc: c_int, argv: *const ErlNifTerm) -> ErlNifTerm {
+                // SAFETY: the VM calls this as a NIF.
+                unsafe { run(env, argc, argv, None, $module::$name) }
+            }
+            unsafe extern "C" fn normal(env: *mut ErlNifEnv, argc: c_int, argv: *const ErlNifTerm) -> ErlNifTerm {
+                // SAFETY: the VM calls this as a NIF.
+                unsafe { run(env, argc, argv, Some((NAME, dirty)), $module::$name) }
+            }
+            let function = if $scheduler == NORMAL { normal } else { dirty };
+            ErlNifFunc { name: NAME.as_ptr(), arity: $arity, function, flags: $scheduler }
+        }),*),*]
+    };
+}
+
+const fn c_string(text: &str) -> &CStr {
+    match CStr::from_bytes_with_nul(text.as_bytes()) {
+        Ok(text) => text,
+        Err(_) => panic!("a name ends with its only NUL"),
+    }
+}
+
+const NIFS: &[ErlNifFunc] = nifs! {
+    NORMAL {
+        lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
+        lifecycle::info/1,
+        read::get/3, read::lookup/2, read::peek/2, read::witness/2, read::ttl/2,
+        write::put/3, write::put_with/5, write::put_if/6, write::push/5, write::put_saved/7,
+        write::expire/3, write::delete/2, write::take/2, write::pop/1,
+        load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,
+        load::commit/7, load::release/5, load::abandon_reload/4,
+        bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
+        watch::size/1, watch::stats/1, watch::forecast/1,
+        upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
+    }
+    DIRTY_CPU { bulk::resize/3, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/3 }
+    DIRTY_IO {
+        snapshot::create_snapshot/1, snapshot::write_frame/2, snapshot::finish_snapshot/1,
+        snapshot::open_snapshot/1, snapshot::read_frame/1, snapshot::close_snapshot/1,
+    }
+};
+
+static IS_LOADED: AtomicBool = AtomicBool::new(false);
+
+fn open_types(raw_env: *mut ErlNifEnv, flags: ErlNifResourceFlags) -> c_int {
+    // SAFETY: the VM passed it to `load` or `upgrade`, which this returns to.
+    let env = unsafe { Env::new(&raw_env, raw_env) };
+    let is_open = open_type::<instance::Handle>(env, flags)
+        && open_type::<block::Header>(env, flags)
+        && open_type::<Parcel>(env, flags);
+    if is_open && !IS_LOADED.swap(true, SeqCst) {
+        // A live resource keeps the library mapped, which the reaper's thread depends on.
+        std::mem::forget(Parcel::wrap(()));
+    }
+    c_int::from(!is_open)
+}
+
+unsafe extern "C" fn load(env: *mut ErlNifEnv, _: *mut *mut c_void, _: ErlNifTerm) -> c_int {
+    open_types(env, ErlNifResourceFlags::ERL_NIF_RT_CREATE)
+}
+
+/// New Erlang code may take over this very library. Another build of it can't take over the caches.
+unsafe extern "C" fn upgrade(
+    env: *mut ErlNifEnv,
+    _: *mut *mut c_void,
+    _: *mut *mut c_void,
+    _: ErlNifTerm,
+) -> c_int {
+    if IS_LOADED.load(SeqCst) {
+        open_types(env, ErlNifResourceFlags::ERL_NIF_RT_TAKEOVER)
+    } else {
+        1
+    }
+}
+
+struct Entry(ErlNifEntry);
+
+// SAFETY: it points only to constants.
+unsafe impl Sync for Entry {}
+
+static ENTRY: Entry =
+    Entry(ErlNifEntry { upgrade: Some(upgrade), ..ErlNifEntry::new(c"roost_nif", NIFS, load) });
+
+#[unsafe(no_mangle)]
+extern "C" fn nif_init() -> *const ErlNifEntry {
+    if !IS_LOADED.load(SeqCst) {
+        // SAFETY: no NIF of this library runs before it is loaded.
+        unsafe { sys::internal_write_symbols() };
+    }
+    &ENTRY.0
+}

@@ -1,0 +1,89 @@
+//! A cache with what the VM side adds to it, and the resource that is its handle.
+
+use std::ffi::CStr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use parking_lot::Mutex;
+use roost_core::Cache;
+use rustler::{Encoder, Env, Term};
+
+use crate::block::Block;
+use crate::resource::{Kind, TypeSlot};
+use crate::terms::Constant;
+use crate::{atoms, reaper, registry};
+
+/// The calls that Erlang code has to route, instead of this library running them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cluster {
+    None,
+    Invalidate,
+    Partition,
+}
+
+pub struct Instance {
+    pub cache: Cache<Block>,
+    pub cluster: Cluster,
+    pub id: u64,
+    pub name: Option<Constant>,
+    pub listener: Option<Constant>,
+    /// The supervised child that it lives as long as, if any.
+    pub owner: Option<Constant>,
+    /// The time of the janitor's last visit.
+    pub last_sweep: AtomicU64,
+    /// For the notices of a cache without a name: its handle in the external term format, which
+    /// does not keep it alive.
+    pub weak_handle: Mutex<Vec<u8>>,
+}
+
+impl Instance {
+    /// Tells the janitor that notices wait. If it is not running, its next sweep finds them.
+    pub fn announce_notices(&self, env: Env) {
+        if let Some(janitor) = env.whereis_pid(atoms::roost_janitor()) {
+            let _ = env.send(&janitor, (atoms::notices(), self.id, self.listener));
+        }
+    }
+
+    /// Notes the handle again, since its external form changes with the node's name.
+    pub fn remember_handle(&self, handle: Term) {
+        if self.name.is_none() && self.listener.is_some() {
+            *self.weak_handle.lock() = handle.to_binary().to_vec();
+        }
+    }
+
+    /// How notices name this cache.
+    pub fn label<'a>(&self, env: Env<'a>) -> Option<Term<'a>> {
+        match self.name {
+            Some(name) => Some(name.encode(env)),
+            None => env.binary_to_term(&self.weak_handle.lock()).map(|(handle, _)| handle),
+        }
+    }
+
+    /// Whether emptying it is too much work for a normal scheduler.
+    pub fn is_large(&self) -> bool {
+        self.cache.used().bytes > reaper::LARGE_BYTES || self.cache.lease_count() > 1024
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        registry::forget(self.id);
+    }
+}
+
+pub struct Handle(pub Arc<Instance>);
+
+impl Kind for Handle {
+    const NAME: &'static CStr = c"cache";
+
+    fn slot() -> &'static TypeSlot {
+        static SLOT: TypeSlot = TypeSlot::new(std::ptr::null_mut());
+        &SLOT
+    }
+
+    fn destroy(self) {
+        if self.0.is_large() || self.0.cache.has_notices() {
+            reaper::drop_elsewhere(self.0);
+        }
+    }
+}

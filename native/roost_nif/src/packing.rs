@@ -1,0 +1,254 @@
+//! A call's arguments to payloads, and payloads to its result, within the size limits.
+
+use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed};
+use roost_core::{Draft, Payload, Shared, Tags};
+use rustler::sys::ErlNifTerm;
+use rustler::{Encoder, Env, Term};
+
+use crate::atoms;
+use crate::block::{Block, LONGEST_COPIED_BINARY};
+use crate::call::{BRIEF_NODES, Call, Fault};
+use crate::instance::Instance;
+use crate::kept::Kept;
+use crate::terms::{Builder, Inspector, Role};
+
+const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
+const VALUE_BYTES: usize = (1 << 30) + BINARY_OVERHEAD;
+
+/// What a normal scheduler packs.
+const BRIEF: Limits = Limits { bytes: 256 << 10, nodes: BRIEF_NODES };
+
+/// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
+const PLAIN_BYTES: usize = 1024;
+
+/// Copying this many bytes of a closure or a binary costs about as much as a node.
+const HIDDEN_BYTES_PER_NODE: usize = 16;
+const BYTES_PER_NODE: usize = 64;
+
+#[derive(Default)]
+pub struct Scratch {
+    pub key: Vec<u8>,
+    value: Vec<u8>,
+    stack: Vec<ErlNifTerm>,
+}
+
+/// What packing a term gave, beside its bytes.
+#[derive(Default)]
+pub struct Parts {
+    packed: Packed,
+    kept: Option<Box<Kept>>,
+}
+
+/// The work of rebuilding a payload.
+pub fn nodes_of(payload: &Payload<Block>) -> usize {
+    payload.shared().map_or_else(|| payload.key().len() + payload.value().len(), Block::nodes)
+}
+
+#[inline(always)]
+pub fn unpack<'a>(
+    env: Env<'a>,
+    bytes: &[u8],
+    owner: Option<&Block>,
+    stack: &mut Vec<ErlNifTerm>,
+) -> Term<'a> {
+    let term = roost_codec::unpack(&Builder::new(env, owner), bytes, stack);
+    // SAFETY: it was made in `env`.
+    unsafe { Term::new(env, term) }
+}
+
+impl Scratch {
+    /// The packed key, and the stack for unpacking its value.
+    #[inline(always)]
+    pub fn key_and_stack(&mut self) -> (&[u8], &mut Vec<ErlNifTerm>) {
+        (&self.key, &mut self.stack)
+    }
+
+    /// The packed key with whatever is in the value buffer.
+    #[inline]
+    fn payload(&mut self, key: &Parts, mut value: Parts) -> Payload<Block> {
+        let is_plain = key.kept.is_none()
+            && value.kept.is_none()
+            && value.packed.longest_binary <= LONGEST_COPIED_BINARY
+            && self.key.len() + self.value.len() <= PLAIN_BYTES;
+        if is_plain {
+            return Payload::copied(&self.key, &self.value);
+        }
+        if let Some(kept) = &key.kept {
+            value.kept.get_or_insert_default().share(kept);
+        }
+        let nodes = key.packed.nodes + self.key.len() / BYTES_PER_NODE + value.packed.nodes;
+        Payload::Shared(Block::new(&self.key, &mut self.value, nodes, value.kept))
+    }
+
+    /// The packed key alone, for a lease to hold.
+    #[inline]
+    pub fn key_payload(&mut self, key: &Parts) -> Payload<Block> {
+        self.value.clear();
+        self.payload(key, Parts::default())
+    }
+}
+
+impl<'a> Call<'a> {
+    /// Packs the second argument into `scratch.key`. `None` if it is too large to be a key.
+    #[inline(always)]
+    pub fn key(&mut self) -> Result<Option<Parts>, Fault> {
+        self.pack(1, self.arg(1), Role::Key, KEY_BYTES)
+    }
+
+    /// The value, `ttl` and tags that follow the key, as far as the call has that many arguments.
+    #[inline(always)]
+    pub fn draft<const HAS_OPTIONS: bool>(
+        &mut self,
+        instance: &Instance,
+        key: &Parts,
+    ) -> Result<Draft<Block>, Fault> {
+        let (mut ttl, mut tags) = (None, None);
+        if HAS_OPTIONS {
+            ttl = if self.is(3, atoms::default()) { None } else { Some(self.lifetime(3)?) };
+            let Ok(packed) = self.tags(4)? else { return Ok(Draft::too_large()) };
+            tags = packed;
+        }
+        let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
+        let value = self.pack(2, self.arg(2), Role::Value, most)?;
+        let payload = value.map(|value| self.scratch.payload(key, value));
+        Ok(Draft { payload, ttl, tags, ..Draft::too_large() })
+    }
+
+    /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.
+    #[inline]
+    pub fn tags(&mut self, position: usize) -> Result<Result<Option<Tags<Block>>, Overrun>, Fault> {
+        if self.arg(position).is_empty_list() {
+            return Ok(Ok(None));
+        }
+        let key = std::mem::take(&mut self.scratch.key);
+        let tags = self.pack_tags(position);
+        self.scratch.key = key;
+        tags
+    }
+
+    fn pack_tags(
+        &mut self,
+        position: usize,
+    ) -> Result<Result<Option<Tags<Block>>, Overrun>, Fault> {
+        let (mut bytes, mut all) = (Vec::new(), Parts::default());
+        for tag in self.arg(position).into_list_iterator()? {
+            let most = KEY_BYTES.saturating_sub(bytes.len());
+            let Some(tag) = self.pack(position, tag, Role::Key, most)? else {
+                return Ok(Err(Overrun));
+            };
+            Tags::<Block>::append(&mut bytes, &self.scratch.key);
+            all.packed.nodes += tag.packed.nodes;
+            self.stay_if(all.packed.nodes <= BRIEF_NODES)?;
+            if let Some(kept) = tag.kept {
+                all.kept.get_or_insert_default().share(&kept);
+            }
+        }
+        self.scratch.key.clear();
+        self.scratch.value = bytes;
+        Ok(Ok(Some(Tags(self.scratch.payload(&Parts::default(), all)))))
+    }
+
+    /// Packs `term`, which is or is in the argument at `position`. `None` if it is over `most`.
+    #[inline(always)]
+    fn pack(
+        &mut self,
+        position: usize,
+        term: Term<'a>,
+        role: Role,
+        most: usize,
+    ) -> Result<Option<Parts>, Fault> {
+        if self.hidden_bytes.is_none() {
+            let mut vm = Inspector::new(self.env, role, false);
+            let packed = self.pack_within(&mut vm, term, role, BRIEF);
+            if let (Ok(packed), false) = (packed, vm.needs_measuring) {
+                return Ok(Some(Parts { packed, kept: vm.kept }));
+            }
+        }
+        self.pack_carefully(position, term, role, most)
+    }
+
+    #[inline(always)]
+    fn pack_within(
+        &mut self,
+        vm: &mut Inspector<'a>,
+        term: Term<'a>,
+        role: Role,
+        limits: Limits,
+    ) -> Result<Packed, Overrun> {
+        let Scratch { key, value, stack } = self.scratch;
+        let out = if role == Role::Key { key } else { value };
+        let packed = roost_codec::pack(vm, term.as_c_arg(), limits, out, stack)?;
+        let copied = out.len();
+        self.report(packed.nodes + copied / BYTES_PER_NODE);
+        Ok(packed)
+    }
+
+    /// For terms that are large, or have parts that only the Erlang side can measure.
+    #[inline(never)]
+    fn pack_carefully(
+        &mut self,
+        position: usize,
+        term: Term<'a>,
+        role: Role,
+        most: usize,
+    ) -> Result<Option<Parts>, Fault> {
+        let hidden = self.hidden_bytes.and_then(|sizes| sizes.map_get(position).ok());
+        let hidden = hidden.map(Term::decode::<usize>).transpose()?;
+        let hidden_nodes = hidden.unwrap_or(0) / HIDDEN_BYTES_PER_NODE;
+        if hidden > Some(most) {
+            return Ok(None);
+        }
+        self.stay_if(hidden_nodes <= BRIEF_NODES)?;
+
+        let mut vm = Inspector::new(self.env, role, hidden.is_some());
+        let (mut limits, mut extra_nodes) = (BRIEF, 0);
+        if self.is_dirty {
+            let Ok(size) = roost_codec::measure(&mut vm, term.as_c_arg(), most) else {
+                return Ok(None);
+            };
+            let out =
+                if role == Role::Key { &mut self.scratch.key } else { &mut self.scratch.value };
+            *out = Vec::new();
+            if !vm.needs_measuring && out.try_reserve_exact(size.bytes).is_err() {
+                return Ok(None);
+            }
+            (limits, extra_nodes) = (Limits { bytes: most, nodes: usize::MAX }, size.extra_nodes);
+        }
+        let packed = match vm.needs_measuring {
+            true => Ok(Packed::default()),
+            false => self.pack_within(&mut vm, term, role, limits),
+        };
+        let Ok(mut packed) = packed else { return self.stay_if(false).map(|()| None) };
+        if vm.needs_measuring {
+            let reason = (atoms::unmeasured(), position, most).encode(self.env);
+            return Err(Fault::Raise(reason.as_c_arg()));
+        }
+        packed.nodes += extra_nodes + hidden_nodes;
+        self.report(hidden_nodes);
+        if let Some(kept) = &mut vm.kept {
+            kept.footprint += hidden.unwrap_or(0) as u64;
+        }
+        Ok(Some(Parts { packed, kept: vm.kept }))
+    }
+
+    /// A key or a tag. Its binaries are copied, so that it does not keep a large value alive.
+    pub fn unpack_key<'b>(&mut self, env: Env<'b>, bytes: &[u8]) -> Term<'b> {
+        self.report(bytes.len().min(PLAIN_BYTES));
+        unpack(env, bytes, None, &mut self.scratch.stack)
+    }
+
+    pub fn unpack_value<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
+        self.report(nodes_of(payload));
+        unpack(env, payload.value(), payload.shared(), &mut self.scratch.stack)
+    }
+
+    pub fn unpack_block(&mut self, block: &Block) -> Term<'a> {
+        self.report(block.nodes());
+        unpack(self.env, block.value(), Some(block), &mut self.scratch.stack)
+    }
+
+    pub fn unpack_pair(&mut self, payload: &Payload<Block>) -> Term<'a> {
+        let key = self.unpack_key(self.env, payload.key());
+        (key, self.unpack_value(self.env, payload)).encode(self.env)
+    }
+}

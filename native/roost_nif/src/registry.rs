@@ -1,0 +1,103 @@
+//! Finds caches by name and by id.
+//!
+//! Names live here, not in `persistent_term`: a lookup is quicker, starting is atomic, and
+//! stopping makes no process collect its garbage.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use ahash::AHashMap;
+use parking_lot::RwLock;
+use rustler::Term;
+
+use crate::instance::{Handle, Instance};
+use crate::resource::Resource;
+use crate::terms::{Constant, to_word};
+
+static NAMED: RwLock<BTreeMap<u64, Resource<Handle>>> = RwLock::new(BTreeMap::new());
+static LIVE: RwLock<BTreeMap<u64, Weak<Instance>>> = RwLock::new(BTreeMap::new());
+
+/// Counts the names that were given up, which tells each thread to forget those it knows.
+static NAMES_RETIRED: AtomicU64 = AtomicU64::new(0);
+
+pub fn next_id() -> u64 {
+    static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+    NEXT_ID.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Gives a new cache its handle, unless its name is taken.
+pub fn register(instance: Instance) -> Option<Resource<Handle>> {
+    let handle = Resource::new(Handle(Arc::new(instance)));
+    if let Some(name) = handle.0.name {
+        let mut named = NAMED.write();
+        if named.contains_key(&name.0) {
+            return None;
+        }
+        named.insert(name.0, handle.clone());
+    }
+    LIVE.write().insert(handle.0.id, Arc::downgrade(&handle.0));
+    Some(handle)
+}
+
+/// Frees the name of a cache that is being stopped.
+pub fn retire(instance: &Instance) {
+    forget(instance.id);
+    let mut named = NAMED.write();
+    if let Some(name) = instance.name
+        && named.get(&name.0).is_some_and(|handle| handle.0.id == instance.id)
+    {
+        named.remove(&name.0);
+        NAMES_RETIRED.fetch_add(1, Ordering::Release);
+    }
+}
+
+pub fn forget(id: u64) {
+    LIVE.write().remove(&id);
+}
+
+pub fn whereis(name: Term) -> Option<Resource<Handle>> {
+    NAMED.read().get(&to_word(name.as_c_arg())).cloned()
+}
+
+pub fn names() -> Vec<Constant> {
+    NAMED.read().keys().map(|&name| Constant(name)).collect()
+}
+
+pub fn by_id(id: u64) -> Option<Arc<Instance>> {
+    LIVE.read().get(&id)?.upgrade()
+}
+
+/// Every running cache, with no lock held between them.
+pub fn all() -> impl Iterator<Item = Arc<Instance>> {
+    let next_from = |from: u64| LIVE.read().range(from..).next().map(|(&id, _)| id);
+    std::iter::successors(next_from(0), move |id| next_from(id + 1)).filter_map(by_id)
+}
+
+/// The names that one thread has looked up, so that a read by name writes nothing shared.
+#[derive(Default)]
+pub struct KnownNames {
+    retired: u64,
+    latest: Option<(u64, Arc<Instance>)>,
+    others: AHashMap<u64, Arc<Instance>>,
+}
+
+impl KnownNames {
+    /// The cache that `term` names, if it was the last to be looked up.
+    #[inline(always)]
+    pub fn latest(&self, term: Term) -> Option<&Instance> {
+        let (name, instance) = self.latest.as_ref()?;
+        let is_current = self.retired == NAMES_RETIRED.load(Ordering::Acquire);
+        (*name == to_word(term.as_c_arg()) && is_current).then_some(&**instance)
+    }
+
+    pub fn find(&mut self, name: Term) -> Option<&Instance> {
+        let (word, retired) = (to_word(name.as_c_arg()), NAMES_RETIRED.load(Ordering::Acquire));
+        if retired != self.retired {
+            *self = KnownNames { retired, ..KnownNames::default() };
+        }
+        let instance = self.others.remove(&word).or_else(|| Some(whereis(name)?.0.clone()))?;
+        self.others.extend(self.latest.replace((word, instance)));
+        self.latest.as_ref().map(|(_, instance)| &**instance)
+    }
+}

@@ -1,0 +1,179 @@
+//! Resource objects. rustler's own wrapper hashes a type id on every call and can't keep bytes
+//! behind the value, and both matter on the read path.
+
+use std::any::Any;
+use std::ffi::{CStr, c_void};
+use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
+use rustler::{Encoder, Env, Term};
+
+pub type TypeSlot = AtomicPtr<ErlNifResourceType>;
+
+pub trait Kind: Send + Sync + Sized + 'static {
+    const NAME: &'static CStr;
+
+    fn slot() -> &'static TypeSlot;
+
+    /// Runs on a normal scheduler once the last reference is gone.
+    fn destroy(self) {}
+}
+
+/// Creates the resource type, or takes it over from the module's former code.
+pub fn open_type<T: Kind>(env: Env, flags: ErlNifResourceFlags) -> bool {
+    unsafe extern "C" fn destructor<T: Kind>(_: *mut ErlNifEnv, object: *mut c_void) {
+        // SAFETY: `Resource::new` wrote a `T` there, and the VM calls this once.
+        let value = unsafe { object.cast::<T>().read() };
+        let _ = catch_unwind(AssertUnwindSafe(|| value.destroy()));
+    }
+    let init = sys::ErlNifResourceTypeInit {
+        dtor: destructor::<T> as *const _,
+        stop: ptr::null(),
+        down: ptr::null(),
+        members: 1,
+        dyncall: ptr::null(),
+    };
+    // SAFETY: this is called from `load` or `upgrade`, and the name and `init` outlive the call.
+    let opened = unsafe {
+        sys::enif_init_resource_type(
+            env.as_c_arg(),
+            T::NAME.as_ptr(),
+            &init,
+            flags,
+            ptr::null_mut(),
+        )
+    };
+    if !opened.is_null() {
+        T::slot().store(opened.cast_mut(), Relaxed);
+    }
+    !opened.is_null()
+}
+
+/// A counted reference to a resource object.
+pub struct Resource<T>(NonNull<T>);
+
+// SAFETY: the VM counts references atomically, and a `Kind` is `Send` and `Sync`.
+unsafe impl<T: Kind> Send for Resource<T> {}
+// SAFETY: as above.
+unsafe impl<T: Kind> Sync for Resource<T> {}
+
+impl<T: Kind> Resource<T> {
+    pub fn new(value: T) -> Resource<T> {
+        Resource::with_trailer(value, &[])
+    }
+
+    /// Stores the parts of `trailer` one after another behind the value.
+    #[inline]
+    pub fn with_trailer(value: T, trailer: &[&[u8]]) -> Resource<T> {
+        const { assert!(align_of::<T>() <= 8, "the VM aligns resources to 8 bytes") };
+        let size = size_of::<T>() + trailer.iter().map(|part| part.len()).sum::<usize>();
+        // SAFETY: the type was opened at load, and all writes are within the `size` fresh bytes.
+        unsafe {
+            let object = sys::enif_alloc_resource(T::slot().load(Relaxed), size).cast::<T>();
+            let object = NonNull::new(object).expect("memory for a resource");
+            object.write(value);
+            let mut at = object.add(1).cast::<u8>();
+            for part in trailer {
+                at.copy_from_nonoverlapping(NonNull::from(*part).cast(), part.len());
+                at = at.add(part.len());
+            }
+            Resource(object)
+        }
+    }
+
+    /// # Safety
+    /// The trailer must be at least `len` bytes long.
+    #[inline]
+    pub unsafe fn trailer(&self, len: usize) -> &[u8] {
+        // SAFETY: `with_trailer` wrote these bytes, and they never change.
+        unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), len) }
+    }
+
+    /// The value that `term` refers to, without touching the shared reference count.
+    #[inline]
+    pub fn borrow<'a>(term: Term<'a>) -> Option<&'a T> {
+        let (env, kind, mut object) = (term.get_env(), T::slot().load(Relaxed), ptr::null());
+        // SAFETY: the VM checks the type, and the term keeps the object alive for `'a`.
+        unsafe {
+            let found = sys::enif_get_resource(env.as_c_arg(), term.as_c_arg(), kind, &mut object);
+            (found != 0).then(|| &*object.cast())
+        }
+    }
+}
+
+impl<T> Resource<T> {
+    #[inline]
+    pub fn as_ptr(&self) -> *const c_void {
+        self.0.as_ptr().cast()
+    }
+}
+
+impl<T> Deref for Resource<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: this reference keeps the object alive.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T> Clone for Resource<T> {
+    fn clone(&self) -> Resource<T> {
+        // SAFETY: this reference keeps the object alive.
+        unsafe { sys::enif_keep_resource(self.as_ptr()) };
+        Resource(self.0)
+    }
+}
+
+impl<T> Drop for Resource<T> {
+    fn drop(&mut self) {
+        // SAFETY: gives up the reference that `with_trailer` or `clone` took.
+        unsafe { sys::enif_release_resource(self.as_ptr()) };
+    }
+}
+
+impl<T> Encoder for Resource<T> {
+    fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
+        // SAFETY: the object is alive, and the term is made in `env`.
+        unsafe { Term::new(env, sys::enif_make_resource(env.as_c_arg(), self.as_ptr())) }
+    }
+}
+
+/// Any Rust value, carried from one call to a later one.
+pub struct Parcel(Mutex<Option<Box<dyn Any + Send>>>);
+
+impl Kind for Parcel {
+    const NAME: &'static CStr = c"parcel";
+
+    fn slot() -> &'static TypeSlot {
+        static SLOT: TypeSlot = TypeSlot::new(ptr::null_mut());
+        &SLOT
+    }
+
+    /// One that was never taken may hold a large result or an open file.
+    fn destroy(self) {
+        if let Some(content) = self.0.into_inner() {
+            crate::reaper::drop_elsewhere(content);
+        }
+    }
+}
+
+impl Parcel {
+    pub fn wrap(content: impl Any + Send) -> Resource<Parcel> {
+        Resource::new(Parcel(Mutex::new(Some(Box::new(content)))))
+    }
+
+    pub fn take<T: Any>(term: Term) -> Option<T> {
+        let content = Resource::<Parcel>::borrow(term)?.0.lock().take()?;
+        content.downcast().ok().map(|content| *content)
+    }
+
+    pub fn with<T: Any, R>(term: Term, work: impl FnOnce(&mut T) -> R) -> Option<R> {
+        Resource::<Parcel>::borrow(term)?.0.lock().as_mut()?.downcast_mut().map(work)
+    }
+}

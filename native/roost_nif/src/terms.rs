@@ -1,0 +1,329 @@
+//! The codec's view of the VM, through the documented NIF interface only.
+
+use std::mem::{MaybeUninit, transmute};
+use std::sync::LazyLock;
+
+use roost_codec::{Build, Inspect, View};
+use rustler::sys::{self, ErlNifEnv, ErlNifTerm, ErlNifTermType as Type};
+use rustler::{Encoder, Env, OwnedEnv, Term};
+
+use crate::block::{Block, LONGEST_COPIED_BINARY};
+use crate::kept::Kept;
+
+/// A bignum within this magnitude is small enough to serialise without being measured first.
+const MODEST_BIGNUM: f64 = 1e300;
+
+/// A term's handle as a number. Nothing is read from its bits.
+#[inline]
+pub fn to_word(term: ErlNifTerm) -> u64 {
+    // SAFETY: the type is a transparent wrapper of an integer.
+    unsafe { transmute::<ErlNifTerm, usize>(term) as u64 }
+}
+
+#[inline]
+pub fn from_word(word: u64) -> ErlNifTerm {
+    // SAFETY: as above. Using the result is what needs a valid handle, and is unsafe itself.
+    unsafe { transmute::<usize, ErlNifTerm>(word as usize) }
+}
+
+/// An atom or local pid. Its handle belongs to no environment, and stays valid.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Constant(pub u64);
+
+impl Constant {
+    pub fn of(term: Term) -> Option<Constant> {
+        let is_constant = term.is_atom() || term.decode::<rustler::LocalPid>().is_ok();
+        is_constant.then(|| Constant(to_word(term.as_c_arg())))
+    }
+
+    pub fn is_live_process(self, env: Env) -> bool {
+        self.encode(env).decode().is_ok_and(|pid| env.is_process_alive(pid))
+    }
+}
+
+impl Encoder for Constant {
+    fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
+        // SAFETY: the handle is valid in every environment.
+        unsafe { Term::new(env, from_word(self.0)) }
+    }
+}
+
+/// Before OTP 27, `0.0 =:= -0.0`.
+static HAS_ONE_ZERO: LazyLock<bool> =
+    LazyLock::new(|| OwnedEnv::new().run(|env| 0f64.encode(env) == (-0f64).encode(env)));
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Equal terms must give equal bytes.
+    Key,
+    Value,
+}
+
+/// Reads the terms of one environment. All its unsafe calls rest on that: the codec passes only
+/// the root term and parts of it, and asks of each only what its view allows.
+pub struct Inspector<'a> {
+    env: Env<'a>,
+    role: Role,
+    /// Whether the Erlang side has measured the parts whose size a NIF can't see.
+    is_measured: bool,
+    /// Such a part was met unmeasured, and packed as a placeholder.
+    pub needs_measuring: bool,
+    pub kept: Option<Box<Kept>>,
+}
+
+impl<'a> Inspector<'a> {
+    #[inline]
+    pub fn new(env: Env<'a>, role: Role, is_measured: bool) -> Inspector<'a> {
+        Inspector { env, role, is_measured, needs_measuring: false, kept: None }
+    }
+
+    #[inline]
+    fn raw(&self) -> *mut ErlNifEnv {
+        self.env.as_c_arg()
+    }
+
+    fn term(&self, term: ErlNifTerm) -> Term<'a> {
+        // SAFETY: see the type's comment.
+        unsafe { Term::new(self.env, term) }
+    }
+
+    /// A closure may hold any amount of data, and a bitstring or bignum be of any length.
+    #[cold]
+    fn once_measured(&mut self, view: View<'a, ErlNifTerm>) -> View<'a, ErlNifTerm> {
+        self.needs_measuring |= !self.is_measured;
+        if self.is_measured { view } else { View::Integer(0) }
+    }
+
+    #[cold]
+    fn view_bignum(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
+        let modest = (-MODEST_BIGNUM).encode(self.env)..MODEST_BIGNUM.encode(self.env);
+        if modest.contains(&self.term(term)) {
+            View::Serial
+        } else {
+            self.once_measured(View::Serial)
+        }
+    }
+}
+
+impl<'a> Inspect<'a> for Inspector<'a> {
+    type Term = ErlNifTerm;
+
+    #[inline(always)]
+    fn view(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
+        let env = self.raw();
+        // SAFETY: see the type's comment. What the VM points to lives as long as the environment.
+        unsafe {
+            match term_type(env, term) {
+                kind if kind == Type::ERL_NIF_TERM_TYPE_ATOM as u32 => {
+                    View::Constant(to_word(term))
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_INTEGER as u32 => {
+                    let mut value = 0;
+                    match sys::enif_get_int64(env, term, &mut value) {
+                        0 => self.view_bignum(term),
+                        _ => View::Integer(value),
+                    }
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_BITSTRING as u32 => {
+                    let mut binary = MaybeUninit::uninit();
+                    if sys::enif_inspect_binary(env, term, binary.as_mut_ptr()) == 0 {
+                        return self.once_measured(View::Serial);
+                    }
+                    let binary = binary.as_ptr();
+                    View::Binary(slice_at((*binary).data, (*binary).size))
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_TUPLE as u32 => {
+                    let (mut arity, mut elements) = (0, std::ptr::null());
+                    sys::enif_get_tuple(env, term, &mut arity, &mut elements);
+                    View::Tuple(slice_at(elements, arity as usize))
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_LIST as u32 => View::List,
+                kind if kind == Type::ERL_NIF_TERM_TYPE_MAP as u32 => {
+                    let mut size = 0;
+                    sys::enif_get_map_size(env, term, &mut size);
+                    View::Map(size)
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_FLOAT as u32 => {
+                    let mut value = 0.0;
+                    sys::enif_get_double(env, term, &mut value);
+                    let is_plain_zero = value == 0.0 && self.role == Role::Key && *HAS_ONE_ZERO;
+                    View::Float(if is_plain_zero { 0.0 } else { value })
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_PID as u32 => {
+                    Constant::of(self.term(term)).map_or(View::Opaque, |pid| View::Constant(pid.0))
+                }
+                kind if kind == Type::ERL_NIF_TERM_TYPE_REFERENCE as u32
+                    || kind == Type::ERL_NIF_TERM_TYPE_PORT as u32 =>
+                {
+                    View::Opaque
+                }
+                // Funs, and any type that a later OTP adds.
+                _ => self.once_measured(View::Opaque),
+            }
+        }
+    }
+
+    #[inline]
+    fn cell(&self, term: ErlNifTerm) -> Option<(ErlNifTerm, ErlNifTerm)> {
+        let (mut head, mut tail) = (term, term);
+        // SAFETY: see the type's comment.
+        let is_cell = unsafe { sys::enif_get_list_cell(self.raw(), term, &mut head, &mut tail) };
+        (is_cell != 0).then_some((head, tail))
+    }
+
+    #[inline]
+    fn is_empty_list(&self, term: ErlNifTerm) -> bool {
+        self.term(term).is_empty_list()
+    }
+
+    fn pairs(&self, map: ErlNifTerm, keys: &mut [ErlNifTerm], values: &mut [ErlNifTerm]) {
+        let (env, mut iterator) = (self.raw(), MaybeUninit::uninit());
+        let first = sys::ErlNifMapIteratorEntry::ERL_NIF_MAP_ITERATOR_HEAD;
+        // SAFETY: `map` is a map, so the iterator is created; it stays in place until destroyed.
+        unsafe {
+            sys::enif_map_iterator_create(env, map, iterator.as_mut_ptr(), first);
+            for (key, value) in keys.iter_mut().zip(values) {
+                sys::enif_map_iterator_get_pair(env, iterator.as_mut_ptr(), key, value);
+                sys::enif_map_iterator_next(env, iterator.as_mut_ptr());
+            }
+            sys::enif_map_iterator_destroy(env, iterator.as_mut_ptr());
+        }
+    }
+
+    fn serialise(&mut self, term: ErlNifTerm, write: impl FnOnce(&[u8])) {
+        write(&self.term(term).to_binary());
+    }
+
+    #[cold]
+    fn keep(&mut self, term: ErlNifTerm) -> u64 {
+        let term = self.term(term);
+        let kept = self.kept.get_or_insert_default();
+        match self.role {
+            Role::Key => kept.intern(term),
+            Role::Value => kept.copy(term),
+        }
+    }
+
+    fn identity(&self, term: ErlNifTerm) -> u64 {
+        to_word(term)
+    }
+}
+
+/// `enif_term_type` as a number, since a later OTP may return one that rustler's enum lacks.
+#[cfg(not(target_os = "macos"))]
+#[inline(always)]
+unsafe fn term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32 {
+    unsafe extern "C" {
+        fn enif_term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32;
+    }
+    // SAFETY: the caller passes a term of `env`.
+    unsafe { enif_term_type(env, term) }
+}
+
+/// There the VM's functions are reached only through rustler's table.
+#[cfg(target_os = "macos")]
+unsafe fn term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32 {
+    // SAFETY: the caller passes a term of `env`.
+    unsafe { sys::enif_term_type(env, term) as u32 }
+}
+
+/// The VM may give any pointer with a length of zero.
+#[inline(always)]
+unsafe fn slice_at<'a, T>(start: *const T, len: usize) -> &'a [T] {
+    // SAFETY: the caller has `len` valid items at `start`.
+    if len == 0 { &[] } else { unsafe { std::slice::from_raw_parts(start, len) } }
+}
+
+/// Makes terms in one environment. All its unsafe calls rest on two things: the codec passes only
+/// terms that this made, and handles from bytes whose payload keeps them alive.
+pub struct Builder<'a> {
+    env: *mut ErlNifEnv,
+    /// The block that holds the bytes being unpacked, if long binaries can point into it.
+    owner: Option<&'a Block>,
+}
+
+impl<'a> Builder<'a> {
+    #[inline]
+    pub fn new(env: Env, owner: Option<&'a Block>) -> Builder<'a> {
+        Builder { env: env.as_c_arg(), owner }
+    }
+}
+
+impl Build for Builder<'_> {
+    type Term = ErlNifTerm;
+
+    #[inline]
+    fn integer(&self, value: i64) -> ErlNifTerm {
+        // SAFETY: see the type's comment.
+        unsafe { sys::enif_make_int64(self.env, value) }
+    }
+
+    #[inline]
+    fn float(&self, value: f64) -> ErlNifTerm {
+        // SAFETY: see the type's comment. It came from a term, so it is finite.
+        unsafe { sys::enif_make_double(self.env, value) }
+    }
+
+    #[inline]
+    fn constant(&self, handle: u64) -> ErlNifTerm {
+        from_word(handle)
+    }
+
+    #[inline]
+    fn binary(&self, bytes: &[u8]) -> ErlNifTerm {
+        let (start, len) = (bytes.as_ptr(), bytes.len());
+        if let Some(owner) = self.owner.filter(|_| len > LONGEST_COPIED_BINARY) {
+            // SAFETY: the bytes are the owner's, and stay unchanged until its destructor runs.
+            return unsafe {
+                sys::enif_make_resource_binary(self.env, owner.as_ptr(), start.cast(), len)
+            };
+        }
+        let mut term = ErlNifTerm::default();
+        // SAFETY: the VM gives `len` writable bytes.
+        unsafe { sys::enif_make_new_binary(self.env, len, &mut term).copy_from(start, len) };
+        term
+    }
+
+    #[inline]
+    fn tuple(&self, elements: &[ErlNifTerm]) -> ErlNifTerm {
+        // SAFETY: see the type's comment.
+        unsafe { sys::enif_make_tuple_from_array(self.env, elements.as_ptr(), elements.len() as _) }
+    }
+
+    #[inline]
+    fn list(&self, elements: &[ErlNifTerm]) -> ErlNifTerm {
+        // SAFETY: see the type's comment.
+        unsafe { sys::enif_make_list_from_array(self.env, elements.as_ptr(), elements.len() as _) }
+    }
+
+    fn cell(&self, head: ErlNifTerm, tail: ErlNifTerm) -> ErlNifTerm {
+        // SAFETY: see the type's comment.
+        unsafe { sys::enif_make_list_cell(self.env, head, tail) }
+    }
+
+    #[inline]
+    fn map(&self, keys: &[ErlNifTerm], values: &[ErlNifTerm]) -> ErlNifTerm {
+        let (size, mut map) = (keys.len().min(values.len()), ErlNifTerm::default());
+        // SAFETY: see the type's comment.
+        let is_made = unsafe {
+            sys::enif_make_map_from_arrays(self.env, keys.as_ptr(), values.as_ptr(), size, &mut map)
+        };
+        assert!(is_made != 0, "a packed map has distinct keys");
+        map
+    }
+
+    fn deserialise(&self, bytes: &[u8]) -> ErlNifTerm {
+        let mut term = ErlNifTerm::default();
+        // SAFETY: the VM reads only the given bytes.
+        let read = unsafe {
+            sys::enif_binary_to_term(self.env, bytes.as_ptr(), bytes.len(), &mut term, 0)
+        };
+        assert!(read != 0, "the VM reads what it serialised");
+        term
+    }
+
+    fn kept(&self, handle: u64) -> ErlNifTerm {
+        // SAFETY: see the type's comment. Copying only reads the source.
+        unsafe { sys::enif_make_copy(self.env, from_word(handle)) }
+    }
+}

@@ -1,0 +1,404 @@
+defmodule Roost do
+  @moduledoc """
+  A bounded, shared in-memory cache.
+
+      iex> {:ok, _} = Roost.start_cache(:users, max_bytes: 64 * 1024 * 1024, ttl: :timer.minutes(5))
+      iex> Roost.fetch(:users, 7, fn id -> {:ok, %{id: id}} end)
+      {:ok, %{id: 7}}
+      iex> Roost.get(:users, 7)
+      %{id: 7}
+      iex> Roost.stop_cache(:users)
+      :ok
+
+  A cache is a name or a handle. Keys and values are any terms, and keys match as `===` does.
+  Options are a keyword list or a map. Times are milliseconds or `:infinity`.
+
+  Misuse raises an `ArgumentError` that says what was wrong. What can happen to a correct program
+  is a return value. Erlang programs call `:roost`, which has the same functions.
+  """
+
+  @type cache :: :roost.cache()
+  @type handle :: :roost.handle()
+  @type key :: :roost.key()
+  @type value :: :roost.value()
+  @type write_options :: :roost.write_options()
+
+  @doc """
+  Starts a named cache. No process owns it: it lasts until `stop_cache/1`.
+
+  ## Options
+
+    * `:max_entries` - a hard bound. Defaults to `:infinity`.
+    * `:max_bytes` - a hard bound on what the entries take, bookkeeping included. Defaults to
+      256 MiB, or to `:infinity` when `:max_entries` is a number.
+    * `:ttl` - the lifetime from the last write. Defaults to `:infinity`.
+    * `:idle_ttl` - the lifetime from the last read or write. Defaults to `:infinity`.
+    * `:policy` - `:adaptive` (the default), `:lru`, `:lfu` or `{:two_tier, frequent, recent}`.
+    * `:admit` - `:always` (the default), or `:second_miss` for `fetch/4` to store a value only
+      if its key was asked for before.
+    * `:favor` - what `:adaptive` maximises: `:hits` (the default), `:bytes` or `:load_time`.
+    * `:history` - how many absent keys to remember. Defaults to four for each entry.
+    * `:notify` - a pid or registered name that gets `{:roost, cache, [{cause, key, value}]}`,
+      where `cause` is `:evicted`, `:expired`, `:deleted` or `:replaced`.
+  """
+  @spec start_cache(atom, :roost.cache_options()) :: {:ok, handle} | {:error, :already_started}
+  defdelegate start_cache(name, options \\ []), to: :roost
+
+  @doc """
+  Makes a cache without a name, which is freed with its last reference. It takes the options of
+  `start_cache/2`, and is cheap enough for each async test to have its own.
+
+      iex> cache = Roost.new(max_entries: 100)
+      iex> Roost.size(cache)
+      0
+  """
+  @spec new(:roost.cache_options()) :: handle
+  defdelegate new(options \\ []), to: :roost
+
+  @doc """
+  Frees a cache's memory and its name. Later calls on it raise, and callers that are waiting for
+  a load get `{:error, :stopped}`.
+  """
+  @spec stop_cache(cache) :: :ok
+  defdelegate stop_cache(cache), to: :roost
+
+  @doc """
+  The handle of a named cache, or `nil`.
+
+      iex> Roost.whereis(:no_such_cache)
+      nil
+  """
+  @spec whereis(atom) :: handle | nil
+  def whereis(name) do
+    with :undefined <- :roost.whereis(name), do: nil
+  end
+
+  @doc """
+  A child that a cache lives as long as. It takes `:name` and the options of `start_cache/2`.
+
+      iex> {:ok, supervisor} = Supervisor.start_link([{Roost, name: :pages}], strategy: :one_for_one)
+      iex> Roost.put(:pages, "/", "home")
+      :ok
+      iex> Supervisor.stop(supervisor)
+      iex> Roost.whereis(:pages)
+      nil
+  """
+  @spec child_spec(keyword | map) :: Supervisor.child_spec()
+  defdelegate child_spec(options), to: :roost
+
+  @doc """
+  Changes `:max_entries` or `:max_bytes` of a running cache, and returns once they hold.
+
+      iex> cache = Roost.new(max_entries: 100)
+      iex> Roost.put_many(cache, a: 1, b: 2, c: 3)
+      iex> Roost.resize(cache, max_entries: 2)
+      iex> Roost.size(cache)
+      2
+  """
+  @spec resize(cache, :roost.bound_options()) :: :ok
+  defdelegate resize(cache, options), to: :roost
+
+  @doc """
+  The key's value, or `default`.
+
+      iex> Roost.get(Roost.new(), :missing, 0)
+      0
+  """
+  @spec get(cache, key, default) :: value | default when default: term
+  def get(cache, key, default \\ nil), do: :roost.get(cache, key, default)
+
+  @doc """
+  As `get/3`, but tells a stored `nil` from a miss.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, :a, nil)
+      iex> {Roost.lookup(cache, :a), Roost.lookup(cache, :b)}
+      {{:ok, nil}, :error}
+  """
+  @spec lookup(cache, key) :: {:ok, value} | :error
+  defdelegate lookup(cache, key), to: :roost
+
+  @doc "As `lookup/2`, but counts as no use: not for the policy, `:idle_ttl` or the stats."
+  @spec peek(cache, key) :: {:ok, value} | :error
+  defdelegate peek(cache, key), to: :roost
+
+  @doc """
+  Stores a value. It is readable until it expires or a later write evicts it.
+
+  A key may take 1 MiB, and a value 1 GiB or what `:max_bytes` allows. Anything larger gives
+  `{:error, :too_large}`, evicts no other key, and removes the key's old value.
+
+  ## Options
+
+    * `:ttl` - in place of the cache's. An entry with 0 or less has already expired.
+    * `:tags` - a list of terms, for `delete_tag/2`.
+
+  A bare integer or `:infinity` in place of the options is the `:ttl`.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, :token, "abc", ttl: 60_000, tags: [:auth])
+      :ok
+  """
+  @spec put(cache, key, value, write_options) :: :ok | {:error, :too_large}
+  defdelegate put(cache, key, value, options), to: :roost
+
+  @doc "Stores a value with the cache's own `:ttl` and no tags. See `put/4`."
+  @spec put(cache, key, value) :: :ok | {:error, :too_large}
+  defdelegate put(cache, key, value), to: :roost
+
+  @doc """
+  As `put/4`, unless the key has a value.
+
+      iex> cache = Roost.new()
+      iex> {Roost.put_new(cache, :a, 1), Roost.put_new(cache, :a, 2)}
+      {:ok, {:error, :exists}}
+  """
+  @spec put_new(cache, key, value, write_options) :: :ok | {:error, :exists | :too_large}
+  defdelegate put_new(cache, key, value, options \\ []), to: :roost
+
+  @doc "Removes a key, and keeps a load of it that is in flight from being stored."
+  @spec delete(cache, key) :: :ok
+  defdelegate delete(cache, key), to: :roost
+
+  @doc """
+  Removes a key and gives its value. Of many takers, one gets it.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, :job, 1)
+      iex> {Roost.take(cache, :job), Roost.take(cache, :job)}
+      {{:ok, 1}, :error}
+  """
+  @spec take(cache, key) :: {:ok, value} | :error
+  defdelegate take(cache, key), to: :roost
+
+  @doc """
+  Atomically adds to a counter that starts from 0. A `:ttl` applies only when this creates the key.
+
+      iex> cache = Roost.new()
+      iex> {Roost.incr(cache, :visits), Roost.incr(cache, :visits, 10)}
+      {{:ok, 1}, {:ok, 11}}
+  """
+  @spec incr(cache, key, integer, write_options) ::
+          {:ok, integer} | {:error, :not_an_integer | :too_large}
+  defdelegate incr(cache, key, by \\ 1, options \\ []), to: :roost
+
+  @doc """
+  Atomically stores `fun` of the key's value, or of `default`. No lock is held while `fun` runs,
+  so it may run again. The key keeps its deadline, and its tags unless others are given.
+
+      iex> Roost.update(Roost.new(), :seen, [], &[:a | &1])
+      {:ok, [:a]}
+  """
+  @spec update(cache, key, value, (value -> value), write_options) ::
+          {:ok, value} | {:error, :too_large}
+  defdelegate update(cache, key, default, fun, options \\ []), to: :roost
+
+  @doc """
+  How long the key has left if nothing touches it.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, :a, 1)
+      iex> Roost.ttl(cache, :a)
+      {:ok, :infinity}
+  """
+  @spec ttl(cache, key) :: {:ok, timeout} | :error
+  defdelegate ttl(cache, key), to: :roost
+
+  @doc "Gives a key a new lifetime from now. It never revives an expired key."
+  @spec expire(cache, key, :roost.lifetime()) :: :ok | :error
+  defdelegate expire(cache, key, ttl), to: :roost
+
+  @doc """
+  The keys that are found, with their values.
+
+      iex> cache = Roost.new()
+      iex> Roost.put_many(cache, a: 1, b: 2)
+      iex> Roost.get_many(cache, [:a, :c])
+      %{a: 1}
+  """
+  @spec get_many(cache, [key]) :: %{key => value}
+  defdelegate get_many(cache, keys), to: :roost
+
+  @doc "Stores each pair in turn, as `put/4` does. Those too large don't keep the others out."
+  @spec put_many(cache, [{key, value}] | map, write_options) ::
+          :ok | {:error, {:too_large, [key]}}
+  defdelegate put_many(cache, pairs, options \\ []), to: :roost
+
+  @doc "Removes each key in turn."
+  @spec delete_many(cache, [key]) :: :ok
+  defdelegate delete_many(cache, keys), to: :roost
+
+  @doc """
+  Removes the entries that carry a tag, at a cost in proportion to their number, and keeps loads
+  in flight from storing a value with it.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, {:orders, 7}, [], tags: [{:user, 7}])
+      iex> Roost.delete_tag(cache, {:user, 7})
+      iex> Roost.size(cache)
+      0
+  """
+  @spec delete_tag(cache, term) :: :ok
+  defdelegate delete_tag(cache, tag), to: :roost
+
+  @doc "Removes every entry, and keeps the loads in flight from being stored."
+  @spec clear(cache) :: :ok
+  defdelegate clear(cache), to: :roost
+
+  @doc "Removes the expired entries now, and gives their count. They also leave by themselves."
+  @spec purge(cache) :: non_neg_integer
+  defdelegate purge(cache), to: :roost
+
+  @doc """
+  Folds over every entry that is there throughout, once, in no set order. Counts as no use.
+
+      iex> cache = Roost.new()
+      iex> Roost.put_many(cache, a: 1, b: 2)
+      iex> Roost.fold(cache, fn {_key, value}, sum -> sum + value end, 0)
+      3
+  """
+  @spec fold(cache, ({key, value}, acc -> acc), acc) :: acc when acc: term
+  defdelegate fold(cache, fun, acc), to: :roost
+
+  @doc """
+  The entries of `fold/3` as a lazy stream.
+
+      iex> cache = Roost.new()
+      iex> Roost.put_many(cache, a: 1, b: 2)
+      iex> cache |> Roost.stream() |> Enum.sort()
+      [a: 1, b: 2]
+  """
+  @spec stream(cache) :: Enumerable.t()
+  def stream(cache) do
+    cache
+    |> :roost_walk.start(:pairs)
+    |> Stream.unfold(fn cursor -> with :done <- :roost_walk.next(cursor), do: nil end)
+    |> Stream.concat()
+  end
+
+  @doc """
+  The key's value, loaded if it is missing.
+
+  The loader is a function of no argument, a function of the key, or `{module, function, args}`.
+  It runs in the calling process, once however many callers ask, and they all get the same:
+
+    * `{:ok, value}` or `{:ok, value, write_options}` gives `{:ok, value}`, and stores it;
+    * `{:ignore, value}` gives `{:ok, value}`;
+    * `{:error, reason}` gives that;
+    * a raise, throw or exit reaches each of them with the loader's stacktrace.
+
+  If the loading process is killed, one waiter runs its own loader. A write or delete of the key
+  during its load wins. A fetch that would wait for itself gives `{:error, :cycle}`.
+
+  ## Options
+
+    * `:ttl`, `:tags` - as in `put/4`.
+    * `:timeout` - how long to wait for another's load before giving `{:error, :timeout}`, and how
+      long the caller's own load holds the key. Defaults to 15,000.
+    * `:refresh_after` - a hit older than this returns at once, and starts a reload in the background.
+
+  ## Examples
+
+      iex> cache = Roost.new()
+      iex> Roost.fetch(cache, :rate, fn -> {:error, :down} end, ttl: 60_000)
+      {:error, :down}
+      iex> Roost.fetch(cache, :rate, fn -> {:ok, 1.08} end, ttl: 60_000)
+      {:ok, 1.08}
+  """
+  @spec fetch(cache, key, :roost.loader(), :roost.fetch_options()) ::
+          {:ok, value} | {:error, term}
+  defdelegate fetch(cache, key, loader, options), to: :roost
+
+  @doc "The key's value, loaded if it is missing. See `fetch/4`."
+  @spec fetch(cache, key, :roost.loader()) :: {:ok, value} | {:error, term}
+  defdelegate fetch(cache, key, loader), to: :roost
+
+  @doc """
+  As `fetch/4`, with one call of the loader for the missing keys that nobody is loading.
+  A key that the loader leaves out is left out of the result.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, 1, :cached)
+      iex> Roost.fetch_many(cache, [1, 2], fn [2] -> {:ok, %{2 => :loaded}} end)
+      {:ok, %{1 => :cached, 2 => :loaded}}
+  """
+  @spec fetch_many(cache, [key], :roost.batch_loader(), :roost.fetch_options()) ::
+          {:ok, %{key => value}} | {:error, term}
+  defdelegate fetch_many(cache, keys, loader, options \\ []), to: :roost
+
+  @doc """
+  As `put/4`, but gives the entries that were evicted to make room.
+
+      iex> cache = Roost.new(max_entries: 1, policy: :lru)
+      iex> {Roost.push(cache, :a, 1), Roost.push(cache, :b, 2)}
+      {{:ok, []}, {:ok, [a: 1]}}
+  """
+  @spec push(cache, key, value, write_options) :: {:ok, [{key, value}]} | {:error, :too_large}
+  defdelegate push(cache, key, value, options \\ []), to: :roost
+
+  @doc """
+  Removes what would be evicted next.
+
+      iex> cache = Roost.new(policy: :lru)
+      iex> Roost.put_many(cache, a: 1, b: 2)
+      iex> Roost.pop(cache)
+      {:ok, {:a, 1}}
+  """
+  @spec pop(cache) :: {:ok, {key, value}} | :error
+  defdelegate pop(cache), to: :roost
+
+  @doc """
+  The most valued keys, best first. It looks at every entry.
+
+      iex> cache = Roost.new(policy: :lfu)
+      iex> Roost.put_many(cache, a: 1, b: 2)
+      iex> Roost.get(cache, :b)
+      iex> Roost.top(cache, 1)
+      [%{key: :b, score: 2}]
+  """
+  @spec top(cache, non_neg_integer) :: [:roost.ranked()]
+  defdelegate top(cache, count), to: :roost
+
+  @doc "The number of entries, with those that have expired but not yet left."
+  @spec size(cache) :: non_neg_integer
+  defdelegate size(cache), to: :roost
+
+  @doc """
+  The cache's size, bounds and counters: `:entries`, `:bytes`, `:max_entries`, `:max_bytes`,
+  `:hits`, `:misses`, `:hit_ratio`, `:evictions`, `:expirations`, `:loads`, `:load_failures`,
+  `:shared_loads`, `:load_time_us`, `:remembered`, `:dropped_notices`, and `:tiers` where it has two.
+
+      iex> cache = Roost.new()
+      iex> Roost.get(cache, :a)
+      iex> Map.take(Roost.stats(cache), [:hits, :misses])
+      %{hits: 0, misses: 1}
+  """
+  @spec stats(cache) :: :roost.stats()
+  defdelegate stats(cache), to: :roost
+
+  @doc """
+  The hit ratio, from 0 to 1, to expect at 0.5, 1, 2 and 4 times the present size. It needs the
+  `:adaptive` policy, and a cache that has been evicting for a while.
+
+      iex> Roost.forecast(Roost.new())
+      {:error, :not_enough_data}
+  """
+  @spec forecast(cache) :: {:ok, [{float, float}]} | {:error, :not_enough_data | :unsupported}
+  defdelegate forecast(cache), to: :roost
+
+  @doc """
+  Writes the entries to a snapshot with their deadlines, tags and use counts, and gives their count.
+  The file is replaced only once the snapshot is whole.
+  """
+  @spec save(cache, Path.t()) :: {:ok, non_neg_integer} | {:error, :roost.snapshot_error()}
+  defdelegate save(cache, path), to: :roost
+
+  @doc """
+  Adds a snapshot's entries to the cache, and gives their count. Time on disk counts against their
+  lifetimes. A damaged file is refused before anything changes.
+
+  A snapshot is trusted input: it can create atoms and hold functions.
+  """
+  @spec restore(cache, Path.t()) :: {:ok, non_neg_integer} | {:error, :roost.snapshot_error()}
+  defdelegate restore(cache, path), to: :roost
+end

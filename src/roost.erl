@@ -1,0 +1,336 @@
+%% @doc A bounded, shared in-memory cache.
+%%
+%% Keys and values are any terms, and keys match as `=:=' does. Times are milliseconds. Misuse
+%% raises `badarg' with an explanation; what can happen to a correct program is a return value.
+%% `docs/reference.md' has every option. In Elixir, use `Roost'.
+-module(roost).
+
+-export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, resize/2]).
+-export([get/2, get/3, lookup/2, peek/2, ttl/2, get_many/2, fold/3]).
+-export([put/3, put/4, put_new/3, put_new/4, put_many/2, put_many/3, expire/3]).
+-export([incr/2, incr/3, incr/4, update/4, update/5]).
+-export([delete/2, take/2, delete_many/2, delete_tag/2, clear/1, purge/1]).
+-export([fetch/3, fetch/4, fetch_many/3, fetch_many/4]).
+-export([push/3, push/4, pop/1, top/2]).
+-export([size/1, stats/1, forecast/1, save/2, restore/2]).
+
+-export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
+-export_type([cache_options/0, bound_options/0, write_options/0, fetch_options/0]).
+-export_type([loader/0, loader_result/1, batch_loader/0, ranked/0, stats/0, snapshot_error/0]).
+
+-compile({no_auto_import, [size/1, whereis/1]}).
+
+-include("roost_internal.hrl").
+
+-type cache() :: atom() | handle().
+-type handle() :: reference().
+-type key() :: term().
+-type value() :: term().
+-type lifetime() :: integer() | infinity.
+-type bound() :: pos_integer() | infinity.
+-type policy() :: adaptive | lru | lfu | {two_tier, Frequent :: pos_integer(), Recent :: pos_integer()}.
+
+-type options(Option) :: [Option] | #{atom() => term()}.
+-type bound_option() :: {max_entries | max_bytes, bound()}.
+-type cache_option() :: bound_option() |
+                        {ttl, lifetime()} |
+                        {idle_ttl, bound()} |
+                        {policy, policy()} |
+                        {admit, always | second_miss} |
+                        {favor, hits | bytes | load_time} |
+                        {history, non_neg_integer()} |
+                        {notify, pid() | atom()} |
+                        {cluster, none | invalidate | partition}.
+-type write_option() :: {ttl, lifetime()} | {tags, [term()]}.
+-type cache_options() :: options(cache_option()).
+-type bound_options() :: options(bound_option()).
+-type write_options() :: lifetime() | options(write_option()).
+-type fetch_options() :: lifetime() | options(write_option() | {timeout | refresh_after, timeout()}).
+
+-type loader_result(Value) :: {ok, Value} | {ok, Value, write_options()} | {ignore, Value} | {error, term()}.
+-type loader() :: fun(() -> loader_result(value())) |
+                  fun((key()) -> loader_result(value())) |
+                  {module(), atom(), [term()]}.
+-type batch_loader() :: fun(([key()]) -> loader_result(#{key() => value()})).
+
+-type ranked() :: #{key := key(), score := number(), tier => frequent | recent}.
+-type tier() :: #{entries := non_neg_integer(), max_entries := pos_integer()}.
+-type stats() :: #{
+                   max_entries := bound(),
+                   max_bytes := bound(),
+                   hit_ratio := float(),
+                   tiers => #{frequent := tier(), recent := tier()},
+                   atom() => non_neg_integer()
+                  }.
+-type snapshot_error() :: not_a_snapshot |
+                          truncated |
+                          corrupt |
+                          {unsupported_version, non_neg_integer()} |
+                          file:posix() |
+                          {eio, binary()}.
+
+-define(IS_LOADER(Loader),
+        (is_function(Loader, 0) orelse is_function(Loader, 1) orelse
+         (tuple_size(Loader) =:= 3 andalso is_atom(element(1, Loader)) andalso
+          is_atom(element(2, Loader)) andalso ?IS_PROPER_LIST(element(3, Loader))))).
+
+
+%% @equiv start_cache(Name, [])
+-spec start_cache(atom()) -> {ok, handle()} | {error, already_started}.
+start_cache(Name) -> start_cache(Name, []).
+
+
+%% @doc Starts a named cache. No process owns it: it lasts until {@link stop_cache/1}.
+-spec start_cache(atom(), cache_options()) -> {ok, handle()} | {error, already_started}.
+start_cache(Name, Options) -> roost_lifecycle:start(roost_options:named_cache(Name, Options)).
+
+
+%% @equiv new([])
+-spec new() -> handle().
+new() -> new([]).
+
+
+%% @doc Makes a cache without a name, which is freed with its last reference.
+-spec new(cache_options()) -> handle().
+new(Options) ->
+    {ok, Handle} = roost_lifecycle:start(roost_options:cache(Options)),
+    Handle.
+
+
+%% @doc Frees a cache's memory and its name. Later calls on it raise.
+-spec stop_cache(cache()) -> ok.
+stop_cache(Cache) -> roost_lifecycle:stop(Cache).
+
+
+%% @doc The handle of a named cache.
+-spec whereis(atom()) -> handle() | undefined.
+whereis(Name) when is_atom(Name) -> roost_nif:whereis(Name);
+whereis(Name) -> roost_error:expected("the name", "an atom", Name).
+
+
+%% @doc A child that a cache lives as long as. Takes `name' and the options of a cache.
+-spec child_spec(options({name, atom()} | cache_option())) -> supervisor:child_spec().
+child_spec(Options) -> roost_owner:child_spec(roost_options:supervised_cache(Options)).
+
+
+%% @doc Changes the bounds of a running cache, and returns once they hold.
+-spec resize(cache(), bound_options()) -> ok.
+resize(Cache, Options) -> roost_lifecycle:resize(Cache, Options).
+
+
+%% @equiv get(Cache, Key, undefined)
+-spec get(cache(), key()) -> value() | undefined.
+get(Cache, Key) -> ?NATIVE(get, Cache, Key, undefined).
+
+
+%% @doc The key's value, or `Default'.
+-spec get(cache(), key(), Default) -> value() | Default.
+get(Cache, Key, Default) -> ?NATIVE(get, Cache, Key, Default).
+
+
+%% @doc As {@link get/2}, but tells any stored value from a miss.
+-spec lookup(cache(), key()) -> {ok, value()} | error.
+lookup(Cache, Key) -> ?NATIVE(lookup, Cache, Key).
+
+
+%% @doc As {@link lookup/2}, but counts as no use.
+-spec peek(cache(), key()) -> {ok, value()} | error.
+peek(Cache, Key) -> ?NATIVE(peek, Cache, Key).
+
+
+%% @doc How long the key has left.
+-spec ttl(cache(), key()) -> {ok, timeout()} | error.
+ttl(Cache, Key) -> ?NATIVE(ttl, Cache, Key).
+
+
+%% @doc The keys that are found, with their values.
+-spec get_many(cache(), [key()]) -> #{key() => value()}.
+get_many(Cache, Keys) -> roost_batch:get(Cache, Keys).
+
+
+%% @doc Folds over every entry that is there throughout, once. Counts as no use.
+-spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
+fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(Cache, Fun, Acc);
+fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of {Key, Value} and Acc", Fun).
+
+
+%% @equiv put(Cache, Key, Value, [])
+-spec put(cache(), key(), value()) -> ok | {error, too_large}.
+put(Cache, Key, Value) -> ?NATIVE(put, Cache, Key, Value).
+
+
+%% @doc Stores a value. One that can never fit removes the key's old value, and no other.
+-spec put(cache(), key(), value(), write_options()) -> ok | {error, too_large}.
+put(Cache, Key, Value, Options) ->
+    {Ttl, Tags} = roost_options:write(Options),
+    roost_native:call(put_with, [Cache, Key, Value, Ttl, Tags]).
+
+
+%% @equiv put_new(Cache, Key, Value, [])
+-spec put_new(cache(), key(), value()) -> ok | {error, exists | too_large}.
+put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
+
+
+%% @doc Stores a value unless the key has one.
+-spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large}.
+put_new(Cache, Key, Value, Options) ->
+    {Ttl, Tags} = roost_options:write(Options),
+    roost_native:call(put_if, [Cache, Key, Value, Ttl, Tags, absent]).
+
+
+%% @equiv put_many(Cache, Pairs, [])
+-spec put_many(cache(), [{key(), value()}] | map()) -> ok | {error, {too_large, [key()]}}.
+put_many(Cache, Pairs) -> put_many(Cache, Pairs, []).
+
+
+%% @doc Stores each pair in turn. Those that are too large don't keep the others out.
+-spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]}}.
+put_many(Cache, Pairs, Options) -> roost_batch:put(Cache, Pairs, roost_options:write(Options)).
+
+
+%% @doc Gives a key a new lifetime from now. It never revives an expired key.
+-spec expire(cache(), key(), lifetime()) -> ok | error.
+expire(Cache, Key, Ttl) -> ?NATIVE(expire, Cache, Key, roost_options:lifetime(Ttl)).
+
+
+%% @equiv incr(Cache, Key, 1, [])
+-spec incr(cache(), key()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+incr(Cache, Key) -> incr(Cache, Key, 1, []).
+
+
+%% @equiv incr(Cache, Key, By, [])
+-spec incr(cache(), key(), integer()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+incr(Cache, Key, By) -> incr(Cache, Key, By, []).
+
+
+%% @doc Adds to a counter that starts from 0. A `ttl' applies only when this creates the key.
+-spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+incr(Cache, Key, By, Options) when is_integer(By) ->
+    roost_update:incr(Cache, Key, By, roost_options:write(Options));
+incr(_Cache, _Key, By, _Options) ->
+    roost_error:expected("the increment", "an integer", By).
+
+
+%% @equiv update(Cache, Key, Default, Fun, [])
+-spec update(cache(), key(), value(), fun((value()) -> value())) -> {ok, value()} | {error, too_large}.
+update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
+
+
+%% @doc Atomically stores `Fun' of the value, or of `Default'. No lock is held while `Fun' runs,
+%% so it may run again. The key keeps its deadline.
+-spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large}.
+update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
+    roost_update:update(Cache, Key, Default, Fun, roost_options:write(Options));
+update(_Cache, _Key, _Default, Fun, _Options) ->
+    roost_error:expected("the function", "a fun of one argument", Fun).
+
+
+%% @doc Removes a key, and keeps a load of it that is in flight from being stored.
+-spec delete(cache(), key()) -> ok.
+delete(Cache, Key) -> ?NATIVE(delete, Cache, Key).
+
+
+%% @doc Removes a key and gives its value. Of many takers, one gets it.
+-spec take(cache(), key()) -> {ok, value()} | error.
+take(Cache, Key) -> ?NATIVE(take, Cache, Key).
+
+
+%% @doc Removes each key in turn.
+-spec delete_many(cache(), [key()]) -> ok.
+delete_many(Cache, Keys) -> roost_batch:delete(Cache, Keys).
+
+
+%% @doc Removes the entries that carry a tag, at a cost in proportion to their number.
+-spec delete_tag(cache(), term()) -> ok.
+delete_tag(Cache, Tag) -> ?NATIVE(delete_tag, Cache, Tag).
+
+
+%% @doc Removes every entry, and keeps the loads in flight from being stored.
+-spec clear(cache()) -> ok.
+clear(Cache) -> ?NATIVE(clear, Cache).
+
+
+%% @doc Removes the expired entries now, and gives their count.
+-spec purge(cache()) -> non_neg_integer().
+purge(Cache) -> ?NATIVE(purge, Cache).
+
+
+%% @equiv fetch(Cache, Key, Loader, [])
+-spec fetch(cache(), key(), loader()) -> {ok, value()} | {error, term()}.
+fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
+    case ?NATIVE(fetch, Cache, Key) of
+        {ok, _} = Hit -> Hit;
+        Miss -> roost_fetch:continue(Miss, #request{cache = Cache, key = Key, loader = Loader})
+    end;
+fetch(Cache, Key, Loader) ->
+    fetch(Cache, Key, Loader, []).
+
+
+%% @doc The key's value, loaded if it is missing. The loader runs in the calling process, once
+%% however many callers ask, and all of them get its result or its exception.
+-spec fetch(cache(), key(), loader(), fetch_options()) -> {ok, value()} | {error, term()}.
+fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
+    roost_fetch:fetch(roost_options:fetch(Options, #request{cache = Cache, key = Key, loader = Loader}));
+fetch(_Cache, _Key, Loader, _Options) ->
+    roost_error:expected("the loader", "a fun of no argument, a fun of the key, or {Module, Function, Args}", Loader).
+
+
+%% @equiv fetch_many(Cache, Keys, Loader, [])
+-spec fetch_many(cache(), [key()], batch_loader()) -> {ok, #{key() => value()}} | {error, term()}.
+fetch_many(Cache, Keys, Loader) -> fetch_many(Cache, Keys, Loader, []).
+
+
+%% @doc As {@link fetch/4}, with one call of the loader for the missing keys that nobody is loading.
+-spec fetch_many(cache(), [key()], batch_loader(), fetch_options()) -> {ok, #{key() => value()}} | {error, term()}.
+fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
+    roost_fetch_many:fetch(Keys, roost_options:fetch(Options, #request{cache = Cache, loader = Loader}));
+fetch_many(_Cache, _Keys, Loader, _Options) ->
+    roost_error:expected("the loader", "a fun of the list of missing keys", Loader).
+
+
+%% @equiv push(Cache, Key, Value, [])
+-spec push(cache(), key(), value()) -> {ok, [{key(), value()}]} | {error, too_large}.
+push(Cache, Key, Value) -> push(Cache, Key, Value, []).
+
+
+%% @doc As {@link put/4}, but gives the entries that were evicted to make room.
+-spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large}.
+push(Cache, Key, Value, Options) ->
+    {Ttl, Tags} = roost_options:write(Options),
+    roost_native:call(push, [Cache, Key, Value, Ttl, Tags]).
+
+
+%% @doc Removes what would be evicted next.
+-spec pop(cache()) -> {ok, {key(), value()}} | error.
+pop(Cache) -> ?NATIVE(pop, Cache).
+
+
+%% @doc The most valued keys, best first. It looks at every entry.
+-spec top(cache(), non_neg_integer()) -> [ranked()].
+top(Cache, Count) when is_integer(Count), Count >= 0 -> ?NATIVE(top, Cache, min(Count, 1 bsl 32 - 1));
+top(_Cache, Count) -> roost_error:expected("the count", "a non-negative integer", Count).
+
+
+%% @doc The number of entries, with those that have expired but not yet left.
+-spec size(cache()) -> non_neg_integer().
+size(Cache) -> ?NATIVE(size, Cache).
+
+
+%% @doc The cache's size, bounds and counters.
+-spec stats(cache()) -> stats().
+stats(Cache) -> ?NATIVE(stats, Cache).
+
+
+%% @doc The hit ratio to expect at 0.5, 1, 2 and 4 times the present size.
+-spec forecast(cache()) -> {ok, [{float(), float()}]} | {error, not_enough_data | unsupported}.
+forecast(Cache) -> ?NATIVE(forecast, Cache).
+
+
+%% @doc Writes a snapshot, which replaces the file only once it is whole.
+-spec save(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
+save(Cache, Path) -> roost_snapshot:save(Cache, Path).
+
+
+%% @doc Adds a snapshot's entries to the cache. A snapshot is trusted input: it can create atoms.
+-spec restore(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
+restore(Cache, Path) -> roost_snapshot:restore(Cache, Path).

@@ -1,0 +1,23 @@
+%% @private
+-module(roost_app).
+-behaviour(application).
+
+-export([start/2, stop/1]).
+
+
+-spec start(application:start_type(), term()) -> {ok, pid()} | {error, term()}.
+start(_Type, _Args) ->
+    case [ Setting || Setting <- application:get_all_env(roost), not is_valid(Setting) ] of
+        [] -> roost_sup:start_link();
+        [{Name, Value} | _] -> {error, {invalid_setting, Name, Value, <<"expected a positive integer">>}}
+    end.
+
+
+-spec stop(term()) -> ok.
+stop(_State) ->
+    ok.
+
+
+is_valid({stats_interval, infinity}) -> true;
+is_valid({Name, Value}) when Name =:= max_reloads; Name =:= stats_interval -> is_integer(Value) andalso Value > 0 andalso Value < 1 bsl 32;
+is_valid(_Other) -> true.

@@ -1,0 +1,81 @@
+%% @private
+%% Finds loads that wait for each other.
+%%
+%% While it loads, a process notes in its dictionary the leases it holds and the one it waits for.
+%% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
+-module(roost_cycle).
+
+-export([enter/1, leave/1, is_own/2, unless_cyclic/3]).
+
+-export_type([held/0]).
+
+-define(HOLDS,  '$roost_holds').
+-define(AWAITS, '$roost_awaits').
+
+-type held() :: [{roost_nif:ticket(), roost:key()}].
+
+
+%% Gives what to pass to leave/1.
+-spec enter(held()) -> [held()].
+enter(Held) ->
+    Outer = holds(),
+    put(?HOLDS, [Held | Outer]),
+    Outer.
+
+
+-spec leave([held()]) -> ok.
+leave([]) -> erase(?HOLDS), ok;
+leave(Outer) -> put(?HOLDS, Outer), ok.
+
+
+holds() ->
+    case get(?HOLDS) of
+        undefined -> [];
+        Holds -> Holds
+    end.
+
+
+%% Whether this process is already loading the key that it was just given a new lease for, as
+%% happens when its first lease was cancelled or timed out. A key's hash differs between caches.
+-spec is_own(roost_nif:ticket(), roost:key()) -> boolean().
+is_own({_Id, Hash}, Key) ->
+    IsSame = fun({{_, HeldHash}, HeldKey}) -> HeldHash =:= Hash andalso HeldKey =:= Key end,
+    lists:any(fun(Held) -> lists:any(IsSame, Held) end, holds()).
+
+
+%% Runs `Wait' unless the load waits, through any number of others, for this process. Each process
+%% notes its wait before it looks at the others, so the last to join a cycle sees it.
+-spec unless_cyclic(pid(), roost_nif:ticket(), fun(() -> Result)) -> Result | {error, cycle}.
+unless_cyclic(Owner, _Ticket, _Wait) when Owner =:= self() ->
+    {error, cycle};
+unless_cyclic(Owner, Ticket, Wait) ->
+    case holds() of
+        [] ->
+            Wait();
+        _ ->
+            put(?AWAITS, {Owner, Ticket}),
+            try leads_here({Owner, Ticket}, []) of
+                true -> {error, cycle};
+                false -> Wait()
+            after
+                erase(?AWAITS)
+            end
+    end.
+
+
+leads_here({Owner, Ticket}, _Seen) when Owner =:= self() ->
+    has_ticket(holds(), Ticket);
+leads_here({Owner, Ticket}, Seen) ->
+    case not lists:member(Owner, Seen) andalso process_info(Owner, dictionary) of
+        {dictionary, Notes} ->
+            has_ticket(proplists:get_value(?HOLDS, Notes, []), Ticket) andalso
+            leads_here(proplists:get_value(?AWAITS, Notes), [Owner | Seen]);
+        _ ->
+            false
+    end;
+leads_here(undefined, _Seen) ->
+    false.
+
+
+has_ticket(Holds, Ticket) ->
+    lists:any(fun(Held) -> lists:keymember(Ticket, 1, Held) end, Holds).

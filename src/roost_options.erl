@@ -1,0 +1,197 @@
+%% @private
+%% Checks options, and gives them the form that the NIFs take.
+-module(roost_options).
+
+-export([cache/1, named_cache/2, supervised_cache/1, bounds/2, write/1, fetch/2, lifetime/1]).
+
+-export_type([config/0, write/0]).
+
+-include("roost_internal.hrl").
+
+-type config() :: #{atom() => term()}.
+-type write() :: {roost_nif:ttl(), Tags :: [term()]}.
+
+-define(CACHE_OPTIONS,
+        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster]).
+-define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
+-define(MOST_TAGS,          1024).
+-define(MOST_HISTORY,       (1 bsl 32)).
+-define(HISTORY_SLOT_BYTES, 4).
+
+%% Larger numbers mean the same, and this one fits a machine word.
+-define(HUGE, (1 bsl 62)).
+
+%% The longest wait that `receive' takes.
+-define(LONGEST_TIMEOUT, 16#ffffffff).
+
+-define(IS_POSITIVE(N), (is_integer(N) andalso N > 0)).
+
+
+-spec cache(term()) -> config().
+cache(Options) ->
+    configure(parse(Options, ?CACHE_OPTIONS)).
+
+
+-spec named_cache(term(), term()) -> config().
+named_cache(Name, Options) when is_atom(Name) ->
+    configure((parse(Options, ?CACHE_OPTIONS))#{name => Name});
+named_cache(Name, _Options) ->
+    roost_error:expected("the name", "an atom", Name).
+
+
+-spec supervised_cache(term()) -> config().
+supervised_cache(Options) ->
+    Given = parse(Options, [name | ?CACHE_OPTIONS]),
+    require(is_map_key(name, Given), "a supervised cache needs the option name", []),
+    configure(Given).
+
+
+%% The new bounds of a running cache, given what roost_nif:info/1 says of it.
+-spec bounds(term(), map()) -> {Entries :: roost:bound() | keep, Bytes :: roost:bound() | keep}.
+bounds(Options, Info) ->
+    Given = parse(Options, [max_entries, max_bytes]),
+    check_bounds(maps:merge(Info, Given)),
+    {maps:get(max_entries, Given, keep), maps:get(max_bytes, Given, keep)}.
+
+
+-spec write(term()) -> write().
+write([]) ->
+    {default, []};
+write(Ttl) when is_integer(Ttl); Ttl =:= infinity ->
+    {lifetime(Ttl), []};
+write([{ttl, Ttl}]) ->
+    {check(ttl, Ttl), []};
+write(Options) ->
+    Given = parse(Options, [ttl, tags]),
+    {maps:get(ttl, Given, default), maps:get(tags, Given, [])}.
+
+
+-spec fetch(term(), #request{}) -> #request{}.
+fetch(Ttl, Request) when is_integer(Ttl); Ttl =:= infinity ->
+    Request#request{ttl = lifetime(Ttl)};
+fetch(Options, Request) ->
+    fold(fun set_fetch_option/3, Request, Options, [ttl, tags, timeout, refresh_after]).
+
+
+set_fetch_option(ttl, Ttl, Request) -> Request#request{ttl = Ttl};
+set_fetch_option(tags, Tags, Request) -> Request#request{tags = Tags};
+set_fetch_option(timeout, Timeout, Request) -> Request#request{timeout = Timeout};
+set_fetch_option(refresh_after, Age, Request) -> Request#request{refresh_after = Age}.
+
+
+-spec lifetime(term()) -> timeout().
+lifetime(infinity) -> infinity;
+lifetime(Ttl) when is_integer(Ttl) -> max(0, min(Ttl, ?HUGE));
+lifetime(Other) -> roost_error:expected("the ttl", expectation(ttl), Other).
+
+
+parse(Options, Valid) ->
+    fold(fun maps:put/3, #{}, Options, Valid).
+
+
+%% From the right, so that the first of two options of one name wins, as in a keyword list.
+fold(Set, Acc, Options, Valid) when is_map(Options) ->
+    fold(Set, Acc, maps:to_list(Options), Valid);
+fold(_Set, Acc, [], _Valid) ->
+    Acc;
+fold(Set, Acc, [{Name, Value} | Rest], Valid) ->
+    lists:member(Name, Valid) orelse
+    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [roost_error:show(Name), names(Valid)]),
+    Set(Name, check(Name, Value), fold(Set, Acc, Rest, Valid));
+fold(_Set, _Acc, Other, Valid) ->
+    roost_error:expected("the options", ["a map or a list of pairs with keys from: ", names(Valid)], Other).
+
+
+names(Atoms) ->
+    lists:join(", ", [ atom_to_list(Atom) || Atom <- Atoms ]).
+
+
+check(Name, infinity)
+  when Name =:= max_entries; Name =:= max_bytes; Name =:= idle_ttl; Name =:= timeout; Name =:= refresh_after ->
+    infinity;
+check(Name, N) when ?IS_POSITIVE(N), (Name =:= max_entries orelse Name =:= max_bytes orelse Name =:= idle_ttl) ->
+    min(N, ?HUGE);
+check(ttl, Ttl) when is_integer(Ttl); Ttl =:= infinity -> lifetime(Ttl);
+check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
+check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after) -> min(N, ?HUGE);
+check(tags, Tags) when length(Tags) =< ?MOST_TAGS -> Tags;
+check(history, N) when is_integer(N), N >= 0, N =< ?MOST_HISTORY -> N;
+check(policy, Policy) when Policy =:= adaptive; Policy =:= lru; Policy =:= lfu -> Policy;
+check(policy, {two_tier, Frequent, Recent}) when ?IS_POSITIVE(Frequent), ?IS_POSITIVE(Recent) ->
+    {two_tier, min(Frequent, ?HUGE div 2), min(Recent, ?HUGE div 2)};
+check(admit, Admit) when Admit =:= always; Admit =:= second_miss -> Admit;
+check(favor, Favor) when Favor =:= hits; Favor =:= bytes; Favor =:= load_time -> Favor;
+check(cluster, none) -> none;
+check(notify, Listener) when is_atom(Listener); is_pid(Listener), node(Listener) =:= node() -> Listener;
+check(name, Name) when is_atom(Name) -> Name;
+check(Name, Value) -> roost_error:expected(["option ", atom_to_list(Name)], expectation(Name), Value).
+
+
+expectation(Name) when Name =:= max_entries; Name =:= max_bytes -> "a positive integer or infinity";
+expectation(ttl) -> "an integer of milliseconds or infinity";
+expectation(idle_ttl) -> "a positive integer of milliseconds or infinity";
+expectation(Name) when Name =:= timeout; Name =:= refresh_after -> "a non-negative integer of milliseconds or infinity";
+expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
+expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
+expectation(policy) -> "adaptive, lru, lfu or {two_tier, Frequent, Recent} with two positive sizes";
+expectation(admit) -> "always or second_miss";
+expectation(favor) -> "hits, bytes or load_time";
+expectation(cluster) -> "none";
+expectation(notify) -> "a pid on this node or a registered name";
+expectation(name) -> "an atom".
+
+
+configure(Given) ->
+    Policy = maps:get(policy, Given, adaptive),
+    Defaults = #{
+                 max_entries => entries_of(Policy),
+                 max_bytes => default_max_bytes(Given),
+                 ttl => infinity,
+                 idle_ttl => infinity,
+                 policy => Policy,
+                 admit => always,
+                 favor => hits,
+                 cluster => none
+                },
+    IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined]);
+               (_Name, _Value) -> true
+            end,
+    Config = maps:merge(Defaults, maps:filter(IsSet, Given)),
+    check_bounds(Config),
+    check_policy(Config),
+    Config.
+
+
+entries_of({two_tier, Frequent, Recent}) -> Frequent + Recent;
+entries_of(_Policy) -> infinity.
+
+
+default_max_bytes(#{max_entries := Entries}) when is_integer(Entries) -> infinity;
+default_max_bytes(_Given) -> ?DEFAULT_MAX_BYTES.
+
+
+check_bounds(#{policy := {two_tier, Frequent, Recent}, max_entries := Entries}) when Entries =/= Frequent + Recent ->
+    roost_error:misuse("max_entries ~w contradicts policy {two_tier, ~w, ~w}, which holds ~w entries",
+                       [Entries, Frequent, Recent, Frequent + Recent]);
+check_bounds(#{history := Keys, max_bytes := Bytes}) when is_integer(Bytes) ->
+    require(Keys * ?HISTORY_SLOT_BYTES =< Bytes div 2,
+            "history ~w contradicts max_bytes ~w: at ~w bytes a key it would take over half of them",
+            [Keys, Bytes, ?HISTORY_SLOT_BYTES]);
+check_bounds(_Config) ->
+    ok.
+
+
+check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
+    require(Policy =:= adaptive orelse Favor =:= hits,
+            "favor ~w contradicts policy ~w: only the adaptive policy can favor anything",
+            [Favor, Policy]),
+    require(Policy =:= adaptive orelse Admit =:= second_miss orelse not is_map_key(history, Config),
+            "history contradicts policy ~w: only the adaptive policy and admit second_miss use one",
+            [Policy]),
+    require(Admit =:= always orelse maps:get(history, Config, default) =/= 0,
+            "admit second_miss contradicts history 0: no key would ever be seen again",
+            []).
+
+
+require(true, _Format, _Args) -> ok;
+require(false, Format, Args) -> roost_error:misuse(Format, Args).

@@ -1,0 +1,26 @@
+%% @private
+-module(roost_sup).
+-behaviour(supervisor).
+
+-export([start_link/0, is_running/0, init/1]).
+
+
+-spec start_link() -> {ok, pid()} | {error, term()}.
+start_link() ->
+    case supervisor:start_link({local, ?MODULE}, ?MODULE, []) of
+        {ok, _} = Started -> Started;
+        {error, _} = Error -> Error
+    end.
+
+
+-spec is_running() -> boolean().
+is_running() ->
+    whereis(?MODULE) =/= undefined.
+
+
+%% No child holds anything that can't be rebuilt, and giving up would stop the whole node.
+-spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
+init([]) ->
+    Workers = [ #{id => Module, start => {Module, start_link, []}}
+                || Module <- [roost_refresher, roost_janitor, roost_telemetry] ],
+    {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, roost_pool:child_specs() ++ Workers}}.

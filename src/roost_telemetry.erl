@@ -1,0 +1,73 @@
+%% @private
+%% Events for a host application that has `telemetry'. Handlers can only be attached through that
+%% module, so while it is not loaded nobody is listening.
+-module(roost_telemetry).
+-behaviour(gen_server).
+
+-export([load/3, start_link/0]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+
+%% Runs a load inside the span `[roost, load]'.
+-spec load(roost:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
+load(Cache, {Name, Subject}, Load) ->
+    case is_present() of
+        true ->
+            Metadata = #{cache => Cache, Name => Subject},
+            Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
+            telemetry:span([roost, load], Metadata, Spanned);
+        false ->
+            Load()
+    end.
+
+
+result({store, _Value, _Options}) -> ok;
+result({ok, _Value}) -> ignore;
+result({error, _Reason}) -> error.
+
+
+is_present() ->
+    erlang:function_exported(telemetry, span, 3).
+
+
+%% Starts the process that emits `[roost, stats]'.
+-spec start_link() -> {ok, pid()} | ignore | {error, term()}.
+start_link() ->
+    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+
+
+-spec init([]) -> {ok, [], timeout()}.
+init([]) ->
+    {ok, [], interval()}.
+
+
+-spec handle_call(term(), gen_server:from(), []) -> {reply, {error, unknown_call}, [], timeout()}.
+handle_call(_Request, _From, State) ->
+    {reply, {error, unknown_call}, State, interval()}.
+
+
+-spec handle_cast(term(), []) -> {noreply, [], timeout()}.
+handle_cast(_Request, State) ->
+    {noreply, State, interval()}.
+
+
+-spec handle_info(term(), []) -> {noreply, [], timeout()}.
+handle_info(timeout, State) ->
+    is_present() andalso lists:foreach(fun emit_stats/1, roost_nif:names()),
+    {noreply, State, interval()};
+handle_info(_Other, State) ->
+    {noreply, State, interval()}.
+
+
+emit_stats(Name) ->
+    case roost_native:call_running(stats, [Name]) of
+        stopped ->
+            ok;
+        Stats ->
+            Numbers = maps:filter(fun(_Name, Value) -> is_number(Value) end, Stats),
+            telemetry:execute([roost, stats], Numbers, #{cache => Name})
+    end.
+
+
+interval() ->
+    application:get_env(roost, stats_interval, 10000).

@@ -1,0 +1,72 @@
+%% @private
+%% Sizes that a NIF can't see. Each walk stops at a limit, since a small term with shared parts
+%% can unfold to terabytes when it is copied.
+-module(roost_term).
+
+-export([hidden_bytes/2, is_sendable/1]).
+
+%% An upper bound for what one term and the word that points to it take on a heap.
+-define(NODE_BYTES,      16).
+-define(HANDLE_BYTES,    64).
+-define(LARGEST_MESSAGE, (1 bsl 30)).
+
+
+%% The bytes of a term's closures, bitstrings and bignums; `Limit + 1' if there are more.
+-spec hidden_bytes(term(), non_neg_integer()) -> non_neg_integer().
+hidden_bytes(Term, Limit) ->
+    try
+        Limit - spend(Term, packed, Limit)
+    catch
+        throw:over_limit -> Limit + 1
+    end.
+
+
+%% Whether a copy of the term is of a size that may be sent to another process.
+-spec is_sendable(term()) -> boolean().
+is_sendable(Term) ->
+    try
+        spend(Term, sent, ?LARGEST_MESSAGE) >= 0
+    catch
+        throw:over_limit -> false
+    end.
+
+
+%% Takes the term's bytes from `Left'. A term is `packed' by the NIF, which counts most of it
+%% itself; `kept' whole, as what a closure holds is; or `sent'.
+spend(Term, How, Left) ->
+    case Left - own_bytes(Term, How) of
+        Rest when Rest >= 0 -> spend_parts(Term, How, Rest);
+        _ -> throw(over_limit)
+    end.
+
+
+spend_parts([Head | Tail], How, Left) ->
+    spend(Tail, How, spend(Head, How, Left));
+spend_parts(Tuple, How, Left) when is_tuple(Tuple) ->
+    spend_elements(Tuple, tuple_size(Tuple), How, Left);
+spend_parts(Map, How, Left) when is_map(Map) ->
+    maps:fold(fun(Key, Value, Rest) -> spend(Value, How, spend(Key, How, Rest)) end, Left, Map);
+spend_parts(Fun, How, Left) when is_function(Fun) ->
+    {env, Captured} = erlang:fun_info(Fun, env),
+    spend(Captured, case How of sent -> sent; _ -> kept end, Left);
+spend_parts(_Leaf, _How, Left) ->
+    Left.
+
+
+spend_elements(_Tuple, 0, _How, Left) ->
+    Left;
+spend_elements(Tuple, Index, How, Left) ->
+    spend_elements(Tuple, Index - 1, How, spend(element(Index, Tuple), How, Left)).
+
+
+own_bytes(Integer, _How) when is_integer(Integer), abs(Integer) >= 1 bsl 59 ->
+    ?NODE_BYTES + erlang:external_size(Integer);
+own_bytes(Bits, packed) when is_bitstring(Bits), not is_binary(Bits) -> byte_size(Bits);
+own_bytes(_Term, packed) -> 0;
+own_bytes(Bits, kept) when is_bitstring(Bits) ->
+    %% A slice keeps its whole binary alive.
+    <<Bytes:(bit_size(Bits) div 8)/binary, _/bitstring>> = Bits,
+    ?HANDLE_BYTES + binary:referenced_byte_size(Bytes);
+own_bytes(Term, _How) when is_bitstring(Term); is_function(Term); is_reference(Term); is_map(Term) ->
+    ?HANDLE_BYTES;
+own_bytes(_Term, _How) -> ?NODE_BYTES.

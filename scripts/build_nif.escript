@@ -8,7 +8,7 @@
 -mode(compile).
 
 -define(GET_RUST,
-        "Install it from https://rustup.rs and put its bin folder (~/.cargo/bin) on PATH,~n"
+        "Install it from https://rustup.rs and put its bin folder (~~/.cargo/bin) on PATH,~n"
         "or set ROOST_NIF_PATH to a library built elsewhere.").
 
 

@@ -1,0 +1,39 @@
+defmodule RoostBench.Vm do
+  @moduledoc false
+  # Memory is measured in a fresh VM, where no earlier test has left free blocks to reuse.
+
+  @spec fresh(module(), atom(), list()) :: term()
+  def fresh(module, function, args) do
+    paths = Enum.flat_map(:code.get_path(), &[~c"-pa", &1])
+    {:ok, peer, _} = :peer.start_link(%{connection: :standard_io, args: paths})
+
+    try do
+      {:ok, _} = :peer.call(peer, :application, :ensure_all_started, [:roost])
+      :peer.call(peer, module, function, args, :infinity)
+    after
+      :peer.stop(peer)
+    end
+  end
+
+  @doc "By how many bytes `fun` raises the resident memory."
+  @spec growth((() -> any())) :: integer()
+  def growth(fun) do
+    before = resident()
+    fun.()
+    resident() - before
+  end
+
+  @doc "The resident memory of this VM in bytes, after collecting the caller's garbage."
+  @spec resident() :: non_neg_integer()
+  def resident do
+    :erlang.garbage_collect()
+
+    kilobytes =
+      case File.read("/proc/self/status") do
+        {:ok, status} -> status |> String.split("VmRSS:") |> List.last()
+        {:error, _} -> elem(System.cmd("ps", ["-o", "rss=", "-p", System.pid()]), 0)
+      end
+
+    1024 * elem(Integer.parse(String.trim(kilobytes)), 0)
+  end
+end

@@ -1,0 +1,71 @@
+defmodule RoostBenchTest do
+  # Runs every topic at a tiny size. It checks the tables' form and counts, never their times.
+  use ExUnit.Case
+
+  import ExUnit.CaptureIO
+
+  alias RoostBench.{Race, Topic}
+
+  @moduletag :tmp_dir
+  @moduletag timeout: 120_000
+
+  for {topic, table, column} <- [
+        {Topic.Get, "get", "speedup"},
+        {Topic.Mixed, "mixed_mean", "speedup"},
+        {Topic.Put, "put", "speedup"},
+        {Topic.Fetch, "fetch_hit", "fetch / lookup"},
+        {Topic.HotKey, "hot_key", "scaling"},
+        {Topic.LargeBinary, "large_binary", "speedup"},
+        {Topic.Latency, "latency", "p99.9"},
+        {Topic.Memory, "memory", "Roost / ETS"},
+        {Topic.Churn, "churn", "resident / max_bytes"},
+        {Topic.Scale, "scale_get", "speedup"},
+        {Topic.Stalls, "stalls", "longest_gap_ms"}
+      ] do
+    test "#{table} has a number for #{column} in every row", %{tmp_dir: dir} do
+      assert [_ | _] = rows = run(unquote(topic), ["--shape", "struct"], unquote(table), dir)
+      for row <- rows, do: assert({_, ""} = Float.parse(row[unquote(column)]))
+    end
+  end
+
+  test "each herd causes one load", %{tmp_dir: dir} do
+    assert Enum.map(run(Topic.Herd, [], "herd", dir), & &1["loads"]) == ~w(1 1 1 1)
+  end
+
+  test "the hit ratio counts each request once, on any number of schedulers", %{tmp_dir: dir} do
+    baselines = "trace,group,entries,lru,caffeine,best_peer,optimal\nt,g,9,1,2,30,40\n"
+    File.write!(Path.join(dir, "baselines.csv"), baselines)
+    File.write!(Path.join(dir, "t.txt.gz"), :zlib.gzip("1 500\r\n\n22\n1\n333"))
+
+    assert [%{"Roost" => "25.00", "lead" => "-5.00"}] =
+             run(Topic.HitRatio, [dir], "hit_ratio", dir)
+
+    if System.schedulers_online() > 1 do
+      args = [dir, "--via", "fetch", "--schedulers", "2"]
+      assert [%{"Roost" => "25.00"}] = run(Topic.HitRatio, args, "hit_ratio_2_schedulers", dir)
+    end
+  end
+
+  test "the speedup is over the faster table, round by round" do
+    times = [{"Roost", [1, 2, 1]}, {"ETS", [9, 9, 9]}, {"ETS concurrent", [2, 6, 4]}]
+    assert [{:speedup, 3.0}, {:low, 2.0}, {:high, 4.0} | _] = Race.against_ets(times)
+  end
+
+  test "bad arguments are named", %{tmp_dir: dir} do
+    for {args, message} <- [
+          {["--shap", "integer"], ~r/bad argument --shap/},
+          {["--shape", "map"], ~r/one of integer, binary, record, struct; got "map"/},
+          {["--rounds", "0"], ~r/--rounds must be above 0/},
+          {[dir], ~r/baselines.csv: no such file/}
+        ] do
+      assert_raise Mix.Error, message, fn -> run(Topic.HitRatio, args, "hit_ratio", dir) end
+    end
+  end
+
+  defp run(topic, args, table, dir) do
+    capture_io(fn -> RoostBench.main(topic, ["--quick", "--out", dir | args]) end)
+    lines = dir |> Path.join(table <> ".csv") |> File.read!() |> String.split("\n", trim: true)
+    [header | rows] = Enum.map(lines, &String.split(&1, ","))
+    Enum.map(rows, &Map.new(Enum.zip(header, &1)))
+  end
+end

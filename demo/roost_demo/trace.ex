@@ -1,0 +1,153 @@
+defmodule RoostDemo.Trace do
+  @moduledoc false
+  # Streams a trace, so memory does not follow its length. A key is a line's bytes without
+  # the white space around them, so any encoding that extends ASCII works.
+
+  @chunk_bytes 64 * 1024
+  @max_line_bytes 1024 * 1024
+  @gzip_window_bits 31
+
+  @doc """
+  The file's keys, as batches for `RoostDemo.Replay`.
+
+  Raises `RoostDemo.InputError`: at once for a file that is missing, empty or a folder, and
+  on reaching a fault in its contents.
+  """
+  @spec batches(Path.t()) :: Enumerable.t()
+  def batches(path) do
+    size =
+      case File.stat(path) do
+        {:ok, %{type: :directory}} -> refuse(path, "is a folder, not a trace file")
+        {:ok, %{type: :regular, size: 0}} -> refuse(path, "is empty")
+        {:ok, %{size: size}} -> size
+        {:error, reason} -> unreadable(path, reason)
+      end
+
+    path |> chunks(size) |> gunzip(path) |> lines(path) |> require_keys(path)
+  end
+
+  defp chunks(path, size) do
+    open = fn ->
+      case File.open(path, [:read, :raw, :binary]) do
+        {:ok, file} -> {file, 0}
+        {:error, reason} -> unreadable(path, reason)
+      end
+    end
+
+    read = fn {file, position} ->
+      case :file.read(file, @chunk_bytes) do
+        {:ok, bytes} ->
+          position = position + byte_size(bytes)
+          # A pipe has no size.
+          {[{bytes, if(position <= size, do: position / size)}], {file, position}}
+
+        :eof ->
+          {:halt, {file, position}}
+
+        {:error, reason} ->
+          unreadable(path, reason)
+      end
+    end
+
+    Stream.resource(open, read, fn {file, _} -> File.close(file) end)
+  end
+
+  # The contents decide whether it is gzip, not the name.
+  defp gunzip(chunks, path) do
+    step = fn
+      {<<0x1F, 0x8B, _::binary>>, _} = chunk, :undecided ->
+        zlib = :zlib.open()
+        :ok = :zlib.inflateInit(zlib, @gzip_window_bits, :reset)
+        {inflate(zlib, chunk, path), {:gzip, zlib}}
+
+      chunk, {:gzip, zlib} = state ->
+        {inflate(zlib, chunk, path), state}
+
+      chunk, _ ->
+        {[chunk], :plain}
+    end
+
+    transform(chunks, :undecided, step, fn state ->
+      with {:gzip, zlib} <- state, do: checking_gzip(path, fn -> :zlib.inflateEnd(zlib) end)
+      []
+    end)
+  end
+
+  # In small steps, because one chunk can unfold a thousandfold.
+  defp inflate(zlib, {bytes, done}, path) do
+    Stream.unfold(bytes, fn
+      :finished ->
+        nil
+
+      input ->
+        {status, text} = checking_gzip(path, fn -> :zlib.safeInflate(zlib, input) end)
+        {{IO.iodata_to_binary(text), done}, if(status == :finished, do: :finished, else: [])}
+    end)
+  end
+
+  defp checking_gzip(path, call) do
+    call.()
+  catch
+    :error, :data_error -> refuse(path, "is a gzip file that is damaged or cut short")
+  end
+
+  defp lines(chunks, path) do
+    step = fn {bytes, done}, {unfinished, at_start?} ->
+      text = unfinished <> bytes
+      if at_start?, do: check_format(text, path)
+      if String.contains?(bytes, <<0>>), do: not_text(path)
+
+      [first | _] = lines = :binary.split(text, ["\n", "\r"], [:global])
+
+      if byte_size(first) > @max_line_bytes,
+        do: refuse(path, "has a line of over 1 MiB; a trace has one key a line")
+
+      {unfinished, whole} = List.pop_at(lines, -1)
+      {[{keys(whole), done}], {unfinished, text == ""}}
+    end
+
+    transform(chunks, {"", true}, step, fn {last, _} -> [{keys([last]), 1.0}] end)
+  end
+
+  defp keys(lines), do: for(line <- lines, key = trim(line), key != "", do: key)
+
+  # On every line, because files joined with `cat` keep their marks.
+  defp trim(<<0xEF, 0xBB, 0xBF, line::binary>>), do: trim(line)
+  defp trim(line), do: String.trim(line)
+
+  defp check_format(start, path) do
+    cond do
+      String.starts_with?(start, [<<0xFF, 0xFE>>, <<0xFE, 0xFF>>]) ->
+        refuse(path, "is UTF-16 or UTF-32; save it as UTF-8")
+
+      String.starts_with?(start, [<<"PK", 3, 4>>, <<0x28, 0xB5, 0x2F, 0xFD>>, <<0xFD, "7zXZ">>]) or
+          match?(<<"BZh", _, "1AY&SY", _::binary>>, start) ->
+        refuse(path, "is compressed, but not with gzip; unpack it first")
+
+      true ->
+        :ok
+    end
+  end
+
+  defp require_keys(batches, path) do
+    batches
+    |> Stream.reject(&match?({[], _}, &1))
+    |> transform(false, fn batch, _ -> {[batch], true} end, fn any? ->
+      if any?, do: [], else: refuse(path, "is empty: it has no line with a key")
+    end)
+  end
+
+  defp transform(stream, initial, step, at_end) do
+    Stream.transform(stream, fn -> initial end, step, &{at_end.(&1), &1}, fn _ -> :ok end)
+  end
+
+  @spec not_text(Path.t()) :: no_return()
+  defp not_text(path),
+    do: refuse(path, "has NUL bytes, so it is UTF-16 or not text; a trace is UTF-8 text")
+
+  @spec unreadable(Path.t(), term()) :: no_return()
+  defp unreadable(path, reason), do: refuse(path, "cannot be read: #{:file.format_error(reason)}")
+
+  @spec refuse(Path.t(), String.t()) :: no_return()
+  defp refuse(path, problem), do: raise(RoostDemo.InputError, "#{inspect(path)} #{problem}")
+end

@@ -4,6 +4,15 @@ defmodule RoostBench.Vm do
 
   @spec fresh(module(), atom(), list()) :: term()
   def fresh(module, function, args) do
+    Task.async(fn ->
+      # The peer sends its I/O requests here, and Elixir cannot start on a captured device.
+      Process.group_leader(self(), Process.whereis(:user))
+      call_in_peer(module, function, args)
+    end)
+    |> Task.await(:infinity)
+  end
+
+  defp call_in_peer(module, function, args) do
     paths = Enum.flat_map(:code.get_path(), &[~c"-pa", &1])
     {:ok, peer, _} = :peer.start_link(%{connection: :standard_io, args: paths})
 

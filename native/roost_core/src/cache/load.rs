@@ -70,7 +70,7 @@ impl<S: Shared> Gate<S> for LeaseGate {
         let permitted = is_valid
             && (self.admit == Admit::Always
                 || old.is_some()
-                || shard.order.adaptive.seen_before(self.ticket.index().0));
+                || shard.order.adaptive.seen_before(self.ticket.index().0, &shard.table));
         if permitted {
             self.admit = Admit::Always;
         } else {

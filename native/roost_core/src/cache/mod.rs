@@ -42,7 +42,7 @@ pub struct Cache<S> {
     shards: Box<[CachePadded<Locked<S>>]>,
     lanes: Lanes,
     hasher: RandomState,
-    learner: Arc<Learner>,
+    pub(crate) learner: Arc<Learner>,
     budget: Arc<Budget>,
     /// For each shard, a time before which none of its entries expires.
     earliest: Box<[AtomicU64]>,

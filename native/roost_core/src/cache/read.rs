@@ -34,7 +34,7 @@ impl<S: Shared> Cache<S> {
             self.remove_if_expired(key);
             return None;
         }
-        self.learner.hit(&entry.mark);
+        self.learner.hit(&entry.mark, entry.hash);
         self.renew_idle(entry);
         Some(view(entry))
     }

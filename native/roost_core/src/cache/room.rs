@@ -148,6 +148,9 @@ impl<S: Shared> Cache<S> {
             self.make_room_elsewhere(source, &mut Claim::new(&self.budget), turn);
         }
         *self.bounds.lock() = new;
+        if new != old {
+            self.learner.resized(self.lanes.reads(true), self.lanes.reads(false));
+        }
     }
 
     pub fn bounds(&self) -> Bounds {

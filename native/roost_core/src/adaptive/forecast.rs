@@ -1,0 +1,86 @@
+//! The hit ratio that a smaller or larger cache would have had.
+//!
+//! A cache of any size keeps the keys of the highest ranks that fit. The census says how many
+//! keys, present or remembered, have each rank, and the counts say how many returns each rank had.
+
+use super::rates::{Counts, classes};
+use super::usage::AGES;
+use crate::ForecastError;
+
+const MULTIPLES: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
+const PRESENT: usize = 1;
+
+/// Ranks are pooled in bands of a quarter of a doubling, up to 8 hits per tick.
+const BANDS: usize = 128;
+const HIGHEST_BAND: usize = 130 * 4;
+
+/// The evidence that a forecast needs.
+const LEAST_TURNOVERS: f64 = 0.25;
+const LEAST_MISSES: f64 = 256.0;
+
+#[derive(Default)]
+pub struct Forecast {
+    /// The returns that a cache of each of the [`MULTIPLES`] would have hit.
+    caught: [f64; 4],
+    misses: f64,
+    turnovers: f64,
+    /// The hits and misses of reads before the cache had its present size.
+    earlier_reads: (u64, u64),
+}
+
+/// The time between two updates of the ranks.
+pub struct Period {
+    pub turnovers: f32,
+    /// The waits that a full cache adds to the counts in that time.
+    pub room: f32,
+    /// How many returns each counted one stands for.
+    pub stride: u32,
+    pub misses: u64,
+}
+
+impl Forecast {
+    pub fn after(hits: u64, misses: u64) -> Forecast {
+        Forecast { earlier_reads: (hits, misses), ..Forecast::default() }
+    }
+
+    /// Adds a period's counts. `rank` must not have learned from them yet, or it would flatter.
+    pub fn add(&mut self, counts: &Counts, period: &Period, rank: impl Fn(usize, usize) -> u16) {
+        let mut bands = [(0.0, 0.0); BANDS];
+        for class in classes() {
+            // A key reaches an age only if it was kept at every age before.
+            let mut lowest = u16::MAX;
+            for age in 0..AGES {
+                lowest = lowest.min(rank(class, age));
+                let band = HIGHEST_BAND.saturating_sub(usize::from(lowest >> 6)).min(BANDS - 1);
+                bands[band].0 += counts.waits[class][age];
+                bands[band].1 += counts.returns[class][age];
+            }
+        }
+        for (caught, multiple) in self.caught.iter_mut().zip(MULTIPLES) {
+            let mut room = period.room * multiple as f32;
+            for (waits, returns) in bands {
+                let share = if waits > room { room / waits } else { 1.0 };
+                *caught += f64::from(share * returns) * f64::from(period.stride);
+                room -= waits;
+                if room <= 0.0 {
+                    break;
+                }
+            }
+        }
+        self.misses += period.misses as f64;
+        self.turnovers += f64::from(period.turnovers);
+    }
+
+    /// Scales the measured miss ratio, so that the figure for the present size is exact.
+    pub fn hit_ratios(&self, hits: u64, misses: u64) -> Result<[(f64, f64); 4], ForecastError> {
+        let hits = hits.saturating_sub(self.earlier_reads.0) as f64;
+        let misses = misses.saturating_sub(self.earlier_reads.1) as f64;
+        if self.turnovers < LEAST_TURNOVERS || self.misses < LEAST_MISSES || hits + misses == 0.0 {
+            return Err(ForecastError::NotEnoughData);
+        }
+        Ok(std::array::from_fn(|index| {
+            let saved = (self.caught[index] - self.caught[PRESENT]) / self.misses;
+            (MULTIPLES[index], ((hits + saved * misses) / (hits + misses)).clamp(0.0, 1.0))
+        }))
+    }
+}

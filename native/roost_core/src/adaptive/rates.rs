@@ -1,0 +1,223 @@
+//! How soon keys of each class and age come back, and the ranks that follow from it.
+
+use std::array::from_fn;
+
+use super::usage::{AGES, ALL_AGES, CLASSES, TURNOVER, logarithm, step_start, traits_of};
+
+pub type Row = [f32; AGES];
+pub type Ranks = [u16; ALL_AGES];
+
+/// The turnovers in which old counts lose half their weight.
+const HALF_LIFE: f32 = 5.0;
+
+/// Where nothing is known, a key that has waited so long is given this chance to return within
+/// as long again.
+const PRIOR_CHANCE: f32 = 0.35;
+/// How many returns it takes to outweigh the prior: for all keys of one age, for a whole class,
+/// and for the keys of one age that share a trait.
+const AGE_DOUBT: f32 = 1.0;
+const CLASS_DOUBT: f32 = 100.0;
+const TRAIT_DOUBT: f32 = 12.0;
+
+/// Keys that came back before are worth more than their measured rate, and more with each level.
+const REUSED_BONUS: f32 = 1.3;
+const LEVEL_BONUS: f32 = 0.1;
+
+/// How much more a proven key is worth when all keys return in order.
+const PROVEN_BONUS: f32 = 0.7;
+/// The hits per turnover that a proven key is trusted to earn after waiting for one turnover, when
+/// all keys return in order. A loop shows no return until it comes round: by then it is too late.
+const LOOP_TRUST: f32 = 1.4;
+/// The turnovers after which that trust has halved, since the rates know the loops by then.
+const TRUST_SPAN: f32 = 10.0;
+/// How many returns it takes to outweigh the prior that keys return in order.
+const ORDER_DOUBT: f32 = 45.0;
+
+/// What was seen of the keys of each class and age.
+pub struct Counts {
+    pub returns: [Row; CLASSES],
+    /// The ticks that keys spent there.
+    pub waits: [Row; CLASSES],
+    /// The returns after a long wait, and those of them that came in the order of their last use.
+    pub late: f32,
+    pub in_order: f32,
+}
+
+impl Counts {
+    pub const NONE: Counts = Counts {
+        returns: [[0.0; AGES]; CLASSES],
+        waits: [[0.0; AGES]; CLASSES],
+        late: 0.0,
+        in_order: 0.0,
+    };
+
+    /// Fades these counts by `turnovers`, and adds the `fresh` ones.
+    pub fn absorb(&mut self, fresh: &Counts, turnovers: f32) {
+        let kept = 0.5f32.powf(turnovers / HALF_LIFE);
+        // Counts that faded to almost nothing would become denormal, and those are slow.
+        let blend = |old: f32, new: f32| if old > 1e-6 { old * kept + new } else { new };
+        for (old, new) in [(&mut self.returns, &fresh.returns), (&mut self.waits, &fresh.waits)] {
+            for (old, new) in old.as_flattened_mut().iter_mut().zip(new.as_flattened()) {
+                *old = blend(*old, *new);
+            }
+        }
+        self.late = blend(self.late, fresh.late);
+        self.in_order = blend(self.in_order, fresh.in_order);
+    }
+
+    /// Gives each row of ranks to `publish`. `turnovers` have passed since the cache filled.
+    pub fn rank(&self, turnovers: f32, mut publish: impl FnMut(usize, Ranks)) {
+        let order = ((self.in_order + ORDER_DOUBT) / (self.late + ORDER_DOUBT)).min(1.0).powi(2);
+        let trust = order * LOOP_TRUST / (1.0 + (turnovers / TRUST_SPAN).powi(2));
+        let trusted: Row = from_fn(|age| {
+            let waited = (step_start(age) + 6.0) / TURNOVER as f32;
+            trust / (waited * waited.sqrt() * TURNOVER as f32)
+        });
+        let hazards = self.hazards();
+        for class in classes() {
+            let level = traits_of(class).0 as f32;
+            let bonus = if level > 0.0 { REUSED_BONUS * (1.0 + LEVEL_BONUS * level) } else { 1.0 };
+            let plain = hit_densities(&hazards[class]).map(|density| density * bonus);
+            let proven = from_fn(|age| plain[age] * (1.0 + PROVEN_BONUS * order) + trusted[age]);
+            publish(class, to_ranks(&plain));
+            publish(CLASSES + class, to_ranks(&proven));
+        }
+    }
+
+    /// Returns per key and tick. Most cells see too few returns to stand alone, so each is the
+    /// product of a curve for all keys, a scale for its class and a curve for each of its traits.
+    fn hazards(&self) -> [Row; CLASSES] {
+        let (returns, waits) = (total(&self.returns), total(&self.waits));
+        let pooled: Row = from_fn(|age| {
+            let prior_wait = (step_start(age) + 4.0) / PRIOR_CHANCE;
+            (returns[age] + AGE_DOUBT) / (waits[age] + AGE_DOUBT * prior_wait)
+        });
+        let mut hazards = [pooled; CLASSES];
+        for class in classes() {
+            let seen: f32 = self.returns[class][1..].iter().sum();
+            let expected: f32 = (1..AGES).map(|age| self.waits[class][age] * pooled[age]).sum();
+            let prior = (1 + traits_of(class).0) as f32 / 2.0;
+            let scale = (seen + CLASS_DOUBT * prior) / (expected + CLASS_DOUBT);
+            hazards[class] = pooled.map(|hazard| hazard * scale);
+        }
+        self.refine(&mut hazards, |(level, _, _)| level);
+        self.refine(&mut hazards, |(level, gap, _)| if level == 0 { 4 } else { gap });
+        self.refine(&mut hazards, |(level, _, burst)| 2 * level.min(1) + burst);
+        // A second hit within one tick is no return, so the first age would look idle.
+        hazards.iter_mut().for_each(|row| row[0] = row[0].max(row[1]));
+        hazards
+    }
+
+    /// Corrects each group of classes by how far its returns are from what `hazards` expects.
+    fn refine(&self, hazards: &mut [Row; CLASSES], group: impl Fn((usize, usize, usize)) -> usize) {
+        let (mut seen, mut expected) = ([[0.0; AGES]; 8], [[0.0; AGES]; 8]);
+        for class in classes() {
+            let group = group(traits_of(class));
+            for age in 0..AGES {
+                seen[group][age] += self.returns[class][age];
+                expected[group][age] += self.waits[class][age] * hazards[class][age];
+            }
+        }
+        let corrections: [Row; 8] = from_fn(|group| {
+            let (seen, expected) = (smoothed(&seen[group]), smoothed(&expected[group]));
+            from_fn(|age| (seen[age] + TRAIT_DOUBT) / (expected[age] + TRAIT_DOUBT))
+        });
+        for class in classes() {
+            let correction = &corrections[group(traits_of(class))];
+            hazards[class] = from_fn(|age| hazards[class][age] * correction[age]);
+        }
+    }
+}
+
+/// The classes that occur: a key used once has no gap.
+pub fn classes() -> impl Iterator<Item = usize> {
+    (0..CLASSES).filter(|&class| matches!(traits_of(class), (1.., _, _) | (_, 0, _)))
+}
+
+fn total(rows: &[Row; CLASSES]) -> Row {
+    rows.iter().fold([0.0; AGES], |sum, row| from_fn(|age| sum[age] + row[age]))
+}
+
+/// Lends each age half of its neighbours' counts. The first age has no true count to lend.
+fn smoothed(row: &Row) -> Row {
+    from_fn(|age| {
+        let younger = if age > 1 { row[age - 1] } else { 0.0 };
+        row[age] + 0.5 * (younger + row.get(age + 1).unwrap_or(&0.0))
+    })
+}
+
+/// A run of ages, for one key that enters it.
+#[derive(Clone, Copy, Default)]
+struct Stay {
+    hits: f32,
+    ticks: f32,
+}
+
+/// For each age, the most hits per tick of residency that any holding time can give.
+fn hit_densities(hazards: &Row) -> Row {
+    let steps: [Stay; AGES] = from_fn(|age| {
+        let width = step_start(age + 1) - step_start(age);
+        let due = hazards[age] * width;
+        // Close to (1 - exp(-due)) / due, and exact at both ends.
+        let ticks = width * (1.0 + 0.5 * due) / (1.0 + due + 0.5 * due * due);
+        Stay { hits: ticks * hazards[age], ticks }
+    });
+    // The last age is open-ended, so it has no rate. From the others, oldest first: a stay takes
+    // in the stays after it for as long as they are denser.
+    let (mut densities, mut later, mut depth) = ([0.0; AGES], [Stay::default(); AGES], 0);
+    for age in (0..AGES - 1).rev() {
+        let mut stay = steps[age];
+        while depth > 0 && later[depth - 1].hits * stay.ticks > stay.hits * later[depth - 1].ticks {
+            depth -= 1;
+            let (next, waiting) = (later[depth], (1.0 - stay.hits).max(0.0));
+            stay.hits += waiting * next.hits;
+            stay.ticks += waiting * next.ticks;
+        }
+        later[depth] = stay;
+        depth += 1;
+        densities[age] = stay.hits / stay.ticks;
+    }
+    densities[AGES - 1] = 0.7 * densities[AGES - 2];
+    densities
+}
+
+/// Logarithms, which go on falling past the learned ages: by half for each doubling of the age.
+fn to_ranks(densities: &Row) -> Ranks {
+    from_fn(|age| {
+        let beyond = 128 * age.saturating_sub(AGES - 1) as u32;
+        logarithm(densities[age.min(AGES - 1)]).saturating_sub(beyond) as u16
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The ranks of keys used once, which return at these rates.
+    fn ranks_of_first_uses(hazard: impl Fn(usize) -> f32) -> Ranks {
+        let (mut counts, mut first) = (Counts::NONE, [0; ALL_AGES]);
+        counts.waits[0] = [1e6; AGES];
+        counts.returns[0] = from_fn(|age| 1e6 * hazard(age));
+        counts.rank(100.0, |row, ranks| first = if row == 0 { ranks } else { first });
+        first
+    }
+
+    #[test]
+    fn where_recent_keys_return_the_young_rank_highest() {
+        let ranks = ranks_of_first_uses(|age| 0.1 / (step_start(age) + 1.0));
+        assert!(ranks[1..].is_sorted_by(|young, old| young > old), "{ranks:?}");
+    }
+
+    #[test]
+    fn in_a_loop_a_key_gains_rank_until_it_is_due() {
+        let ranks = ranks_of_first_uses(|age| if age == 12 { 0.05 } else { 0.0 });
+        assert!(ranks[..=12].is_sorted() && ranks[0] < ranks[12], "{ranks:?}");
+        assert!(ranks[13] < ranks[0], "{ranks:?}");
+    }
+
+    #[test]
+    fn a_steady_rate_is_its_own_density() {
+        let densities = hit_densities(&[0.01; AGES]);
+        assert!(densities[..AGES - 1].iter().all(|density| (density - 0.01).abs() < 1e-6));
+    }
+}

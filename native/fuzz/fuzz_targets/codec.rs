@@ -1,0 +1,6 @@
+#![no_main]
+
+#[path = "../../roost_codec/tests/model/mod.rs"]
+mod model;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = model::run(input));

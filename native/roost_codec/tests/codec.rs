@@ -1,0 +1,79 @@
+mod model;
+
+use model::check_term;
+use model::vm::{Heap, Inspector, Node, Term};
+use roost_codec::{Limits, measure, pack};
+
+const GIB: usize = 1 << 30;
+
+/// Each way to put terms in a container.
+const CONTAINERS: [fn(&mut Heap, [Term; 2]) -> Term; 4] = [
+    |heap, parts| heap.add(Node::Tuple(parts.to_vec())),
+    |heap, parts| heap.add(Node::Map(parts.to_vec())),
+    |heap, parts| heap.add(Node::Cell(parts)),
+    |heap, parts| heap.list(&parts, 0),
+];
+
+/// A term of `2^levels` leaves that takes next to no memory.
+fn doubled(container: fn(&mut Heap, [Term; 2]) -> Term, levels: usize) -> (Heap, Term) {
+    let mut heap = Heap(vec![Node::Nil, Node::Integer(7)]);
+    let term = (0..levels).fold(1, |inner, _| container(&mut heap, [inner, inner]));
+    (heap, term)
+}
+
+#[test]
+fn random_terms_come_back_equal_and_pack_alike_only_if_equal() {
+    for seed in 0..3000 {
+        let mut input = vec![0; 4 + seed as usize % 200];
+        fastrand::Rng::with_seed(seed).fill(&mut input);
+        model::run(&input).unwrap();
+    }
+}
+
+#[test]
+fn integers_come_back_at_the_edge_of_each_width() {
+    let edges = [0, 127, i32::MIN.into(), i32::MAX.into(), i64::MIN, i64::MAX];
+    for value in edges.into_iter().flat_map(|edge| [-1, 0, 1].map(|by| edge.saturating_add(by))) {
+        let heap = Heap(vec![Node::Integer(value), Node::Tuple(vec![0; 8])]);
+        assert!(check_term(&heap, 0, GIB).is_some() && check_term(&heap, 1, GIB).is_some());
+    }
+}
+
+#[test]
+fn deep_nesting_needs_no_call_stack() {
+    for container in CONTAINERS {
+        let mut heap = Heap(vec![Node::Nil]);
+        let term = (0..300_000).fold(0, |inner, _| container(&mut heap, [inner, 0]));
+        assert!(check_term(&heap, term, GIB).is_some());
+    }
+}
+
+#[test]
+fn shared_parts_are_measured_as_often_as_they_are_packed() {
+    for container in CONTAINERS {
+        let (heap, term) = doubled(container, 17);
+        assert!(check_term(&heap, term, GIB).unwrap().len() > 1 << 17);
+    }
+}
+
+#[test]
+fn a_term_that_unfolds_to_terabytes_is_refused_in_few_steps() {
+    for container in CONTAINERS {
+        let (heap, term) = doubled(container, 50);
+        let mut vm = Inspector::new(&heap);
+        assert!(measure(&mut vm, term, GIB).is_err());
+        assert!(vm.views < 10_000, "measuring took {} steps", vm.views);
+
+        let (mut vm, limits) = (Inspector::new(&heap), Limits { bytes: GIB, nodes: 1000 });
+        assert!(pack(&mut vm, term, limits, &mut Vec::new(), &mut Vec::new()).is_err());
+        assert!(vm.views <= limits.nodes);
+    }
+}
+
+#[test]
+fn a_binary_over_the_limit_is_not_copied() {
+    let (heap, mut out) = (Heap(vec![Node::Binary(vec![0; 1 << 20])]), Vec::new());
+    let limits = Limits { bytes: 1000, nodes: 1000 };
+    assert!(pack(&mut Inspector::new(&heap), 0, limits, &mut out, &mut Vec::new()).is_err());
+    assert!(out.capacity() <= limits.bytes);
+}

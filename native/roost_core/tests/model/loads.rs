@@ -1,0 +1,164 @@
+//! The calls that take and end leases.
+
+use std::collections::BTreeMap;
+
+use arbitrary::Result;
+use roost_core::*;
+
+use super::writes::When;
+use super::{Model, lifetime};
+use crate::support::{self, key_bytes, payload};
+
+pub struct Lease {
+    ticket: Ticket,
+    /// `None` while a failed reload backs off.
+    owner: Option<Owner>,
+    until: u64,
+    tags: Vec<u8>,
+    pub deleted_tags: Vec<u8>,
+    is_watched: bool,
+}
+
+impl Lease {
+    fn lost_any(&self, tags: &[u8]) -> bool {
+        tags.iter().any(|tag| self.deleted_tags.contains(tag))
+    }
+}
+
+#[derive(Default)]
+pub struct Loads {
+    pub held: BTreeMap<u32, Lease>,
+    /// The loads that have not ended, whether or not they still have their lease.
+    running: Vec<(u32, Ticket)>,
+    /// An owner that is dead for now.
+    dead: Option<Owner>,
+}
+
+impl Model<'_> {
+    pub fn load_step(&mut self, key: u32) -> Result<()> {
+        let kind = self.input.int_in_range(0..=11)?;
+        match kind {
+            0..=4 => self.acquire(key, kind == 0)?,
+            5 => self.loads.dead = Some(self.input.int_in_range(0..=3)?),
+            6 => self.collect_leases(),
+            _ if self.loads.running.is_empty() => {}
+            _ => {
+                let index = self.input.choose_index(self.loads.running.len())?;
+                let (key, ticket) = self.loads.running[index];
+                match kind {
+                    7 => self.join(key, ticket),
+                    8 => self.release(key, ticket)?,
+                    _ => self.commit(key, ticket)?,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn lease(&self, key: u32, ticket: Ticket) -> Option<&Lease> {
+        self.loads.held.get(&key).filter(|lease| lease.ticket == ticket)
+    }
+
+    fn acquire(&mut self, key: u32, is_reload: bool) -> Result<()> {
+        let (owner, timeout) = (self.input.int_in_range(0..=2)?, lifetime(&mut self.input)?);
+        let (tags, cache, dead) = (self.tags()?, &self.host.cache, self.loads.dead);
+        let (packed_tags, kept) = (support::tags(&tags), payload(&key_bytes(key), &[]));
+        let terms = LoadTerms { owner, timeout, tags: packed_tags.as_ref() };
+        let lease = self.loads.held.get(&key);
+        let holder = lease.filter(|it| it.until > self.now() && !it.lost_any(&it.tags));
+
+        let granted = if is_reload {
+            let granted = self.host.with_key(key, |key| cache.acquire_reload(key, kept, 5, terms));
+            let is_old = self.entries.get(&key).is_some_and(|it| it.written + 5 < self.now());
+            assert_eq!(granted.is_some(), is_old && holder.is_none());
+            granted
+        } else {
+            let is_alive = |owner| Some(owner) != dead;
+            let acquired = self.host.with_key(key, |key| cache.acquire(key, kept, terms, is_alive));
+            match (acquired, holder) {
+                (acquired, _) if self.live(key).is_some() => {
+                    assert_eq!(acquired, Acquired::Present);
+                    None
+                }
+                (acquired, Some(&Lease { ticket, owner: Some(owner), ref deleted_tags, .. })) => {
+                    let loading =
+                        Acquired::Loading { ticket, owner, late: !deleted_tags.is_empty() };
+                    let inherited = Acquired::Leased(ticket);
+                    assert_eq!(acquired, if is_alive(owner) { loading } else { inherited });
+                    (!is_alive(owner)).then_some(ticket)
+                }
+                (Acquired::Leased(ticket), _) => {
+                    assert!(!self.loads.running.contains(&(key, ticket)), "a ticket is new");
+                    Some(ticket)
+                }
+                (acquired, _) => panic!("{acquired:?} for a key that nobody holds"),
+            }
+        };
+        if let Some(ticket) = granted {
+            let is_watched = self.lease(key, ticket).is_some();
+            let (owner, until, deleted_tags) = (Some(owner), self.end_of(timeout), Vec::new());
+            self.loads
+                .held
+                .insert(key, Lease { ticket, owner, until, tags, deleted_tags, is_watched });
+            self.loads.running.push((key, ticket));
+        }
+        Ok(())
+    }
+
+    fn join(&mut self, key: u32, ticket: Ticket) {
+        let lease = self.loads.held.get_mut(&key).filter(|lease| lease.ticket == ticket);
+        assert_eq!(self.host.cache.join(ticket), lease.is_some());
+        lease.into_iter().for_each(|lease| lease.is_watched = true);
+    }
+
+    /// Ends a load, and gives its lease if it still had one.
+    fn end_load(&mut self, key: u32, ticket: Ticket) -> Option<Lease> {
+        self.loads.running.retain(|&(_, other)| other != ticket);
+        self.lease(key, ticket)?;
+        self.loads.held.remove(&key)
+    }
+
+    fn release(&mut self, key: u32, ticket: Ticket) -> Result<()> {
+        let retry_after = self.input.ratio(1, 3)?.then_some(100);
+        let is_watched = self.host.cache.release(ticket, u64::MAX, true, retry_after);
+        let lease = self.end_load(key, ticket);
+        assert_eq!(is_watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
+        if let Some(lease) = lease.filter(|_| retry_after.is_some()) {
+            let may_reload = |key| self.host.cache.may_reload(Reader::GUEST, key);
+            let until = self.end_of(Lifetime::Millis(100));
+            assert!(!may_reload(self.host.cache.key(&key_bytes(key))), "a failed reload backs off");
+            self.loads.held.insert(key, Lease { owner: None, until, tags: Vec::new(), ..lease });
+            // Failures in a row wait longer than the model knows, so it waits them all out.
+            self.host.cache.clock.advance(60_000);
+        }
+        Ok(())
+    }
+
+    fn commit(&mut self, key: u32, ticket: Ticket) -> Result<()> {
+        let (write, used) = (self.describe_write()?, self.host.cache.used());
+        let committed = self.host.commit(key, ticket, write.draft(key));
+        let lease = self.end_load(key, ticket);
+        assert_eq!(committed.watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
+        let is_valid = lease.is_some_and(|lease| !lease.lost_any(&write.tags));
+        assert_eq!(committed.suspect, !is_valid && !write.tags.is_empty());
+        assert!(is_valid || !committed.stored, "a cancelled load stores nothing");
+
+        let is_admitted =
+            self.host.cache.config().admit == Admit::Always || self.live(key).is_some();
+        if committed.stored || is_valid && is_admitted {
+            self.follow_write(key, &write, When::Always, committed.stored, used);
+        } else {
+            self.follow_notices(|_, _| false);
+        }
+        Ok(())
+    }
+
+    fn collect_leases(&mut self) {
+        let dead = self.loads.dead;
+        self.host.cache.collect_leases(|owner| Some(owner) != dead);
+        self.loads.held.retain(|key, lease| match lease.owner {
+            Some(owner) => Some(owner) != dead,
+            None => self.entries.contains_key(key),
+        });
+    }
+}

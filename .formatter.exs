@@ -1,8 +1,8 @@
 [
   inputs: [
     "{mix,.formatter}.exs",
-    "{lib,demo,test,scripts}/**/*.{ex,exs}",
-    "bench/*.exs",
+    "{lib,demo,test}/**/*.{ex,exs}",
+    "{.ci,bench}/*.exs",
     "bench/{lib,test}/**/*.{ex,exs}"
   ]
 ]

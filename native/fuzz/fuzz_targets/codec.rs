@@ -3,4 +3,6 @@
 #[path = "../../roost_codec/tests/model/mod.rs"]
 mod model;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = model::run(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = model::run(input);
+});

@@ -5,4 +5,6 @@ mod model;
 #[path = "../../roost_core/tests/support/mod.rs"]
 mod support;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = model::run(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = model::run(input);
+});

@@ -3,4 +3,6 @@
 #[path = "../../roost_core/tests/frames/mod.rs"]
 mod frames;
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| _ = frames::run(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let _ = frames::run(input);
+});

@@ -1,0 +1,80 @@
+defmodule Roost.TelemetryTest do
+  use Roost.Case, async: true
+
+  # The two functions that Roost calls, as the library documents them. Events go to `:observer`.
+  @stand_in (quote do
+               defmodule :telemetry do
+                 def execute(event, measurements, metadata) do
+                   send(:observer, {event, measurements, metadata})
+                   :ok
+                 end
+
+                 def span(prefix, metadata, fun) do
+                   execute(prefix ++ [:start], %{}, metadata)
+                   {result, stop_metadata} = fun.()
+                   execute(prefix ++ [:stop], %{}, stop_metadata)
+                   result
+                 catch
+                   kind, reason ->
+                     details = Map.merge(metadata, %{kind: kind, reason: reason})
+                     execute(prefix ++ [:exception], %{}, details)
+                     :erlang.raise(kind, reason, __STACKTRACE__)
+                 end
+               end
+             end)
+
+  defp with_telemetry(flags \\ [], fun) do
+    in_new_vm([flags: flags], fn ->
+      Process.register(self(), :observer)
+      Code.put_compiler_option(:ignore_module_conflict, true)
+      Code.compile_quoted(@stand_in)
+      fun.()
+    end)
+  end
+
+  defp load_events do
+    receive do
+      {[:roost, :load, event], _, metadata} -> [{event, metadata} | load_events()]
+    after
+      0 -> []
+    end
+  end
+
+  test "each load is one span that says how it ended, and hits and waiters emit nothing" do
+    with_telemetry(fn ->
+      {:ok, _} = Roost.start_cache(:watched)
+      about = %{cache: :watched, key: :a}
+
+      for result <- [:error, :ignore, :ok] do
+        Roost.fetch(:watched, :a, fn -> {result, 1} end)
+        assert load_events() == [start: about, stop: Map.put(about, :result, result)]
+      end
+
+      assert {Roost.fetch(:watched, :a, forbidden_loader()), load_events()} == {{:ok, 1}, []}
+
+      assert catch_throw(Roost.fetch(:watched, :b, &throw/1)) == :b
+      assert [start: _, exception: %{key: :b, kind: :throw, reason: :b}] = load_events()
+
+      Roost.fetch_many(:watched, [:a, :b, :c], fn _ -> {:ok, %{}} end)
+      assert [start: %{keys: [:b, :c]}, stop: %{keys: [:b, :c], result: :ok}] = load_events()
+
+      loader = start_load(:watched, :shared)
+      waiters = start_waiters(:watched, :shared, 3)
+      resume(loader, {:ok, 1})
+      shared_outcome([loader | waiters])
+      assert [start: _, stop: _] = load_events()
+    end)
+  end
+
+  test "each named cache reports its numbers again and again" do
+    with_telemetry(~w(-roost stats_interval 10), fn ->
+      for name <- [:first, :second], do: Roost.start_cache(name, max_entries: 5)
+
+      for entries <- 1..2, name <- [:first, :second] do
+        fill(name, [entries])
+        assert_receive {[:roost, :stats], %{entries: ^entries} = numbers, %{cache: ^name}}
+        assert numbers == Map.delete(Roost.stats(name), :max_bytes)
+      end
+    end)
+  end
+end

@@ -5,7 +5,7 @@
 %% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
 -module(roost_cycle).
 
--export([enter/1, leave/1, is_own/2, unless_cyclic/3]).
+-export([enter/1, leave/1, is_own/2, is_any_own/1, unless_cyclic/3]).
 
 -export_type([held/0]).
 
@@ -38,9 +38,19 @@ holds() ->
 %% Whether this process is already loading the key that it was just given a new lease for, as
 %% happens when its first lease was cancelled or timed out. A key's hash differs between caches.
 -spec is_own(roost_nif:ticket(), roost:key()) -> boolean().
-is_own({_Id, Hash}, Key) ->
-    IsSame = fun({{_, HeldHash}, HeldKey}) -> HeldHash =:= Hash andalso HeldKey =:= Key end,
-    lists:any(fun(Held) -> lists:any(IsSame, Held) end, holds()).
+is_own(Ticket, Key) ->
+    is_any_own([{Ticket, Key}]).
+
+
+-spec is_any_own(held()) -> boolean().
+is_any_own(Leases) ->
+    case holds() of
+        [] ->
+            false;
+        Holds ->
+            New = maps:from_list([ {{Hash, Key}, true} || {{_Id, Hash}, Key} <- Leases ]),
+            lists:any(fun({{_Id, Hash}, Key}) -> is_map_key({Hash, Key}, New) end, lists:append(Holds))
+    end.
 
 
 %% Runs `Wait' unless the load waits, through any number of others, for this process. Each process

@@ -40,6 +40,9 @@ defmodule Roost do
     * `:history` - how many absent keys to remember. Defaults to four for each entry.
     * `:notify` - a pid or registered name that gets `{:roost, cache, [{cause, key, value}]}`,
       where `cause` is `:evicted`, `:expired`, `:deleted` or `:replaced`.
+    * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
+      on the others; or `:partition`, for each key to live on one node. Only a partitioned cache
+      gives `{:error, :unavailable}`, for a write whose owner can't be reached.
   """
   @spec start_cache(atom, :roost.cache_options()) :: {:ok, handle} | {:error, :already_started}
   defdelegate start_cache(name, options \\ []), to: :roost
@@ -139,11 +142,11 @@ defmodule Roost do
       iex> Roost.put(cache, :token, "abc", ttl: 60_000, tags: [:auth])
       :ok
   """
-  @spec put(cache, key, value, write_options) :: :ok | {:error, :too_large}
+  @spec put(cache, key, value, write_options) :: :ok | {:error, :too_large | :unavailable}
   defdelegate put(cache, key, value, options), to: :roost
 
   @doc "Stores a value with the cache's own `:ttl` and no tags. See `put/4`."
-  @spec put(cache, key, value) :: :ok | {:error, :too_large}
+  @spec put(cache, key, value) :: :ok | {:error, :too_large | :unavailable}
   defdelegate put(cache, key, value), to: :roost
 
   @doc """
@@ -153,11 +156,12 @@ defmodule Roost do
       iex> {Roost.put_new(cache, :a, 1), Roost.put_new(cache, :a, 2)}
       {:ok, {:error, :exists}}
   """
-  @spec put_new(cache, key, value, write_options) :: :ok | {:error, :exists | :too_large}
+  @spec put_new(cache, key, value, write_options) ::
+          :ok | {:error, :exists | :too_large | :unavailable}
   defdelegate put_new(cache, key, value, options \\ []), to: :roost
 
   @doc "Removes a key, and keeps a load of it that is in flight from being stored."
-  @spec delete(cache, key) :: :ok
+  @spec delete(cache, key) :: :ok | {:error, :unavailable}
   defdelegate delete(cache, key), to: :roost
 
   @doc """
@@ -168,7 +172,7 @@ defmodule Roost do
       iex> {Roost.take(cache, :job), Roost.take(cache, :job)}
       {{:ok, 1}, :error}
   """
-  @spec take(cache, key) :: {:ok, value} | :error
+  @spec take(cache, key) :: {:ok, value} | :error | {:error, :unavailable}
   defdelegate take(cache, key), to: :roost
 
   @doc """
@@ -179,7 +183,7 @@ defmodule Roost do
       {{:ok, 1}, {:ok, 11}}
   """
   @spec incr(cache, key, integer, write_options) ::
-          {:ok, integer} | {:error, :not_an_integer | :too_large}
+          {:ok, integer} | {:error, :not_an_integer | :too_large | :unavailable}
   defdelegate incr(cache, key, by \\ 1, options \\ []), to: :roost
 
   @doc """
@@ -190,7 +194,7 @@ defmodule Roost do
       {:ok, [:a]}
   """
   @spec update(cache, key, value, (value -> value), write_options) ::
-          {:ok, value} | {:error, :too_large}
+          {:ok, value} | {:error, :too_large | :unavailable}
   defdelegate update(cache, key, default, fun, options \\ []), to: :roost
 
   @doc """
@@ -205,7 +209,7 @@ defmodule Roost do
   defdelegate ttl(cache, key), to: :roost
 
   @doc "Gives a key a new lifetime from now. It never revives an expired key."
-  @spec expire(cache, key, :roost.lifetime()) :: :ok | :error
+  @spec expire(cache, key, :roost.lifetime()) :: :ok | :error | {:error, :unavailable}
   defdelegate expire(cache, key, ttl), to: :roost
 
   @doc """
@@ -221,11 +225,11 @@ defmodule Roost do
 
   @doc "Stores each pair in turn, as `put/4` does. Those too large don't keep the others out."
   @spec put_many(cache, [{key, value}] | map, write_options) ::
-          :ok | {:error, {:too_large, [key]}}
+          :ok | {:error, {:too_large, [key]} | :unavailable}
   defdelegate put_many(cache, pairs, options \\ []), to: :roost
 
   @doc "Removes each key in turn."
-  @spec delete_many(cache, [key]) :: :ok
+  @spec delete_many(cache, [key]) :: :ok | {:error, :unavailable}
   defdelegate delete_many(cache, keys), to: :roost
 
   @doc """
@@ -238,11 +242,11 @@ defmodule Roost do
       iex> Roost.size(cache)
       0
   """
-  @spec delete_tag(cache, term) :: :ok
+  @spec delete_tag(cache, term) :: :ok | {:error, :unavailable}
   defdelegate delete_tag(cache, tag), to: :roost
 
   @doc "Removes every entry, and keeps the loads in flight from being stored."
-  @spec clear(cache) :: :ok
+  @spec clear(cache) :: :ok | {:error, :unavailable}
   defdelegate clear(cache), to: :roost
 
   @doc "Removes the expired entries now, and gives their count. They also leave by themselves."
@@ -333,7 +337,8 @@ defmodule Roost do
       iex> {Roost.push(cache, :a, 1), Roost.push(cache, :b, 2)}
       {{:ok, []}, {:ok, [a: 1]}}
   """
-  @spec push(cache, key, value, write_options) :: {:ok, [{key, value}]} | {:error, :too_large}
+  @spec push(cache, key, value, write_options) ::
+          {:ok, [{key, value}]} | {:error, :too_large | :unavailable}
   defdelegate push(cache, key, value, options \\ []), to: :roost
 
   @doc """
@@ -401,4 +406,29 @@ defmodule Roost do
   """
   @spec restore(cache, Path.t()) :: {:ok, non_neg_integer} | {:error, :roost.snapshot_error()}
   defdelegate restore(cache, path), to: :roost
+
+  @doc """
+  The nodes that share the cache, with this one, in order.
+
+      iex> Roost.nodes(Roost.new()) == [node()]
+      true
+  """
+  @spec nodes(cache) :: [node, ...]
+  defdelegate nodes(cache), to: :roost
+
+  @doc """
+  Returns `:ok` once the connected nodes have applied this node's earlier invalidations.
+
+  An error names the nodes that did not confirm within the application's `:cluster_timeout`, or
+  that run the cache in another mode.
+
+      iex> {:ok, _} = Roost.start_cache(:prices, cluster: :invalidate)
+      iex> Roost.delete(:prices, "tea")
+      iex> Roost.sync(:prices)
+      :ok
+      iex> Roost.stop_cache(:prices)
+      :ok
+  """
+  @spec sync(cache) :: :ok | {:error, {:unconfirmed | :incompatible, [node, ...]}}
+  defdelegate sync(cache), to: :roost
 end

@@ -3,6 +3,8 @@
 %% Keys and values are any terms, and keys match as `=:=' does. Times are milliseconds. Misuse
 %% raises `badarg' with an explanation; what can happen to a correct program is a return value.
 %% `docs/reference.md' has every option. In Elixir, use `Roost'.
+%%
+%% Only a cache with `{cluster, partition}' gives `{error, unavailable}'.
 -module(roost).
 
 -export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, resize/2]).
@@ -13,12 +15,13 @@
 -export([fetch/3, fetch/4, fetch_many/3, fetch_many/4]).
 -export([push/3, push/4, pop/1, top/2]).
 -export([size/1, stats/1, forecast/1, save/2, restore/2]).
+-export([nodes/1, sync/1]).
 
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
 -export_type([cache_options/0, bound_options/0, write_options/0, fetch_options/0]).
 -export_type([loader/0, loader_result/1, batch_loader/0, ranked/0, stats/0, snapshot_error/0]).
 
--compile({no_auto_import, [size/1, whereis/1]}).
+-compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
 
 -include("roost_internal.hrl").
 
@@ -155,56 +158,56 @@ fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of {Key, 
 
 
 %% @equiv put(Cache, Key, Value, [])
--spec put(cache(), key(), value()) -> ok | {error, too_large}.
+-spec put(cache(), key(), value()) -> ok | {error, too_large | unavailable}.
 put(Cache, Key, Value) -> ?NATIVE(put, Cache, Key, Value).
 
 
 %% @doc Stores a value. One that can never fit removes the key's old value, and no other.
--spec put(cache(), key(), value(), write_options()) -> ok | {error, too_large}.
+-spec put(cache(), key(), value(), write_options()) -> ok | {error, too_large | unavailable}.
 put(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
     roost_native:call(put_with, [Cache, Key, Value, Ttl, Tags]).
 
 
 %% @equiv put_new(Cache, Key, Value, [])
--spec put_new(cache(), key(), value()) -> ok | {error, exists | too_large}.
+-spec put_new(cache(), key(), value()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 
 
 %% @doc Stores a value unless the key has one.
--spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large}.
+-spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
     roost_native:call(put_if, [Cache, Key, Value, Ttl, Tags, absent]).
 
 
 %% @equiv put_many(Cache, Pairs, [])
--spec put_many(cache(), [{key(), value()}] | map()) -> ok | {error, {too_large, [key()]}}.
+-spec put_many(cache(), [{key(), value()}] | map()) -> ok | {error, {too_large, [key()]} | unavailable}.
 put_many(Cache, Pairs) -> put_many(Cache, Pairs, []).
 
 
 %% @doc Stores each pair in turn. Those that are too large don't keep the others out.
--spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]}}.
+-spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]} | unavailable}.
 put_many(Cache, Pairs, Options) -> roost_batch:put(Cache, Pairs, roost_options:write(Options)).
 
 
 %% @doc Gives a key a new lifetime from now. It never revives an expired key.
--spec expire(cache(), key(), lifetime()) -> ok | error.
+-spec expire(cache(), key(), lifetime()) -> ok | error | {error, unavailable}.
 expire(Cache, Key, Ttl) -> ?NATIVE(expire, Cache, Key, roost_options:lifetime(Ttl)).
 
 
 %% @equiv incr(Cache, Key, 1, [])
--spec incr(cache(), key()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+-spec incr(cache(), key()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key) -> incr(Cache, Key, 1, []).
 
 
 %% @equiv incr(Cache, Key, By, [])
--spec incr(cache(), key(), integer()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+-spec incr(cache(), key(), integer()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By) -> incr(Cache, Key, By, []).
 
 
 %% @doc Adds to a counter that starts from 0. A `ttl' applies only when this creates the key.
--spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large}.
+-spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By, Options) when is_integer(By) ->
     roost_update:incr(Cache, Key, By, roost_options:write(Options));
 incr(_Cache, _Key, By, _Options) ->
@@ -212,13 +215,13 @@ incr(_Cache, _Key, By, _Options) ->
 
 
 %% @equiv update(Cache, Key, Default, Fun, [])
--spec update(cache(), key(), value(), fun((value()) -> value())) -> {ok, value()} | {error, too_large}.
+-spec update(cache(), key(), value(), fun((value()) -> value())) -> {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 
 
 %% @doc Atomically stores `Fun' of the value, or of `Default'. No lock is held while `Fun' runs,
 %% so it may run again. The key keeps its deadline.
--spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large}.
+-spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
     roost_update:update(Cache, Key, Default, Fun, roost_options:write(Options));
 update(_Cache, _Key, _Default, Fun, _Options) ->
@@ -226,27 +229,27 @@ update(_Cache, _Key, _Default, Fun, _Options) ->
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
--spec delete(cache(), key()) -> ok.
+-spec delete(cache(), key()) -> ok | {error, unavailable}.
 delete(Cache, Key) -> ?NATIVE(delete, Cache, Key).
 
 
 %% @doc Removes a key and gives its value. Of many takers, one gets it.
--spec take(cache(), key()) -> {ok, value()} | error.
+-spec take(cache(), key()) -> {ok, value()} | error | {error, unavailable}.
 take(Cache, Key) -> ?NATIVE(take, Cache, Key).
 
 
 %% @doc Removes each key in turn.
--spec delete_many(cache(), [key()]) -> ok.
+-spec delete_many(cache(), [key()]) -> ok | {error, unavailable}.
 delete_many(Cache, Keys) -> roost_batch:delete(Cache, Keys).
 
 
 %% @doc Removes the entries that carry a tag, at a cost in proportion to their number.
--spec delete_tag(cache(), term()) -> ok.
+-spec delete_tag(cache(), term()) -> ok | {error, unavailable}.
 delete_tag(Cache, Tag) -> ?NATIVE(delete_tag, Cache, Tag).
 
 
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
--spec clear(cache()) -> ok.
+-spec clear(cache()) -> ok | {error, unavailable}.
 clear(Cache) -> ?NATIVE(clear, Cache).
 
 
@@ -289,12 +292,12 @@ fetch_many(_Cache, _Keys, Loader, _Options) ->
 
 
 %% @equiv push(Cache, Key, Value, [])
--spec push(cache(), key(), value()) -> {ok, [{key(), value()}]} | {error, too_large}.
+-spec push(cache(), key(), value()) -> {ok, [{key(), value()}]} | {error, too_large | unavailable}.
 push(Cache, Key, Value) -> push(Cache, Key, Value, []).
 
 
 %% @doc As {@link put/4}, but gives the entries that were evicted to make room.
--spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large}.
+-spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large | unavailable}.
 push(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
     roost_native:call(push, [Cache, Key, Value, Ttl, Tags]).
@@ -334,3 +337,13 @@ save(Cache, Path) -> roost_snapshot:save(Cache, Path).
 %% @doc Adds a snapshot's entries to the cache. A snapshot is trusted input: it can create atoms.
 -spec restore(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
 restore(Cache, Path) -> roost_snapshot:restore(Cache, Path).
+
+
+%% @doc The nodes that share the cache, with this one, in order.
+-spec nodes(cache()) -> [node(), ...].
+nodes(Cache) -> roost_cluster:nodes(Cache).
+
+
+%% @doc Returns `ok' once the connected nodes have applied this node's earlier invalidations.
+-spec sync(cache()) -> ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
+sync(Cache) -> roost_cluster:sync(Cache).

@@ -19,5 +19,6 @@ stop(_State) ->
 
 
 is_valid({stats_interval, infinity}) -> true;
-is_valid({Name, Value}) when Name =:= max_reloads; Name =:= stats_interval -> is_integer(Value) andalso Value > 0 andalso Value < 1 bsl 32;
+is_valid({Name, Value}) when Name =:= max_reloads; Name =:= stats_interval; Name =:= cluster_timeout ->
+    is_integer(Value) andalso Value > 0 andalso Value < 1 bsl 32;
 is_valid(_Other) -> true.

@@ -10,12 +10,22 @@
 -spec get(roost:cache(), term()) -> #{roost:key() => roost:value()}.
 get(Cache, Keys) ->
     Handle = roost_lifecycle:handle(Cache),
-    maps:from_list([ {Key, Value} || Key <- keys(Keys), {ok, Value} <- [roost:lookup(Handle, Key)] ]).
+    case roost_cluster:mode(Handle) of
+        partition -> roost_partition:get_many(Handle, keys(Keys));
+        _ -> maps:from_list([ {Key, Value} || Key <- keys(Keys), {ok, Value} <- [roost:lookup(Handle, Key)] ])
+    end.
 
 
--spec put(roost:cache(), term(), roost_options:write()) -> ok | {error, {too_large, [roost:key()]}}.
-put(Cache, Pairs, {Ttl, Tags}) ->
+-spec put(roost:cache(), term(), roost_options:write()) -> ok | {error, unavailable | {too_large, [roost:key()]}}.
+put(Cache, Pairs, Options) ->
     Handle = roost_lifecycle:handle(Cache),
+    case roost_cluster:mode(Handle) of
+        partition -> roost_partition:put_many(Handle, pairs(Pairs), Options);
+        _ -> put_each(Handle, Pairs, Options)
+    end.
+
+
+put_each(Handle, Pairs, {Ttl, Tags}) ->
     Put = fun(Key, Value) -> roost_native:call(put_with, [Handle, Key, Value, Ttl, Tags]) end,
     case [ Key || {Key, Value} <- pairs(Pairs), Put(Key, Value) =/= ok ] of
         [] -> ok;
@@ -23,10 +33,13 @@ put(Cache, Pairs, {Ttl, Tags}) ->
     end.
 
 
--spec delete(roost:cache(), term()) -> ok.
+-spec delete(roost:cache(), term()) -> ok | {error, unavailable}.
 delete(Cache, Keys) ->
     Handle = roost_lifecycle:handle(Cache),
-    lists:foreach(fun(Key) -> roost:delete(Handle, Key) end, keys(Keys)).
+    case roost_cluster:mode(Handle) of
+        partition -> roost_partition:delete_many(Handle, keys(Keys));
+        _ -> lists:foreach(fun(Key) -> roost:delete(Handle, Key) end, keys(Keys))
+    end.
 
 
 %% Checks the whole list first, so that a call that raises has changed nothing.

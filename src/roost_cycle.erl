@@ -5,7 +5,7 @@
 %% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
 -module(roost_cycle).
 
--export([enter/1, leave/1, is_own/2, is_any_own/1, unless_cyclic/3]).
+-export([enter/1, leave/1, is_own/2, is_any_own/1, unless_cyclic/3, hold_for/2, awaited_by/2]).
 
 -export_type([held/0]).
 
@@ -26,6 +26,14 @@ enter(Held) ->
 -spec leave([held()]) -> ok.
 leave([]) -> erase(?HOLDS), ok;
 leave(Outer) -> put(?HOLDS, Outer), ok.
+
+
+%% For a process that holds leases while one on another node loads, and so waits for that one.
+-spec hold_for(pid(), held()) -> ok.
+hold_for(Loader, [{Ticket, _Key} | _] = Held) ->
+    _ = enter(Held),
+    put(?AWAITS, {Loader, Ticket}),
+    ok.
 
 
 holds() ->
@@ -76,15 +84,21 @@ unless_cyclic(Owner, Ticket, Wait) ->
 leads_here({Owner, Ticket}, _Seen) when Owner =:= self() ->
     has_ticket(holds(), Ticket);
 leads_here({Owner, Ticket}, Seen) ->
-    case not lists:member(Owner, Seen) andalso process_info(Owner, dictionary) of
-        {dictionary, Notes} ->
-            has_ticket(proplists:get_value(?HOLDS, Notes, []), Ticket) andalso
-            leads_here(proplists:get_value(?AWAITS, Notes), [Owner | Seen]);
-        _ ->
-            false
-    end;
+    not lists:member(Owner, Seen) andalso leads_here(awaited_by(Owner, Ticket), [Owner | Seen]);
 leads_here(undefined, _Seen) ->
     false.
+
+
+%% What a process waits for, if it holds the ticket.
+-spec awaited_by(pid(), roost_nif:ticket()) -> {pid(), roost_nif:ticket()} | undefined.
+awaited_by(Owner, Ticket) when node(Owner) =:= node() ->
+    Notes = case process_info(Owner, dictionary) of {dictionary, Dictionary} -> Dictionary; undefined -> [] end,
+    case has_ticket(proplists:get_value(?HOLDS, Notes, []), Ticket) of
+        true -> proplists:get_value(?AWAITS, Notes);
+        false -> undefined
+    end;
+awaited_by(Owner, Ticket) ->
+    roost_cluster_remote:awaited_by(Owner, Ticket).
 
 
 has_ticket(Holds, Ticket) ->

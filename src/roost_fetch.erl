@@ -2,7 +2,7 @@
 %% Fetches one key. A miss that nobody shares is two NIF calls and no message.
 -module(roost_fetch).
 
--export([fetch/1, continue/2, acquire/2, wait/3, deadline/1]).
+-export([fetch/1, continue/2, acquire/2, wait/3, deadline/1, time_left/1]).
 
 -export_type([deadline/0]).
 
@@ -17,7 +17,7 @@ fetch(Request) ->
 
 
 %% Only a first try counts as a hit or a miss, and raises if there is no such cache.
--spec acquire(#request{}, first | again) -> roost_nif:acquired() | stopped.
+-spec acquire(#request{}, first | again) -> roost_nif:acquired() | stopped | partitioned.
 acquire(#request{cache = Cache, key = Key, timeout = Timeout, refresh_after = Age, tags = Tags}, first) ->
     roost_native:call(acquire, [Cache, Key, Timeout, Age, Tags, true]);
 acquire(#request{cache = Cache, key = Key, timeout = Timeout, tags = Tags}, again) ->
@@ -25,7 +25,8 @@ acquire(#request{cache = Cache, key = Key, timeout = Timeout, tags = Tags}, agai
 
 
 %% Goes on from what a first try gave.
--spec continue(roost_nif:acquired(), #request{}) -> {ok, roost:value()} | {error, term()}.
+-spec continue(roost_nif:acquired() | partitioned, #request{}) -> {ok, roost:value()} | {error, term()}.
+continue(partitioned, Request) -> roost_partition_fetch:fetch(Request);
 continue({wait, _, _, _, _} = Wait, Request) -> continue(Wait, Request, deadline(Request));
 continue(Acquired, Request) -> continue(Acquired, Request, infinity).
 
@@ -80,5 +81,6 @@ wait(Cache, {wait, Ticket, Owner, _IsLate, _CacheId} = Wait, Deadline) ->
     roost_cycle:unless_cyclic(Owner, Ticket, fun() -> roost_pool:wait(Cache, Wait, time_left(Deadline)) end).
 
 
+-spec time_left(deadline()) -> timeout().
 time_left(infinity) -> infinity;
 time_left(Deadline) -> max(0, Deadline - erlang:monotonic_time(millisecond)).

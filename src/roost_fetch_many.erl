@@ -3,7 +3,7 @@
 %% others', so two batches that overlap can't wait for each other.
 -module(roost_fetch_many).
 
--export([fetch/2]).
+-export([fetch/2, only/2, part/2]).
 
 -include("roost_internal.hrl").
 
@@ -17,8 +17,10 @@
 
 -spec fetch(term(), #request{}) -> {ok, #{roost:key() => roost:value()}} | {error, term()}.
 fetch(Keys, #request{cache = Cache} = Request) ->
-    _ = roost_lifecycle:handle(Cache),
-    next_round(roost_batch:keys(Keys), first, [], Request, unset).
+    case roost_cluster:mode(Cache) of
+        partition -> roost_partition_fetch:fetch_many(roost_batch:keys(Keys), Request);
+        _ -> next_round(roost_batch:keys(Keys), first, [], Request, unset)
+    end.
 
 
 %% A further round is needed only for keys whose load, by another process, ended in nothing.
@@ -51,6 +53,7 @@ sort(WaitOrStopped, Key, _Request, #round{waits = Waits} = Round) ->
 
 
 %% A batch loader's result, as that of a loader of one key.
+-spec only(roost:key(), term()) -> roost:loader_result(roost:value()) | {atom(), term()}.
 only(Key, {Tag, Map}) when Tag =/= error, is_map_key(Key, Map) -> {Tag, map_get(Key, Map)};
 only(Key, {ok, Map, Options}) when is_map_key(Key, Map) -> {ok, map_get(Key, Map), Options};
 only(_Key, {error, _} = Error) -> Error;
@@ -89,6 +92,8 @@ load(Leased, Request) ->
     end.
 
 
+%% What a batch's outcome is for one of its keys.
+-spec part(roost:key(), roost_loader:outcome()) -> roost_loader:outcome().
 part(Key, {store, Map, Options}) when is_map_key(Key, Map) -> {store, map_get(Key, Map), Options};
 part(Key, {ok, Map}) when is_map_key(Key, Map) -> {ok, map_get(Key, Map)};
 part(_Key, Outcome) when element(1, Outcome) =:= store; element(1, Outcome) =:= ok -> absent;

@@ -6,8 +6,13 @@
 
 
 -spec start(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
+start(#{cluster := none} = Config) ->
+    roost_nif:new(Config);
 start(Config) ->
-    roost_nif:new(Config).
+    case roost_nif:new(Config) of
+        {ok, Handle} -> roost_cluster_sup:start_relay(Handle), {ok, Handle};
+        {error, _} = Error -> Error
+    end.
 
 
 -spec resize(roost:cache(), term()) -> ok.
@@ -18,7 +23,7 @@ resize(Cache, Options) ->
 
 -spec stop(roost:cache()) -> ok.
 stop(Cache) ->
-    roost_pool:release_waiters(roost_native:call(stop, [Cache])).
+    stopped(roost_native:call(stop, [Cache])).
 
 
 %% Stops a supervised cache whose child was killed, and so could not stop it.
@@ -36,8 +41,13 @@ stop_if_orphaned(Name) ->
 stop_running(Handle) ->
     case roost_native:call_running(stop, [Handle]) of
         stopped -> ok;
-        Id -> roost_pool:release_waiters(Id)
+        Id -> stopped(Id)
     end.
+
+
+stopped(Id) ->
+    roost_pool:release_waiters(Id),
+    roost_cluster_sup:stop_relay(Id).
 
 
 %% The handle of a running cache, for work of several calls that must all reach the same one.

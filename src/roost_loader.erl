@@ -67,7 +67,7 @@ classify(Other, Noun, _Request) ->
 
 
 %% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
--spec settle(#request{}, roost_nif:ticket(), {outcome(), non_neg_integer()}, load | reload) -> ok.
+-spec settle(#request{}, roost_nif:ticket(), {outcome() | retry, non_neg_integer()}, load | reload) -> ok.
 settle(#request{cache = Cache, key = Key}, Ticket, {{store, Value, {Ttl, Tags}}, Micros}, _Kind) ->
     Sharing = roost_native:call_running(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]),
     share(Sharing, Ticket, {ok, Value});

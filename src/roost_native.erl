@@ -2,7 +2,7 @@
 %% Finishes the calls that a NIF hands back, and explains those it refuses.
 -module(roost_native).
 
--export([call/2, call_running/2, recover/3, direct/1]).
+-export([call/2, call_running/2, recover/3, direct/1, target/1]).
 
 -export_type([direct/0]).
 
@@ -21,17 +21,20 @@ call(Function, Args) ->
 
 
 %% As call/2, for a cache that was running when the caller began and may since have been stopped.
+%% It routes nothing, so a cache that asks for that is a new one of the same name.
 -spec call_running(atom(), [term(), ...]) -> term() | stopped.
 call_running(Function, Args) ->
     try
         apply(roost_nif, Function, Args)
     catch
-        error:Gone when Gone =:= stopped; Gone =:= unknown_cache -> stopped;
+        error:Gone when Gone =:= stopped; Gone =:= unknown_cache; Gone =:= clustered -> stopped;
         error:Reason -> call_running(Function, amend(Reason, Args))
     end.
 
 
 -spec recover(term(), atom(), [term(), ...]) -> term().
+recover(clustered, Function, Args) ->
+    roost_cluster:route(Function, Args);
 recover(Reason, Function, Args) ->
     call(Function, amend(Reason, Args)).
 
@@ -54,4 +57,5 @@ direct({'$roost_direct', _, _} = Direct) -> Direct;
 direct(Cache) -> {'$roost_direct', Cache, #{}}.
 
 
+-spec target(roost_nif:cache()) -> roost:cache().
 target(Cache) -> element(2, direct(Cache)).

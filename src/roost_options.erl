@@ -121,7 +121,7 @@ check(policy, {two_tier, Frequent, Recent}) when ?IS_POSITIVE(Frequent), ?IS_POS
     {two_tier, min(Frequent, ?HUGE div 2), min(Recent, ?HUGE div 2)};
 check(admit, Admit) when Admit =:= always; Admit =:= second_miss -> Admit;
 check(favor, Favor) when Favor =:= hits; Favor =:= bytes; Favor =:= load_time -> Favor;
-check(cluster, none) -> none;
+check(cluster, Mode) when Mode =:= none; Mode =:= invalidate; Mode =:= partition -> Mode;
 check(notify, Listener) when is_atom(Listener); is_pid(Listener), node(Listener) =:= node() -> Listener;
 check(name, Name) when is_atom(Name) -> Name;
 check(Name, Value) -> roost_error:expected(["option ", atom_to_list(Name)], expectation(Name), Value).
@@ -136,7 +136,7 @@ expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HI
 expectation(policy) -> "adaptive, lru, lfu or {two_tier, Frequent, Recent} with two positive sizes";
 expectation(admit) -> "always or second_miss";
 expectation(favor) -> "hits, bytes or load_time";
-expectation(cluster) -> "none";
+expectation(cluster) -> "none, invalidate or partition";
 expectation(notify) -> "a pid on this node or a registered name";
 expectation(name) -> "an atom".
 
@@ -159,6 +159,7 @@ configure(Given) ->
     Config = maps:merge(Defaults, maps:filter(IsSet, Given)),
     check_bounds(Config),
     check_policy(Config),
+    check_cluster(Config),
     Config.
 
 
@@ -191,6 +192,12 @@ check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
     require(Admit =:= always orelse maps:get(history, Config, default) =/= 0,
             "admit second_miss contradicts history 0: no key would ever be seen again",
             []).
+
+
+check_cluster(#{cluster := Mode} = Config) ->
+    require(Mode =:= none orelse is_map_key(name, Config),
+            "cluster ~w needs a name for the nodes to find each other by; use start_cache in place of new",
+            [Mode]).
 
 
 require(true, _Format, _Args) -> ok;

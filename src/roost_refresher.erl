@@ -3,10 +3,13 @@
 -module(roost_refresher).
 -behaviour(gen_server).
 
--export([start_link/0, reload/1]).
+-export([start_link/0, reload/1, reload/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -include("roost_internal.hrl").
+
+%% A reload under a lease on this node, or by a function that takes its own.
+-type job() :: leased_here | fun((#request{}) -> term()).
 
 %% A row for each reload, in a table so that readers can see for themselves when there is no room.
 -define(RELOADS, roost_reloads).
@@ -20,13 +23,18 @@ start_link() ->
 %% Starts a reload if there is room. If not, a later hit tries again.
 -spec reload(#request{}) -> ok.
 reload(Request) ->
+    reload(Request, leased_here).
+
+
+-spec reload(#request{}, job()) -> ok.
+reload(Request, Job) ->
     Callers = case get('$callers') of
                   undefined -> [self()];
                   Earlier -> [self() | Earlier]
               end,
     try
         has_room() andalso roost_term:is_sendable(Request) andalso
-        gen_server:call(?MODULE, {reload, Request, Callers, logger:get_process_metadata()}),
+        gen_server:call(?MODULE, {reload, Request, Job, Callers, logger:get_process_metadata()}),
         ok
     catch
         exit:_Restarting -> ok
@@ -47,31 +55,39 @@ init([]) ->
     {ok, []}.
 
 
--spec handle_call({reload, #request{}, [pid()], logger:metadata() | undefined}, gen_server:from(), []) -> {reply, ok, []}.
-handle_call({reload, Request, Callers, Metadata}, _From, State) ->
-    has_room() andalso start(Request, Callers, Metadata),
+-spec handle_call({reload, #request{}, job(), [pid()], logger:metadata() | undefined}, gen_server:from(), []) -> {reply, ok, []}.
+handle_call({reload, Request, Job, Callers, Metadata}, _From, State) ->
+    has_room() andalso start(Request, Job, Callers, Metadata),
     {reply, ok, State}.
 
 
 %% The lease is taken here, in the worker's name, so that the hits after this one see it.
-start(#request{cache = Cache, key = Key, timeout = Timeout, refresh_after = Age, tags = Tags} = Request, Callers, Metadata) ->
+start(#request{cache = Cache, key = Key, timeout = Timeout, refresh_after = Age, tags = Tags} = Request, leased_here, Callers, Metadata) ->
     Worker = proc_lib:spawn_link(fun() -> work(Request, Callers, Metadata) end),
     Acquired = roost_native:call_running(acquire_reload, [Cache, Key, Timeout, Age, Tags, Worker]),
     Worker ! {?MODULE, Acquired},
     case Acquired of
-        {load, Ticket} ->
-            Timer = Timeout =/= infinity andalso erlang:send_after(Timeout, self(), {overdue, Worker}),
-            ets:insert(?RELOADS, {Worker, Request, Ticket, Timer});
-        _ ->
-            false
-    end.
+        {load, Ticket} -> track(Worker, Request, Ticket);
+        _ -> false
+    end;
+start(Request, Reload, Callers, Metadata) ->
+    track(proc_lib:spawn_link(fun() -> stand_in(Callers, Metadata), Reload(Request) end), Request, none).
+
+
+track(Worker, #request{timeout = Timeout} = Request, Ticket) ->
+    Timer = Timeout =/= infinity andalso erlang:send_after(Timeout, self(), {overdue, Worker}),
+    ets:insert(?RELOADS, {Worker, Request, Ticket, Timer}).
+
+
+stand_in(Callers, Metadata) ->
+    put('$callers', Callers),
+    is_map(Metadata) andalso logger:set_process_metadata(Metadata).
 
 
 work(#request{key = Key} = Request, Callers, Metadata) ->
     receive
         {?MODULE, {load, Ticket}} ->
-            put('$callers', Callers),
-            is_map(Metadata) andalso logger:set_process_metadata(Metadata),
+            stand_in(Callers, Metadata),
             roost_loader:settle(Request, Ticket, roost_loader:run(Request, [{Ticket, Key}]), reload);
         {?MODULE, _NotLeased} ->
             ok
@@ -97,4 +113,4 @@ handle_info(_Other, State) ->
 
 ended({Worker, #request{cache = Cache, refresh_after = Age}, Ticket, Timer}, Reason) ->
     _ = is_reference(Timer) andalso erlang:cancel_timer(Timer),
-    Reason =:= normal orelse roost_native:call_running(abandon_reload, [Cache, Ticket, Worker, Age]).
+    Reason =:= normal orelse Ticket =:= none orelse roost_native:call_running(abandon_reload, [Cache, Ticket, Worker, Age]).

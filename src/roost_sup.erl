@@ -23,4 +23,5 @@ is_running() ->
 init([]) ->
     Workers = [ #{id => Module, start => {Module, start_link, []}}
                 || Module <- [roost_refresher, roost_janitor, roost_telemetry] ],
-    {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, roost_pool:child_specs() ++ Workers}}.
+    Children = roost_pool:child_specs() ++ Workers ++ [roost_cluster_sup:child_spec()],
+    {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.

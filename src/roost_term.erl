@@ -3,7 +3,7 @@
 %% can unfold to terabytes when it is copied.
 -module(roost_term).
 
--export([hidden_bytes/2, is_sendable/1]).
+-export([hidden_bytes/2, is_sendable/1, wire_bytes/2]).
 
 %% An upper bound for what one term and the word that points to it take on a heap.
 -define(NODE_BYTES,      16).
@@ -14,8 +14,18 @@
 %% The bytes of a term's closures, bitstrings and bignums; `Limit + 1' if there are more.
 -spec hidden_bytes(term(), non_neg_integer()) -> non_neg_integer().
 hidden_bytes(Term, Limit) ->
+    measure(Term, packed, Limit).
+
+
+%% About the bytes of a term sent to another node; `Limit + 1' if there are more.
+-spec wire_bytes(term(), non_neg_integer()) -> non_neg_integer().
+wire_bytes(Term, Limit) ->
+    measure(Term, wire, Limit).
+
+
+measure(Term, How, Limit) ->
     try
-        Limit - spend(Term, packed, Limit)
+        Limit - spend(Term, How, Limit)
     catch
         throw:over_limit -> Limit + 1
     end.
@@ -32,7 +42,7 @@ is_sendable(Term) ->
 
 
 %% Takes the term's bytes from `Left'. A term is `packed' by the NIF, which counts most of it
-%% itself; `kept' whole, as what a closure holds is; or `sent'.
+%% itself; `kept' whole, as what a closure holds is; `sent'; or put on the `wire'.
 spend(Term, How, Left) ->
     case Left - own_bytes(Term, How) of
         Rest when Rest >= 0 -> spend_parts(Term, How, Rest);
@@ -48,7 +58,7 @@ spend_parts(Map, How, Left) when is_map(Map) ->
     maps:fold(fun(Key, Value, Rest) -> spend(Value, How, spend(Key, How, Rest)) end, Left, Map);
 spend_parts(Fun, How, Left) when is_function(Fun) ->
     {env, Captured} = erlang:fun_info(Fun, env),
-    spend(Captured, case How of sent -> sent; _ -> kept end, Left);
+    spend(Captured, case How of packed -> kept; _ -> How end, Left);
 spend_parts(_Leaf, _How, Left) ->
     Left.
 
@@ -63,6 +73,7 @@ own_bytes(Integer, _How) when is_integer(Integer), abs(Integer) >= 1 bsl 59 ->
     ?NODE_BYTES + erlang:external_size(Integer);
 own_bytes(Bits, packed) when is_bitstring(Bits), not is_binary(Bits) -> byte_size(Bits);
 own_bytes(_Term, packed) -> 0;
+own_bytes(Bits, wire) when is_bitstring(Bits) -> ?NODE_BYTES + byte_size(Bits);
 own_bytes(Bits, kept) when is_bitstring(Bits) ->
     %% A slice keeps its whole binary alive.
     <<Bytes:(bit_size(Bits) div 8)/binary, _/bitstring>> = Bits,

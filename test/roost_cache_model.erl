@@ -1,0 +1,124 @@
+%% A cache as a map. It predicts the result of each call and all that the cache then holds.
+-module(roost_cache_model).
+
+-export([new/1, call/3, entries/1, top/1]).
+
+-record(entry, {value, tags, limit, deadline}).
+-record(model, {options, order, entries = #{}, now = 0, survivors = []}).
+
+
+new(#{policy := Policy} = Options) ->
+    #model{options = Options, order = roost_order_model:new(Policy)}.
+
+
+%% `Survivors' are the keys that the real cache has after the call. They settle the one thing that
+%% can't be predicted: which key `adaptive' evicts, when the model says that one must go.
+call(Call, Survivors, Model) ->
+    {Result, Next} = step(Call, Model#model{survivors = Survivors}),
+    {Result, remove_where(fun(#entry{deadline = Deadline}) -> Deadline =< Next#model.now end, Next)}.
+
+
+%% Each key with its value and the time it has left.
+entries(#model{entries = Entries, now = Now}) ->
+    maps:map(fun(_Key, #entry{value = Value, deadline = Deadline}) -> {Value, add(Deadline, -Now)} end, Entries).
+
+
+top(#model{order = Order}) ->
+    roost_order_model:top(Order).
+
+
+step({advance, Millis}, #model{now = Now} = Model) ->
+    {ok, Model#model{now = Now + Millis}};
+step({clear}, Model) ->
+    {ok, remove_where(fun(_Entry) -> true end, Model)};
+step({delete_tag, Tag}, Model) ->
+    {ok, remove_where(fun(#entry{tags = Tags}) -> lists:member(Tag, Tags) end, Model)};
+step({resize, #{max_entries := Size}}, #model{options = Options} = Model) ->
+    {ok, element(2, evict_down_to(Size, Model#model{options = Options#{max_entries := Size}}))};
+step({pop}, #model{entries = Entries} = Model) when map_size(Entries) =:= 0 ->
+    {error, Model};
+step({pop}, #model{entries = Entries} = Model) ->
+    {[Pair], Next} = evict_down_to(map_size(Entries) - 1, Model),
+    {{ok, Pair}, Next};
+step(Call, #model{entries = Entries} = Model) ->
+    on_key(Call, maps:get(element(2, Call), Entries, absent), Model).
+
+
+on_key({put, Key, Value, Options}, _Entry, Model) ->
+    {ok, element(2, write(Key, Value, Options, Model))};
+on_key({push, Key, Value, Options}, _Entry, Model) ->
+    {Evicted, Next} = write(Key, Value, Options, Model),
+    {{ok, Evicted}, Next};
+on_key({delete, Key}, _Entry, Model) ->
+    {ok, remove(Key, Model)};
+on_key({put_new, Key, Value, Options}, absent, Model) ->
+    on_key({put, Key, Value, Options}, absent, Model);
+on_key({Creating, Key, Value, Options}, absent, Model) when Creating =:= fetch; Creating =:= incr ->
+    {{ok, Value}, element(2, write(Key, Value, Options, Model))};
+on_key(_Call, absent, Model) ->
+    {error, Model};
+on_key({put_new, _Key, _Value, _Options}, _Entry, Model) ->
+    {{error, exists}, Model};
+on_key({fetch, Key, _Value, _Options}, Entry, Model) ->
+    on_key({lookup, Key}, Entry, Model);
+on_key({lookup, Key}, #entry{value = Value} = Entry, Model) ->
+    {{ok, Value}, reorder(read, Key, store(Key, Entry, Model))};
+on_key({peek, _Key}, #entry{value = Value}, Model) ->
+    {{ok, Value}, Model};
+on_key({take, Key}, #entry{value = Value}, Model) ->
+    {{ok, Value}, remove(Key, Model)};
+on_key({expire, Key, Ttl}, Entry, #model{now = Now} = Model) ->
+    {ok, store(Key, Entry#entry{limit = add(Ttl, Now)}, Model)};
+on_key({incr, Key, By, Options}, #entry{value = Count, tags = Tags} = Entry, Model) when is_integer(Count) ->
+    Raised = Entry#entry{value = Count + By, tags = maps:get(tags, Options, Tags)},
+    {{ok, Count + By}, reorder(write, Key, store(Key, Raised, Model))};
+on_key({incr, _Key, _By, _Options}, _Entry, Model) ->
+    {{error, not_an_integer}, Model}.
+
+
+write(Key, Value, Given, #model{options = #{max_entries := Size} = Options, entries = Entries, now = Now} = Model) ->
+    Ttl = maps:get(ttl, maps:merge(Options, Given)),
+    Entry = #entry{value = Value, tags = maps:get(tags, Given, []), limit = add(Ttl, Now)},
+    case is_map_key(Key, Entries) orelse map_size(Entries) < Size of
+        true ->
+            {[], reorder(write, Key, store(Key, Entry, Model))};
+        false when Ttl =:= 0 ->
+            {[], Model};
+        false ->
+            {Evicted, Roomy} = evict_down_to(Size - 1, Model),
+            {Evicted, reorder(write, Key, store(Key, Entry, Roomy))}
+    end.
+
+
+store(Key, #entry{limit = Limit} = Entry, #model{options = #{idle_ttl := Idle}, entries = Entries, now = Now} = Model) ->
+    Model#model{entries = Entries#{Key => Entry#entry{deadline = min(Limit, add(Idle, Now))}}}.
+
+
+evict_down_to(Size, #model{entries = Entries} = Model) when map_size(Entries) =< Size ->
+    {[], Model};
+evict_down_to(Size, #model{entries = Entries} = Model) ->
+    {Key, Order} = victim(Model),
+    {Others, Next} = evict_down_to(Size, remove(Key, Model#model{order = Order})),
+    {[{Key, (map_get(Key, Entries))#entry.value} | Others], Next}.
+
+
+victim(#model{options = #{policy := adaptive}, entries = Entries, survivors = Survivors, order = Order}) ->
+    {hd(maps:keys(Entries) -- Survivors), Order};
+victim(#model{order = Order}) ->
+    roost_order_model:victim(Order).
+
+
+remove(Key, #model{entries = Entries} = Model) ->
+    reorder(remove, Key, Model#model{entries = maps:remove(Key, Entries)}).
+
+
+remove_where(IsGone, #model{entries = Entries} = Model) ->
+    lists:foldl(fun remove/2, Model, [ Key || {Key, Entry} <- maps:to_list(Entries), IsGone(Entry) ]).
+
+
+reorder(Change, Key, #model{order = Order} = Model) ->
+    Model#model{order = roost_order_model:Change(Key, Order)}.
+
+
+add(infinity, _Millis) -> infinity;
+add(Time, Millis) -> Time + Millis.

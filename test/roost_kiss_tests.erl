@@ -1,0 +1,131 @@
+-module(roost_kiss_tests).
+
+-export([observed/1, held/0]).
+
+-include_lib("eunit/include/eunit.hrl").
+
+-define(CACHE, ?MODULE).
+
+
+kiss_test_() ->
+    Start = fun() -> ?CACHE = roost_kiss:start_cache(?CACHE), roost_nif:advance_clock(?CACHE, 0) end,
+    Tests = [fun stores_and_deletes/0,
+             fun entries_last_ten_seconds_unless_told/0,
+             fun cleanup_purges_now_never_or_sometimes/0,
+             fun fetch_stores_any_result_under_its_key/0,
+             fun fetch_takes_a_lifetime_in_each_form/0,
+             fun a_check_can_keep_a_result_out/0,
+             fun a_crash_is_thrown_with_its_stacktrace/0,
+             fun fetch_shares_a_load_and_noserialize_does_not/0],
+    roost_test_support:with_application(
+      {foreach, Start, fun(_) -> roost:stop_cache(?CACHE) end, [ {timeout, 60, Test} || Test <- Tests ]}).
+
+
+%% Gives its argument, and counts its calls in the caller's dictionary.
+observed(Result) ->
+    put({calls, Result}, calls(Result) + 1),
+    Result.
+
+
+calls(Result) ->
+    proplists:get_value({calls, Result}, get(), 0).
+
+
+held() ->
+    kiss_observer ! {loading, self()},
+    receive {result, Result} -> Result end.
+
+
+fetch_key(Result) ->
+    roost_kiss:make_fetch_key(?MODULE, observed, [Result], nil, fun erlang:apply/3).
+
+
+stores_and_deletes() ->
+    ?assertEqual([ok, ok], [ roost_kiss:put(?CACHE, Key, 1) || Key <- [a, b] ]),
+    ?assertEqual(?CACHE, roost_kiss:start_cache(?CACHE)),
+    ?assertEqual({1, 1}, {roost_kiss:get(?CACHE, a), roost:get(?CACHE, a)}),
+    ?assertEqual(true, roost_kiss:delete(?CACHE, a)),
+    ?assertEqual({nil, default}, {roost_kiss:get(?CACHE, a), roost_kiss:get(?CACHE, a, default)}),
+    ?assertEqual(true, roost_kiss:delete_all(?CACHE)),
+    ?assertMatch(#{entries := 0, max_bytes := 256 * 1024 * 1024}, roost:stats(?CACHE)).
+
+
+entries_last_ten_seconds_unless_told() ->
+    roost_kiss:put(?CACHE, default, 1),
+    roost_kiss:put(?CACHE, short, 1, 5),
+    roost_nif:advance_clock(?CACHE, 5),
+    ?assertEqual(1, roost_kiss:delete_all_expired(?CACHE)),
+    ?assertEqual({ok, 9995}, roost:ttl(?CACHE, default)).
+
+
+cleanup_purges_now_never_or_sometimes() ->
+    Purges = fun(Cleanup) ->
+                     roost_kiss:put(?CACHE, expiring, 1, 1),
+                     roost_nif:advance_clock(?CACHE, 1),
+                     roost_kiss:put(?CACHE, lasting, 1, 1000, Cleanup),
+                     roost:size(?CACHE) =:= 1
+             end,
+    ?assertEqual([true, false, true], lists:map(Purges, [true, false, 1])),
+    rand:seed(exsss, 1),
+    Count = length(lists:filter(Purges, lists:duplicate(1000, 10))),
+    ?assert(Count > 50 andalso Count < 150).
+
+
+fetch_stores_any_result_under_its_key() ->
+    Results = [nil, error, {error, down}, {ignore, 1}, {ok, 1}],
+    [ ?assertEqual(Result, roost_kiss:fetch(?CACHE, ?MODULE, observed, [Result])) || Result <- Results ++ Results ],
+    [ ?assertEqual({1, {ok, Result}}, {calls(Result), roost:lookup(?CACHE, fetch_key(Result))}) || Result <- Results ],
+    ?assertEqual({fetch, m, f, [a], check, apply}, roost_kiss:make_fetch_key(m, f, [a], check, apply)).
+
+
+fetch_takes_a_lifetime_in_each_form() ->
+    Forms = [{fetch, [], 10000},
+             {fetch, [nil], 10000},
+             {fetch, [5], 5},
+             {fetch, [6, true], 6},
+             {fetch, [nil, fun erlang:apply/3, 7, false], 7},
+             {fetch_noserialize, [nil, fun erlang:apply/3, 8, 3], 8}],
+    [ begin
+          ?assertEqual(Form, apply(roost_kiss, Function, [?CACHE, ?MODULE, observed, [Form] | Args])),
+          ?assertEqual({ok, Ttl}, roost:ttl(?CACHE, fetch_key(Form)))
+      end || {Function, Args, Ttl} = Form <- Forms ].
+
+
+a_check_can_keep_a_result_out() ->
+    Check = fun({_Function, Verdict}) -> Verdict end,
+    Apply = fun(m, f, [Result]) -> observed(Result) end,
+    [ begin
+          Result = {Function, Verdict},
+          [ ?assertEqual(Result, roost_kiss:Function(?CACHE, m, f, [Result], Check, Apply, 100, false)) || _ <- [1, 2] ],
+          ?assertEqual(Calls, calls(Result))
+      end || Function <- [fetch, fetch_noserialize], {Verdict, Calls} <- [{commit, 1}, {ignore, 2}] ].
+
+
+a_crash_is_thrown_with_its_stacktrace() ->
+    [ ?assertThrow({boom, [{_, _, _, _} | _]}, roost_kiss:Function(?CACHE, erlang, Class, [boom], nil, fun erlang:apply/3, 100, false))
+      || Function <- [fetch, fetch_noserialize], Class <- [error, exit, throw] ],
+    ?assertEqual(0, roost:size(?CACHE)).
+
+
+fetch_shares_a_load_and_noserialize_does_not() ->
+    register(kiss_observer, self()),
+    Start = fun(Function) ->
+                    Fetch = fun() -> roost_kiss:Function(?CACHE, ?MODULE, held, [], nil, fun erlang:apply/3, 100, false) end,
+                    spawn_link(fun() -> kiss_observer ! {self(), Fetch()} end)
+            end,
+    Loading = fun(Function) -> Pid = Start(Function), receive {loading, Pid} -> Pid end end,
+    [First, Unshared] = [ Loading(Function) || Function <- [fetch, fetch_noserialize] ],
+    %% No timeout hands the key to the next caller.
+    roost_nif:advance_clock(?CACHE, timer:hours(1)),
+    Waiter = Start(fetch),
+    await_waiter(),
+    Results = [ begin Pid ! {result, Pid}, receive {Pid, Result} -> Result end end || Pid <- [First, Waiter, Unshared] ],
+    unregister(kiss_observer),
+    ?assertEqual([First, First, Unshared], Results).
+
+
+await_waiter() ->
+    case roost:stats(?CACHE) of
+        #{shared_loads := 0} -> timer:sleep(1), await_waiter();
+        #{shared_loads := 1} -> ok
+    end.

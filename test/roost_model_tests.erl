@@ -1,0 +1,87 @@
+%% Random calls on a cache with a frozen clock, compared with roost_cache_model after each one.
+-module(roost_model_tests).
+
+-define(PROPER_NO_TRANS, true).
+-include_lib("proper/include/proper.hrl").
+-include_lib("eunit/include/eunit.hrl").
+
+
+every_policy_follows_the_model_test_() ->
+    roost_test_support:with_application(
+      [ roost_test_support:property(Policy, 300, follows_the_model(Policy))
+        || Policy <- [adaptive, lru, lfu, two_tier] ]).
+
+
+follows_the_model(Policy) ->
+    ?FORALL({Options, Calls},
+            {cache_options(Policy), resize(150, list(call(Policy)))},
+            begin
+                Cache = roost_test_support:frozen_cache(Options),
+                agrees(Calls, Cache, maps:get(policy, Options), roost_cache_model:new(Options))
+            end).
+
+
+cache_options(Policy) ->
+    ?LET({Frequent, Recent, Ttl, IdleTtl},
+         {integer(1, 4), integer(1, 4), oneof([infinity, integer(20, 60)]), oneof([infinity, integer(10, 40)])},
+         #{
+           policy => case Policy of two_tier -> {two_tier, Frequent, Recent}; _ -> Policy end,
+           max_entries => Frequent + Recent,
+           ttl => Ttl,
+           idle_ttl => IdleTtl
+          }).
+
+
+call(Policy) ->
+    Key = integer(1, 10),
+    Value = frequency([{5, integer()}, {1, elements([nil, <<0:8000>>])}]),
+    Ttl = oneof([infinity, integer(0, 30)]),
+    Tag = elements([red, green, {blue}]),
+    Options = ?LET(Pairs, oneof([[], [], [{ttl, Ttl}], [{tags, [Tag]}], [{ttl, Ttl}, {tags, [Tag, Tag]}]]), maps:from_list(Pairs)),
+    Resize = ?LET(Size, integer(1, 8), {resize, #{max_entries => Size}}),
+    frequency([{40, {elements([put, push, put_new, fetch]), Key, Value, Options}},
+               {30, {lookup, Key}},
+               {6, {incr, Key, integer(), Options}},
+               {6, {elements([peek, take, delete]), Key}},
+               {3, {expire, Key, Ttl}},
+               {8, {advance, integer(1, 10)}},
+               {2, {delete_tag, Tag}},
+               {2, {pop}},
+               {1, oneof([{clear} | [ Resize || Policy =/= two_tier ]])}]).
+
+
+agrees([], _Cache, _Policy, _Model) ->
+    true;
+agrees([Call | Calls], Cache, Policy, Model) ->
+    Result = perform(Call, Cache),
+    %% An expired entry holds a place in its tier until it leaves, which the janitor times. The
+    %% other policies have to be right with expired entries still in place.
+    is_tuple(Policy) andalso roost:purge(Cache),
+    Entries = entries(Cache),
+    {Expected, Next} = roost_cache_model:call(Call, maps:keys(Entries), Model),
+    Got = {Result, Entries, Policy =/= adaptive andalso top(Cache, Policy)},
+    case {Expected, roost_cache_model:entries(Next), Policy =/= adaptive andalso roost_cache_model:top(Next)} of
+        Got -> agrees(Calls, Cache, Policy, Next);
+        Predicted -> ?WHENFAIL(io:format(user, "~p~ngave ~p~nnot ~p~n", [Call, Got, Predicted]), false)
+    end.
+
+
+perform({advance, Millis}, Cache) ->
+    roost_nif:advance_clock(Cache, Millis);
+perform({fetch, Key, Value, Options}, Cache) ->
+    roost:fetch(Cache, Key, fun() -> {ok, Value} end, Options);
+perform(Call, Cache) ->
+    [Function | Args] = tuple_to_list(Call),
+    apply(roost, Function, [Cache | Args]).
+
+
+entries(Cache) ->
+    Add = fun({Key, Value}, Entries) ->
+                  {ok, Left} = roost:ttl(Cache, Key),
+                  Entries#{Key => {Value, Left}}
+          end,
+    roost:fold(Cache, Add, #{}).
+
+
+top(Cache, lru) -> [ maps:remove(score, Ranked) || Ranked <- roost:top(Cache, 10) ];
+top(Cache, _Policy) -> roost:top(Cache, 10).

@@ -42,7 +42,9 @@ defmodule RoostBenchTest do
 
     if System.schedulers_online() > 1 do
       args = [dir, "--via", "fetch", "--schedulers", "2"]
-      assert [%{"Roost" => "25.00"}] = run(Topic.HitRatio, args, "hit_ratio_2_schedulers", dir)
+
+      assert [%{"Roost" => "25.00"}] =
+               run(Topic.HitRatio, args, "hit_ratio_fetch_2_schedulers", dir)
     end
   end
 

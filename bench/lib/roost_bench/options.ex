@@ -15,7 +15,7 @@ defmodule RoostBench.Options do
             policy: :adaptive,
             traces: Path.expand("../../../../shared/traces", __DIR__),
             out: nil,
-            partial: false
+            variations: []
 
   @switches [
     shape: :string,
@@ -30,17 +30,17 @@ defmodule RoostBench.Options do
     out: :string
   ]
 
-  # Any of these leaves something out, so the run must not replace the full results.
-  @filters [:shape, :peers, :quick, :only, :policy]
+  # Any of these changes what is measured, so the run must not replace the standard results.
+  @variations [:shape, :peers, :schedulers, :quick, :only, :via, :policy]
 
   @spec parse([String.t()]) :: t()
   def parse(args) do
     case OptionParser.parse(args, strict: @switches) do
       {given, folder, []} when length(folder) <= 1 ->
         defaults = if given[:quick], do: [rounds: 2, time: 0.005], else: []
-        partial = Enum.any?(@filters, &Keyword.has_key?(given, &1))
+        variations = Enum.filter(@variations, &Keyword.has_key?(given, &1))
         chosen = Enum.map(given, &check/1) ++ Enum.map(folder, &{:traces, &1})
-        struct!(__MODULE__, [partial: partial] ++ defaults ++ chosen)
+        struct!(__MODULE__, [variations: variations] ++ defaults ++ chosen)
 
       {_, extra, invalid} ->
         bad = Enum.map(invalid, &elem(&1, 0)) ++ Enum.drop(extra, 1)

@@ -38,7 +38,8 @@ defmodule RoostBench.Report do
   end
 
   defp write(options, file, contents) do
-    folder = options.out || if options.partial, do: Path.join(@results, "partial"), else: @results
+    default = if options.variations == [], do: @results, else: Path.join(@results, "partial")
+    folder = options.out || default
     File.mkdir_p!(folder)
     File.write!(Path.join(folder, file), contents)
   end

@@ -26,7 +26,10 @@ defmodule RoostBench.Topic.HitRatio do
         [group: group] ++ columns ++ [worst_lead: rows |> Enum.map(& &1[:lead]) |> Enum.min()]
       end
 
-    name = if schedulers == 1, do: "hit_ratio", else: "hit_ratio_#{schedulers}_schedulers"
+    # These two variations have files of their own among the standard results.
+    options = %{options | variations: options.variations -- [:schedulers, :via]}
+    name = if options.via == :get, do: "hit_ratio", else: "hit_ratio_fetch"
+    name = if schedulers == 1, do: name, else: "#{name}_#{schedulers}_schedulers"
 
     title =
       "Percent of requests hit, by #{options.via}, on #{schedulers} scheduler(s); lead is over best_peer"

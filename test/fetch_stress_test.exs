@@ -4,7 +4,7 @@ defmodule Roost.FetchStressTest do
   use Roost.Case, async: false
 
   @keys 1..3
-  @rounds 1_000
+  @rounds 2_000
   @steps List.flatten([
            List.duplicate(:fetch, 12),
            List.duplicate([:yield, :release, :kill_caller], 3),
@@ -29,7 +29,8 @@ defmodule Roost.FetchStressTest do
       versions: :atomics.new(3, []),
       loads: :ets.new(:loads, [:public, :duplicate_bag]),
       callers: [],
-      killed: []
+      killed: [],
+      writes: []
     }
 
     round =
@@ -84,7 +85,7 @@ defmodule Roost.FetchStressTest do
       :clear -> Roost.clear(cache)
     end
 
-    round
+    %{round | writes: [{write, key} | round.writes]}
   end
 
   defp version(round, key), do: :atomics.get(round.versions, key)
@@ -120,15 +121,14 @@ defmodule Roost.FetchStressTest do
     end
   end
 
-  # A key is loaded once, and again for each invalidation and each loader killed. A batch's value
-  # carries the tags of all its keys, so another key's invalidation may remove it too.
+  # A key is loaded once, and again for each invalidation and each loader killed. A batch's values
+  # carry the tags of all its keys, so deleting another key's tag may invalidate this one.
   defp check_key(key, round) do
     assert Roost.peek(round.cache, {round.id, key}) in [:error, {:ok, version(round, key)}]
     loads = :ets.lookup(round.loads, key)
-
-    excused =
-      Enum.count(loads, fn {_, pid, batch_size} -> pid in round.killed or batch_size > 1 end)
-
-    assert length(loads) <= 1 + version(round, key) + excused
+    killed = Enum.count(loads, fn {_, pid, _} -> pid in round.killed end)
+    batched = Enum.count(loads, fn {_, _, batch_size} -> batch_size > 1 end)
+    other_tags = Enum.count(round.writes, &match?({:delete_tag, other} when other != key, &1))
+    assert length(loads) <= 1 + version(round, key) + killed + min(batched, other_tags)
   end
 end

@@ -33,7 +33,6 @@ leaf() ->
            {bits, bits()}]).
 
 
-%% PropEr's own bitstrings don't follow the seed.
 bits() ->
     ?LET({Bytes, Copies, Extra},
          {list(byte()), elements([1, 1, 100]), oneof([0, integer(1, 7)])},

@@ -2,6 +2,8 @@ defmodule Roost.SupervisionTest do
   # These kill or inspect processes that all caches share.
   use Roost.Case, async: false
 
+  @moduletag :capture_log
+
   defp restart(pids) do
     count = length(internal_processes())
     Enum.each(pids, &kill/1)

@@ -88,7 +88,6 @@ defmodule Roost.MemoryTest do
       for round <- 1..20, do: write_ten_megabytes(cache, round)
 
       assert eventually(fn -> allocated() - before < 30 * @megabyte end)
-      assert queued(listener) in 1..1_100
 
       # Every eviction is either in the mailbox or counted.
       assert eventually(fn ->
@@ -96,6 +95,8 @@ defmodule Roost.MemoryTest do
                told = Enum.sum(for {:roost, _, batch} <- messages, do: length(batch))
                told + Roost.stats(cache).dropped_notices == 99_900
              end)
+
+      assert queued(listener) in 1..1_100
     end)
   end
 end

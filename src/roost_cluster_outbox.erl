@@ -24,6 +24,7 @@
 %% The outbox's counters.
 -define(BYTES,             1).
 -define(IGNORES_NEWCOMERS, 2).
+-define(IS_CLOSED,         3).
 
 -define(MOST_BYTES,     (4 * 1024 * 1024)).
 -define(OVERHEAD_BYTES, 64).
@@ -34,7 +35,7 @@
 
 -spec new() -> outbox().
 new() ->
-    {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(2, [])}.
+    {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(3, [])}.
 
 
 %% What a NIF's write, with its arguments after the cache and its result, makes stale elsewhere.
@@ -87,7 +88,7 @@ insert(Table, Counters, Relay, {_Audience, Item} = Entry) ->
     Bytes = ?OVERHEAD_BYTES + case Item of all -> 0; _ -> byte_size(Item) end,
     IsFirst = ets:insert_new(Table, {Entry}) andalso atomics:add_get(Counters, ?BYTES, Bytes) =:= Bytes,
     IsFirst andalso roost_cluster_relay:wake(Relay),
-    true.
+    atomics:get(Counters, ?IS_CLOSED) =:= 0.
 
 
 %% Takes all that was posted before the call.
@@ -109,9 +110,8 @@ chunk(Items) ->
 
 %% Makes later posts fail, so that none is left behind by the last drain.
 -spec close(outbox()) -> ok.
-close({Table, _Counters}) ->
-    true = ets:setopts(Table, {protection, protected}),
-    ok.
+close({_Table, Counters}) ->
+    atomics:put(Counters, ?IS_CLOSED, 1).
 
 
 %% For when newcomers will get `all' anyway.

@@ -73,6 +73,8 @@ status(#peer{status = Status}) -> Status.
 
 
 -spec enqueue(roost_cluster_outbox:backlog(), #view{}, peer()) -> peer().
+enqueue({0, []}, _View, Peer) ->
+    Peer;
 enqueue(More, View, #peer{backlog = Backlog} = Peer) ->
     send(View, Peer#peer{backlog = roost_cluster_outbox:merge(More, Backlog)}).
 
@@ -97,7 +99,7 @@ send(_View, Peer) ->
 %% Answers `ok' once the peer has applied all that is queued for it now.
 -spec flush(gen_server:from(), peer()) -> peer().
 flush(From, #peer{sender = none} = Peer) ->
-    gen_server:reply(From, ok),
+    answer([From], ok),
     Peer;
 flush(From, #peer{backlog = {0, []}, awaiting_batch = Others} = Peer) ->
     Peer#peer{awaiting_batch = [From | Others]};
@@ -136,4 +138,10 @@ drop(#peer{monitor = Monitor, greeter = Greeter, sender = Sender} = Peer) ->
 
 
 answer(Waiters, Reply) ->
-    lists:foreach(fun(From) -> gen_server:reply(From, Reply) end, Waiters).
+    lists:foreach(fun(From) -> reply(From, Reply) end, Waiters).
+
+
+reply({Pid, _Tag} = From, Reply) when node(Pid) =:= node() ->
+    gen_server:reply(From, Reply);
+reply({Pid, _Tag} = From, Reply) ->
+    roost_cluster_remote:is_connected(node(Pid)) andalso spawn(gen_server, reply, [From, Reply]).

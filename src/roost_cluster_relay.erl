@@ -72,20 +72,14 @@ stall(#view{relay = Relay, peers = Peers}, Node) ->
 
 -spec init(roost:handle()) -> {ok, #relay{}} | ignore.
 init(Handle) ->
-    case roost_native:call_running(info, [Handle]) of
-        #{id := Id} = Info ->
-            case roost_cluster_view:find(Id) of
-                #view{relay = Other} -> start_unless(is_process_alive(Other), Handle, Info);
-                gone -> start_unless(false, Handle, Info)
-            end;
-        stopped ->
-            ignore
+    Info = roost_native:call_running(info, [Handle]),
+    case Info =:= stopped orelse roost_cluster_view:has_relay(map_get(id, Info)) of
+        true -> ignore;
+        false -> {ok, start(Handle, Info)}
     end.
 
 
-start_unless(true, _Handle, _Info) ->
-    ignore;
-start_unless(false, Handle, #{id := Id, name := Name, cluster := Mode}) ->
+start(Handle, #{id := Id, name := Name, cluster := Mode}) ->
     process_flag(trap_exit, true),
     Local = roost_native:direct(Handle),
     View = #view{id = Id, name = Name, mode = Mode, local = Local, relay = self(), outbox = roost_cluster_outbox:new()},
@@ -99,7 +93,7 @@ start_unless(false, Handle, #{id := Id, name := Name, cluster := Mode}) ->
     roost_cluster_outbox:apply(Local, History),
     ok = pg:join(?SCOPE, group(View), self()),
     erlang:send_after(?CHECK_INTERVAL, self(), check),
-    {ok, Relay}.
+    Relay.
 
 
 %% This has to outlast the application, as the cache does. A small integer costs no global collection.

@@ -3,7 +3,7 @@
 -module(roost_cluster_sup).
 -behaviour(supervisor).
 
--export([child_spec/0, start_link/1, start_relay/1, stop_relay/1, init/1]).
+-export([child_spec/0, start_link/1, adopt/1, start_relay/1, stop_relay/1, init/1]).
 
 -include("roost_cluster.hrl").
 
@@ -22,15 +22,26 @@ child_spec(Name) ->
 %% Caches outlive the application, and may be started before it.
 -spec start_link(?MODULE | ?RELAYS) -> supervisor:startlink_ret().
 start_link(Name) ->
+    Name =:= ?MODULE andalso lists:foreach(fun await_exit/1, [?SCOPE, ?RELAYS]),
     Started = supervisor:start_link({local, Name}, ?MODULE, Name),
     Name =:= ?RELAYS andalso lists:foreach(fun adopt/1, roost_nif:names()),
     Started.
 
 
+%% The children of a supervisor that was killed keep their names until they have stopped.
+await_exit(Name) ->
+    Monitor = monitor(process, Name),
+    receive
+        {'DOWN', Monitor, process, _, _} -> ok
+    end.
+
+
+%% Gives a clustered cache a relay if it has none.
+-spec adopt(atom()) -> ok.
 adopt(Name) ->
     Handle = roost_nif:whereis(Name),
     case is_reference(Handle) andalso roost_native:call_running(info, [Handle]) of
-        #{cluster := Mode} when Mode =/= none -> start_relay(Handle);
+        #{cluster := Mode, id := Id} when Mode =/= none -> roost_cluster_view:has_relay(Id) orelse start_relay(Handle), ok;
         _ -> ok
     end.
 

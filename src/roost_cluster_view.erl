@@ -2,7 +2,7 @@
 %% Where callers read what a cache's relay knows, and which node owns a key.
 -module(roost_cluster_view).
 
--export([create_table/0, publish/1, withdraw/1, find/1, of_cache/1, renew/1, with_ring/2, owner/2]).
+-export([create_table/0, publish/1, withdraw/1, find/1, has_relay/1, of_cache/1, renew/1, with_ring/2, owner/2]).
 
 -include("roost_cluster.hrl").
 
@@ -38,6 +38,14 @@ find(Id) ->
         [] -> gone
     catch
         error:badarg -> gone
+    end.
+
+
+-spec has_relay(roost_nif:cache_id()) -> boolean().
+has_relay(Id) ->
+    case find(Id) of
+        #view{relay = Relay} -> is_process_alive(Relay);
+        gone -> false
     end.
 
 
@@ -84,7 +92,7 @@ owner(#view{ring = [_Alone]}, _Key) ->
     local;
 owner(#view{ring = Ring, self = Self}, Key) ->
     Hash = erlang:phash2(Key, ?HASHES),
-    case lists:max([ {erlang:phash2([Hash | Seed], ?HASHES), Node} || {Node, Seed} <- Ring ]) of
+    case lists:max([ {erlang:phash2({Hash, Seed}, ?HASHES), Node} || {Node, Seed} <- Ring ]) of
         {_Score, Self} -> local;
         {_Score, Node} -> Node
     end.

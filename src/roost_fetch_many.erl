@@ -11,7 +11,7 @@
           found :: [{roost:key(), roost:value()}],
           %% A key that is too large to store has no ticket.
           leased = [] :: [{roost_nif:ticket() | none, roost:key()}],
-          waits = [] :: [{roost:key(), roost_nif:acquired()}]
+          waits = [] :: [{roost:key(), roost_nif:acquired() | stopped}]
          }).
 
 

@@ -23,7 +23,7 @@
 
 %% One fetch. The NIF has the same default timeout, for a fetch without options.
 -record(request, {
-          cache :: roost:cache(),
+          cache :: roost_nif:cache(),
           key :: roost:key(),
           loader :: roost:loader(),
           ttl = default :: roost_nif:ttl(),

@@ -37,6 +37,7 @@ handle_cast(_Request, Backlogs) ->
 handle_info(sweep, Backlogs) ->
     roost_nif:sweep(),
     lists:foreach(fun roost_lifecycle:stop_if_orphaned/1, roost_nif:names()),
+    lists:foreach(fun roost_cluster_sup:adopt/1, roost_nif:names()),
     erlang:send_after(?SWEEP_INTERVAL, self(), sweep),
     {noreply, roost_notices:prune(Backlogs)};
 handle_info({notices, CacheId, Listener}, Backlogs) ->

@@ -194,8 +194,11 @@ check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
             []).
 
 
+check_cluster(#{cluster := none}) ->
+    ok;
 check_cluster(#{cluster := Mode} = Config) ->
-    require(Mode =:= none orelse is_map_key(name, Config),
+    require(lists:member({monitor_scope, 1}, pg:module_info(exports)), "cluster ~w needs OTP 25.1 or later", [Mode]),
+    require(is_map_key(name, Config),
             "cluster ~w needs a name for the nodes to find each other by; use start_cache in place of new",
             [Mode]).
 

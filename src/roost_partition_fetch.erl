@@ -139,7 +139,11 @@ load(Agents, Acquired, Fetch) ->
         [] ->
             {ok, #{}};
         Keys ->
-            {Outcome, Micros} = run(Keys, Held, Fetch),
+            {Outcome, Micros} =
+                case roost_cycle:is_any_own(Held) of
+                    true -> {{error, cycle}, 0};
+                    false -> run(Keys, Held, Fetch)
+                end,
             settle(Agents, Outcome, Micros div length(Keys)),
             result(Keys, Outcome, Fetch)
     end.
@@ -149,9 +153,7 @@ load(Agents, Acquired, Fetch) ->
 run(Keys, Held, #fetch{kind = many, request = Request}) ->
     roost_loader:run_batch(Keys, Request, Held);
 run([Key], Held, #fetch{kind = one, request = Request}) ->
-    IsOwn = lists:any(fun({Ticket, _Key}) -> roost_cycle:is_own(Ticket, Key) end, Held),
-    case IsOwn orelse roost_loader:run(Request, Held) of
-        true -> {{error, cycle}, 0};
+    case roost_loader:run(Request, Held) of
         {{store, Value, Options}, Micros} -> {{store, #{Key => Value}, Options}, Micros};
         {{ok, Value}, Micros} -> {{ok, #{Key => Value}}, Micros};
         Failed -> Failed

@@ -20,6 +20,7 @@ invalidate_test_() ->
                                fun a_new_node_brings_its_earlier_deletes/2,
                                fun sync_reaches_a_node_that_is_not_yet_known/2,
                                fun a_node_that_leaves_hands_over_its_deletes/2,
+                               fun a_node_that_shuts_down_empties_nobody/2,
                                fun a_killed_node_holds_nothing_up/2,
                                fun both_sides_of_a_split_empty_themselves/2,
                                fun a_frozen_node_blocks_no_writer_and_catches_up/2,
@@ -152,6 +153,17 @@ a_node_that_leaves_hands_over_its_deletes([A, B, C] = Peers, Cache) ->
     on(A, fun() -> sys:suspend(relay(Cache)), roost:delete(Cache, gone), roost:stop_cache(Cache) end),
     await_members([B, C], Cache),
     ?assertEqual({[kept], [kept]}, {keys(B, Cache), keys(C, Cache)}).
+
+
+%% Its connections outlast its applications here, as they do for a moment in any shutdown.
+a_node_that_shuts_down_empties_nobody([A | _] = Peers, Cache) ->
+    Leaving = roost_cluster_nodes:join(Peers, Cache, ?OPTIONS),
+    warm(Peers, Cache, [gone, kept]),
+    on(Leaving, fun() -> roost:delete(Cache, gone), application:stop(roost) end),
+    await_members(Peers, Cache),
+    roost_cluster_nodes:stop(Leaving),
+    await(fun() -> length(on(A, fun erlang:nodes/0)) =:= 2 end),
+    ?assertEqual([kept], keys(A, Cache)).
 
 
 a_killed_node_holds_nothing_up([A, B, _] = Peers, Cache) ->

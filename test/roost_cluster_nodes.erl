@@ -5,7 +5,7 @@
 -module(roost_cluster_nodes).
 
 -export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0]).
--export([start/0, start/1, distribute/1, stop/1, kill/1, freeze/2, connect/1, cut/2, on/2, name/1]).
+-export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, connect/1, cut/2, on/2, name/1]).
 -export([start_cache/2, start_cache/3, await_members/2, await/1, relay/1, hold_load/4, end_load/3]).
 -export([start_link/0, register_node/3, listen_port_please/2, port_please/2, address_please/3, names/1]).
 
@@ -77,37 +77,17 @@ start() ->
 
 %% A node that is not distributed yet.
 start(Applications) ->
+    start(Applications, ["+S", "2", "+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"]).
+
+
+start(Applications, Flags) ->
     Paths = [ filename:absname(filename:dirname(code:which(Module))) || Module <- [roost, ?MODULE] ],
-    Args = ["+S",
-            "2",
-            "+sbwt",
-            "none",
-            "+sbwtdcpu",
-            "none",
-            "+sbwtdio",
-            "none",
-            "-start_epmd",
-            "false",
-            "-epmd_module",
-            atom_to_list(?MODULE),
-            "-setcookie",
-            cookie(),
-            "-connect_all",
-            "false",
-            "-kernel",
-            "dist_auto_connect",
-            "never",
-            "-kernel",
-            "logger_level",
-            "critical",
-            "-roost",
-            "cluster_timeout",
-            integer_to_list(?PATIENCE),
-            "-kernel",
-            "inet_dist_use_interface",
-            "{127,0,0,1}",
-            "-pa" | Paths],
-    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Args, wait_boot => ?PATIENCE}),
+    Args = string:lexemes("-start_epmd false -connect_all false -kernel dist_auto_connect never "
+                          "-kernel inet_dist_use_interface {127,0,0,1} -kernel logger_level critical",
+                          " ") ++
+        ["-epmd_module", atom_to_list(?MODULE), "-setcookie", cookie()] ++
+        ["-roost", "cluster_timeout", integer_to_list(?PATIENCE), "-pa" | Paths],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Flags ++ Args, wait_boot => ?PATIENCE}),
     [ {ok, _} = on(Peer, fun() -> application:ensure_all_started(Application) end) || Application <- Applications ],
     Peer.
 

@@ -80,6 +80,7 @@ a_cache_rejoins_after_each_kind_of_restart([A, B, _] = Peers, Cache) ->
     Restarts = [fun() -> [{_, Child, _, _}] = supervisor:which_children(Supervisor), exit(Child, kill) end,
                 fun() -> exit(roost_cluster_nodes:relay(Cache), kill) end,
                 fun() -> exit(whereis(?SCOPE), kill) end,
+                fun() -> exit(whereis(roost_cluster_relays), kill) end,
                 fun() -> exit(whereis(roost_cluster_sup), kill) end,
                 fun() -> ok = application:stop(roost), ok = application:start(roost) end],
     Restart = fun(Kill) ->
@@ -140,7 +141,7 @@ another_protocol_is_refused([A, B, _] = Peers, Cache) ->
 placement_is_fixed_test() ->
     Ring = [ {Node, erlang:phash2(Node, 1 bsl 32)} || Node <- [a@host, b@host, c@host] ],
     Keys = [0, 1, 2, 3, -1, 1.5, atom, <<"user:1">>, {user, 7}, "text", #{a => 1, b => 2}, 1 bsl 100],
-    ?assertEqual([a@host, c@host, b@host, a@host, b@host, b@host, b@host, a@host, b@host, a@host, c@host, c@host],
+    ?assertEqual([b@host, b@host, a@host, b@host, b@host, c@host, c@host, b@host, c@host, a@host, a@host, b@host],
                  [ roost_cluster_view:owner(#view{ring = Ring, self = none}, Key) || Key <- Keys ]).
 
 

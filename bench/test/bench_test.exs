@@ -20,6 +20,7 @@ defmodule RoostBenchTest do
         {Topic.Memory, "memory", "Roost / ETS"},
         {Topic.Churn, "churn", "resident / max_bytes"},
         {Topic.Scale, "scale_get", "speedup"},
+        {Topic.Cluster, "cluster_read", "times_erpc"},
         {Topic.Stalls, "stalls", "longest_gap_ms"}
       ] do
     test "#{table} has a number for #{column} in every row", %{tmp_dir: dir} do

@@ -4,6 +4,10 @@
 
 -export([misuse/2, expected/3, unknown_cache/1, not_started/0, bad_result/2, show/1, format_error/2]).
 
+-define(SHOWN_DEPTH,      12).
+-define(MOST_SHOWN_PARTS, 50000).
+-define(HUGE,             (1 bsl 1024)).
+
 
 -spec misuse(io:format(), [term()]) -> no_return().
 misuse(Format, Args) ->
@@ -41,7 +45,34 @@ bad_result(Result, Value) ->
 %% A term as text, of bounded length whatever its size.
 -spec show(term()) -> unicode:chardata().
 show(Term) ->
-    io_lib:format("~0tP", [Term, 12], [{chars_limit, 300}]).
+    try spend(Term, ?SHOWN_DEPTH, ?MOST_SHOWN_PARTS) of
+        _Left -> io_lib:format("~0tP", [Term, ?SHOWN_DEPTH], [{chars_limit, 300}])
+    catch
+        throw:Description -> Description
+    end.
+
+
+%% Visits the parts that formatting may reach. It spells out an integer in full, which takes
+%% quadratic time and can't be interrupted.
+spend(_Term, _Depth, 0) ->
+    throw("a huge term");
+spend(_Term, 0, Left) ->
+    Left;
+spend(N, _Depth, _Left) when is_integer(N), (N > ?HUGE orelse N < -?HUGE) ->
+    throw("a huge integer, or a term that holds one");
+spend([Head | Tail], Depth, Left) ->
+    spend(Tail, Depth - 1, spend(Head, Depth - 1, Left - 1));
+spend(Tuple, Depth, Left) when is_tuple(Tuple) ->
+    spend([ element(Index, Tuple) || Index <- lists:seq(1, min(Depth, tuple_size(Tuple))) ], Depth, Left);
+spend(Map, Depth, Left) when is_map(Map) ->
+    Parts = first_parts(maps:next(maps:iterator(Map)), Depth),
+    lists:foldl(fun(Part, Rest) -> spend(Part, Depth - 1, Rest) end, Left - 1, Parts);
+spend(_Leaf, _Depth, Left) ->
+    Left - 1.
+
+
+first_parts({Key, Value, Rest}, Count) when Count > 0 -> [Key, Value | first_parts(maps:next(Rest), Count - 1)];
+first_parts(_Done, _Count) -> [].
 
 
 -spec format_error(term(), erlang:stacktrace()) -> #{general | reason => unicode:chardata()}.

@@ -7,7 +7,7 @@
 -export_type([direct/0]).
 
 %% A cache that the NIF is to use as it is, with the hidden bytes of each argument, by position.
--type direct() :: {'$roost_direct', roost:cache(), #{pos_integer() => non_neg_integer()}}.
+-type direct() :: {'$roost_direct', roost:cache(), #{pos_integer() => non_neg_integer() | too_large}}.
 
 
 %% Calls a NIF whose first argument is a cache.

@@ -10,11 +10,24 @@
 -define(HANDLE_BYTES,    64).
 -define(LARGEST_MESSAGE, (1 bsl 30)).
 
+%% Up to this size one walk is enough.
+-define(MODEST_BYTES, 65536).
+-define(ANY_BYTES,    (1 bsl 58)).
 
-%% The bytes of a term's closures, bitstrings and bignums; `Limit + 1' if there are more.
--spec hidden_bytes(term(), non_neg_integer()) -> non_neg_integer().
+
+%% The bytes that a term's closures, bitstrings and bignums keep alive. Whether they are over the
+%% limit must be the same for equal keys, so there a slice of a binary counts only for itself.
+-spec hidden_bytes(term(), non_neg_integer()) -> non_neg_integer() | too_large.
 hidden_bytes(Term, Limit) ->
-    measure(Term, packed, Limit).
+    Modest = min(Limit, ?MODEST_BYTES),
+    case measure(Term, {packed, kept}, Modest) of
+        Bytes when Bytes =< Modest -> Bytes;
+        _ ->
+            case measure(Term, {packed, wire}, Limit) =< Limit of
+                true -> measure(Term, {packed, kept}, ?ANY_BYTES);
+                false -> too_large
+            end
+    end.
 
 
 %% About the bytes of a term sent to another node; `Limit + 1' if there are more.
@@ -41,8 +54,8 @@ is_sendable(Term) ->
     end.
 
 
-%% Takes the term's bytes from `Left'. A term is `packed' by the NIF, which counts most of it
-%% itself; `kept' whole, as what a closure holds is; `sent'; or put on the `wire'.
+%% Takes the term's bytes from `Left'. A term is `kept' whole; `sent'; put on the `wire'; or
+%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what closures hold.
 spend(Term, How, Left) ->
     case Left - own_bytes(Term, How) of
         Rest when Rest >= 0 -> spend_parts(Term, How, Rest);
@@ -58,7 +71,7 @@ spend_parts(Map, How, Left) when is_map(Map) ->
     maps:fold(fun(Key, Value, Rest) -> spend(Value, How, spend(Key, How, Rest)) end, Left, Map);
 spend_parts(Fun, How, Left) when is_function(Fun) ->
     {env, Captured} = erlang:fun_info(Fun, env),
-    spend(Captured, case How of packed -> kept; _ -> How end, Left);
+    spend(Captured, case How of {packed, Inside} -> Inside; _ -> How end, Left);
 spend_parts(_Leaf, _How, Left) ->
     Left.
 
@@ -71,8 +84,8 @@ spend_elements(Tuple, Index, How, Left) ->
 
 own_bytes(Integer, _How) when is_integer(Integer), abs(Integer) >= 1 bsl 59 ->
     ?NODE_BYTES + erlang:external_size(Integer);
-own_bytes(Bits, packed) when is_bitstring(Bits), not is_binary(Bits) -> byte_size(Bits);
-own_bytes(_Term, packed) -> 0;
+own_bytes(Bits, {packed, _}) when is_bitstring(Bits), not is_binary(Bits) -> byte_size(Bits);
+own_bytes(_Term, {packed, _}) -> 0;
 own_bytes(Bits, wire) when is_bitstring(Bits) -> ?NODE_BYTES + byte_size(Bits);
 own_bytes(Bits, kept) when is_bitstring(Bits) ->
     %% A slice keeps its whole binary alive.

@@ -20,6 +20,8 @@ pub struct Measured {
     pub bytes: usize,
     /// Work that rebuilding takes beyond [`Packed::nodes`], to hash and compare map keys.
     pub extra_nodes: usize,
+    /// How many times packing will call [`Inspect::keep`].
+    pub kept: usize,
 }
 
 struct Count(usize);
@@ -41,6 +43,7 @@ struct Open {
     identity: u64,
     stack_len: usize,
     bytes_before: usize,
+    kept_before: usize,
     steps_before: usize,
 }
 
@@ -54,19 +57,22 @@ pub fn measure<'a, V: Inspect<'a>>(
     let mut count = Count(FIXED_WIDTH_PREFIX);
     let limits = Limits { bytes: most_bytes + FIXED_WIDTH_PREFIX, nodes: usize::MAX };
     let (mut stack, mut open, mut known) = (vec![term], Vec::<Open>::new(), HashMap::new());
-    let (mut steps, mut has_costly_keys) = (0, false);
+    let (mut steps, mut kept, mut has_costly_keys) = (0, 0, false);
     while let Some(term) = stack.pop() {
         steps += 1;
         let (view, stack_len) = (vm.view(term), stack.len());
         let key_count = if let View::Map(size) = view { size } else { 0 };
         let is_container = matches!(view, View::Tuple(_) | View::List | View::Map(_));
         let identity = vm.identity(term);
-        if let Some(bytes) = is_container.then(|| known.get(&identity)).flatten() {
+        if let Some((bytes, kept_within)) = is_container.then(|| known.get(&identity)).flatten() {
             count.0 += bytes;
+            kept += kept_within;
         } else {
             if is_container {
-                open.push(Open { identity, stack_len, bytes_before: count.0, steps_before: steps });
+                let (bytes_before, kept_before, steps_before) = (count.0, kept, steps);
+                open.push(Open { identity, stack_len, bytes_before, kept_before, steps_before });
             }
+            kept += usize::from(matches!(view, View::Opaque));
             pack_layer(vm, term, view, limits, &mut Packed::default(), &mut count, &mut stack)?;
             let keys = &stack[stack_len..stack_len + key_count];
             has_costly_keys = has_costly_keys || keys.iter().any(|&key| is_costly(vm.view(key)));
@@ -76,13 +82,14 @@ pub fn measure<'a, V: Inspect<'a>>(
         }
         while let Some(done) = open.pop_if(|container| container.stack_len == stack.len()) {
             if steps - done.steps_before >= WORTH_REMEMBERING {
-                known.insert(done.identity, count.0 - done.bytes_before);
+                known.insert(done.identity, (count.0 - done.bytes_before, kept - done.kept_before));
                 steps = done.steps_before;
             }
         }
     }
     let bytes = count.0 - FIXED_WIDTH_PREFIX + PREFIX_SLACK;
-    Ok(Measured { bytes, extra_nodes: if has_costly_keys { bytes / BYTES_PER_NODE } else { 0 } })
+    let extra_nodes = if has_costly_keys { bytes / BYTES_PER_NODE } else { 0 };
+    Ok(Measured { bytes, extra_nodes, kept })
 }
 
 fn is_costly<T>(key: View<T>) -> bool {

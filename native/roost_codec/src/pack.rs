@@ -151,6 +151,7 @@ pub(crate) fn pack_layer<'a, V: Inspect<'a>, S: Sink>(
             }
             let is_proper = vm.is_empty_list(rest);
             if !is_proper {
+                children(packed, out.len(), stack.len(), 1)?;
                 stack.push(rest);
             }
             out.length(stack.len() - start, if is_proper { LIST } else { IMPROPER_LIST });

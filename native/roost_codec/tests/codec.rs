@@ -71,6 +71,13 @@ fn a_term_that_unfolds_to_terabytes_is_refused_in_few_steps() {
 }
 
 #[test]
+fn the_tail_of_an_improper_list_counts_towards_the_limit() {
+    let heap = Heap(vec![Node::Integer(1), Node::Cell([0, 0])]);
+    let fits = |nodes| model::packed(&heap, 1, Limits { bytes: GIB, nodes }).is_ok();
+    assert_eq!([fits(2), fits(3)], [false, true]);
+}
+
+#[test]
 fn a_binary_over_the_limit_is_not_copied() {
     let (heap, mut out) = (Heap(vec![Node::Binary(vec![0; 1 << 20])]), Vec::new());
     let limits = Limits { bytes: 1000, nodes: 1000 };

@@ -14,7 +14,7 @@ use crate::terms::{from_word, to_word};
 
 /// What the VM takes for an environment and its first heap fragment.
 const ENVIRONMENT_BYTES: u64 = 3072;
-const BYTES_PER_TERM: u64 = 64;
+pub const BYTES_PER_TERM: u64 = 64;
 
 struct SideEnv(*mut ErlNifEnv);
 

@@ -9,7 +9,7 @@ use crate::atoms;
 use crate::block::{Block, LONGEST_COPIED_BINARY};
 use crate::call::{BRIEF_NODES, Call, Fault};
 use crate::instance::Instance;
-use crate::kept::Kept;
+use crate::kept::{self, Kept};
 use crate::terms::{Builder, Inspector, Role};
 
 const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
@@ -133,15 +133,24 @@ impl<'a> Call<'a> {
         let (mut bytes, mut all) = (Vec::new(), Parts::default());
         for tag in self.arg(position).into_list_iterator()? {
             let most = KEY_BYTES.saturating_sub(bytes.len());
-            let Some(tag) = self.pack(position, tag, Role::Key, most)? else {
-                return Ok(Err(Overrun));
+            let tag = match self.pack(position, tag, Role::Key, most) {
+                // The Erlang side will walk the whole list, so all of it must be within the limit.
+                Err(Fault::Raise(_)) => {
+                    self.pack(position, self.arg(position), Role::Key, KEY_BYTES)?;
+                    None
+                }
+                packed => packed?,
             };
+            let Some(tag) = tag else { return Ok(Err(Overrun)) };
             Tags::<Block>::append(&mut bytes, &self.scratch.key);
             all.packed.nodes += tag.packed.nodes;
             self.stay_if(all.packed.nodes <= BRIEF_NODES)?;
             if let Some(kept) = tag.kept {
                 all.kept.get_or_insert_default().share(&kept);
             }
+        }
+        if let (Some(kept), Ok(Some(hidden))) = (&mut all.kept, self.hidden_in(position)) {
+            kept.footprint += hidden as u64;
         }
         self.scratch.key.clear();
         self.scratch.value = bytes;
@@ -183,6 +192,12 @@ impl<'a> Call<'a> {
         Ok(packed)
     }
 
+    /// The bytes that the Erlang side found hidden in an argument, if it has looked.
+    fn hidden_in(&self, position: usize) -> Result<Option<usize>, Overrun> {
+        let hidden = self.hidden_bytes.and_then(|sizes| sizes.map_get(position).ok());
+        hidden.map(Term::decode).transpose().map_err(|_too_large| Overrun)
+    }
+
     /// For terms that are large, or have parts that only the Erlang side can measure.
     #[inline(never)]
     fn pack_carefully(
@@ -192,12 +207,8 @@ impl<'a> Call<'a> {
         role: Role,
         most: usize,
     ) -> Result<Option<Parts>, Fault> {
-        let hidden = self.hidden_bytes.and_then(|sizes| sizes.map_get(position).ok());
-        let hidden = hidden.map(Term::decode::<usize>).transpose()?;
+        let Ok(hidden) = self.hidden_in(position) else { return Ok(None) };
         let hidden_nodes = hidden.unwrap_or(0) / HIDDEN_BYTES_PER_NODE;
-        if hidden > Some(most) {
-            return Ok(None);
-        }
         self.stay_if(hidden_nodes <= BRIEF_NODES)?;
 
         let mut vm = Inspector::new(self.env, role, hidden.is_some());
@@ -206,6 +217,9 @@ impl<'a> Call<'a> {
             let Ok(size) = roost_codec::measure(&mut vm, term.as_c_arg(), most) else {
                 return Ok(None);
             };
+            if role == Role::Value && size.kept as u64 * kept::BYTES_PER_TERM > most as u64 {
+                return Ok(None);
+            }
             let out =
                 if role == Role::Key { &mut self.scratch.key } else { &mut self.scratch.value };
             *out = Vec::new();
@@ -225,7 +239,9 @@ impl<'a> Call<'a> {
         }
         packed.nodes += extra_nodes + hidden_nodes;
         self.report(hidden_nodes);
-        if let Some(kept) = &mut vm.kept {
+        // A list of tags is charged once, as a whole.
+        let is_whole_argument = term.as_c_arg() == self.arg(position).as_c_arg();
+        if let Some(kept) = vm.kept.as_mut().filter(|_| is_whole_argument) {
             kept.footprint += hidden.unwrap_or(0) as u64;
         }
         Ok(Some(Parts { packed, kept: vm.kept }))

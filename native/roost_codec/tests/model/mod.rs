@@ -35,6 +35,8 @@ pub fn check_term(heap: &Heap, term: Term, most: usize) -> Option<Vec<u8>> {
     let copy = unpack(&builder, &bytes, &mut vec![term]);
     let copies = builder.0.into_inner();
     assert!(heap.is_equal(term, &copies, copy), "a term comes back equal");
+    let kept = copies.0.iter().filter(|node| matches!(node, Node::Opaque(_))).count();
+    assert_eq!(measure(&mut Inspector::new(heap), term, most).unwrap().kept, kept);
     assert_eq!(packed(&copies, copy, within(most)).as_ref(), Ok(&bytes), "sharing leaves no trace");
     Some(bytes)
 }

@@ -69,10 +69,7 @@ fn open_types(raw_env: *mut ErlNifEnv, flags: ErlNifResourceFlags) -> c_int {
     let is_open = open_type::<instance::Handle>(env, flags)
         && open_type::<block::Header>(env, flags)
         && open_type::<Parcel>(env, flags);
-    if is_open && !IS_LOADED.swap(true, SeqCst) {
-        // A live resource keeps the library mapped, which the reaper's thread depends on.
-        std::mem::forget(Parcel::wrap(()));
-    }
+    IS_LOADED.fetch_or(is_open, SeqCst);
     c_int::from(!is_open)
 }
 

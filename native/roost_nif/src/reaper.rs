@@ -1,7 +1,9 @@
 //! Frees large things on a thread of their own, since destructors run on normal schedulers.
 
-use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
+use std::sync::{LazyLock, Once};
+
+use crate::resource::Parcel;
 
 /// Freeing more than this is worth handing over.
 pub const LARGE_BYTES: u64 = 512 << 10;
@@ -13,6 +15,13 @@ static REAPER: LazyLock<Sender<Box<dyn Send>>> = LazyLock::new(|| {
     let _ = thread.spawn(move || garbage.into_iter().for_each(drop));
     sender
 });
+
+/// Keeps the library mapped for good, as the reaper's thread needs, by a resource that never dies.
+/// It can't be made in `load`: a resource type is ready only once that has returned.
+pub fn pin_library() {
+    static PIN: Once = Once::new();
+    PIN.call_once(|| std::mem::forget(Parcel::wrap(())));
+}
 
 pub fn drop_elsewhere(garbage: impl Send + 'static) {
     let _ = REAPER.send(Box::new(garbage));

@@ -6,11 +6,13 @@ use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind};
 use rustler::{Atom, Encoder, NifResult, Term, sys};
 
 use crate::call::{Access, Call, Reply, decode_lifetime};
-use crate::instance::{Cluster, Instance};
+use crate::instance::{Cluster, Handle, Instance};
+use crate::resource::Resource;
 use crate::terms::Constant;
-use crate::{atoms, registry};
+use crate::{atoms, reaper, registry};
 
 pub fn new(call: &mut Call) -> Reply {
+    reaper::pin_library();
     let options = call.arg(0);
     let constant = |key| options.map_get(key).ok().and_then(Constant::of);
     let listener = constant(atoms::notify());
@@ -86,7 +88,11 @@ pub fn stop(call: &mut Call) -> Reply {
 
 pub fn whereis(call: &mut Call) -> Reply {
     match registry::whereis(call.arg(0)) {
-        Some(handle) => call.reply(handle),
+        Some(handle) => match handle.encode(call.env) {
+            term if Resource::<Handle>::borrow(term).is_some() => call.reply(term),
+            // The module was purged, and the VM no longer knows the handle's type.
+            _ => call.reply(Resource::new(Handle(handle.0.clone()))),
+        },
         None => call.reply(atoms::undefined()),
     }
 }

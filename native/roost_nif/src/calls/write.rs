@@ -5,11 +5,10 @@ use rustler::{Atom, Binary, Encoder};
 
 use super::read::ok_value;
 use crate::atoms;
-use crate::block::{Block, Header};
+use crate::block::Block;
 use crate::call::{Access, Call, Fault, Reply};
 use crate::instance::Instance;
 use crate::packing::nodes_of;
-use crate::resource::Resource;
 
 /// A larger entry may evict more than a normal scheduler has time for.
 const BRIEF_PUSH_BYTES: u64 = 32 << 10;
@@ -68,10 +67,10 @@ pub fn put_if(call: &mut Call) -> Reply {
         let outcome = write::<true>(call, Condition::Absent, |_| ())?;
         return reply_to(call, outcome, atoms::exists);
     }
-    let block = Resource::<Header>::borrow(call.arg(5)).map(|it| std::ptr::from_ref(it).cast());
+    let (env, witness) = (call.env, call.arg(5));
     let bytes = call.decode::<Binary>(5).ok().map(|bytes| bytes.as_slice());
     let is_unchanged = |entry: &Entry<Block>| match entry.shared() {
-        Some(current) => block == Some(current.as_ptr()),
+        Some(current) => current.encode(env) == witness,
         None => bytes == Some(entry.parts().1),
     };
     let outcome = write::<true>(call, Condition::Holds(&is_unchanged), |_| ())?;

@@ -14,6 +14,7 @@
 -include("roost_cluster.hrl").
 
 -type mode() :: invalidate | partition.
+-type confirmation() :: ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
 
 
 -spec route(atom(), [term(), ...]) -> term().
@@ -45,19 +46,40 @@ nodes(Cache) ->
 
 
 %% It asks every connected node, since `pg' may not yet have told of one that has the cache.
--spec sync(roost:cache()) -> ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
+-spec sync(roost:cache()) -> confirmation().
 sync(Cache) ->
     case mode(Cache) of
         none -> ok;
-        _ -> confirm(roost_cluster_view:of_cache(Cache), erlang:nodes())
+        invalidate -> confirm(roost_cluster_view:of_cache(Cache), erlang:nodes());
+        partition -> sync_owners(confirm(roost_cluster_view:of_cache(Cache), erlang:nodes()), Cache)
     end.
 
 
+%% This node's writes went to their owners. A node that has yet to meet one of those may hold a copy.
+sync_owners(ok, Cache) ->
+    #view{peers = Peers} = View = roost_cluster_view:of_cache(Cache),
+    Address = roost_cluster_remote:address(View),
+    Request = {confirm, [node() | maps:keys(Peers)]},
+    Ask = fun(Node, _Deadline) ->
+                  case roost_cluster_remote:is_connected(Node) andalso roost_cluster_remote:call(Node, Address, Request, infinity) of
+                      {ok, {error, {unconfirmed, _}}} -> exit(timeout);
+                      _ConfirmedOrGone -> ok
+                  end
+          end,
+    ask_each(maps:keys(Peers), Ask);
+sync_owners(Error, _Cache) ->
+    Error.
+
+
 %% Waits until the nodes have applied this one's invalidations, or are no longer connected.
--spec confirm(#view{}, [node()]) -> ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
+-spec confirm(#view{}, [node()]) -> confirmation().
 confirm(View, Nodes) ->
+    ask_each(Nodes -- [node()], fun(Node, Deadline) -> confirm(View, Node, Deadline) end).
+
+
+ask_each(Nodes, Ask) ->
     Deadline = roost_cluster_courier:deadline(),
-    Couriers = [ {Node, roost_cluster_courier:start(fun() -> confirm(View, Node, Deadline) end)} || Node <- Nodes ],
+    Couriers = [ {Node, roost_cluster_courier:start(fun() -> Ask(Node, Deadline) end)} || Node <- Nodes ],
     Answers = [ {roost_cluster_courier:await(Courier, Deadline), Node} || {Node, Courier} <- Couriers ],
     case {[ Node || {{error, _}, Node} <- Answers ], [ Node || {{ok, incompatible}, Node} <- Answers ]} of
         {[], []} -> ok;

@@ -5,7 +5,7 @@
 %% talking, because a send to a node that reads nothing suspends the sender.
 -module(roost_cluster_peer).
 
--export([meet/3, status/1, enqueue/3, flush/2, stall/1, helper_done/3, say_farewell/1, drop/1]).
+-export([meet/3, status/1, enqueue/3, flush/2, stall/1, helper_done/3, say_farewell/1, drop/1, reply/2]).
 
 -export_type([peer/0, status/0]).
 
@@ -99,7 +99,7 @@ send(_View, Peer) ->
 %% Answers `ok' once the peer has applied all that is queued for it now.
 -spec flush(gen_server:from(), peer()) -> peer().
 flush(From, #peer{sender = none} = Peer) ->
-    answer([From], ok),
+    reply(From, ok),
     Peer;
 flush(From, #peer{backlog = {0, []}, awaiting_batch = Others} = Peer) ->
     Peer#peer{awaiting_batch = [From | Others]};
@@ -141,7 +141,9 @@ answer(Waiters, Reply) ->
     lists:foreach(fun(From) -> reply(From, Reply) end, Waiters).
 
 
+-spec reply(gen_server:from(), ok | retry) -> ok.
 reply({Pid, _Tag} = From, Reply) when node(Pid) =:= node() ->
     gen_server:reply(From, Reply);
 reply({Pid, _Tag} = From, Reply) ->
-    roost_cluster_remote:is_connected(node(Pid)) andalso spawn(gen_server, reply, [From, Reply]).
+    roost_cluster_remote:is_connected(node(Pid)) andalso spawn(gen_server, reply, [From, Reply]),
+    ok.

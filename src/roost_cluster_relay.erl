@@ -21,10 +21,14 @@
 %% Under steady writes, invalidations gather for this long.
 -define(GATHER_MILLIS, 1).
 
+-define(DEPARTED_KEPT, 256).
+
 -record(relay, {
           view :: #view{},
           history :: roost_cluster_outbox:backlog(),
           peers = #{} :: #{pid() => roost_cluster_peer:peer()},
+          %% Relays that have ended. Meeting one again would look like losing it without a farewell.
+          departed = [] :: [pid()],
           %% Removes the keys that other nodes have come to own.
           sweeper = none :: pid() | none,
           woken_at = never :: integer() | never
@@ -109,8 +113,13 @@ group(#view{name = Name, mode = Mode}) -> {Name, Mode, ?PROTOCOL}.
 
 -spec handle_call(term(), gen_server:from(), #relay{}) -> {noreply, #relay{}} | {reply, retry, #relay{}}.
 handle_call({?PROTOCOL, {flush, Pid}}, From, Relay) ->
-    #relay{peers = #{Pid := Peer} = Peers} = Drained = drain(meet([Pid], Relay)),
-    {noreply, Drained#relay{peers = Peers#{Pid := roost_cluster_peer:flush(From, Peer)}}};
+    case drain(meet([Pid], Relay)) of
+        #relay{peers = #{Pid := Peer} = Peers} = Drained ->
+            {noreply, Drained#relay{peers = Peers#{Pid := roost_cluster_peer:flush(From, Peer)}}};
+        Drained ->
+            roost_cluster_peer:reply(From, retry),
+            {noreply, Drained}
+    end;
 handle_call(_OfOtherProtocol, _From, Relay) ->
     {reply, retry, Relay}.
 
@@ -132,7 +141,7 @@ handle_info({_Monitor, join, Group, Pids}, Relay) ->
     {noreply, joined(Group, Pids, Relay)};
 handle_info({?PROTOCOL, {farewell, Pid, Missed}}, #relay{view = #view{local = Local}} = Relay) ->
     roost_cluster_outbox:apply(Local, Missed),
-    {noreply, drop(Pid, Relay)};
+    {noreply, part_with(Pid, Relay)};
 handle_info({'DOWN', _Monitor, process, Pid, Reason}, #relay{peers = Peers} = Relay) when is_map_key(Pid, Peers) ->
     {noreply, lose(Pid, Reason, Relay)};
 handle_info({'EXIT', Sweeper, normal}, #relay{sweeper = Sweeper} = Relay) ->
@@ -181,8 +190,8 @@ complain(Node, _Mode, Protocol, #view{name = Name}) ->
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
 %% the newcomers hear of it, and has been stored, so the sweep finds it.
-meet(Pids, #relay{peers = Peers} = Relay) ->
-    case [ Pid || Pid <- Pids, not is_map_key(Pid, Peers) ] of
+meet(Pids, #relay{peers = Peers, departed = Departed} = Relay) ->
+    case [ Pid || Pid <- Pids, not is_map_key(Pid, Peers), not lists:member(Pid, Departed) ] of
         [] ->
             Relay;
         Newcomers ->
@@ -219,8 +228,12 @@ lose(Pid, Reason, #relay{view = #view{mode = Mode, local = Local} = View, peers 
             Back = [ Pid || lists:member(Pid, Members), roost_cluster_remote:is_connected(node(Pid)) ],
             meet(Back, drop(Pid, Relay#relay{history = all}));
         _ ->
-            drop(Pid, Relay)
+            part_with(Pid, Relay)
     end.
+
+
+part_with(Pid, #relay{departed = Departed} = Relay) ->
+    drop(Pid, Relay#relay{departed = lists:sublist([Pid | Departed], ?DEPARTED_KEPT)}).
 
 
 drop(Pid, #relay{peers = Peers} = Relay) ->

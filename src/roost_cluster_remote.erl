@@ -10,6 +10,7 @@
 
 -type address() :: {Name :: atom(), roost_cluster:mode() | any}.
 -type request() :: probe |
+                   {confirm, [node()]} |
                    {invalidate, roost_cluster_outbox:backlog()} |
                    {run, [roost_partition:operation()]} |
                    {lease, roost_partition_lease:order()} |
@@ -56,11 +57,19 @@ answer({invalidate, Backlog}, _Id, Local) ->
     roost_cluster_outbox:apply(Local, Backlog);
 answer({wait, Wait, Timeout}, _Id, Local) ->
     {ok, roost_partition_lease:wait(Local, Wait, Timeout)};
-answer(AsOwner, Id, _Local) ->
-    case {AsOwner, roost_cluster_view:find(Id)} of
+answer(Request, Id, _Local) ->
+    case {Request, roost_cluster_view:find(Id)} of
         {_, gone} -> {error, absent};
+        {{confirm, Nodes}, View} -> unless_gone(Id, roost_cluster:confirm(View, Nodes));
         {{run, Operations}, View} -> {ok, [ roost_partition_owner:run(View, Operation) || Operation <- Operations ]};
         {{lease, Order}, View} -> {ok, roost_partition_lease:serve(View, Order)}
+    end.
+
+
+unless_gone(Id, Answer) ->
+    case roost_cluster_view:find(Id) of
+        gone -> {error, absent};
+        _ -> {ok, Answer}
     end.
 
 

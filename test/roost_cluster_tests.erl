@@ -17,6 +17,7 @@ cluster_test_() ->
     [ {atom_to_list(Mode),
        roost_cluster_nodes:suite([{cluster, Mode}],
                                  [fun nothing_older_than_a_synced_delete_is_served/2,
+                                  fun nor_while_a_node_joins_and_leaves/2,
                                   fun nothing_stale_outlasts_flapping_connections/2,
                                   fun a_cache_rejoins_after_each_kind_of_restart/2,
                                   fun nodes_in_different_modes_say_so/2,
@@ -24,20 +25,37 @@ cluster_test_() ->
       || Mode <- [invalidate, partition] ].
 
 
-%% The first node has a database of versions, and for each key the latest whose delete was synced.
 nothing_older_than_a_synced_delete_is_served([A | _] = Peers, Cache) ->
-    Home = name(A),
-    on(A, fun() -> persistent_term:put(Cache, atomics:new(2 * ?KEYS, [])) end),
+    {Write, Read} = database(A, Cache),
+    race(workers(Peers, Write, Read)).
+
+
+nor_while_a_node_joins_and_leaves([A, B, C], Cache) ->
+    {Write, Read} = database(A, Cache),
+    Options = [{cluster, on(C, fun() -> roost_cluster:mode(Cache) end)}],
+    Rejoin = fun(Key) ->
+                     ok = roost:stop_cache(Cache),
+                     {ok, _} = roost:start_cache(Cache, Options),
+                     lists:foreach(Read, lists:duplicate(rand:uniform(8), Key))
+             end,
+    race([{C, Rejoin, ?ROUNDS} | workers([A, B], Write, Read)]).
+
+
+%% A node holds the version of each key, and the latest version whose delete was synced. Gives a
+%% step that changes a key, and one that checks it.
+database(Peer, Cache) ->
+    Home = name(Peer),
+    on(Peer, fun() -> persistent_term:put(Cache, atomics:new(2 * ?KEYS, [])) end),
     AtHome = fun(Work) -> erpc:call(Home, fun() -> Work(persistent_term:get(Cache)) end) end,
     Write = fun(Key) ->
                     Version = AtHome(fun(Db) -> atomics:add_get(Db, Key, 1) end),
-                    ok = case rand:uniform(10) of
-                             1 -> roost:clear(Cache);
-                             2 -> roost:delete_tag(Cache, Key);
-                             _ -> roost:delete(Cache, Key)
-                         end,
+                    Result = case rand:uniform(10) of
+                                 1 -> roost:clear(Cache);
+                                 2 -> roost:delete_tag(Cache, Key);
+                                 _ -> roost:delete(Cache, Key)
+                             end,
                     ok = roost:sync(Cache),
-                    AtHome(fun(Db) -> atomics:put(Db, ?KEYS + Key, Version) end)
+                    Result =:= ok andalso AtHome(fun(Db) -> atomics:put(Db, ?KEYS + Key, Version) end)
             end,
     Read = fun(Key) ->
                    Floor = AtHome(fun(Db) -> atomics:get(Db, ?KEYS + Key) end),
@@ -45,10 +63,17 @@ nothing_older_than_a_synced_delete_is_served([A | _] = Peers, Cache) ->
                    ?assertMatch({ok, Version} when Version >= Floor, roost:fetch(Cache, Key, Load)),
                    ?assert(roost:get(Cache, Key, Floor) >= Floor)
            end,
-    Jobs = [ {Peer, Job} || Peer <- Peers, Job <- [{Write, ?ROUNDS} | lists:duplicate(3, {Read, 3 * ?ROUNDS})] ],
+    {Write, Read}.
+
+
+workers(Peers, Write, Read) ->
+    lists:append([ [{Peer, Write, ?ROUNDS} | lists:duplicate(3, {Peer, Read, 3 * ?ROUNDS})] || Peer <- Peers ]).
+
+
+race(Workers) ->
     Repeat = fun(Seed, Step, Times) -> rand:seed(exsss, Seed), [ Step(rand:uniform(?KEYS)) || _ <- lists:seq(1, Times) ] end,
     in_parallel([ fun() -> on(Peer, fun() -> Repeat(Seed, Step, Times) end) end
-                  || {Seed, {Peer, {Step, Times}}} <- lists:enumerate(Jobs) ]).
+                  || {Seed, {Peer, Step, Times}} <- lists:enumerate(Workers) ]).
 
 
 %% Each round the second node deletes everything and the others load it, while a connection goes

@@ -91,7 +91,7 @@ start(Handle, #{id := Id, name := Name, cluster := Mode}) ->
                   first -> roost_cluster_outbox:empty();
                   again -> all
               end,
-    {_Monitor, Groups} = pg:monitor_scope(?SCOPE),
+    Groups = roost_cluster_lookout:start_link(Name),
     Alone = #relay{view = roost_cluster_view:with_ring([], View), history = History},
     Relay = publish(maps:fold(fun joined/3, Alone, Groups)),
     roost_cluster_outbox:apply(Local, History),
@@ -137,7 +137,7 @@ handle_info(wake, #relay{woken_at = Last} = Relay) ->
     end;
 handle_info({helper_done, Pid, Helper}, #relay{view = View} = Relay) ->
     {noreply, update(Pid, fun(Peer) -> roost_cluster_peer:helper_done(Helper, View, Peer) end, Relay)};
-handle_info({_Monitor, join, Group, Pids}, Relay) ->
+handle_info({joined, Group, Pids}, Relay) ->
     {noreply, joined(Group, Pids, Relay)};
 handle_info({?PROTOCOL, {farewell, Pid, Missed}}, #relay{view = #view{local = Local}} = Relay) ->
     roost_cluster_outbox:apply(Local, Missed),
@@ -168,14 +168,12 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, local = Local} = View} = 
     roost_cluster_outbox:apply(Local, all).
 
 
-joined({Name, Mode, Protocol} = Group, Pids, #relay{view = #view{name = Name} = View} = Relay) ->
+joined({_Name, Mode, Protocol} = Group, Pids, #relay{view = View} = Relay) ->
     Remote = [ Pid || Pid <- Pids, node(Pid) =/= node() ],
     case group(View) of
         Group -> meet(Remote, Relay);
         _ -> lists:foreach(fun(Pid) -> complain(node(Pid), Mode, Protocol, View) end, Remote), Relay
-    end;
-joined(_Group, _Pids, Relay) ->
-    Relay.
+    end.
 
 
 complain(Node, Mode, ?PROTOCOL, #view{name = Name, mode = OwnMode}) ->

@@ -20,6 +20,7 @@ cluster_test_() ->
                                   fun nor_while_a_node_joins_and_leaves/2,
                                   fun nothing_stale_outlasts_flapping_connections/2,
                                   fun a_cache_rejoins_after_each_kind_of_restart/2,
+                                  fun stopping_a_cache_disturbs_no_other/2,
                                   fun nodes_in_different_modes_say_so/2,
                                   fun another_protocol_is_refused/2])}
       || Mode <- [invalidate, partition] ].
@@ -121,6 +122,14 @@ a_cache_rejoins_after_each_kind_of_restart([A, B, _] = Peers, Cache) ->
     lists:foreach(Restart, Restarts),
     on(A, fun() -> gen_server:stop(Supervisor) end),
     await_members(tl(Peers), Cache).
+
+
+stopping_a_cache_disturbs_no_other([A | _], Cache) ->
+    Processes = fun() -> sys:get_state(?SCOPE), {whereis(?SCOPE), roost_cluster_nodes:relay(Cache)} end,
+    Cycle = fun(_) -> {ok, Other} = roost:start_cache(other, [{cluster, invalidate}]), roost:stop_cache(Other) end,
+    Before = on(A, Processes),
+    on(A, fun() -> lists:foreach(Cycle, lists:seq(1, 50)) end),
+    ?assertEqual(Before, on(A, Processes)).
 
 
 init(Child) ->

@@ -3,11 +3,15 @@ defmodule RoostBench.Vm do
   # Memory is measured in a fresh VM, where no earlier test has left free blocks to reuse.
 
   @spec fresh(module(), atom(), list()) :: term()
-  def fresh(module, function, args) do
+  def fresh(module, function, args),
+    do: uncaptured(fn -> call_in_peer(module, function, args) end)
+
+  @doc "For starting a peer: it inherits the I/O device, and Elixir cannot start on a captured one."
+  @spec uncaptured((() -> result)) :: result when result: term()
+  def uncaptured(fun) do
     Task.async(fn ->
-      # The peer sends its I/O requests here, and Elixir cannot start on a captured device.
       Process.group_leader(self(), Process.whereis(:user))
-      call_in_peer(module, function, args)
+      fun.()
     end)
     |> Task.await(:infinity)
   end

@@ -4,7 +4,7 @@ defmodule RoostBench.Topic.Cluster do
   @behaviour RoostBench
   @compile {:no_warn_undefined, :roost_cluster_nodes}
 
-  alias RoostBench.{Options, Race, Report}
+  alias RoostBench.{Options, Race, Report, Vm}
 
   @launcher Path.expand("../../../../test/roost_cluster_nodes.erl", __DIR__)
   @value :binary.copy("v", 256)
@@ -127,7 +127,7 @@ defmodule RoostBench.Topic.Cluster do
   end
 
   defp start_node do
-    peer = :roost_cluster_nodes.start([], [])
+    peer = Vm.uncaptured(fn -> :roost_cluster_nodes.start([], []) end)
     :ok = :peer.call(peer, :code, :add_pathsz, [:code.get_path()], :infinity)
     {:ok, _} = :peer.call(peer, :application, :ensure_all_started, [:roost], :infinity)
     :roost_cluster_nodes.distribute(peer)

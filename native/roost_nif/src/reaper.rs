@@ -1,9 +1,9 @@
 //! Frees large things on a thread of their own, since destructors run on normal schedulers.
 
+use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
-use std::sync::{LazyLock, Once};
 
-use crate::resource::Parcel;
+use crate::resource::{Parcel, Resource};
 
 /// Freeing more than this is worth handing over.
 pub const LARGE_BYTES: u64 = 512 << 10;
@@ -19,8 +19,8 @@ static REAPER: LazyLock<Sender<Box<dyn Send>>> = LazyLock::new(|| {
 /// Keeps the library mapped for good, as the reaper's thread needs, by a resource that never dies.
 /// It can't be made in `load`: a resource type is ready only once that has returned.
 pub fn pin_library() {
-    static PIN: Once = Once::new();
-    PIN.call_once(|| std::mem::forget(Parcel::wrap(())));
+    static PIN: LazyLock<Resource<Parcel>> = LazyLock::new(|| Parcel::wrap(()));
+    LazyLock::force(&PIN);
 }
 
 pub fn drop_elsewhere(garbage: impl Send + 'static) {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::favor::Scales;
 use super::forecast::{Forecast, Period};
 use super::rates::{Counts, classes};
-use super::usage::{AGES, ALL_AGES, CLASSES, TURNOVER, Usage, age_step};
+use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TURNOVER, Usage, age_step};
 use crate::budget::Budget;
 use crate::{Config, ForecastError, PolicyKind};
 
@@ -25,6 +25,11 @@ const LONGEST_STRIDE: u64 = 256;
 
 /// Evictions between updates of the ranks: few at first, then enough to spread the cost.
 const PERIODS: (u64, u64) = (32, 4096);
+
+/// A return moves the clock by this share of an eviction, so that time passes in a run of hits.
+const RETURN_PACE: f32 = 0.25;
+/// But only this many ticks past the last eviction: a cache that only hits becomes read-only.
+const COASTING: u64 = 32;
 
 /// A mark this far behind is in truth just ahead: another reader saw a later tick.
 const AHEAD: u32 = 0xff00;
@@ -55,6 +60,9 @@ struct Progress {
     steps: AtomicU64,
     misses: AtomicU64,
     next_update: AtomicU64,
+    /// The time at the last batch, and what each counted return adds to it.
+    batch_time: AtomicU64,
+    return_time: AtomicU64,
 }
 
 type Cells = [[AtomicU32; AGES]; CLASSES];
@@ -113,7 +121,7 @@ impl Lessons {
     fn count_return(&self, usage: Usage, now: u32) {
         let age = usage.age(now);
         self.returns[usage.class()][age_step(age).min(AGES - 1)].fetch_add(1, Relaxed);
-        if age >= TURNOVER / 2 {
+        if age >= REAL_WAIT && usage.level() == 0 {
             let (latest, last_use) = (self.order.latest.load(Relaxed), usage.0 as u16);
             let is_near = |other: u32| last_use.wrapping_sub(other as u16).wrapping_add(1) <= 2;
             let in_order = is_near(latest) | is_near(latest >> 16);
@@ -189,8 +197,17 @@ impl Learner {
         let luck = scramble(hash ^ now.wrapping_mul(0x9e37_79b9));
         if let Some(lessons) = self.lessons().filter(|_| counts && self.is_counted(luck >> 16)) {
             lessons.count_return(usage, now);
+            self.coast();
         }
         usage.reused(now, luck)
+    }
+
+    fn coast(&self) {
+        let Progress { time, batch_time, return_time, .. } = &*self.progress;
+        if time.load(Relaxed).wrapping_sub(batch_time.load(Relaxed)) < COASTING << TICK_SHIFT {
+            time.fetch_add(return_time.load(Relaxed), Relaxed);
+            self.show_time();
+        }
     }
 
     #[inline]
@@ -205,7 +222,11 @@ impl Learner {
 
     #[inline]
     pub(super) fn start_learning(&self) -> &Lessons {
-        self.lessons.get_or_init(|| Lessons::new(self.progress.time.load(Relaxed)))
+        self.lessons.get_or_init(|| {
+            let time = self.progress.time.load(Relaxed);
+            self.progress.batch_time.store(time, Relaxed);
+            Lessons::new(time)
+        })
     }
 
     /// How many entries a full cache holds, going by the present ones.
@@ -235,9 +256,16 @@ impl Learner {
     }
 
     /// Moves the clock by a shard's latest `steps`, and updates the ranks if that is due.
-    pub(super) fn advance(&self, steps: u32, misses: u64, capacity: u64) {
-        let ticks = (u64::from(steps * TURNOVER) << TICK_SHIFT) / capacity.max(TURNOVER.into());
-        self.progress.time.fetch_add(ticks, Relaxed);
+    /// Gives the ticks since the last batch of any shard.
+    pub(super) fn advance(&self, steps: u32, misses: u64, capacity: u64) -> f32 {
+        let step_time = (u64::from(TURNOVER) << TICK_SHIFT) / capacity.max(TURNOVER.into());
+        let stride = u64::from(self.skipped.load(Relaxed)) + 1;
+        self.progress
+            .return_time
+            .store(((step_time * stride) as f32 * RETURN_PACE) as u64, Relaxed);
+        let taken = step_time * u64::from(steps);
+        let time = self.progress.time.fetch_add(taken, Relaxed).wrapping_add(taken);
+        let elapsed = time.wrapping_sub(self.progress.batch_time.swap(time, Relaxed)) as i64;
         self.progress.misses.fetch_add(misses, Relaxed);
         self.show_time();
         let steps = self.progress.steps.fetch_add(steps.into(), Relaxed);
@@ -249,6 +277,7 @@ impl Learner {
             self.progress.next_update.store(steps + period, Relaxed);
             self.update(lessons, &mut memory, capacity);
         }
+        elapsed.max(0) as f32 / (1u64 << TICK_SHIFT) as f32
     }
 
     #[inline(never)]

@@ -32,13 +32,15 @@ const REMEMBERED_PER_ENTRY: u64 = 4;
 
 /// The least entries in a sample. Whole groups are read, so it is about half as many again.
 const SAMPLE: usize = 16;
+/// Steps of the golden ratio cover the table more evenly than random samples do.
+const GOLDEN_STEP: u32 = 0x9e37_79b9;
 /// A newcomer that ranks below the last sample goes without a new one, this many times in a row.
 const MOST_UNSAMPLED: u32 = 3;
 
 /// A new entry is looked at once, when it is the oldest of the newest 1 in this many.
-const NEWCOMER_SHARE: usize = 256;
-/// Its rank is halved then: between equals, the one that has already waited stays.
-const NEWCOMER_HANDICAP: u64 = 256 << WORTH_SHIFT;
+const NEWCOMER_SHARE: usize = 128;
+/// It loses a third of its rank then: between equals, the one that has already waited stays.
+const NEWCOMER_HANDICAP: u64 = 160 << WORTH_SHIFT;
 
 /// The most evictions that a shard keeps to itself before it moves the shared clock.
 const LARGEST_BATCH: u64 = 16;
@@ -67,6 +69,8 @@ pub(crate) struct Adaptive {
     batch: u32,
     misses: u64,
     draws: u32,
+    /// Where the last sample was taken.
+    hand: u32,
 }
 
 /// Values entries at one moment.
@@ -117,6 +121,7 @@ impl Adaptive {
             steps: 0,
             batch: 0,
             misses: 0,
+            hand: 0,
             draws: (shard as u32) << 24,
         }
     }
@@ -160,8 +165,10 @@ impl Adaptive {
         let remembered = self.learner.history.unwrap_or(capacity * REMEMBERED_PER_ENTRY);
         self.history.fit(remembered.div_ceil(self.learner.shards));
         self.note_shortage();
-        self.take_census(table, capacity);
-        self.learner.advance(self.steps, self.misses, capacity);
+        // The census looks back, so it takes the time from before the clock moves.
+        let now = self.learner.now();
+        let ticks = self.learner.advance(self.steps, self.misses, capacity);
+        self.take_census(table, now, ticks * capacity as f32);
         (self.steps, self.misses) = (0, 0);
         self.batch = (capacity / u64::from(2 * TURNOVER)).clamp(1, LARGEST_BATCH) as u32;
     }
@@ -174,8 +181,8 @@ impl Adaptive {
     }
 
     /// Estimates where keys spent the time of this batch, from a few present and absent ones.
-    fn take_census<S: Shared>(&mut self, table: &Table<S>, capacity: u64) {
-        let (position, luck, now) = (self.draw(), self.draw(), self.learner.now());
+    fn take_census<S: Shared>(&mut self, table: &Table<S>, now: u32, waited: f32) {
+        let (position, luck) = (self.draw(), self.draw());
         let lessons = self.learner.lessons().filter(|_| self.learner.is_counted(luck));
         match lessons {
             None => self.history.sweep(now, |_| {}),
@@ -197,7 +204,7 @@ impl Adaptive {
             present.push(usage);
         });
         if let Some(lessons) = lessons {
-            let waited = self.steps * WAIT_UNITS * capacity.min(TURNOVER.into()) as u32;
+            let waited = (waited * WAIT_UNITS as f32) as u32;
             for &usage in &present {
                 lessons.count_wait(usage, now, waited / present.len() as u32);
             }
@@ -246,13 +253,13 @@ impl Policy for Adaptive {
     fn victim<S: Shared>(
         &mut self,
         table: &Table<S>,
-        near: Option<u32>,
+        _near: Option<u32>,
         spared: Option<Place>,
     ) -> Option<Place> {
         if self.batch == 0 {
             self.note_shortage();
         }
-        let position = near.unwrap_or_else(|| self.draw());
+
         let (learner, short_of_bytes) = (&*self.learner, self.short_of_bytes);
         let judge = Judge {
             learner,
@@ -277,7 +284,8 @@ impl Policy for Adaptive {
         if let Some((_, entry)) = find(self.runner_up as u32) {
             lowest.offer(judge.candidate(entry));
         }
-        table.sample(position, SAMPLE, |_, entry| {
+        self.hand = self.hand.wrapping_add(GOLDEN_STEP);
+        table.sample(self.hand, SAMPLE, |_, entry| {
             if !std::ptr::eq(entry, spared) {
                 lowest.offer(judge.candidate(entry));
             }

@@ -8,37 +8,38 @@ pub type Row = [f32; AGES];
 pub type Ranks = [u16; ALL_AGES];
 
 /// The turnovers in which old counts lose half their weight.
-const HALF_LIFE: f32 = 5.0;
+const HALF_LIFE: f32 = 16.0;
 
-/// Where nothing is known, a key that has waited so long is given this chance to return within
-/// as long again.
-const PRIOR_CHANCE: f32 = 0.35;
+/// Where nothing is known, the returns to expect of a key in as long again as it has waited.
+const PRIOR_CHANCE: f32 = 0.6;
 /// How many returns it takes to outweigh the prior: for all keys of one age, for a whole class,
 /// and for the keys of one age that share a trait.
 const AGE_DOUBT: f32 = 1.0;
-const CLASS_DOUBT: f32 = 100.0;
-const TRAIT_DOUBT: f32 = 12.0;
+const CLASS_DOUBT: f32 = 300.0;
+const TRAIT_DOUBT: f32 = 20.0;
 
 /// Keys that came back before are worth more than their measured rate, and more with each level.
-const REUSED_BONUS: f32 = 1.3;
+const REUSED_BONUS: f32 = 1.2;
 const LEVEL_BONUS: f32 = 0.1;
 
 /// How much more a proven key is worth when all keys return in order.
-const PROVEN_BONUS: f32 = 0.7;
+const PROVEN_BONUS: f32 = 0.5;
 /// The hits per turnover that a proven key is trusted to earn after waiting for one turnover, when
 /// all keys return in order. A loop shows no return until it comes round: by then it is too late.
-const LOOP_TRUST: f32 = 1.4;
+const LOOP_TRUST: f32 = 6.0;
+/// The same for a key of the first fill that was never hit. It goes at the first sign of disorder.
+const FIRST_FILL_TRUST: f32 = 2.5;
 /// The turnovers after which that trust has halved, since the rates know the loops by then.
 const TRUST_SPAN: f32 = 10.0;
 /// How many returns it takes to outweigh the prior that keys return in order.
-const ORDER_DOUBT: f32 = 45.0;
+const ORDER_DOUBT: f32 = 64.0;
 
 /// What was seen of the keys of each class and age.
 pub struct Counts {
     pub returns: [Row; CLASSES],
     /// The ticks that keys spent there.
     pub waits: [Row; CLASSES],
-    /// The returns after a long wait, and those of them that came in the order of their last use.
+    /// The first returns that came after a real wait, and those of them that came in order.
     pub late: f32,
     pub in_order: f32,
 }
@@ -67,18 +68,24 @@ impl Counts {
 
     /// Gives each row of ranks to `publish`. `turnovers` have passed since the cache filled.
     pub fn rank(&self, turnovers: f32, mut publish: impl FnMut(usize, Ranks)) {
-        let order = ((self.in_order + ORDER_DOUBT) / (self.late + ORDER_DOUBT)).min(1.0).powi(2);
-        let trust = order * LOOP_TRUST / (1.0 + (turnovers / TRUST_SPAN).powi(2));
-        let trusted: Row = from_fn(|age| {
+        let order = ((self.in_order + ORDER_DOUBT) / (self.late + ORDER_DOUBT)).min(1.0);
+        let fading = 1.0 + (turnovers / TRUST_SPAN).powi(2);
+        let patience: Row = from_fn(|age| {
             let waited = (step_start(age) + 6.0) / TURNOVER as f32;
-            trust / (waited * waited.sqrt() * TURNOVER as f32)
+            1.0 / (waited * waited.sqrt() * fading * TURNOVER as f32)
         });
         let hazards = self.hazards();
         for class in classes() {
             let level = traits_of(class).0 as f32;
             let bonus = if level > 0.0 { REUSED_BONUS * (1.0 + LEVEL_BONUS * level) } else { 1.0 };
             let plain = hit_densities(&hazards[class]).map(|density| density * bonus);
-            let proven = from_fn(|age| plain[age] * (1.0 + PROVEN_BONUS * order) + trusted[age]);
+            let trust = if level > 0.0 {
+                LOOP_TRUST * order.powi(2)
+            } else {
+                FIRST_FILL_TRUST * order.powi(10)
+            };
+            let bonus = 1.0 + PROVEN_BONUS * order.powi(2);
+            let proven = from_fn(|age| plain[age] * bonus + trust * patience[age]);
             publish(class, to_ranks(&plain));
             publish(CLASSES + class, to_ranks(&proven));
         }
@@ -88,10 +95,12 @@ impl Counts {
     /// product of a curve for all keys, a scale for its class and a curve for each of its traits.
     fn hazards(&self) -> [Row; CLASSES] {
         let (returns, waits) = (total(&self.returns), total(&self.waits));
-        let pooled: Row = from_fn(|age| {
+        let mut pooled: Row = from_fn(|age| {
             let prior_wait = (step_start(age) + 4.0) / PRIOR_CHANCE;
             (returns[age] + AGE_DOUBT) / (waits[age] + AGE_DOUBT * prior_wait)
         });
+        // The census can miss the first tick of a wait, so there the next age is the prior.
+        pooled[0] = (returns[0] + AGE_DOUBT) / (waits[0] + AGE_DOUBT / pooled[1]);
         let mut hazards = [pooled; CLASSES];
         for class in classes() {
             let seen: f32 = self.returns[class][1..].iter().sum();

@@ -11,7 +11,7 @@ pub const ALL_AGES: usize = 32;
 pub const CLASSES: usize = 64;
 
 /// A key hit after this long a wait has proven that it was worth keeping.
-const PROVING_WAIT: u32 = TURNOVER / 2;
+pub const REAL_WAIT: u32 = TURNOVER * 3 / 8;
 
 const TICK: u32 = 0xffff;
 /// Used again within the tick of its last use.
@@ -143,10 +143,7 @@ impl Usage {
         };
         let halves = 2 * level + u32::from(self.0 & HALF_LEVEL != 0) + stride;
         let habits = (halves / 2) << LEVEL_SHIFT | (halves % 2 * HALF_LEVEL) | gap << GAP_SHIFT;
-        Usage(habits)
-            .at(now)
-            .weighing(self.weight())
-            .proven(self.is_proven() | (age >= PROVING_WAIT))
+        Usage(habits).at(now).weighing(self.weight()).proven(self.is_proven() | (age >= REAL_WAIT))
     }
 }
 
@@ -184,6 +181,6 @@ mod tests {
     fn only_a_real_wait_proves_a_key() {
         let usage = Usage::new(100, 1);
         assert!(!usage.reused(101, 0).is_proven());
-        assert!(usage.reused(100 + PROVING_WAIT, 0).reused(101 + PROVING_WAIT, 0).is_proven());
+        assert!(usage.reused(100 + REAL_WAIT, 0).reused(101 + REAL_WAIT, 0).is_proven());
     }
 }

@@ -13,15 +13,16 @@ defmodule Roost.Soak do
   @samples 20
   @kill_interval 10
 
-  # How far resident memory may rise from the second quarter of the run to the last.
-  @allowed_rise 1.15
+  # How far resident memory may rise from the second quarter of the run to the last. A run counted
+  # in calls is short, and ends while the VM's allocators are still warming up.
+  @allowed_rise %{minutes: 1.1, calls: 1.3}
 
   @doc "Runs for `{:minutes, n}` or `{:calls, n}`. `on_sample` gets each line of progress."
-  def run(length, on_sample \\ fn _line -> :ok end) do
+  def run({unit, _} = length, on_sample \\ fn _line -> :ok end) do
     before = native_bytes()
     %{resident_mib: resident} = report = exercise(length, on_sample)
     [_, early, _, late] = resident |> Enum.chunk_every(div(@samples, 4)) |> Enum.map(&median/1)
-    assert late <= early * @allowed_rise, "resident memory rose: #{inspect(resident)} MiB"
+    assert late <= early * @allowed_rise[unit], "resident memory rose: #{inspect(resident)} MiB"
     eventually(fn -> native_bytes() - before < 2 * @mib end)
     report
   end

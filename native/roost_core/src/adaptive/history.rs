@@ -6,7 +6,7 @@
 //! A slot has only 12 bits for its tick. So a sweep holds every age down to [`OLDEST`], and the
 //! history keeps a clock of its own that waits when the sweep falls behind: no age ever wraps.
 
-use super::usage::{TURNOVER, Usage};
+use super::usage::{TURNOVER, Usage, logarithm};
 
 const TICK: u32 = 0xfff;
 const OLDEST: u32 = 24 * TURNOVER;
@@ -25,8 +25,8 @@ const PAGE_LINES: usize = 64;
 /// A shard's hashes have 32 bits, which cannot tell more keys apart.
 const MOST_LINES: u64 = 1 << 22;
 
-/// By use level: how fast a key goes stale. Often used keys are remembered for far longer.
-const STALING: [u32; 8] = [256, 64, 28, 13, 5, 2, 1, 1];
+/// Each use level is remembered 2.6 times as long as the one below, as a logarithm.
+const LEVEL_GRACE: u32 = 352;
 
 /// A key that left the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,10 +63,12 @@ impl Slot {
         Absent { usage: usage.proven(false), for_lack_of_room: usage.is_proven() }
     }
 
+    /// Grows with the logarithm of the age. A vacant slot is stalest of all.
     #[inline]
     fn staleness(self, clock: u32) -> u32 {
-        let stale = (self.age(clock) + 1) * STALING[self.unpack(0, 0).usage.level() as usize];
-        std::hint::select_unpredictable(self.0 == 0, 1 << 24, stale)
+        let level = Usage::from_habits((self.0 >> 12) as u8, 0).level();
+        let stale = logarithm((self.age(clock) + 1) as f32) - level * LEVEL_GRACE;
+        if self.0 == 0 { u16::MAX.into() } else { stale }
     }
 }
 
@@ -79,13 +81,6 @@ struct Spot {
     line: usize,
     buckets: [usize; 2],
     fingerprint: u32,
-}
-
-impl Spot {
-    #[inline]
-    fn slots(&self) -> [usize; 8] {
-        std::array::from_fn(|index| (self.buckets[index / 4] * 4 + index % 4) % LINE_SLOTS)
-    }
 }
 
 #[derive(Default)]
@@ -137,8 +132,13 @@ impl Filter {
         let page_lines = (self.lines - spot.line / PAGE_LINES * PAGE_LINES).min(PAGE_LINES);
         let page = page.get_or_insert_with(|| vec![Line::default(); page_lines].into());
         let Line(slots) = &mut page[spot.line % PAGE_LINES];
-        let ranked = spot.slots().map(|index| slots[index].staleness(clock) << 4 | index as u32);
-        let stalest = &mut slots[ranked.into_iter().fold(0, u32::max) as usize % LINE_SLOTS];
+        let buckets = slots.as_chunks::<4>().0;
+        let stalest_in = |bucket: usize| {
+            let ranked = buckets[bucket % 4].map(|slot| slot.staleness(clock) << 4);
+            (0..4).fold(0, |most, index| most.max(ranked[index] | (4 * bucket + index) as u32))
+        };
+        let stalest = stalest_in(spot.buckets[0]).max(stalest_in(spot.buckets[1]));
+        let stalest = &mut slots[stalest as usize % LINE_SLOTS];
         self.len += u64::from(stalest.0 == 0);
         *stalest = Slot(spot.fingerprint << 20 | contents.0);
     }
@@ -286,7 +286,7 @@ mod tests {
         for (keys, leap, sweeps) in [(64, 1, true), (1 << 20, 512, true), (64, 4096, false)] {
             for leaps in [4096 / leap, 65_536 / leap, 65_536 / leap + 1] {
                 let (mut history, mut now) = (history_for(keys), u32::MAX - 5000);
-                history.sweep(now, |_| {});
+                // Pays off the sweep's debt for the leap from tick zero.
                 (0..1 << 12).for_each(|_| history.sweep(now, |_| {}));
                 history.remember(hash(1), evicted(now, 1), now);
                 for _ in 0..leaps {

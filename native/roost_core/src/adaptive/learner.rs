@@ -27,7 +27,7 @@ const LONGEST_STRIDE: u64 = 256;
 const PERIODS: (u64, u64) = (32, 4096);
 
 /// A return moves the clock by this share of an eviction, so that time passes in a run of hits.
-const RETURN_PACE: f32 = 0.25;
+const RETURN_PACE: f32 = 0.5;
 /// But only this many ticks past the last eviction: a cache that only hits becomes read-only.
 const COASTING: u64 = 32;
 

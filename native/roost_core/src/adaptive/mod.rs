@@ -38,9 +38,9 @@ const GOLDEN_STEP: u32 = 0x9e37_79b9;
 const MOST_UNSAMPLED: u32 = 3;
 
 /// A new entry is looked at once, when it is the oldest of the newest 1 in this many.
-const NEWCOMER_SHARE: usize = 128;
-/// It loses a third of its rank then: between equals, the one that has already waited stays.
-const NEWCOMER_HANDICAP: u64 = 160 << WORTH_SHIFT;
+const NEWCOMER_SHARE: usize = 256;
+/// It loses half a doubling of rank then: between equals, the one that has already waited stays.
+const NEWCOMER_HANDICAP: u64 = 128 << WORTH_SHIFT;
 
 /// The most evictions that a shard keeps to itself before it moves the shared clock.
 const LARGEST_BATCH: u64 = 16;

@@ -8,10 +8,10 @@ pub type Row = [f32; AGES];
 pub type Ranks = [u16; ALL_AGES];
 
 /// The turnovers in which old counts lose half their weight.
-const HALF_LIFE: f32 = 16.0;
+const HALF_LIFE: f32 = 12.0;
 
 /// Where nothing is known, the returns to expect of a key in as long again as it has waited.
-const PRIOR_CHANCE: f32 = 0.6;
+const PRIOR_CHANCE: f32 = 0.4;
 /// How many returns it takes to outweigh the prior: for all keys of one age, for a whole class,
 /// and for the keys of one age that share a trait.
 const AGE_DOUBT: f32 = 1.0;
@@ -23,12 +23,12 @@ const REUSED_BONUS: f32 = 1.2;
 const LEVEL_BONUS: f32 = 0.1;
 
 /// How much more a proven key is worth when all keys return in order.
-const PROVEN_BONUS: f32 = 0.5;
+const PROVEN_BONUS: f32 = 1.25;
 /// The hits per turnover that a proven key is trusted to earn after waiting for one turnover, when
 /// all keys return in order. A loop shows no return until it comes round: by then it is too late.
 const LOOP_TRUST: f32 = 6.0;
 /// The same for a key of the first fill that was never hit. It goes at the first sign of disorder.
-const FIRST_FILL_TRUST: f32 = 2.5;
+const FIRST_FILL_TRUST: f32 = 3.0;
 /// The turnovers after which that trust has halved, since the rates know the loops by then.
 const TRUST_SPAN: f32 = 10.0;
 /// How many returns it takes to outweigh the prior that keys return in order.

@@ -102,3 +102,16 @@ fn the_forecast_sees_a_loop_that_would_fit_and_starts_afresh_on_resize() {
     replay(&cache, passes(0..1900, 10));
     assert!(cache.forecast().unwrap()[1].1 > 0.58);
 }
+
+#[test]
+fn a_cache_that_only_hits_stops_writing_to_its_entries() {
+    let cache = cache(1000, |_| {});
+    replay(&cache, 0..3000);
+    let holds = |key: &u32| cache.peek(Reader::GUEST, cache.key(&key.to_le_bytes()), |_| ());
+    let held: Vec<u32> = (0..3000).filter(|key| holds(key).is_some()).collect();
+    let settled = [0; 2].map(|_| {
+        (0..20).for_each(|_| assert_eq!(replay(&cache, held.iter().copied()), 1000));
+        cache.learner.now()
+    });
+    assert_eq!(settled[0], settled[1]);
+}

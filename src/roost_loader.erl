@@ -18,27 +18,34 @@
 
 %% Runs the loader of one key, under the leases `Held'. Gives its outcome and the microseconds it took.
 -spec run(#request{}, roost_cycle:held()) -> {outcome(), non_neg_integer()}.
-run(#request{key = Key, loader = Loader} = Request, Held) ->
-    timed(fun() -> classify(invoke(Loader, Key), "Value", Request) end, Request, {key, Key}, Held).
+run(#request{key = Key} = Request, Held) ->
+    timed({key, Key}, Request, Held).
 
 
 -spec run_batch([roost:key()], #request{}, roost_cycle:held()) -> {outcome(), non_neg_integer()}.
-run_batch(Keys, #request{loader = Loader} = Request, Held) ->
-    timed(fun() -> classify(with_map(Loader(Keys)), "Map", Request) end, Request, {keys, Keys}, Held).
+run_batch(Keys, Request, Held) ->
+    timed({keys, Keys}, Request, Held).
 
 
-timed(Load, #request{cache = Cache}, Subject, Held) ->
+timed(Subject, #request{cache = Cache} = Request, Held) ->
     Outer = roost_cycle:enter(Held),
     Started = os:perf_counter(),
     Outcome = try
                   roost_sup:is_running() orelse roost_error:not_started(),
-                  roost_telemetry:load(Cache, Subject, Load)
+                  case roost_telemetry:watches_loads() of
+                      true -> roost_telemetry:load(Cache, Subject, fun() -> load(Subject, Request) end);
+                      false -> load(Subject, Request)
+                  end
               catch
                   Class:Reason:Stacktrace -> {raise, Class, Reason, Stacktrace}
               end,
     Micros = erlang:convert_time_unit(max(0, os:perf_counter() - Started), perf_counter, microsecond),
     roost_cycle:leave(Outer),
     {Outcome, Micros}.
+
+
+load({key, Key}, #request{loader = Loader} = Request) -> classify(invoke(Loader, Key), "Value", Request);
+load({keys, Keys}, #request{loader = Loader} = Request) -> classify(with_map(Loader(Keys)), "Map", Request).
 
 
 invoke({Module, Function, Args}, _Key) -> apply(Module, Function, Args);

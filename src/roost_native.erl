@@ -14,7 +14,7 @@
 -spec call(atom(), [term(), ...]) -> term().
 call(Function, Args) ->
     try
-        apply(roost_nif, Function, Args)
+        invoke(Function, Args)
     catch
         error:Reason -> recover(Reason, Function, Args)
     end.
@@ -25,11 +25,22 @@ call(Function, Args) ->
 -spec call_running(atom(), [term(), ...]) -> term() | stopped.
 call_running(Function, Args) ->
     try
-        apply(roost_nif, Function, Args)
+        invoke(Function, Args)
     catch
         error:Gone when Gone =:= stopped; Gone =:= unknown_cache; Gone =:= clustered -> stopped;
         error:Reason -> call_running(Function, amend(Reason, Args))
     end.
+
+
+%% The frequent calls are spelt out, since apply/3 looks the function up each time.
+invoke(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]) ->
+    roost_nif:commit(Cache, Key, Value, Ttl, Tags, Ticket, Micros);
+invoke(acquire, [Cache, Key, Timeout, Age, Tags, IsFirstTry]) ->
+    roost_nif:acquire(Cache, Key, Timeout, Age, Tags, IsFirstTry);
+invoke(put_with, [Cache, Key, Value, Ttl, Tags]) ->
+    roost_nif:put_with(Cache, Key, Value, Ttl, Tags);
+invoke(Function, Args) ->
+    apply(roost_nif, Function, Args).
 
 
 -spec recover(term(), atom(), [term(), ...]) -> term().

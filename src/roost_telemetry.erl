@@ -4,21 +4,16 @@
 -module(roost_telemetry).
 -behaviour(gen_server).
 
--export([load/3, start_link/0]).
+-export([watches_loads/0, load/3, start_link/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 
 %% Runs a load inside the span `[roost, load]'.
 -spec load(roost:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
 load(Cache, {Name, Subject}, Load) ->
-    case is_present() of
-        true ->
-            Metadata = #{cache => Cache, Name => Subject},
-            Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
-            telemetry:span([roost, load], Metadata, Spanned);
-        false ->
-            Load()
-    end.
+    Metadata = #{cache => Cache, Name => Subject},
+    Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
+    telemetry:span([roost, load], Metadata, Spanned).
 
 
 result({store, _Value, _Options}) -> ok;
@@ -28,6 +23,22 @@ result({error, _Reason}) -> error.
 
 is_present() ->
     erlang:function_exported(telemetry, span, 3).
+
+
+%% A span costs more than the rest of a miss, even with no handler. The library has no quick public
+%% way to ask for one, so where its own lookup is not to be had the span is always emitted.
+-spec watches_loads() -> boolean().
+watches_loads() ->
+    is_present() andalso
+    try
+        has_handler([roost, load, stop]) orelse has_handler([roost, load, start]) orelse has_handler([roost, load, exception])
+    catch
+        error:_ -> true
+    end.
+
+
+has_handler(Event) ->
+    telemetry_handler_table:list_for_event(Event) =/= [].
 
 
 %% Starts the process that emits `[roost, stats]'.

@@ -22,6 +22,7 @@ mod lock;
 mod notices;
 mod payload;
 mod policy;
+mod prefetch;
 mod shard;
 pub mod snapshot;
 mod sync;

@@ -91,16 +91,26 @@ pub struct Inline {
 impl Inline {
     #[inline]
     fn new(key: &[u8], value: &[u8]) -> Inline {
-        let (mut bytes, total) = ([0; INLINE_BYTES], key.len() + value.len());
-        bytes[..key.len()].copy_from_slice(key);
-        bytes[key.len()..total].copy_from_slice(value);
-        Inline { lengths: (total << 4 | key.len()) as u8, bytes }
+        let total = key.len() + value.len();
+        let joined = (little_endian(key) | little_endian(value) << (8 * key.len())).to_le_bytes();
+        Inline {
+            lengths: (total << 4 | key.len()) as u8,
+            bytes: std::array::from_fn(|at| joined[at]),
+        }
     }
 
     #[inline]
     pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
         self.bytes[..usize::from(self.lengths >> 4)].split_at(usize::from(self.lengths & 15))
     }
+}
+
+/// Gathers a few bytes in registers, which is several times quicker than copying them into place.
+#[inline]
+fn little_endian(bytes: &[u8]) -> u128 {
+    let (words, rest) = bytes.as_chunks::<4>();
+    let high = rest.iter().rev().fold(0, |all, &byte| all << 8 | u128::from(byte));
+    words.iter().rev().fold(high, |all, &word| all << 32 | u128::from(u32::from_le_bytes(word)))
 }
 
 /// A `Box<[u8]>` with a split point, in 12 bytes.

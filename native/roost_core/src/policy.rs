@@ -59,13 +59,8 @@ pub(crate) trait Policy {
 
     fn read(&mut self, mark: &AtomicU32);
 
-    /// The entry to evict, never `spared`. `near` is the hash of the key that needs the room.
-    fn victim<S: Shared>(
-        &mut self,
-        table: &Table<S>,
-        near: Option<u32>,
-        spared: Option<Place>,
-    ) -> Option<Place>;
+    /// The entry to evict, never `spared`.
+    fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place>;
 
     /// An entry has left `table`.
     fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>);
@@ -135,13 +130,8 @@ impl Policy for Order {
     }
 
     #[inline]
-    fn victim<S: Shared>(
-        &mut self,
-        table: &Table<S>,
-        near: Option<u32>,
-        spared: Option<Place>,
-    ) -> Option<Place> {
-        dispatch!(self.as_deref_mut().victim(table, near, spared))
+    fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
+        dispatch!(self.as_deref_mut().victim(table, spared))
     }
 
     #[inline]

@@ -53,6 +53,13 @@ impl<S: Shared> Shard<S> {
         self.table.find(key.hash, |entry| key.matches(entry.parts().0))
     }
 
+    /// Asks for the memory that storing a new key will touch.
+    #[inline]
+    pub fn expect(&mut self, key: Key) {
+        self.order.adaptive.expect(key.hash);
+        self.table.prefetch_vacancy(key.hash);
+    }
+
     /// The bytes charged for `entry`.
     #[inline]
     pub fn size_of(&self, entry: &Entry<S>) -> u64 {
@@ -123,12 +130,11 @@ impl<S: Shared> Shard<S> {
     #[inline]
     pub fn evict_one(
         &mut self,
-        near: Option<u32>,
         spared: Option<Place>,
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) -> bool {
-        let victim = self.order.victim(&self.table, near, spared);
+        let victim = self.order.victim(&self.table, spared);
         victim.map(|place| self.remove(place, Cause::Evicted, claim, turn)).is_some()
     }
 

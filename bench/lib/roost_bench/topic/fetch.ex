@@ -15,26 +15,28 @@ defmodule RoostBench.Topic.Fetch do
     keys = Options.scaled(options, 100_000)
     peers = Enum.filter(Contender.peers(options), &Map.has_key?(@loops, &1))
 
-    title = "fetch of a new key that nobody shares, where only Roost evicts: ns per call"
+    title = "fetch of a new key that nobody shares: ns per call. The peers never evict"
 
-    Report.table(
-      options,
-      "fetch_miss",
-      title,
-      Enum.map(options.shapes, &miss(&1, keys, peers, options))
-    )
+    rows =
+      for shape <- options.shapes,
+          evicts <- [false, true],
+          do: miss(shape, evicts, keys, peers, options)
+
+    Report.table(options, "fetch_miss", title, rows)
 
     title = "fetch that hits, beside lookup: ns per call"
     Report.table(options, "fetch_hit", title, Enum.map(options.shapes, &hit(&1, keys, options)))
   end
 
-  defp miss(shape, keys, peers, options) do
+  defp miss(shape, evicts, keys, peers, options) do
     contenders = [Contender.Roost | peers]
 
     jobs =
       for contender <- contenders do
         loop = @loops[contender]
-        {contender.name(), Topic.Put.new_pairs(contender, shape, keys), &load_all(loop, &1)}
+
+        {contender.name(), Topic.Put.new_pairs(contender, shape, keys, evicts),
+         &load_all(loop, &1)}
       end
 
     times = Contender.filled(contenders, shape, keys, fn -> Race.run(jobs, 1, options) end)
@@ -43,7 +45,7 @@ defmodule RoostBench.Topic.Fetch do
       for peer <- peers,
           do: {"speedup over #{peer.name()}", Race.ratio(times, peer.name(), "Roost")}
 
-    [shape: shape] ++ speedups ++ Race.medians(times)
+    [shape: shape, "Roost evicts": evicts] ++ speedups ++ Race.medians(times)
   end
 
   defp hit(shape, keys, options) do

@@ -12,7 +12,8 @@ defmodule RoostBench.Topic.Put do
       for shape <- options.shapes, schedulers <- Options.scheduler_counts(options) do
         Contender.filled(Contender.core(), shape, keys, fn ->
           jobs =
-            for c <- Contender.core(), do: {c.name(), new_pairs(c, shape, keys), &c.put_all/1}
+            for c <- Contender.core(),
+                do: {c.name(), new_pairs(c, shape, keys, true), &c.put_all/1}
 
           times = Race.run(jobs, schedulers, options)
           %{evictions: evictions} = Roost.stats(Contender.Roost)
@@ -25,10 +26,10 @@ defmodule RoostBench.Topic.Put do
     Report.table(options, "put", title, rows)
   end
 
-  @doc "Keys that the cache has never seen. All but Roost get room made for them, untimed."
-  @spec new_pairs(module(), Shape.t(), pos_integer()) :: Work.source()
-  def new_pairs(Contender.Roost, shape, keys), do: Work.fresh(shape, keys, fn _ -> :ok end)
+  @doc "Keys that the cache has never seen. Room is made for them untimed, unless Roost `evicts`."
+  @spec new_pairs(module(), Shape.t(), pos_integer(), boolean()) :: Work.source()
+  def new_pairs(Contender.Roost, shape, keys, true), do: Work.fresh(shape, keys, fn _ -> :ok end)
 
-  def new_pairs(contender, shape, keys),
+  def new_pairs(contender, shape, keys, _evicts),
     do: Work.fresh(shape, keys, &Enum.each(&1, fn key -> contender.delete(key) end))
 end

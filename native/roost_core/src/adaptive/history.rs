@@ -7,6 +7,7 @@
 //! history keeps a clock of its own that waits when the sweep falls behind: no age ever wraps.
 
 use super::usage::{TURNOVER, Usage, logarithm};
+use crate::prefetch::prefetch;
 
 const TICK: u32 = 0xfff;
 const OLDEST: u32 = 24 * TURNOVER;
@@ -197,6 +198,13 @@ impl History {
         self.owed += u64::from(ticks) * lines;
         (self.clock, self.synced) = (self.clock.wrapping_add(ticks), now);
         self.former.take_if(|(_, until)| self.clock.wrapping_sub(*until) as i32 >= 0);
+    }
+
+    #[inline]
+    pub fn prefetch(&mut self, hash: u32) {
+        if let Some(line) = self.filter.line(self.filter.spot(hash).line) {
+            prefetch(line);
+        }
     }
 
     pub fn contains(&mut self, hash: u32) -> bool {

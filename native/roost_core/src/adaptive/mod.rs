@@ -139,6 +139,12 @@ impl Adaptive {
         is_known
     }
 
+    /// A key is about to be admitted.
+    #[inline]
+    pub fn expect(&mut self, hash: u32) {
+        self.history.prefetch(hash);
+    }
+
     /// How many absent keys the history holds.
     pub fn remembered(&self) -> u64 {
         self.history.len()
@@ -250,12 +256,7 @@ impl Policy for Adaptive {
     }
 
     #[inline]
-    fn victim<S: Shared>(
-        &mut self,
-        table: &Table<S>,
-        _near: Option<u32>,
-        spared: Option<Place>,
-    ) -> Option<Place> {
+    fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
         if self.batch == 0 {
             self.note_shortage();
         }
@@ -291,6 +292,9 @@ impl Policy for Adaptive {
             }
         });
         (self.runner_up, self.unsampled) = (lowest.1, 0);
+        self.history.prefetch(lowest.0 as u32);
+        self.history.prefetch(lowest.1 as u32);
+        table.prefetch_sample(self.hand.wrapping_add(GOLDEN_STEP));
         find(lowest.0 as u32).map(|(place, _)| place)
     }
 

@@ -165,6 +165,7 @@ impl<S: Shared> Cache<S> {
             shard.leases.held.insert(ticket.index(), lease);
             return Acquired::Leased(ticket);
         }
+        shard.expect(key);
         Acquired::Leased(self.grant(&mut shard, key, kept, terms))
     }
 

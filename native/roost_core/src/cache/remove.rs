@@ -29,7 +29,7 @@ impl<S: Shared> Cache<S> {
                     shard.expire_one(self.clock.now(), claim, turn);
                     return None;
                 }
-                let place = shard.order.victim(&shard.table, None, None)?;
+                let place = shard.order.victim(&shard.table, None)?;
                 let entry = shard.table.get(place);
                 let payload = entry.to_payload();
                 shard.leases.cancel(entry.hash, payload.key());

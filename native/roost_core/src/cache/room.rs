@@ -36,14 +36,14 @@ impl<S: Shared> Cache<S> {
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) -> Result<(), Shortage> {
-        for step in 0..STEPS_PER_LOCK {
+        for _ in 0..STEPS_PER_LOCK {
             turn.spend(1).map_err(|_| Shortage::Busy)?;
             match self.source_for(shard, old.is_some()) {
                 Source::Expired(index) if index == key.shard => {
                     shard.expire_one(self.clock.now(), claim, turn);
                 }
                 Source::Victim(index) if index == key.shard => {
-                    shard.evict_one((step == 0).then_some(key.hash), *old, claim, turn);
+                    shard.evict_one(*old, claim, turn);
                 }
                 source => return Err(Shortage::Elsewhere(source)),
             }
@@ -115,7 +115,7 @@ impl<S: Shared> Cache<S> {
             Source::Expired(index) => {
                 self.lock_shard(index).expire_one(self.clock.now(), claim, turn);
             }
-            Source::Victim(index) => _ = self.lock_shard(index).evict_one(None, None, claim, turn),
+            Source::Victim(index) => _ = self.lock_shard(index).evict_one(None, claim, turn),
             Source::Again => {}
             Source::OtherWriters => {
                 // Two large writes could each hold what the other lacks.

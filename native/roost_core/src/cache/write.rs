@@ -134,6 +134,9 @@ impl<S: Shared> Cache<S> {
                 return Ok(Outcome::Stopped);
             }
             let mut old = self.find_live(&mut shard, key, &mut claim, turn);
+            if old.is_none() {
+                shard.expect(key);
+            }
             if !gate.permits(&mut shard, old) {
                 return Ok(Outcome::Refused);
             }

@@ -81,12 +81,7 @@ impl<R: Rule> Policy for Exact<R> {
     }
 
     #[inline]
-    fn victim<S: Shared>(
-        &mut self,
-        table: &Table<S>,
-        _near: Option<u32>,
-        spared: Option<Place>,
-    ) -> Option<Place> {
+    fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
         let spared = spared.map(|place| table.get(place).mark.load(Relaxed));
         let index = self.rule.victim(&mut self.nodes, spared)?;
         Some(entry_of(table, self.nodes[index].hash, index).0)

@@ -181,6 +181,20 @@ impl<S: Shared> Table<S> {
         }
     }
 
+    /// Asks for the memory of the first two groups of a sample.
+    #[inline]
+    pub fn prefetch_sample(&self, position: u32) {
+        let segment = &self.segments[self.segment_of(position)];
+        segment.prefetch_group(segment.home(position));
+        segment.prefetch_group(segment.home(position) + 1);
+    }
+
+    /// Asks for the memory that inserting a key will touch.
+    #[inline]
+    pub fn prefetch_vacancy(&self, hash: u32) {
+        self.segments[self.segment_of(hash)].prefetch_vacancy(hash);
+    }
+
     /// The entries from `position` to the end of its segment, each with its own position, and
     /// the position after them. Positions are hashes read backwards: in that order a segment is
     /// one range however it splits or merges, so a walk meets every lasting entry exactly once.

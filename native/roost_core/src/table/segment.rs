@@ -2,6 +2,7 @@
 
 use super::group::{Group, SLOTS, label};
 use crate::clock::NEVER;
+use crate::prefetch::prefetch;
 use crate::{Entry, Shared};
 
 /// Entries per group of 15 slots. The range is narrow so that memory per entry is steady.
@@ -84,6 +85,23 @@ impl<S: Shared> Segment<S> {
     pub fn in_group(&self, group: usize) -> impl Iterator<Item = (usize, &Entry<S>)> {
         let slots = self.groups[group].occupied().map(move |offset| group * SLOTS + offset);
         slots.map(|slot| (slot, self.get(slot)))
+    }
+
+    #[inline]
+    pub fn prefetch_group(&self, group: usize) {
+        if let Some(slots) = self.slots.get(group * SLOTS..(group + 1) * SLOTS) {
+            prefetch(&self.groups[group]);
+            prefetch(slots);
+        }
+    }
+
+    #[inline]
+    pub fn prefetch_vacancy(&self, hash: u32) {
+        let home = self.home(hash);
+        if let Some(offset) = self.groups.get(home).and_then(|group| group.vacant().next()) {
+            prefetch(&self.slots[home * SLOTS + offset]);
+            prefetch(&self.earliest[home]);
+        }
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry<S>> {

@@ -1,5 +1,6 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
+use roost_codec::{Inspect, View};
 use roost_core::{Acquired, Draft, Lifetime, LoadTerms, Owner, Tags, Ticket};
 use rustler::Encoder;
 
@@ -9,14 +10,24 @@ use crate::block::Block;
 use crate::call::{Access, Call, Fault, Reply};
 use crate::instance::Instance;
 use crate::packing::Parts;
-use crate::terms::Constant;
+use crate::terms::{Constant, Inspector, Role, to_word};
 
 /// `roost_options` has the same default.
 const DEFAULT_TIMEOUT: Lifetime = Lifetime::Millis(15_000);
 
 impl Call<'_> {
     fn ticket(&self, position: usize) -> Result<Ticket, Fault> {
-        self.decode(position).map(|(id, spot)| Ticket { id, spot })
+        // rustler's own decoding of a tuple allocates.
+        let mut vm = Inspector::new(self.env, Role::Value, false);
+        let View::Tuple(&[id, spot]) = vm.view(self.arg(position).as_c_arg()) else {
+            return Err(Fault::BadArgument);
+        };
+        match (vm.view(id), vm.view(spot)) {
+            (View::Integer(id), View::Integer(spot)) => {
+                Ok(Ticket { id: id as u64, spot: spot as u64 })
+            }
+            _ => Err(Fault::BadArgument),
+        }
     }
 
     fn owner(&self, position: usize) -> Result<Owner, Fault> {
@@ -24,7 +35,7 @@ impl Call<'_> {
     }
 
     fn caller(&self) -> Owner {
-        Constant::of(self.env.pid().encode(self.env)).expect("a local pid").0
+        to_word(self.env.pid().encode(self.env).as_c_arg())
     }
 
     /// The tags that a load expects its value to carry. Those too large to store don't matter.

@@ -3,7 +3,7 @@
 pub const INT32: u8 = 0;
 pub const INT64: u8 = 1;
 pub const FLOAT: u8 = 2;
-pub const CONSTANT32: u8 = 3;
+pub const CONSTANT24: u8 = 3;
 pub const CONSTANT64: u8 = 4;
 pub const KEPT: u8 = 5;
 
@@ -15,6 +15,13 @@ pub const LIST: u8 = 9;
 /// The length counts the tail.
 pub const IMPROPER_LIST: u8 = 10;
 pub const MAP: u8 = 11;
+/// A small map whose keys are all short constants, as a struct's are. They stand before the
+/// length, three bytes each, and only the values are children.
+pub const RECORD: u8 = 12;
+pub const MOST_RECORD_KEYS: usize = 32;
+
+/// The handles that fit three bytes are those under this.
+pub const SHORT_CONSTANTS: u64 = 1 << 24;
 
 /// From here up, the tag is an integer from 0 to 127.
 pub const TINY: u8 = 0x80;

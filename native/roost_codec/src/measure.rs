@@ -74,7 +74,9 @@ pub fn measure<'a, V: Inspect<'a>>(
             }
             kept += usize::from(matches!(view, View::Opaque));
             pack_layer(vm, term, view, limits, &mut Packed::default(), &mut count, &mut stack)?;
-            let keys = &stack[stack_len..stack_len + key_count];
+            let keys = stack
+                .get(stack_len..stack_len + 2 * key_count)
+                .map_or(&[][..], |it| &it[..key_count]);
             has_costly_keys = has_costly_keys || keys.iter().any(|&key| is_costly(vm.view(key)));
         }
         if count.0 > limits.bytes {

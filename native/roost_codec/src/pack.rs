@@ -124,10 +124,10 @@ pub(crate) fn pack_layer<'a, V: Inspect<'a>, S: Sink>(
             Err(_) => out.double_word(value as u64, INT64),
         },
         View::Float(value) => out.double_word(value.to_bits(), FLOAT),
-        View::Constant(handle) => match u32::try_from(handle) {
-            Ok(handle) => out.word(handle, CONSTANT32),
-            Err(_) => out.double_word(handle, CONSTANT64),
-        },
+        View::Constant(handle @ ..SHORT_CONSTANTS) => {
+            out.write(&(handle as u32 | u32::from(CONSTANT24) << 24).to_le_bytes());
+        }
+        View::Constant(handle) => out.double_word(handle, CONSTANT64),
         View::Binary(bytes) => {
             room(packed, out.len().saturating_add(bytes.len()), stack.len())?;
             packed.longest_binary = packed.longest_binary.max(bytes.len());
@@ -159,10 +159,16 @@ pub(crate) fn pack_layer<'a, V: Inspect<'a>, S: Sink>(
         View::Map(size) => {
             let start = stack.len();
             children(packed, out.len(), start, 2 * size)?;
-            out.length(size, MAP);
             stack.resize(start + 2 * size, term);
             let (keys, values) = stack[start..].split_at_mut(size);
             vm.pairs(term, keys, values);
+            if write_record_keys(vm, keys, out) {
+                packed.nodes += size;
+                stack.drain(start..start + size);
+                out.length(size, RECORD);
+            } else {
+                out.length(size, MAP);
+            }
         }
         View::Serial => {
             let mut result = Ok((0, 0));
@@ -183,4 +189,20 @@ pub(crate) fn pack_layer<'a, V: Inspect<'a>, S: Sink>(
         }
     }
     Ok(())
+}
+
+/// Writes a map's keys if they are those of a [`RECORD`], and says whether they were.
+fn write_record_keys<'a, V: Inspect<'a>>(
+    vm: &mut V,
+    keys: &[V::Term],
+    out: &mut impl Sink,
+) -> bool {
+    let mut written = [[0; 3]; MOST_RECORD_KEYS];
+    let Some(written) = written.get_mut(..keys.len()) else { return false };
+    for (bytes, &key) in written.iter_mut().zip(keys) {
+        let View::Constant(handle @ ..SHORT_CONSTANTS) = vm.view(key) else { return false };
+        bytes.copy_from_slice(&handle.to_le_bytes()[..3]);
+    }
+    out.write(written.as_flattened());
+    true
 }

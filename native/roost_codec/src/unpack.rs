@@ -24,8 +24,14 @@ impl<'a> Input<'a> {
 
     #[inline(always)]
     fn bytes(&mut self) -> &'a [u8] {
-        let (len, last) = (self.length(), &mut &[][..]);
-        (self.0, *last) = self.0.split_at(self.0.len() - len);
+        let len = self.length();
+        self.take(len)
+    }
+
+    #[inline(always)]
+    fn take(&mut self, len: usize) -> &'a [u8] {
+        let (rest, last) = self.0.split_at(self.0.len() - len);
+        self.0 = rest;
         last
     }
 }
@@ -45,7 +51,7 @@ fn unpack_any<V: Build>(vm: &V, mut input: Input, stack: &mut Vec<V::Term>) -> V
     loop {
         let [tag] = input.array();
         let term = match tag {
-            CONSTANT32 => vm.constant(u32::from_le_bytes(input.array()).into()),
+            CONSTANT24 => short_constant(vm, input.array()),
             TINY.. => vm.integer((tag - TINY).into()),
             INT32 => vm.integer(i32::from_le_bytes(input.array()).into()),
             INT64 => vm.integer(i64::from_le_bytes(input.array())),
@@ -64,6 +70,13 @@ fn unpack_any<V: Build>(vm: &V, mut input: Input, stack: &mut Vec<V::Term>) -> V
                 let (keys, values) = parts.split_at(parts.len() / 2);
                 vm.map(keys, values)
             }),
+            RECORD => {
+                let size = input.length();
+                stack.extend(
+                    input.take(3 * size).as_chunks().0.iter().map(|&key| short_constant(vm, key)),
+                );
+                gather(stack, 2 * size, |parts| vm.map(&parts[size..], &parts[..size]))
+            }
             _ => panic!("unknown tag {tag} in a packed term"),
         };
         if input.0.is_empty() {
@@ -80,4 +93,9 @@ fn gather<T>(stack: &mut Vec<T>, count: usize, build: impl FnOnce(&[T]) -> T) ->
     let term = build(&stack[start..]);
     stack.truncate(start);
     term
+}
+
+#[inline(always)]
+fn short_constant<V: Build>(vm: &V, [a, b, c]: [u8; 3]) -> V::Term {
+    vm.constant(u32::from_le_bytes([a, b, c, 0]).into())
 }

@@ -40,6 +40,21 @@ fn integers_come_back_at_the_edge_of_each_width() {
 }
 
 #[test]
+fn a_small_map_with_short_constants_for_keys_packs_tighter() {
+    let bytes_per_pair = |first_key: u64, size: usize| {
+        let mut heap = Heap(vec![Node::Constant(7)]);
+        let keys = (first_key..).take(size);
+        let keys: Vec<_> = keys.map(|key| heap.add(Node::Constant(key))).collect();
+        let map = heap.add(Node::Map([keys, vec![0; size]].concat()));
+        check_term(&heap, map, GIB).unwrap().len() / size
+    };
+    let (most, long) = (32, 1 << 24);
+    assert_eq!(bytes_per_pair(long - 32, most), 7);
+    assert_eq!(bytes_per_pair(long - 31, most), 8);
+    assert_eq!(bytes_per_pair(0, most + 1), 8);
+}
+
+#[test]
 fn deep_nesting_needs_no_call_stack() {
     for container in CONTAINERS {
         let mut heap = Heap(vec![Node::Nil]);
@@ -66,7 +81,8 @@ fn a_term_that_unfolds_to_terabytes_is_refused_in_few_steps() {
 
         let (mut vm, limits) = (Inspector::new(&heap), Limits { bytes: GIB, nodes: 1000 });
         assert!(pack(&mut vm, term, limits, &mut Vec::new(), &mut Vec::new()).is_err());
-        assert!(vm.views <= limits.nodes);
+        // A map's keys are viewed once more, to tell whether it is a record.
+        assert!(vm.views <= 2 * limits.nodes);
     }
 }
 

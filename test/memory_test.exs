@@ -60,6 +60,19 @@ defmodule Roost.MemoryTest do
     end)
   end
 
+  test "values that are moved as sizes shift stay whole, in the cache and with their readers" do
+    cache = Roost.new()
+    value = fn n -> Enum.at([n, {n, 0.5}, :binary.copy(<<n::32>>, 200), self()], rem(n, 4)) end
+    Enum.each(1..80_000, &Roost.put(cache, &1, value.(&1)))
+    held = Roost.get_many(cache, Enum.to_list(1..4_000))
+
+    Roost.delete_many(cache, Enum.to_list(4_001..80_000))
+    Enum.each(1..500, &Roost.put(cache, {:larger, &1}, bytes(20_000)))
+
+    assert held == Map.new(1..4_000, &{&1, value.(&1)})
+    assert Roost.get_many(cache, Map.keys(held)) == held
+  end
+
   test "under steady writes with a ttl, resident memory levels off and no mailbox grows" do
     in_new_vm(fn ->
       cache = frozen_cache(ttl: 1_000, max_bytes: :infinity)

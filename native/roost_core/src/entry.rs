@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::Tags;
+use crate::holes::LARGEST_MOVED;
 use crate::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
 
 const WRITTEN_LOW_BITS: u32 = 20;
@@ -127,6 +128,23 @@ impl<S: Shared> Entry<S> {
         let extension = size_of::<Extended<S>>() as u64 + ALLOCATION_OVERHEAD;
         let extension = if idles || tags.is_some() { extension } else { 0 };
         payload.footprint() + extension + tags.map_or(0, Tags::footprint)
+    }
+
+    /// Moves a small entry's memory to new blocks. Gives the bytes moved.
+    pub(crate) fn relocate(&mut self) -> u64 {
+        let bytes = self.footprint();
+        match &mut self.body {
+            _ if bytes > LARGEST_MOVED => return 0,
+            Body::Inline(..) => {}
+            Body::Boxed(_, boxed) => *boxed = boxed.clone(),
+            Body::Shared(_, shared) => *shared = shared.relocated(),
+            Body::Extended(_, extended) => {
+                let tags = extended.tags.as_ref().map(|tags| Tags(tags.0.relocated()));
+                let moved = Extended { payload: extended.payload.relocated(), tags, ..**extended };
+                drop(std::mem::replace(extended, Box::new(moved)));
+            }
+        }
+        bytes
     }
 
     #[inline]

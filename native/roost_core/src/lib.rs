@@ -17,6 +17,7 @@ mod config;
 mod entry;
 mod exact;
 mod expiry;
+mod holes;
 mod lease;
 mod lock;
 mod notices;

@@ -15,6 +15,11 @@ pub trait Shared: Clone + Send + Sync {
     fn value(&self) -> &[u8];
     /// All the memory that the block keeps alive.
     fn footprint(&self) -> u64;
+
+    /// An equal block of the same footprint, in fresh memory if that can be done.
+    fn relocated(&self) -> Self {
+        self.clone()
+    }
 }
 
 /// For hosts that only store small byte strings.
@@ -69,6 +74,10 @@ impl<S: Shared> Payload<S> {
 
     pub fn shared(&self) -> Option<&S> {
         if let Payload::Shared(shared) = self { Some(shared) } else { None }
+    }
+
+    pub(crate) fn relocated(&self) -> Payload<S> {
+        self.shared().map_or_else(|| self.clone(), |shared| Payload::Shared(shared.relocated()))
     }
 
     /// The memory held outside the table's slot.

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use ahash::RandomState;
 
 use crate::budget::Claim;
+use crate::holes::Holes;
 use crate::lease::Leases;
 use crate::policy::{Arrival, Order, Policy};
 use crate::table::{Place, Table};
@@ -27,6 +28,7 @@ pub(crate) struct Shard<S> {
     /// What the entries are charged, together.
     pub bytes: u64,
     bookkeeping: u64,
+    pub holes: Holes,
     pub counts: Counts,
     pub leases: Leases<S>,
     pub order: Order,
@@ -40,6 +42,7 @@ impl<S: Shared> Shard<S> {
             table: Table::new(),
             bytes: 0,
             bookkeeping,
+            holes: Holes::default(),
             counts: Counts::default(),
             leases: Leases::new(),
             order,
@@ -78,6 +81,7 @@ impl<S: Shared> Shard<S> {
     ) {
         self.for_each_tag(&entry, TagIndex::add);
         self.bytes += arrival.size;
+        self.holes.taken(arrival.size - self.bookkeeping);
         if let Some(place) = old {
             let mark = self.table.get(place).mark.load(Relaxed);
             *entry.mark.get_mut() = self.order.rewrite(mark, arrival);
@@ -105,6 +109,7 @@ impl<S: Shared> Shard<S> {
         self.for_each_tag(&gone, TagIndex::remove);
         let bytes = self.size_of(&gone);
         self.bytes -= bytes;
+        self.holes.freed(bytes - self.bookkeeping);
         claim.gain(Bounds { entries: 1, bytes });
         // A large entry takes long to free and to unindex, so it counts as several steps.
         let _ = turn.spend(bytes.min(1 << 16) >> 9);

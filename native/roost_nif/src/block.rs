@@ -104,6 +104,17 @@ impl Shared for Block {
         let own = RESOURCE_OVERHEAD + size_of::<Header>() as u64 + u64::from(self.0.trailer_len);
         own + self.0.extras.as_deref().map_or(0, Extras::footprint)
     }
+
+    fn relocated(&self) -> Block {
+        let Header { key_len, trailer_len, nodes, extras: None } = *self.0 else {
+            return self.clone();
+        };
+        let (key, value) = self.trailer();
+        Block(Resource::with_trailer(
+            Header { key_len, trailer_len, nodes, extras: None },
+            &[key, value],
+        ))
+    }
 }
 
 impl Encoder for Block {

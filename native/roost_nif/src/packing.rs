@@ -5,18 +5,18 @@ use roost_core::{Draft, Payload, Shared, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
-use crate::atoms;
 use crate::block::{Block, LONGEST_COPIED_BINARY};
 use crate::call::{BRIEF_NODES, Call, Fault};
 use crate::instance::Instance;
 use crate::kept::{self, Kept};
 use crate::terms::{Builder, Inspector, Role};
+use crate::{atoms, reaper};
 
 const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
 const VALUE_BYTES: usize = (1 << 30) + BINARY_OVERHEAD;
 
 /// What a normal scheduler packs.
-const BRIEF: Limits = Limits { bytes: 256 << 10, nodes: BRIEF_NODES };
+const BRIEF: Limits = Limits { bytes: reaper::LARGE_BYTES as usize, nodes: BRIEF_NODES };
 
 /// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
 const PLAIN_BYTES: usize = 1024;

@@ -1,6 +1,7 @@
 //! The cache: shards behind locks, under one budget.
 
 mod bulk;
+mod compact;
 mod key;
 mod list;
 mod load;
@@ -25,6 +26,7 @@ use crate::policy::Order;
 use crate::shard::Shard;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
 use crate::{Bounds, Cause, Clock, Config, Notice, Reader, Shared, Turn};
+use compact::Compaction;
 pub use key::Key;
 pub use list::{Listed, Ranked};
 pub use load::{Acquired, Committed, LoadTerms};
@@ -54,6 +56,7 @@ pub struct Cache<S> {
     bounds: Mutex<Bounds>,
     resizing: Mutex<()>,
     notices: CachePadded<Notices<S>>,
+    compaction: CachePadded<Compaction>,
 }
 
 impl<S: Shared> Cache<S> {
@@ -76,6 +79,7 @@ impl<S: Shared> Cache<S> {
             bounds: Mutex::new(config.bounds),
             resizing: Mutex::new(()),
             notices: CachePadded::new(Notices::new()),
+            compaction: CachePadded::new(Compaction::idle()),
             config,
         };
         let locked = |index| Locked { len: 0.into(), lock: Lock::new(cache.empty_shard(index)) };

@@ -177,6 +177,11 @@ impl<S: Shared> Cache<S> {
                 shard.remove(place, Cause::Replaced, &mut claim, turn);
             }
             claim.release();
+            if shard.holes.are_too_many(shard.bytes) {
+                self.compaction.start();
+            }
+            drop(shard);
+            self.help_compact(size.unwrap_or(0), turn);
             return Ok(if size.is_some() { Outcome::Stored } else { Outcome::TooLarge });
         }
     }

@@ -207,6 +207,17 @@ impl<S: Shared> Table<S> {
         (entries.filter(move |&(at, _)| at >= position), end)
     }
 
+    /// Copies about `bytes` of entries to new blocks, from `position`, which starts at 0. Gives
+    /// the next position. Entries that move meanwhile may be missed.
+    pub fn relocate(&mut self, mut position: u64, mut bytes: u64) -> Option<u64> {
+        while bytes > 0 {
+            let (index, slot) = (position >> 16, position & 0xffff);
+            let next = self.segments.get_mut(index as usize)?.relocate(slot as usize, &mut bytes);
+            position = next.map_or((index + 1) << 16, |slot| index << 16 | slot as u64);
+        }
+        Some(position)
+    }
+
     pub fn entries(&self) -> impl Iterator<Item = &Entry<S>> {
         self.segments.iter().flat_map(Segment::entries)
     }

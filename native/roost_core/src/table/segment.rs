@@ -154,6 +154,19 @@ impl<S: Shared> Segment<S> {
         entry
     }
 
+    /// Gives the slot to go on from, or `None` once the segment itself has moved too.
+    pub fn relocate(&mut self, from: usize, bytes: &mut u64) -> Option<usize> {
+        for (slot, entry) in self.slots.iter_mut().enumerate().skip(from) {
+            if *bytes == 0 {
+                return Some(slot);
+            }
+            *bytes = bytes.saturating_sub(entry.as_mut().map_or(0, Entry::relocate));
+        }
+        *bytes = bytes.saturating_sub(size_of_val(&*self.slots) as u64);
+        self.rebuild(self.len);
+        None
+    }
+
     #[cold]
     fn rebuild(&mut self, entries: usize) {
         let old = std::mem::replace(self, Segment::with_room_for(entries));

@@ -1,0 +1,78 @@
+//! Entries are moved when sizes shift, and only then.
+
+mod support;
+
+use std::sync::Arc;
+
+use roost_core::{Bounds, Cache, Condition, Config, Draft, Lifetime, Payload, Shared, Turn};
+use support::{Host, POLICIES};
+
+/// Its value is its key. It knows its size, and how often it was moved.
+#[derive(Clone)]
+struct Block(Arc<([u8; 4], u64, u32)>);
+
+impl Shared for Block {
+    fn key(&self) -> &[u8] {
+        &self.0.0
+    }
+
+    fn value(&self) -> &[u8] {
+        &self.0.0
+    }
+
+    fn footprint(&self) -> u64 {
+        self.0.1
+    }
+
+    fn relocated(&self) -> Block {
+        Block(Arc::new((self.0.0, self.0.1, self.0.2 + 1)))
+    }
+}
+
+fn write(cache: &Cache<Block>, keys: std::ops::Range<u32>, size: u64) {
+    for key in keys.map(u32::to_le_bytes) {
+        let draft = Draft::new(Payload::Shared(Block(Arc::new((key, size, 0)))));
+        cache.put(cache.key(&key), draft, Condition::Always, &mut Turn::long()).unwrap();
+    }
+    cache.check_invariants();
+}
+
+/// How many entries of `size` there are, and how many of them were moved.
+fn census(cache: &Cache<Block>, size: u64) -> (usize, usize) {
+    let entries = cache.top(usize::MAX);
+    let blocks = entries.iter().filter_map(|it| it.payload.shared()).filter(|it| it.0.1 == size);
+    blocks.fold((0, 0), |(all, moved), block| (all + 1, moved + usize::from(block.0.2 > 0)))
+}
+
+#[test]
+fn steady_sizes_move_nothing_and_a_shift_moves_the_survivors() {
+    let cache = Cache::new(Config { seed: Some(1), ..Config::new(Bounds::bytes(16 << 20)) });
+    write(&cache, 0..200_000, 200);
+    assert_eq!(census(&cache, 200).1, 0);
+
+    write(&cache, 200_000..202_000, 30_000);
+    let (survivors, moved) = census(&cache, 200);
+    assert!(survivors > 1000 && moved > survivors * 9 / 10, "{moved} of {survivors} moved");
+}
+
+#[test]
+fn moved_entries_keep_their_values_tags_and_deadlines() {
+    let value = |key: u32| vec![key as u8; [0, 60, 900][key as usize % 3]];
+    for policy in POLICIES {
+        let host = Host::new(support::config(policy, Bounds::entries(20_000), 2));
+        for key in 0..9000 {
+            let ttl = Some(Lifetime::Millis(1000 + u64::from(key)));
+            let tags = support::tags(&[7][..key as usize % 4 / 3]);
+            let draft = Draft { ttl, tags, ..support::draft(key, &value(key)) };
+            host.write(key, draft, Condition::Always);
+        }
+        (4000..9000).for_each(|key| assert!(host.take(key).is_some()));
+        (0..200).for_each(|_| _ = host.put(9000, &[0; 4000]));
+
+        host.cache.check_invariants();
+        assert_eq!(host.walk(|| ()).iter().filter(|it| it.tags.is_some()).count(), 1000);
+        host.cache.clock.advance(1999);
+        assert_eq!(host.purge(), 1000);
+        (1000..4000).for_each(|key| assert_eq!(host.get(key), Some(value(key))));
+    }
+}

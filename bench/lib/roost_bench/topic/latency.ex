@@ -20,7 +20,7 @@ defmodule RoostBench.Topic.Latency do
 
         puts =
           for c <- Contender.core(),
-              do: {c.name(), Topic.Put.new_pairs(c, shape, keys), put_pair(c)}
+              do: {c.name(), Topic.Put.new_pairs(c, shape, keys, true), put_pair(c)}
 
         Contender.filled(Contender.core(), shape, keys, fn ->
           for {call, jobs} <- [get: [{"timer alone", next, & &1} | gets], "put new": puts],

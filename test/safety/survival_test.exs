@@ -47,6 +47,8 @@ defmodule Roost.SurvivalTest do
       :code.purge(:roost_nif)
       assert Roost.get_many(:lasting, [:key]) == %{key: bytes(1000)}
       assert Roost.update(:lasting, :key, "", &byte_size/1) == {:ok, 1000}
+      :ok = Roost.put_many(:lasting, Enum.map(1..5000, &{&1, bytes(1000)}))
+      assert {Roost.clear(:lasting), Roost.size(:lasting)} == {:ok, 0}
     end)
   end
 

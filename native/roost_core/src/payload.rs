@@ -20,6 +20,9 @@ pub trait Shared: Clone + Send + Sync {
     fn relocated(&self) -> Self {
         self.clone()
     }
+
+    /// Hears of each entry's memory that a long turn frees. No shard is locked, so it may wait.
+    fn pace_freeing(_bytes: u64) {}
 }
 
 /// For hosts that only store small byte strings.

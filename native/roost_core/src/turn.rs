@@ -42,6 +42,11 @@ impl<S> Turn<S> {
         Turn { allowed, spent: 0, removed: SmallVec::new(), evicted: None, has_news: false }
     }
 
+    #[inline]
+    pub(crate) fn is_long(&self) -> bool {
+        self.allowed == u64::MAX
+    }
+
     pub fn spent(&self) -> u64 {
         self.spent
     }

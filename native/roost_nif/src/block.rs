@@ -7,8 +7,8 @@ use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
 
 use crate::kept::Kept;
-use crate::reaper;
 use crate::resource::{Kind, Resource, TypeSlot};
+use crate::{pace, reaper};
 
 /// The VM keeps a binary up to this length on the process heap, where a copy is cheapest.
 /// Readers get a longer one by reference.
@@ -103,6 +103,10 @@ impl Shared for Block {
     fn footprint(&self) -> u64 {
         let own = RESOURCE_OVERHEAD + size_of::<Header>() as u64 + u64::from(self.0.trailer_len);
         own + self.0.extras.as_deref().map_or(0, Extras::footprint)
+    }
+
+    fn pace_freeing(bytes: u64) {
+        pace::freed(bytes);
     }
 
     fn relocated(&self) -> Block {

@@ -9,6 +9,7 @@ use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags
 
 use crate::call::run;
 use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
+use crate::pace::Marker;
 use crate::resource::{Parcel, open_type};
 use crate::{block, instance};
 
@@ -68,6 +69,7 @@ fn open_types(raw_env: *mut ErlNifEnv, flags: ErlNifResourceFlags) -> c_int {
     let env = unsafe { Env::new(&raw_env, raw_env) };
     let is_open = open_type::<instance::Handle>(env, flags)
         && open_type::<block::Header>(env, flags)
+        && open_type::<Marker>(env, flags)
         && open_type::<Parcel>(env, flags);
     IS_LOADED.fetch_or(is_open, SeqCst);
     c_int::from(!is_open)

@@ -68,6 +68,10 @@ impl Instance {
 impl Drop for Instance {
     fn drop(&mut self) {
         registry::forget(self.id);
+        if self.is_large() {
+            // Unlike dropping the cache, this paces the freeing.
+            self.cache.stop();
+        }
     }
 }
 

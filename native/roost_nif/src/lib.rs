@@ -11,6 +11,7 @@ mod calls;
 mod entry_point;
 mod instance;
 mod kept;
+mod pace;
 mod packing;
 mod reaper;
 mod registry;

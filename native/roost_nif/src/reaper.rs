@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
 
-use crate::resource::{Parcel, Resource};
+use crate::pace::Marker;
+use crate::resource::Original;
 
 /// Freeing more than this is worth handing over.
 pub const LARGE_BYTES: u64 = 512 << 10;
@@ -18,9 +19,9 @@ static REAPER: LazyLock<Sender<Box<dyn Send>>> = LazyLock::new(|| {
 
 /// Keeps the library mapped for good, as the reaper's thread needs, by a resource that never dies.
 /// It can't be made in `load`: a resource type is ready only once that has returned.
-pub fn pin_library() {
-    static PIN: LazyLock<Resource<Parcel>> = LazyLock::new(|| Parcel::wrap(()));
-    LazyLock::force(&PIN);
+pub fn pin_library() -> &'static Original<Marker> {
+    static PIN: LazyLock<Original<Marker>> = LazyLock::new(|| Original::new(Marker(None)));
+    &PIN
 }
 
 pub fn drop_elsewhere(garbage: impl Send + 'static) {

@@ -3,6 +3,7 @@
 
 use std::any::Any;
 use std::ffi::{CStr, c_void};
+use std::marker::PhantomData;
 use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{self, NonNull};
@@ -69,11 +70,16 @@ impl<T: Kind> Resource<T> {
     /// Stores the parts of `trailer` one after another behind the value.
     #[inline]
     pub fn with_trailer(value: T, trailer: &[&[u8]]) -> Resource<T> {
+        Resource::of_type(T::slot(), value, trailer)
+    }
+
+    #[inline]
+    fn of_type(kind: &TypeSlot, value: T, trailer: &[&[u8]]) -> Resource<T> {
         const { assert!(align_of::<T>() <= 8, "the VM aligns resources to 8 bytes") };
         let size = size_of::<T>() + trailer.iter().map(|part| part.len()).sum::<usize>();
         // SAFETY: the type was opened at load, and all writes are within the `size` fresh bytes.
         unsafe {
-            let object = sys::enif_alloc_resource(T::slot().load(Relaxed), size).cast::<T>();
+            let object = sys::enif_alloc_resource(kind.load(Relaxed), size).cast::<T>();
             let object = NonNull::new(object).expect("memory for a resource");
             object.write(value);
             let mut at = object.add(1).cast::<u8>();
@@ -141,6 +147,21 @@ impl<T> Encoder for Resource<T> {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
         // SAFETY: the object is alive, and the term is made in `env`.
         unsafe { Term::new(env, sys::enif_make_resource(env.as_c_arg(), self.as_ptr())) }
+    }
+}
+
+/// A resource that never dies, and so keeps its type usable even once the module is purged.
+pub struct Original<T>(TypeSlot, PhantomData<T>);
+
+impl<T: Kind> Original<T> {
+    pub fn new(value: T) -> Original<T> {
+        let kind = TypeSlot::new(T::slot().load(Relaxed));
+        std::mem::forget(Resource::of_type(&kind, value, &[]));
+        Original(kind, PhantomData)
+    }
+
+    pub fn with_same_type(&self, value: T) -> Resource<T> {
+        Resource::of_type(&self.0, value, &[])
     }
 }
 

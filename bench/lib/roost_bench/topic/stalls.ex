@@ -104,8 +104,8 @@ defmodule RoostBench.Topic.Stalls do
   defp large_cache(scaled, write_options) do
     entries = scaled.(2_000_000)
     cache = Roost.new(max_entries: entries)
-    # Values too large for a slot, so that each has to be freed.
-    Enum.each(1..entries, &Roost.put(cache, &1, <<&1::512>>, write_options))
+    # A long binary makes each entry a resource object, which is the most work to free.
+    Enum.each(1..entries, &Roost.put(cache, &1, <<&1::1024>>, write_options))
     {cache, entries}
   end
 

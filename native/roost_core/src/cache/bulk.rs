@@ -77,11 +77,11 @@ impl<S: Shared> Cache<S> {
     pub fn clear(&self, turn: &mut Turn<S>) {
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
-        if self.config.notify && !self.is_stopped() {
-            for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
-                turn.removed.push((self.cause_of_deleting(&entry), entry));
-                self.dispose(turn);
-            }
+        for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
+            // Only a listener cares for the cause, which takes a look at the clock.
+            let is_told = self.config.notify;
+            let cause = if is_told { self.cause_of_deleting(&entry) } else { Cause::Deleted };
+            self.dispose_of(cause, entry, turn);
         }
     }
 

@@ -25,7 +25,7 @@ use crate::notices::Notices;
 use crate::policy::Order;
 use crate::shard::Shard;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
-use crate::{Bounds, Cause, Clock, Config, Notice, Reader, Shared, Turn};
+use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Reader, Shared, Turn};
 use compact::Compaction;
 pub use key::Key;
 pub use list::{Listed, Ranked};
@@ -131,20 +131,26 @@ impl<S: Shared> Cache<S> {
     /// Drops what the turn has removed, or queues it as notices. No lock may be held.
     #[inline]
     fn dispose(&self, turn: &mut Turn<S>) {
-        if self.config.notify || turn.evicted.is_some() {
-            self.report_removals(turn);
+        if self.config.notify || turn.evicted.is_some() || turn.is_long() {
+            for (cause, entry) in std::mem::take(&mut turn.removed) {
+                self.dispose_of(cause, entry, turn);
+            }
         }
         turn.removed.clear();
     }
 
-    fn report_removals(&self, turn: &mut Turn<S>) {
-        for (cause, entry) in turn.removed.drain(..) {
-            if let (Some(evicted), Cause::Evicted) = (&mut turn.evicted, cause) {
-                evicted.push(entry.to_payload());
-            }
-            if self.config.notify {
-                turn.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
-            }
+    fn dispose_of(&self, cause: Cause, entry: Entry<S>, turn: &mut Turn<S>) {
+        let bytes = entry.footprint();
+        if let (Some(evicted), Cause::Evicted) = (&mut turn.evicted, cause) {
+            evicted.push(entry.to_payload());
+        }
+        if self.config.notify && !self.is_stopped() {
+            turn.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
+        } else {
+            drop(entry);
+        }
+        if turn.is_long() && bytes > 0 {
+            S::pace_freeing(bytes);
         }
     }
 

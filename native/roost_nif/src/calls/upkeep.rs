@@ -7,7 +7,7 @@ use rustler::{Atom, Encoder, LocalPid, OwnedEnv, sys};
 
 use crate::call::{Access, Call, Reply};
 use crate::terms::Constant;
-use crate::{atoms, registry};
+use crate::{atoms, pace, registry};
 
 const NOTICES_PER_MESSAGE: usize = 256;
 
@@ -33,8 +33,8 @@ pub fn deliver_notices(call: &mut Call) -> Reply {
     let (listener, room) = (call.decode::<LocalPid>(1).ok(), call.decode::<u64>(2)?);
     let mut weights = Vec::new();
     let Some(instance) = registry::by_id(call.decode(0)?) else { return call.reply(weights) };
-    let mut sent = 0;
-    for batch in instance.cache.take_notices().chunks(NOTICES_PER_MESSAGE) {
+    let (notices, mut sent) = (instance.cache.take_notices(), 0);
+    for batch in notices.chunks(NOTICES_PER_MESSAGE) {
         let is_sent = listener.filter(|_| sent < room).is_some_and(|listener| {
             OwnedEnv::new().run(|env| {
                 let Some(label) = instance.label(env) else { return false };
@@ -56,6 +56,8 @@ pub fn deliver_notices(call: &mut Call) -> Reply {
             instance.cache.count_dropped_notices(batch.len() as u64);
         }
     }
+    let freed = notices.into_iter().map(|notice| notice.payload.footprint());
+    freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
     call.reply(weights)
 }
 

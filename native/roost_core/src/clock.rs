@@ -60,7 +60,7 @@ impl Clock {
         self.read(system::coarse)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_passed(&self, deadline: u64) -> bool {
         deadline != NEVER && deadline <= self.roughly_now() + COARSE_LAG && deadline <= self.now()
     }

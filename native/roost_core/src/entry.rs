@@ -67,7 +67,7 @@ impl<S: Shared> Entry<S> {
     }
 
     /// The key and the value.
-    #[inline]
+    #[inline(always)]
     pub fn parts(&self) -> (&[u8], &[u8]) {
         match &self.body {
             Body::Inline(_, inline) => inline.parts(),

@@ -1,4 +1,4 @@
-//! Asks for memory ahead of need. A write touches several unrelated cache lines, and waiting for
+//! Asks for memory ahead of need. A call touches several unrelated cache lines, and waiting for
 //! them in turn would be most of its cost.
 
 const CACHE_LINE: usize = 64;
@@ -11,9 +11,17 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T) {
     }
 }
 
+/// The last two lines, where the rebuilding of a value starts.
+#[inline]
+pub(crate) fn prefetch_end(bytes: &[u8]) {
+    let last = bytes.as_ptr_range().end.wrapping_sub(1);
+    prefetch_line(last);
+    prefetch_line(last.wrapping_sub(CACHE_LINE.min(bytes.len())));
+}
+
 #[cfg(target_arch = "x86_64")]
 #[inline]
-fn prefetch_line(address: *const u8) {
+pub(crate) fn prefetch_line(address: *const u8) {
     use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
     // SAFETY: every x86-64 processor has SSE, and a prefetch never faults.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) };
@@ -21,4 +29,4 @@ fn prefetch_line(address: *const u8) {
 
 /// Stable Rust has no prefetch for other processors.
 #[cfg(not(target_arch = "x86_64"))]
-fn prefetch_line(_address: *const u8) {}
+pub(crate) fn prefetch_line(_address: *const u8) {}

@@ -8,6 +8,7 @@ use crate::budget::Claim;
 use crate::holes::Holes;
 use crate::lease::Leases;
 use crate::policy::{Arrival, Order, Policy};
+use crate::prefetch::prefetch_end;
 use crate::table::{Place, Table};
 use crate::tags::TagIndex;
 use crate::{Bounds, Cause, Entry, Key, Shared, Tags, Turn};
@@ -53,7 +54,15 @@ impl<S: Shared> Shard<S> {
 
     #[inline(always)]
     pub fn find(&self, key: Key) -> Option<(Place, &Entry<S>)> {
-        self.table.find(key.hash, |entry| key.matches(entry.parts().0))
+        self.table.find(
+            key.hash,
+            #[inline(always)]
+            |entry| {
+                let (stored_key, value) = entry.parts();
+                prefetch_end(value);
+                key.matches(stored_key)
+            },
+        )
     }
 
     /// Asks for the memory that storing a new key will touch.

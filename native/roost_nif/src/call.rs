@@ -95,7 +95,7 @@ pub struct Call<'a> {
     pub reader: Reader,
     names: Option<&'a mut KnownNames>,
     pub scratch: &'a mut Scratch,
-    unreported_nodes: &'a mut usize,
+    pub unreported_nodes: &'a mut usize,
     /// From a direct call: by argument position, the bytes that a NIF can't see in it.
     pub hidden_bytes: Option<Term<'a>>,
 }
@@ -136,17 +136,30 @@ pub unsafe fn run(
         unreported_nodes: &mut local.unreported_nodes,
         hidden_bytes: None,
     };
-    let fault = match catch_unwind(AssertUnwindSafe(|| body(&mut call))) {
-        Ok(Ok(term)) => return term,
-        Ok(Err(fault)) => fault,
-        Err(panic) => explain_panic(env, panic),
-    };
+    // Only one word leaves the closure, which keeps it in a register.
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        // SAFETY: this is what the NIF returns.
+        body(&mut call).unwrap_or_else(|fault| unsafe { give_up(env, args, on_dirty, fault) })
+    }));
+    // SAFETY: as above.
+    outcome.unwrap_or_else(|panic| unsafe { give_up(env, args, None, explain_panic(env, panic)) })
+}
+
+/// # Safety
+/// The result must be returned to the VM from the calling NIF.
+#[cold]
+unsafe fn give_up(
+    env: Env,
+    args: &[ErlNifTerm],
+    on_dirty: Option<(&CStr, RawNif)>,
+    fault: Fault,
+) -> ErlNifTerm {
     // SAFETY: each of these is returned to the VM at once, as the documentation asks.
     unsafe {
         match (fault, on_dirty) {
-            (Fault::Raise(reason), _) => sys::enif_raise_exception(raw_env, reason),
+            (Fault::Raise(reason), _) => sys::enif_raise_exception(env.as_c_arg(), reason),
             (Fault::Heavy, Some((name, nif))) => schedule_dirty(env, name, nif, args),
-            (Fault::Heavy | Fault::BadArgument, _) => sys::enif_make_badarg(raw_env),
+            (Fault::Heavy | Fault::BadArgument, _) => sys::enif_make_badarg(env.as_c_arg()),
         }
     }
 }

@@ -4,6 +4,8 @@
 //! It first runs on the normal scheduler with a small allowance of work, and is run again on a
 //! dirty scheduler if that is not enough. Arguments were checked by the Erlang side.
 
+#[cfg(not(target_os = "macos"))]
+mod allocator;
 mod atoms;
 mod block;
 mod call;
@@ -18,8 +20,7 @@ mod registry;
 mod resource;
 mod terms;
 
-/// So that `erlang:memory()` shows the caches. On macOS rustler allocates before it has found the
-/// VM's functions, so the system allocator stays.
+/// On macOS rustler allocates before it has found the VM's functions, so the system allocator stays.
 #[cfg(not(target_os = "macos"))]
 #[global_allocator]
-static ALLOCATOR: rustler::EnifAllocator = rustler::EnifAllocator;
+static ALLOCATOR: allocator::Recycling = allocator::Recycling;

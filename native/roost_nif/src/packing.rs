@@ -32,6 +32,12 @@ pub struct Scratch {
     stack: Vec<ErlNifTerm>,
 }
 
+/// What rebuilding a value under a shard's lock needs of its call.
+pub struct Rebuilding<'a> {
+    pub stack: &'a mut Vec<ErlNifTerm>,
+    pub unreported_nodes: &'a mut usize,
+}
+
 /// What packing a term gave, beside its bytes.
 #[derive(Default)]
 pub struct Parts {
@@ -57,12 +63,6 @@ pub fn unpack<'a>(
 }
 
 impl Scratch {
-    /// The packed key, and the stack for unpacking its value.
-    #[inline(always)]
-    pub fn key_and_stack(&mut self) -> (&[u8], &mut Vec<ErlNifTerm>) {
-        (&self.key, &mut self.stack)
-    }
-
     /// The packed key with whatever is in the value buffer.
     #[inline]
     fn payload(&mut self, key: &Parts, mut value: Parts) -> Payload<Block> {
@@ -93,6 +93,13 @@ impl<'a> Call<'a> {
     #[inline(always)]
     pub fn key(&mut self) -> Result<Option<Parts>, Fault> {
         self.pack(1, self.arg(1), Role::Key, KEY_BYTES)
+    }
+
+    /// The packed key, and the means to unpack its value.
+    #[inline(always)]
+    pub fn key_and_rebuilding(&mut self) -> (&[u8], Rebuilding<'_>) {
+        let Scratch { key, stack, .. } = self.scratch;
+        (key, Rebuilding { stack, unreported_nodes: self.unreported_nodes })
     }
 
     /// The value, `ttl` and tags that follow the key, as far as the call has that many arguments.

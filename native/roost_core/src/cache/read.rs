@@ -11,9 +11,12 @@ impl<S: Shared> Cache<S> {
     /// shard's lock, so it must be brief and must not call the cache.
     #[inline(always)]
     pub fn get<R>(&self, reader: Reader, key: Key, view: impl FnOnce(&Entry<S>) -> R) -> Option<R> {
-        let found = self.touch(reader, key, view);
-        self.lanes.count_read(reader, found.is_some());
-        found
+        let Some(found) = self.touch(reader, key, view) else {
+            self.lanes.count_read(reader, false);
+            return None;
+        };
+        self.lanes.count_read(reader, true);
+        Some(found)
     }
 
     /// As [`Cache::get`], but counts neither a hit nor a miss.

@@ -17,7 +17,21 @@ pub fn label(hash: u32) -> u8 {
     ((hash >> 16) as u8).max(1)
 }
 
+/// The slot that an entry takes if it is vacant, so that a search can ask for it early.
+#[inline]
+pub fn preferred_slot(hash: u32) -> usize {
+    (usize::from(label(hash)) * SLOTS) >> 8
+}
+
 impl Group {
+    /// The first vacant slot from the preferred one, or else any.
+    #[inline]
+    pub fn vacancy_for(&self, hash: u32) -> Option<usize> {
+        let Slots(vacant) = self.vacant();
+        let onward = vacant & ALL_SLOTS << preferred_slot(hash);
+        Slots(if onward == 0 { vacant } else { onward }).next()
+    }
+
     #[inline]
     pub fn matching(&self, label: u8) -> Slots {
         Slots(equal_bytes(self, label) & ALL_SLOTS)

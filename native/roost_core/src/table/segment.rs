@@ -1,8 +1,8 @@
 //! A small open-addressed table, quick to rebuild at any size.
 
-use super::group::{Group, SLOTS, label};
+use super::group::{Group, SLOTS, label, preferred_slot};
 use crate::clock::NEVER;
-use crate::prefetch::prefetch;
+use crate::prefetch::{prefetch, prefetch_line};
 use crate::{Entry, Shared};
 
 /// Entries per group of 15 slots. The range is narrow so that memory per entry is steady.
@@ -64,6 +64,9 @@ impl<S: Shared> Segment<S> {
         mut is_it: impl FnMut(&Entry<S>) -> bool,
     ) -> Option<(usize, &Entry<S>)> {
         let mut at = self.home(hash);
+        let likely = self.slots.as_ptr().wrapping_add(at * SLOTS + preferred_slot(hash));
+        prefetch_line(likely.cast());
+        prefetch_line(likely.wrapping_add(2).cast());
         for _ in 0..self.groups.len() {
             let group = &self.groups[at];
             for offset in group.matching(label(hash)) {
@@ -98,7 +101,7 @@ impl<S: Shared> Segment<S> {
     #[inline]
     pub fn prefetch_vacancy(&self, hash: u32) {
         let home = self.home(hash);
-        if let Some(offset) = self.groups.get(home).and_then(|group| group.vacant().next()) {
+        if let Some(offset) = self.groups.get(home).and_then(|group| group.vacancy_for(hash)) {
             prefetch(&self.slots[home * SLOTS + offset]);
             prefetch(&self.earliest[home]);
         }
@@ -124,7 +127,7 @@ impl<S: Shared> Segment<S> {
     fn place(&mut self, entry: Entry<S>) {
         let mut at = self.home(entry.hash);
         let offset = loop {
-            if let Some(offset) = self.groups[at].vacant().next() {
+            if let Some(offset) = self.groups[at].vacancy_for(entry.hash) {
                 break offset;
             }
             self.groups[at].count_overflow(1);

@@ -63,14 +63,14 @@ pub fn acquire(call: &mut Call) -> Reply {
     let Some(parts) = call.key()? else { return call.reply(atoms::unshared()) };
     let tags = call.expected_tags(4)?;
 
-    let (env, cache, (key, stack)) = (call.env, &instance.cache, call.scratch.key_and_stack());
+    let (env, reader, cache) = (call.env, call.reader, &instance.cache);
+    let (key, rebuilding) = call.key_and_rebuilding();
     let key = cache.key(key);
     let view = |entry: &_| {
         let is_old =
             matches!(refresh_after, Lifetime::Millis(age) if cache.is_older_than(entry, age));
-        (Found::of(env, entry, stack), is_old)
+        (Found::of(env, entry, rebuilding), is_old)
     };
-    let reader = call.reader;
     match if is_first { cache.get(reader, key, view) } else { cache.touch(reader, key, view) } {
         Some((found, true)) if cache.may_reload(reader, key) => {
             found.reply(call, Some(atoms::stale()))
@@ -103,9 +103,9 @@ fn lease(
             Acquired::Stopped => return Err(atoms::stopped().into()),
             Acquired::Present => {}
         }
-        let (key, stack) = call.scratch.key_and_stack();
+        let (reader, (key, rebuilding)) = (call.reader, call.key_and_rebuilding());
         if let Some(found) =
-            cache.touch(call.reader, cache.key(key), |it| Found::of(env, it, stack))
+            cache.touch(reader, cache.key(key), |it| Found::of(env, it, rebuilding))
         {
             return found.reply(call, Some(atoms::ok()));
         }

@@ -8,28 +8,26 @@ use crate::atoms;
 use crate::block::Block;
 use crate::call::{Access, Call, Reply, encode_lifetime};
 use crate::instance::Instance;
-use crate::packing::{nodes_of, unpack};
+use crate::packing::{Rebuilding, nodes_of, unpack};
 
 /// The most nodes to rebuild while a writer may be waiting for the shard.
 const NODES_UNDER_LOCK: usize = 512;
 
-/// A value on its way out of a shard.
+/// A value on its way out of a shard. At two words, it travels in registers.
 pub enum Found {
-    Built {
-        term: ErlNifTerm,
-        nodes: usize,
-    },
+    Built(ErlNifTerm),
     /// To be rebuilt once the shard is unlocked.
     Held(Block),
 }
 
 impl Found {
     #[inline(always)]
-    pub fn of(env: Env, entry: &Entry<Block>, stack: &mut Vec<ErlNifTerm>) -> Found {
+    pub fn of(env: Env, entry: &Entry<Block>, rebuilding: Rebuilding) -> Found {
         let (value, block) = (entry.parts().1, entry.shared());
         match block.map_or(value.len() / 2, Block::nodes) {
             nodes if nodes <= NODES_UNDER_LOCK => {
-                Found::Built { term: unpack(env, value, block, stack).as_c_arg(), nodes }
+                *rebuilding.unreported_nodes += nodes;
+                Found::Built(unpack(env, value, block, rebuilding.stack).as_c_arg())
             }
             _ => Found::Held(block.expect("only a block is that large").clone()),
         }
@@ -43,8 +41,8 @@ impl Found {
             tag.map_or(value, |tag| (tag, value).encode(value.get_env()))
         }
         match self {
-            Found::Built { term, nodes } => {
-                call.report(nodes);
+            Found::Built(term) => {
+                call.report(0);
                 // SAFETY: `of` made it in this call's environment.
                 Ok(tagged(tag, unsafe { Term::new(call.env, term) }).as_c_arg())
             }
@@ -58,8 +56,9 @@ impl Found {
 /// Reads the key that the call has packed.
 #[inline(always)]
 pub fn read_packed(call: &mut Call, instance: &Instance) -> Option<Found> {
-    let (env, cache, (key, stack)) = (call.env, &instance.cache, call.scratch.key_and_stack());
-    cache.get(call.reader, cache.key(key), |entry| Found::of(env, entry, stack))
+    let (env, reader, cache) = (call.env, call.reader, &instance.cache);
+    let (key, rebuilding) = call.key_and_rebuilding();
+    cache.get(reader, cache.key(key), |entry| Found::of(env, entry, rebuilding))
 }
 
 #[inline(always)]

@@ -4,8 +4,9 @@ defmodule RoostBench.Contender.ConCache do
 
   @impl true
   def start(_entries) do
-    options = [name: __MODULE__, global_ttl: @ttl, ttl_check_interval: :timer.minutes(10)]
-    {:ok, _} = ConCache.start_link(options)
+    # With a ttl, its expiry process falls behind and takes a scheduler from the other contenders.
+    # Its reads check no deadline either way.
+    {:ok, _} = ConCache.start_link(name: __MODULE__, ttl_check_interval: false)
   end
 
   @impl true

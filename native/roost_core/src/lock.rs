@@ -113,7 +113,7 @@ impl<T> Lock<T> {
         ReadGuard { lock: self, pass: Pass::Mutex { _guard: guard } }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write<'a>(&'a self, lanes: &Lanes) -> WriteGuard<'a, T> {
         let guard = self.mutex.lock();
         if self.visitors.load(Relaxed) != 0 {

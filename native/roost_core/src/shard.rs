@@ -79,7 +79,7 @@ impl<S: Shared> Shard<S> {
     }
 
     /// Stores `entry`, in place of `old` if given. The claim must hold the room it adds.
-    #[inline]
+    #[inline(always)]
     pub fn store(
         &mut self,
         mut entry: Entry<S>,
@@ -113,7 +113,7 @@ impl<S: Shared> Shard<S> {
         self.account_for(entry, cause, claim, turn);
     }
 
-    #[inline]
+    #[inline(always)]
     fn account_for(&mut self, gone: Entry<S>, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
         self.for_each_tag(&gone, TagIndex::remove);
         let bytes = self.size_of(&gone);
@@ -141,7 +141,7 @@ impl<S: Shared> Shard<S> {
     }
 
     /// Evicts the policy's victim. Says whether there was one.
-    #[inline]
+    #[inline(always)]
     pub fn evict_one(
         &mut self,
         spared: Option<Place>,

@@ -107,7 +107,7 @@ impl<S: Shared> Cache<S> {
         self.shards[index].lock.read(&self.lanes, reader)
     }
 
-    #[inline]
+    #[inline(always)]
     fn lock_shard(&self, index: usize) -> ShardGuard<'_, S> {
         let guard = Some(self.shards[index].lock.write(&self.lanes));
         ShardGuard { cache: self, index, guard }
@@ -129,14 +129,19 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Drops what the turn has removed, or queues it as notices. No lock may be held.
-    #[inline]
+    #[inline(always)]
     fn dispose(&self, turn: &mut Turn<S>) {
         if self.config.notify || turn.evicted.is_some() || turn.is_long() {
-            for (cause, entry) in std::mem::take(&mut turn.removed) {
-                self.dispose_of(cause, entry, turn);
-            }
+            self.dispose_of_each(turn);
         }
         turn.removed.clear();
+    }
+
+    #[inline(never)]
+    fn dispose_of_each(&self, turn: &mut Turn<S>) {
+        for (cause, entry) in std::mem::take(&mut turn.removed) {
+            self.dispose_of(cause, entry, turn);
+        }
     }
 
     fn dispose_of(&self, cause: Cause, entry: Entry<S>, turn: &mut Turn<S>) {
@@ -197,7 +202,7 @@ struct ShardGuard<'a, S: Shared> {
 }
 
 impl<S: Shared> ShardGuard<'_, S> {
-    #[inline]
+    #[inline(always)]
     fn publish(&self) {
         self.cache.shards[self.index].len.store(self.table.len(), Relaxed);
         let published = &self.cache.earliest[self.index];
@@ -232,7 +237,7 @@ impl<S: Shared> DerefMut for ShardGuard<'_, S> {
 }
 
 impl<S: Shared> Drop for ShardGuard<'_, S> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.guard.is_some() {
             self.publish();

@@ -74,7 +74,7 @@ impl<S: Shared> Cache<S> {
     }
 
     /// The key's place, unless it is missing or expired. An expired entry is removed.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_live(
         &self,
         shard: &mut Shard<S>,

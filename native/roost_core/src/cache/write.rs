@@ -187,7 +187,7 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Tries to hold the room that an entry of `size` adds, in place of `old` if given.
-    #[inline]
+    #[inline(always)]
     pub(super) fn secure(
         &self,
         shard: &Shard<S>,

@@ -21,7 +21,7 @@ fn ends_its_run(nodes: &Nodes, index: u32) -> bool {
 }
 
 impl Lfu {
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, nodes: &mut Nodes, prev: u32, index: u32, count: u64) {
         nodes[index].score = count;
         nodes[index].stamp = nodes.next_stamp();
@@ -32,25 +32,25 @@ impl Lfu {
     }
 
     /// The last node with a count under `count`. Only a restored entry needs the search.
-    #[inline]
+    #[cold]
     fn last_below(&self, count: u64) -> u32 {
         let nearby = (1..count).rev().take(self.run_ends.len());
         let found = nearby.filter_map(|lower| self.run_ends.get(&lower)).next().or_else(|| {
             let lower = self.run_ends.iter().filter(|&(&other, _)| other < count);
-            (count > 1).then(|| lower.max())?.map(|(_, end)| end)
+            lower.max().map(|(_, end)| end)
         });
         found.copied().unwrap_or(NONE)
     }
 }
 
 impl Rule for Lfu {
-    #[inline]
+    #[inline(always)]
     fn enter(&mut self, nodes: &mut Nodes, index: u32, uses: Option<u64>) {
         let count = uses.unwrap_or(1).clamp(1, u64::MAX / 2);
-        self.link(nodes, self.last_below(count), index, count);
+        self.link(nodes, if count == 1 { NONE } else { self.last_below(count) }, index, count);
     }
 
-    #[inline]
+    #[inline(always)]
     fn leave(&mut self, nodes: &mut Nodes, index: u32) {
         if ends_its_run(nodes, index) {
             let Node { prev, score, .. } = nodes[index];

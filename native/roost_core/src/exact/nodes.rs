@@ -43,7 +43,7 @@ impl Nodes {
     }
 
     /// A node that is not yet in the list.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&mut self, hash: u32) -> u32 {
         let node = Node { hash, prev: NONE, next: NONE, tier: None, score: 0, stamp: 0 };
         if let Some(hole) = self.hole.take() {
@@ -61,7 +61,7 @@ impl Nodes {
 
     /// Frees a node that is out of the list. If another moved into its place, gives that one's
     /// former index.
-    #[inline]
+    #[inline(always)]
     pub fn free(&mut self, index: u32) -> Option<u32> {
         let Some(hole) = self.hole else {
             self.hole = Some(index);
@@ -85,21 +85,21 @@ impl Nodes {
         Some(last)
     }
 
-    #[inline]
+    #[inline(always)]
     fn join(&mut self, prev: u32, next: u32) {
         *if prev == NONE { &mut self.front } else { &mut self[prev].next } = next;
         *if next == NONE { &mut self.back } else { &mut self[next].prev } = prev;
     }
 
     /// Links `index` behind `prev`, or at the front if that is `NONE`.
-    #[inline]
+    #[inline(always)]
     pub fn link_after(&mut self, prev: u32, index: u32) {
         let next = if prev == NONE { self.front } else { self[prev].next };
         self.join(prev, index);
         self.join(index, next);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unlink(&mut self, index: u32) {
         let Node { prev, next, .. } = self[index];
         self.join(prev, next);

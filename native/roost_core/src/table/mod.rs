@@ -85,7 +85,7 @@ impl<S: Shared> Table<S> {
         result
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, entry: Entry<S>) {
         let segment = self.segment_of(entry.hash);
         self.expiry.lower(segment, entry.deadline());
@@ -96,7 +96,7 @@ impl<S: Shared> Table<S> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, place: Place) -> Entry<S> {
         let entry = self.segments[place.segment as usize].remove(place.slot as usize);
         self.len -= 1;

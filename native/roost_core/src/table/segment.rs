@@ -115,7 +115,7 @@ impl<S: Shared> Segment<S> {
         self.slots.into_iter().flatten()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, entry: Entry<S>) {
         if self.len >= self.groups.len() * MOST_PER_GROUP {
             self.rebuild(self.len + 1);
@@ -123,7 +123,7 @@ impl<S: Shared> Segment<S> {
         self.place(entry);
     }
 
-    #[inline]
+    #[inline(always)]
     fn place(&mut self, entry: Entry<S>) {
         let mut at = self.home(entry.hash);
         let offset = loop {
@@ -140,7 +140,7 @@ impl<S: Shared> Segment<S> {
         self.len += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, slot: usize) -> Entry<S> {
         let entry = self.slots[slot].take().expect("an occupied slot");
         self.groups[slot / SLOTS].vacate(slot % SLOTS);

@@ -73,6 +73,19 @@ defmodule Roost.MemoryTest do
     assert Roost.get_many(cache, Map.keys(held)) == held
   end
 
+  test "a binary that was read does not change when its entry's memory is written again" do
+    cache = Roost.new(max_entries: 10)
+    value = &:binary.copy(<<&1::32>>, 50)
+
+    held =
+      for n <- 1..1_000, Roost.put(cache, rem(n, 13), value.(n)) == :ok, rem(n, 3) == 0 do
+        {n, Roost.get(cache, rem(n, 13))}
+      end
+
+    assert length(held) == 333
+    assert Enum.all?(held, fn {n, binary} -> binary == value.(n) end)
+  end
+
   test "under steady writes with a ttl, resident memory levels off and no mailbox grows" do
     in_new_vm(fn ->
       cache = frozen_cache(ttl: 1_000, max_bytes: :infinity)

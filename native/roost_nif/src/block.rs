@@ -1,7 +1,10 @@
 //! A key and value in a resource object: for those that are large, have long binaries to share
 //! with readers, or keep terms alive.
 
-use std::ffi::{CStr, c_void};
+use std::cell::Cell;
+use std::ffi::CStr;
+use std::mem::ManuallyDrop;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
@@ -17,8 +20,18 @@ pub const LONGEST_COPIED_BINARY: usize = 64;
 /// The VM's header of a resource, and the allocator's.
 const RESOURCE_OVERHEAD: u64 = 80;
 
-#[derive(Clone)]
-pub struct Block(Resource<Header>);
+/// Most entries leave unread, and making and destroying a resource is half the cost of a write. So
+/// each thread keeps the last small unread block that it dropped, to write over.
+const LARGEST_REUSED: usize = 4096;
+const WORD: usize = 8;
+
+thread_local! {
+    /// Never dropped, since the VM may be gone when a thread ends.
+    static SPARE: ManuallyDrop<Cell<Option<Resource<Header>>>> =
+        const { ManuallyDrop::new(Cell::new(None)) };
+}
+
+pub struct Block(ManuallyDrop<Resource<Header>>);
 
 /// The key follows it, and then the value unless that is in `extras`.
 pub struct Header {
@@ -26,6 +39,8 @@ pub struct Header {
     trailer_len: u32,
     /// The work of rebuilding the key and the value.
     nodes: u32,
+    /// Whether there has ever been a second reference, in a term or a clone.
+    is_lent: AtomicBool,
     extras: Option<Box<Extras>>,
 }
 
@@ -40,6 +55,21 @@ impl Extras {
         let value = self.large_value.as_ref().map_or(0, Vec::capacity) + size_of::<Extras>();
         value as u64 + self.kept.as_ref().map_or(0, |kept| kept.footprint)
     }
+}
+
+impl Header {
+    /// The room for a trailer, if a block like this one can be reused.
+    #[inline]
+    fn reusable_room(&self) -> Option<usize> {
+        let len = self.trailer_len as usize;
+        let is_plain = self.extras.is_none() && !self.is_lent.load(Relaxed);
+        (is_plain && len <= LARGEST_REUSED).then(|| len.next_multiple_of(WORD))
+    }
+}
+
+#[inline]
+fn swap_spare(spare: Option<Resource<Header>>) -> Option<Resource<Header>> {
+    SPARE.with(|slot| slot.replace(spare))
 }
 
 impl Kind for Header {
@@ -66,19 +96,36 @@ impl Block {
             key_len: key.len() as u32,
             trailer_len: (key.len() + value.len()) as u32,
             nodes: nodes.try_into().unwrap_or(u32::MAX),
+            is_lent: AtomicBool::new(false),
             extras: has_extras.then(|| Box::new(Extras { large_value, kept })),
         };
-        Block(Resource::with_trailer(header, &[key, value]))
+        let spare = swap_spare(None).filter(|it| it.reusable_room() == header.reusable_room());
+        let Some(mut spare) = spare else {
+            return Block::allocate(header, key, value);
+        };
+        // SAFETY: a spare was never lent, and `allocate` padded it to the room that this needs.
+        unsafe { spare.overwrite(header, &[key, value]) };
+        Block(ManuallyDrop::new(spare))
+    }
+
+    fn allocate(header: Header, key: &[u8], value: &[u8]) -> Block {
+        let padding = &[0; WORD][..(key.len() + value.len()).wrapping_neg() % WORD];
+        Block(ManuallyDrop::new(Resource::with_trailer(header, &[key, value, padding])))
+    }
+
+    /// The resource, to make another reference to.
+    #[inline]
+    pub fn lend(&self) -> &Resource<Header> {
+        // Readers of a hot key would otherwise all write to it.
+        if !self.0.is_lent.load(Relaxed) {
+            self.0.is_lent.store(true, Relaxed);
+        }
+        &self.0
     }
 
     #[inline]
     pub fn nodes(&self) -> usize {
         self.0.nodes as usize
-    }
-
-    #[inline]
-    pub fn as_ptr(&self) -> *const c_void {
-        self.0.as_ptr()
     }
 
     #[inline]
@@ -110,19 +157,33 @@ impl Shared for Block {
     }
 
     fn relocated(&self) -> Block {
-        let Header { key_len, trailer_len, nodes, extras: None } = *self.0 else {
+        let Header { key_len, trailer_len, nodes, extras: None, .. } = **self.0 else {
             return self.clone();
         };
-        let (key, value) = self.trailer();
-        Block(Resource::with_trailer(
-            Header { key_len, trailer_len, nodes, extras: None },
-            &[key, value],
-        ))
+        let ((key, value), is_lent) = (self.trailer(), AtomicBool::new(false));
+        Block::allocate(Header { key_len, trailer_len, nodes, is_lent, extras: None }, key, value)
+    }
+}
+
+impl Clone for Block {
+    fn clone(&self) -> Block {
+        Block(ManuallyDrop::new(self.lend().clone()))
+    }
+}
+
+impl Drop for Block {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the field is not used again.
+        let resource = unsafe { ManuallyDrop::take(&mut self.0) };
+        if resource.reusable_room().is_some() {
+            drop(swap_spare(Some(resource)));
+        }
     }
 }
 
 impl Encoder for Block {
     fn encode<'a>(&self, env: Env<'a>) -> Term<'a> {
-        self.0.encode(env)
+        self.lend().encode(env)
     }
 }

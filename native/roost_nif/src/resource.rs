@@ -54,6 +54,21 @@ pub fn open_type<T: Kind>(env: Env, flags: ErlNifResourceFlags) -> bool {
     !opened.is_null()
 }
 
+/// # Safety
+/// `object` must be writable for the value and the trailer.
+#[inline]
+unsafe fn fill<T>(object: NonNull<T>, value: T, trailer: &[&[u8]]) {
+    // SAFETY: as the caller promises.
+    unsafe {
+        object.write(value);
+        let mut at = object.add(1).cast::<u8>();
+        for part in trailer {
+            at.copy_from_nonoverlapping(NonNull::from(*part).cast(), part.len());
+            at = at.add(part.len());
+        }
+    }
+}
+
 /// A counted reference to a resource object.
 pub struct Resource<T>(NonNull<T>);
 
@@ -81,14 +96,19 @@ impl<T: Kind> Resource<T> {
         unsafe {
             let object = sys::enif_alloc_resource(kind.load(Relaxed), size).cast::<T>();
             let object = NonNull::new(object).expect("memory for a resource");
-            object.write(value);
-            let mut at = object.add(1).cast::<u8>();
-            for part in trailer {
-                at.copy_from_nonoverlapping(NonNull::from(*part).cast(), part.len());
-                at = at.add(part.len());
-            }
+            fill(object, value, trailer);
             Resource(object)
         }
+    }
+
+    /// Replaces the value, which is not dropped, and the trailer.
+    ///
+    /// # Safety
+    /// This must be the only reference, and the new trailer no longer than the first.
+    #[inline]
+    pub unsafe fn overwrite(&mut self, value: T, trailer: &[&[u8]]) {
+        // SAFETY: as the caller promises.
+        unsafe { fill(self.0, value, trailer) };
     }
 
     /// # Safety

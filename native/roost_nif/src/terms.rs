@@ -275,7 +275,7 @@ impl Build for Builder<'_> {
         if let Some(owner) = self.owner.filter(|_| len > LONGEST_COPIED_BINARY) {
             // SAFETY: the bytes are the owner's, and stay unchanged until its destructor runs.
             return unsafe {
-                sys::enif_make_resource_binary(self.env, owner.as_ptr(), start.cast(), len)
+                sys::enif_make_resource_binary(self.env, owner.lend().as_ptr(), start.cast(), len)
             };
         }
         let mut term = ErlNifTerm::default();

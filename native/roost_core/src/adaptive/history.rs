@@ -207,6 +207,15 @@ impl History {
         }
     }
 
+    /// Copies about `bytes` of pages to new blocks. Gives the page to go on from.
+    pub fn relocate(&mut self, from: usize, bytes: u64) -> Option<usize> {
+        let count = (bytes as usize).div_ceil(PAGE_LINES * size_of::<Line>());
+        for page in self.filter.pages.iter_mut().skip(from).take(count) {
+            *page = page.clone();
+        }
+        Some(from + count).filter(|&next| next < self.filter.pages.len())
+    }
+
     pub fn contains(&mut self, hash: u32) -> bool {
         self.filter.find(hash).is_some()
             || self.former.as_mut().is_some_and(|(former, _)| former.find(hash).is_some())

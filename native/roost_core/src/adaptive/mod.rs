@@ -145,6 +145,11 @@ impl Adaptive {
         self.history.prefetch(hash);
     }
 
+    /// Moves a slice of the history to new blocks. Gives the page to go on from.
+    pub fn relocate(&mut self, from: usize, bytes: u64) -> Option<usize> {
+        self.history.relocate(from, bytes)
+    }
+
     /// How many absent keys the history holds.
     pub fn remembered(&self) -> u64 {
         self.history.len()

@@ -1,5 +1,5 @@
-//! Compacting: when `holes` have built up, every small entry is copied to a new block. The
-//! allocator puts each in the lowest hole that fits, which leaves its other memory free to return.
+//! Compacting: when `holes` have built up, each shard's small entries and history are copied to new
+//! blocks. The allocator puts each in the lowest hole that fits, which frees its other memory.
 //!
 //! Writes do the work, a little each, so that it keeps pace with them and happens on their threads.
 
@@ -16,7 +16,10 @@ const BYTES_PER_STEP: u64 = 256;
 const IDLE: u64 = u64::MAX;
 const SHARD_SHIFT: u32 = 48;
 
-/// The shard and the position in its table that a pass has reached. Writers that race on it
+/// Positions from here up are pages of the history.
+const HISTORY: u64 = 1 << (SHARD_SHIFT - 1);
+
+/// The shard and the position in it that a pass has reached. Writers that race on it
 /// repeat a slice, which does no harm.
 pub(super) struct Compaction(AtomicU64);
 
@@ -54,7 +57,14 @@ impl<S: Shared> Cache<S> {
         if position == 0 {
             shard.holes = Holes::default();
         }
-        let next = match shard.table.relocate(position, bytes) {
+        let next = match position.checked_sub(HISTORY) {
+            None => shard.table.relocate(position, bytes).or(Some(HISTORY)),
+            Some(page) => {
+                let next_page = shard.order.adaptive.relocate(page as usize, bytes);
+                next_page.map(|page| HISTORY + page as u64)
+            }
+        };
+        let next = match next {
             Some(position) => index << SHARD_SHIFT | position,
             None if index + 1 < self.shards.len() as u64 => (index + 1) << SHARD_SHIFT,
             None => IDLE,

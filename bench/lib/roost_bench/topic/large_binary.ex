@@ -11,6 +11,7 @@ defmodule RoostBench.Topic.LargeBinary do
   def run(options) do
     next = Work.cycle(Work.draws(:uniform, @keys, Work.batch_size()))
     jobs = for contender <- Contender.core(), do: {contender.name(), next, &contender.get_all/1}
+    jobs = jobs ++ [{"Roost with few collections", next, &get_all_collecting_seldom/1}]
 
     rows =
       for size <- @sizes do
@@ -22,5 +23,11 @@ defmodule RoostBench.Topic.LargeBinary do
       end
 
     Report.table(options, "large_binary", "get of a binary, by its size: ns per call", rows)
+  end
+
+  # The VM collects a process for every 370 KB of binaries that it has been handed.
+  defp get_all_collecting_seldom(keys) do
+    Process.flag(:min_bin_vheap_size, 1_000_000_000)
+    Contender.Roost.get_all(keys)
   end
 end

@@ -3,7 +3,6 @@
 
 use std::any::Any;
 use std::ffi::{CStr, c_void};
-use std::marker::PhantomData;
 use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{self, NonNull};
@@ -170,18 +169,20 @@ impl<T> Encoder for Resource<T> {
     }
 }
 
-/// A resource that never dies, and so keeps its type usable even once the module is purged.
-pub struct Original<T>(TypeSlot, PhantomData<T>);
+/// A resource that keeps its type usable, even once the module is purged.
+pub struct Original<T: Kind> {
+    kind: TypeSlot,
+    _resource: Resource<T>,
+}
 
 impl<T: Kind> Original<T> {
     pub fn new(value: T) -> Original<T> {
         let kind = TypeSlot::new(T::slot().load(Relaxed));
-        std::mem::forget(Resource::of_type(&kind, value, &[]));
-        Original(kind, PhantomData)
+        Original { _resource: Resource::of_type(&kind, value, &[]), kind }
     }
 
     pub fn with_same_type(&self, value: T) -> Resource<T> {
-        Resource::of_type(&self.0, value, &[])
+        Resource::of_type(&self.kind, value, &[])
     }
 }
 

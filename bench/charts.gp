@@ -25,26 +25,17 @@ set style data histograms
 set style histogram clustered gap 1.5
 set style fill solid noborder
 
-array Races[3] = ["get", "mixed", "put"]
-array Titles[3] = ["get", "90% get, 10% put", "put of a new key (only Roost evicts)"]
+array Races[2] = ["get", "mixed"]
+array Titles[2] = ["get, on 1 scheduler", "90% get, 10% put, on 2 schedulers"]
+array Schedulers[2] = [1, 2]
 set ylabel "ns per call (lower is better)"
 do for [race=1:|Races|] {
     name = Races[race]
     if (present(name)) {
-        do for [schedulers=1:2] {
-            set output svg(sprintf("%s_%d", name, schedulers))
-            set title sprintf("%s, on %d scheduler%s", Titles[race], schedulers, schedulers > 1 ? "s" : "")
-            plot for [c=6:last_column(name)] rows(name, sprintf("^[a-z]*,%d,", schedulers)) using c:xtic(1)
-        }
+        set output svg(name)
+        set title Titles[race]
+        plot for [c=6:last_column(name)] rows(name, sprintf("^[a-z]*,%d,", Schedulers[race])) using c:xtic(1)
     }
-}
-
-if (present("latency")) {
-    set output svg("latency")
-    set title "get, 99.9th percentile of single calls"
-    set ylabel "ns (lower is better)"
-    array Names[3] = ["Roost", "ETS", "ETS concurrent"]
-    plot for [c=1:|Names|] rows("latency", ",get,".Names[c].",") using "p99.9":xtic(1) title Names[c]
 }
 
 if (present("memory")) {
@@ -52,13 +43,6 @@ if (present("memory")) {
     set title "Resident memory"
     set ylabel "bytes per entry (lower is better)"
     plot for [c=4:6] csv("memory") using c:xtic(1)
-}
-
-if (present("hit_ratio_mean")) {
-    set output svg("hit_ratio_mean")
-    set title "Mean hit ratio over the traces"
-    set ylabel "percent of requests (higher is better)"
-    plot for [c=2:6] csv("hit_ratio_mean") using c:xtic(1)
 }
 
 set style data linespoints
@@ -69,14 +53,6 @@ if (present("scale_get")) {
     set xlabel "million entries"
     set ylabel "ns per call (lower is better)"
     plot for [c=7:9] rows("scale_get", "^integer,.*,zipf,") using ($2 / 1e6):c
-}
-
-if (present("herd")) {
-    set output svg("herd")
-    set title "Releasing the callers that share one load"
-    set xlabel "thousand callers"
-    set ylabel "ms"
-    plot [0:*] csv("herd") using ($1 / 1000):"release_ms" title "Roost"
 }
 
 if (present("churn")) {

@@ -5,7 +5,7 @@
 %% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
 -module(roost_cycle).
 
--export([enter/1, leave/1, is_own/2, is_any_own/1, unless_cyclic/3, hold_for/2, awaited_by/2]).
+-export([enter/1, leave/1, is_any_own/1, unless_cyclic/3, hold_for/2, awaited_by/2]).
 
 -export_type([held/0]).
 
@@ -43,13 +43,8 @@ holds() ->
     end.
 
 
-%% Whether this process is already loading the key that it was just given a new lease for, as
+%% Whether this process is already loading a key that it was just given a new lease for, as
 %% happens when its first lease was cancelled or timed out. A key's hash differs between caches.
--spec is_own(roost_nif:ticket(), roost:key()) -> boolean().
-is_own(Ticket, Key) ->
-    is_any_own([{Ticket, Key}]).
-
-
 -spec is_any_own(held()) -> boolean().
 is_any_own(Leases) ->
     case holds() of

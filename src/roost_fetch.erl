@@ -60,11 +60,7 @@ inherit(Acquired, Ticket, Request, Deadline) ->
 
 
 load(#request{key = Key} = Request, Ticket) ->
-    {Outcome, _Micros} = Ran =
-        case roost_cycle:is_own(Ticket, Key) of
-            true -> {{error, cycle}, 0};
-            false -> roost_loader:run(Request, [{Ticket, Key}])
-        end,
+    {Outcome, _Micros} = Ran = roost_loader:run(Request, [{Ticket, Key}]),
     roost_loader:settle(Request, Ticket, Ran, load),
     roost_loader:result(Outcome).
 

@@ -76,11 +76,7 @@ load([], _Request) ->
 load(Leased, Request) ->
     Keys = [ Key || {_Ticket, Key} <- Leased ],
     Held = [ Lease || {{_, _}, _Key} = Lease <- Leased ],
-    {Outcome, Micros} =
-        case roost_cycle:is_any_own(Held) of
-            true -> {{error, cycle}, 0};
-            false -> roost_loader:run_batch(Keys, Request, Held)
-        end,
+    {Outcome, Micros} = roost_loader:run_batch(Keys, Request, Held),
     Share = Micros div length(Keys),
     Settle = fun({Ticket, Key}) ->
                      roost_loader:settle(Request#request{key = Key}, Ticket, {part(Key, Outcome), Share}, load)

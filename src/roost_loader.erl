@@ -19,12 +19,19 @@
 %% Runs the loader of one key, under the leases `Held'. Gives its outcome and the microseconds it took.
 -spec run(#request{}, roost_cycle:held()) -> {outcome(), non_neg_integer()}.
 run(#request{key = Key} = Request, Held) ->
-    timed({key, Key}, Request, Held).
+    unless_own({key, Key}, Request, Held).
 
 
 -spec run_batch([roost:key()], #request{}, roost_cycle:held()) -> {outcome(), non_neg_integer()}.
 run_batch(Keys, Request, Held) ->
-    timed({keys, Keys}, Request, Held).
+    unless_own({keys, Keys}, Request, Held).
+
+
+unless_own(Subject, Request, Held) ->
+    case roost_cycle:is_any_own(Held) of
+        true -> {{error, cycle}, 0};
+        false -> timed(Subject, Request, Held)
+    end.
 
 
 timed(Subject, #request{cache = Cache} = Request, Held) ->

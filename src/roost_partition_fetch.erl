@@ -139,11 +139,7 @@ load(Agents, Acquired, Fetch) ->
         [] ->
             {ok, #{}};
         Keys ->
-            {Outcome, Micros} =
-                case roost_cycle:is_any_own(Held) of
-                    true -> {{error, cycle}, 0};
-                    false -> run(Keys, Held, Fetch)
-                end,
+            {Outcome, Micros} = run(Keys, Held, Fetch),
             settle(Agents, Outcome, Micros div length(Keys)),
             result(Keys, Outcome, Fetch)
     end.

@@ -45,11 +45,11 @@ serve(#view{local = Local} = View, #{keys := Keys, attempt := Attempt, caller :=
     end.
 
 
-acquire(View, #request{cache = Local, key = Key, timeout = Timeout, refresh_after = Age, tags = Tags}, Attempt) ->
+acquire(View, #request{cache = Local, key = Key, timeout = Timeout, refresh_after = Age, tags = Tags} = Request, Attempt) ->
     Acquired = case {roost_partition_owner:owns(View, Key), Attempt} of
                    {false, _} -> moved;
                    {true, first} -> roost_native:call_running(acquire, [Local, Key, Timeout, Age, Tags, true]);
-                   {true, again} -> roost_native:call_running(acquire, [Local, Key, Timeout, infinity, Tags, false]);
+                   {true, again} -> roost_fetch:acquire(Request, again);
                    {true, reload} -> roost_native:call_running(acquire_reload, [Local, Key, Timeout, Age, Tags, self()])
                end,
     case Acquired of

@@ -1,56 +1,26 @@
 //! Entries are moved when sizes shift, and only then.
 
+mod probe;
 mod support;
 
-use std::sync::Arc;
-
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Lifetime, Payload, Shared, Turn};
+use probe::{Probe, write};
+use roost_core::{Bounds, Cache, Condition, Config, Draft, Lifetime, Turn};
 use support::{Host, POLICIES};
 
-/// Its value is its key. It knows its size, and how often it was moved.
-#[derive(Clone)]
-struct Block(Arc<([u8; 4], u64, u32)>);
-
-impl Shared for Block {
-    fn key(&self) -> &[u8] {
-        &self.0.0
-    }
-
-    fn value(&self) -> &[u8] {
-        &self.0.0
-    }
-
-    fn footprint(&self) -> u64 {
-        self.0.1
-    }
-
-    fn relocated(&self) -> Block {
-        Block(Arc::new((self.0.0, self.0.1, self.0.2 + 1)))
-    }
-}
-
-fn write(cache: &Cache<Block>, keys: std::ops::Range<u32>, size: u64) {
-    for key in keys.map(u32::to_le_bytes) {
-        let draft = Draft::new(Payload::Shared(Block(Arc::new((key, size, 0)))));
-        cache.put(cache.key(&key), draft, Condition::Always, &mut Turn::long()).unwrap();
-    }
-    cache.check_invariants();
-}
-
 /// How many entries of `size` there are, and how many of them were moved.
-fn census(cache: &Cache<Block>, size: u64) -> (usize, usize) {
+fn census(cache: &Cache<Probe>, size: u64) -> (usize, usize) {
     let entries = cache.top(usize::MAX);
-    let blocks = entries.iter().filter_map(|it| it.payload.shared()).filter(|it| it.0.1 == size);
-    blocks.fold((0, 0), |(all, moved), block| (all + 1, moved + usize::from(block.0.2 > 0)))
+    let blocks = entries.iter().filter_map(|it| it.payload.shared()).filter(|it| it.size == size);
+    blocks.fold((0, 0), |(all, moved), block| (all + 1, moved + usize::from(block.moves > 0)))
 }
 
 #[test]
 fn steady_sizes_move_nothing_and_a_shift_moves_the_survivors() {
     let cache = Cache::new(Config { seed: Some(1), ..Config::new(Bounds::bytes(16 << 20)) });
-    write(&cache, 0..200_000, 200);
+    write(&cache, 0..200_000, 200, Turn::long);
     assert_eq!(census(&cache, 200).1, 0);
 
-    write(&cache, 200_000..202_000, 30_000);
+    write(&cache, 200_000..202_000, 30_000, Turn::long);
     let (survivors, moved) = census(&cache, 200);
     assert!(survivors > 1000 && moved > survivors * 9 / 10, "{moved} of {survivors} moved");
 }

@@ -1,42 +1,17 @@
 //! Long work lets the host pace each entry that it frees.
 
-use std::cell::Cell;
+mod probe;
 
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Lifetime, Payload, Shared, Turn};
-
-thread_local!(static PACED: Cell<u64> = const { Cell::new(0) });
-
-#[derive(Clone)]
-struct Block([u8; 4]);
-
-impl Shared for Block {
-    fn key(&self) -> &[u8] {
-        &self.0
-    }
-
-    fn value(&self) -> &[u8] {
-        &[]
-    }
-
-    fn footprint(&self) -> u64 {
-        100
-    }
-
-    fn pace_freeing(bytes: u64) {
-        PACED.set(PACED.get() + bytes / 100);
-    }
-}
+use probe::{PACED_BYTES, Probe, write};
+use roost_core::{Bounds, Cache, Config, Lifetime, Turn};
 
 /// How many of 3,000 entries were paced by `work`. The writes before it were brief, and evicted.
-fn paced_by(notify: bool, work: fn(&Cache<Block>, &mut Turn<Block>)) -> u64 {
+fn paced_by(notify: bool, work: fn(&Cache<Probe>, &mut Turn<Probe>)) -> u64 {
     let ttl = Lifetime::Millis(60_000);
     let cache = Cache::new(Config { notify, ttl, ..Config::new(Bounds::entries(3000)) });
-    for key in (0..4000).map(u32::to_le_bytes) {
-        let draft = Draft::new(Payload::Shared(Block(key)));
-        cache.put(cache.key(&key), draft, Condition::Always, &mut Turn::brief()).unwrap();
-    }
+    write(&cache, 0..4000, 100, Turn::brief);
     work(&cache, &mut Turn::long());
-    PACED.take()
+    PACED_BYTES.take() / 100
 }
 
 #[test]
@@ -46,7 +21,7 @@ fn every_kind_of_long_work_is_paced_and_brief_work_is_not() {
         assert_eq!(paced_by(notify, |cache, turn| cache.clear(turn)), 3000);
         assert_eq!(paced_by(notify, |cache, _| assert!(cache.stop())), 3000);
         assert_eq!(paced_by(notify, |cache, turn| cache.resize(Some(1000), None, turn)), 2000);
-        let purge = |cache: &Cache<Block>, turn: &mut Turn<Block>| {
+        let purge = |cache: &Cache<Probe>, turn: &mut Turn<Probe>| {
             cache.clock.advance(100_000);
             cache.purge(cache.clock.now(), &mut 0, turn).unwrap();
         };

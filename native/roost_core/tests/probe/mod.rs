@@ -1,0 +1,48 @@
+//! A block of any stated size that records what the core does with it.
+
+#![allow(dead_code, reason = "each test program uses a part")]
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use roost_core::{Cache, Condition, Draft, Payload, Shared, Turn};
+
+thread_local!(pub static PACED_BYTES: Cell<u64> = const { Cell::new(0) });
+
+#[derive(Clone)]
+pub struct Probe {
+    key: [u8; 4],
+    pub size: u64,
+    pub moves: u32,
+}
+
+impl Shared for Probe {
+    fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    fn value(&self) -> &[u8] {
+        &[]
+    }
+
+    fn footprint(&self) -> u64 {
+        self.size
+    }
+
+    fn relocated(&self) -> Probe {
+        Probe { moves: self.moves + 1, ..*self }
+    }
+
+    fn pace_freeing(bytes: u64) {
+        PACED_BYTES.set(PACED_BYTES.get() + bytes);
+    }
+}
+
+/// Each write takes a new `turn`.
+pub fn write(cache: &Cache<Probe>, keys: Range<u32>, size: u64, turn: fn() -> Turn<Probe>) {
+    for key in keys.map(u32::to_le_bytes) {
+        let draft = Draft::new(Payload::Shared(Probe { key, size, moves: 0 }));
+        cache.put(cache.key(&key), draft, Condition::Always, &mut turn()).unwrap();
+    }
+    cache.check_invariants();
+}

@@ -67,8 +67,11 @@ spend(Tuple, Depth, Left) when is_tuple(Tuple) ->
 spend(Map, Depth, Left) when is_map(Map) ->
     Parts = first_parts(maps:next(maps:iterator(Map)), Depth),
     lists:foldl(fun(Part, Rest) -> spend(Part, Depth - 1, Rest) end, Left - 1, Parts);
-spend(_Leaf, _Depth, Left) ->
-    Left - 1.
+spend(Other, Depth, Left) ->
+    case roost_term:fields(Other) of
+        {ok, Fields} -> lists:foldl(fun(Part, Rest) -> spend(Part, Depth - 1, Rest) end, Left - 1, Fields);
+        error -> Left - 1
+    end.
 
 
 first_parts({Key, Value, Rest}, Count) when Count > 0 -> [Key, Value | first_parts(maps:next(Rest), Count - 1)];

@@ -3,20 +3,29 @@
 %% can unfold to terabytes when it is copied.
 -module(roost_term).
 
--export([hidden_bytes/2, is_sendable/1, wire_bytes/2]).
+-export([hidden_bytes/2, is_sendable/1, wire_bytes/2, fields/1]).
 
 %% An upper bound for what one term and the word that points to it take on a heap.
 -define(NODE_BYTES,      16).
 -define(HANDLE_BYTES,    64).
 -define(LARGEST_MESSAGE, (1 bsl 30)).
 
+%% The most that a byte of the external format takes on a heap.
+-define(HEAP_BYTES_PER_BYTE, 16).
+
+%% Of a type that OTP 25 does not have, such as a native record.
+-define(IS_NEW_TYPE(Term),
+        not (is_atom(Term) orelse is_number(Term) orelse is_bitstring(Term) orelse is_list(Term) orelse
+             is_tuple(Term) orelse is_map(Term) orelse is_function(Term) orelse is_reference(Term) orelse
+             is_pid(Term) orelse is_port(Term))).
+
 %% Up to this size one walk is enough.
 -define(MODEST_BYTES, 65536).
 -define(ANY_BYTES,    (1 bsl 58)).
 
 
-%% The bytes that a term's closures, bitstrings and bignums keep alive. Whether they are over the
-%% limit must be the same for equal keys, so there a slice of a binary counts only for itself.
+%% The bytes that a term's closures, native records, bitstrings and bignums keep alive. Whether they
+%% are over the limit must be the same for equal keys, so there a slice counts only for itself.
 -spec hidden_bytes(term(), non_neg_integer()) -> non_neg_integer() | too_large.
 hidden_bytes(Term, Limit) ->
     Modest = min(Limit, ?MODEST_BYTES),
@@ -55,7 +64,7 @@ is_sendable(Term) ->
 
 
 %% Takes the term's bytes from `Left'. A term is `kept' whole; `sent'; put on the `wire'; or
-%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what closures hold.
+%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what it can't see into.
 spend(Term, How, Left) ->
     case Left - own_bytes(Term, How) of
         Rest when Rest >= 0 -> spend_parts(Term, How, Rest);
@@ -71,9 +80,30 @@ spend_parts(Map, How, Left) when is_map(Map) ->
     maps:fold(fun(Key, Value, Rest) -> spend(Value, How, spend(Key, How, Rest)) end, Left, Map);
 spend_parts(Fun, How, Left) when is_function(Fun) ->
     {env, Captured} = erlang:fun_info(Fun, env),
-    spend(Captured, case How of {packed, Inside} -> Inside; _ -> How end, Left);
+    spend(Captured, inside(How), Left);
+spend_parts(Term, How, Left) when ?IS_NEW_TYPE(Term) ->
+    case fields(Term) of
+        {ok, Fields} -> spend(Fields, inside(How), Left - 2 * ?HANDLE_BYTES);
+        error -> spend([], How, Left - ?HEAP_BYTES_PER_BYTE * erlang:external_size(Term))
+    end;
 spend_parts(_Leaf, _How, Left) ->
     Left.
+
+
+inside({packed, How}) -> How;
+inside(How) -> How.
+
+
+%% The names and values of a native record's fields.
+-spec fields(term()) -> {ok, [term()]} | error.
+fields(Term) when ?IS_NEW_TYPE(Term) ->
+    try
+        {ok, lists:append([ [Name, records:get(Name, Term)] || Name <- records:get_field_names(Term) ])}
+    catch
+        error:_NoRecord -> error
+    end;
+fields(_Term) ->
+    error.
 
 
 spend_elements(_Tuple, 0, _How, Left) ->

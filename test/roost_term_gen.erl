@@ -2,7 +2,7 @@
 %% equal terms with different insides, which a cache has to take for the same key.
 -module(roost_term_gen).
 
--export([recipe/0, leaves/0, build/2]).
+-export([recipe/0, leaves/0, build/2, has_native_records/0]).
 
 -define(PROPER_NO_TRANS, true).
 -include_lib("proper/include/proper.hrl").
@@ -22,7 +22,11 @@ recipe(Size) ->
                {1, {list, Parts, {term, []}}},
                {1, {list, Parts, Part}},
                {1, {map, oneof([0, 1, 30, 31, 32, 33, 70]), Parts}},
-               {1, {closure, Part}}]).
+               {1, {closure, Part}} | [ {1, {record, elements([box, bag]), Parts}} || has_native_records() ]]).
+
+
+has_native_records() ->
+    list_to_integer(erlang:system_info(otp_release)) >= 29.
 
 
 leaf() ->
@@ -67,6 +71,7 @@ leaves() ->
              fun lists:sort/2],
     Bits = [<<>>, <<0:1>>, <<0:7>>, <<0:8>>, <<0:9>>, <<1:1>>, <<"a">>, <<1:8000>>, <<1:8001>>],
     [ {term, Term} || Term <- Edges ++ Plain ] ++
+    [ {record, Name, Parts} || has_native_records(), Name <- [box, bag], Parts <- [[], [{term, 1}], [{term, 1.0}]] ] ++
     [ {bits, Bitstring} || Bitstring <- Bits ] ++
     [ {local, Kind, Which} || Kind <- [pid, port, reference, alias, atomics, cache], Which <- [1, 2] ] ++
     [ {remote, Kind, Creation} || Kind <- [pid, port, reference], Creation <- [1, 2] ].
@@ -96,6 +101,9 @@ build({map, Padding, Parts}, Way) ->
 build({closure, Part}, Way) ->
     Captured = build(Part, Way),
     fun() -> Captured end;
+build({record, Name, Parts}, Way) ->
+    Fields = [ {list_to_atom([$a + N]), build(Part, Way)} || {N, Part} <- lists:enumerate(Parts) ],
+    build({term, records:create(?MODULE, Name, Fields, #{is_exported => true})}, Way);
 build({remote, Kind, Creation}, _Way) ->
     Node = <<119, 9, "elsewhere">>,
     binary_to_term(case Kind of

@@ -78,7 +78,7 @@ close_keys_match_exactly_when_equal_test_() ->
               fun(Leaf) -> {list, [{tuple, [Leaf]}], Leaf} end,
               fun(Leaf) -> {map, 1, [Leaf]} end,
               fun(Leaf) -> {map, 33, [Leaf]} end,
-              fun(Leaf) -> {closure, Leaf} end],
+              fun(Leaf) -> {closure, Leaf} end | [ fun(Leaf) -> {record, box, [Leaf]} end || roost_term_gen:has_native_records() ]],
     Mismatches = fun(Place) ->
                          [Stored, Asked] = [ [ build(Place(Leaf), Way) || Leaf <- Leaves ] || Way <- [0, 1] ],
                          [ {A, B} || A <- Stored, B <- Asked, not matches_as_erlang_does(A, B) ]

@@ -4,8 +4,8 @@ use std::mem::{MaybeUninit, transmute};
 use std::sync::LazyLock;
 
 use roost_codec::{Build, Inspect, View};
-use rustler::sys::{self, ErlNifEnv, ErlNifTerm, ErlNifTermType as Type};
-use rustler::{Encoder, Env, OwnedEnv, Term};
+use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
+use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
 use crate::block::{Block, LONGEST_COPIED_BINARY};
 use crate::kept::Kept;
@@ -94,13 +94,21 @@ impl<'a> Inspector<'a> {
         if self.is_measured { view } else { View::Integer(0) }
     }
 
-    #[cold]
-    fn view_bignum(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
-        let modest = (-MODEST_BIGNUM).encode(self.env)..MODEST_BIGNUM.encode(self.env);
-        if modest.contains(&self.term(term)) {
-            View::Serial
-        } else {
+    #[inline(never)]
+    fn view_rare(&mut self, term: Term<'a>) -> View<'a, ErlNifTerm> {
+        if term.is_ref() || term.is_port() {
+            View::Opaque
+        } else if term.is_pid() {
+            Constant::of(term).map_or(View::Opaque, |pid| View::Constant(pid.0))
+        } else if term.is_number() {
+            let modest = (-MODEST_BIGNUM).encode(self.env)..MODEST_BIGNUM.encode(self.env);
+            if modest.contains(&term) { View::Serial } else { self.once_measured(View::Serial) }
+        } else if term > NewBinary::new(self.env, 0).into() {
+            // No test tells a bitstring from a type that is new, but bitstrings sort last.
             self.once_measured(View::Serial)
+        } else {
+            // Funs, native records, and any type that a later OTP adds.
+            self.once_measured(View::Opaque)
         }
     }
 }
@@ -108,59 +116,43 @@ impl<'a> Inspector<'a> {
 impl<'a> Inspect<'a> for Inspector<'a> {
     type Term = ErlNifTerm;
 
+    /// Asks for each known type in turn, since `enif_term_type` aborts the VM on a type that it
+    /// does not know.
     #[inline(always)]
     fn view(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
         let env = self.raw();
         // SAFETY: see the type's comment. What the VM points to lives as long as the environment.
         unsafe {
-            match term_type(env, term) {
-                kind if kind == Type::ERL_NIF_TERM_TYPE_ATOM as u32 => {
-                    View::Constant(to_word(term))
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_INTEGER as u32 => {
-                    let mut value = 0;
-                    match sys::enif_get_int64(env, term, &mut value) {
-                        0 => self.view_bignum(term),
-                        _ => View::Integer(value),
-                    }
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_BITSTRING as u32 => {
-                    let mut binary = MaybeUninit::uninit();
-                    if sys::enif_inspect_binary(env, term, binary.as_mut_ptr()) == 0 {
-                        return self.once_measured(View::Serial);
-                    }
-                    let binary = binary.as_ptr();
-                    View::Binary(slice_at((*binary).data, (*binary).size))
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_TUPLE as u32 => {
-                    let (mut arity, mut elements) = (0, std::ptr::null());
-                    sys::enif_get_tuple(env, term, &mut arity, &mut elements);
-                    View::Tuple(slice_at(elements, arity as usize))
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_LIST as u32 => View::List,
-                kind if kind == Type::ERL_NIF_TERM_TYPE_MAP as u32 => {
-                    let mut size = 0;
-                    sys::enif_get_map_size(env, term, &mut size);
-                    View::Map(size)
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_FLOAT as u32 => {
-                    let mut value = 0.0;
-                    sys::enif_get_double(env, term, &mut value);
-                    let is_plain_zero = value == 0.0 && self.role == Role::Key && *HAS_ONE_ZERO;
-                    View::Float(if is_plain_zero { 0.0 } else { value })
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_PID as u32 => {
-                    Constant::of(self.term(term)).map_or(View::Opaque, |pid| View::Constant(pid.0))
-                }
-                kind if kind == Type::ERL_NIF_TERM_TYPE_REFERENCE as u32
-                    || kind == Type::ERL_NIF_TERM_TYPE_PORT as u32 =>
-                {
-                    View::Opaque
-                }
-                // Funs, and any type that a later OTP adds.
-                _ => self.once_measured(View::Opaque),
+            let mut integer = 0;
+            if sys::enif_get_int64(env, term, &mut integer) != 0 {
+                return View::Integer(integer);
+            }
+            if sys::enif_is_atom(env, term) != 0 {
+                return View::Constant(to_word(term));
+            }
+            let (mut arity, mut elements) = (0, std::ptr::null());
+            if sys::enif_get_tuple(env, term, &mut arity, &mut elements) != 0 {
+                return View::Tuple(slice_at(elements, arity as usize));
+            }
+            let mut binary = MaybeUninit::uninit();
+            if sys::enif_inspect_binary(env, term, binary.as_mut_ptr()) != 0 {
+                let binary = binary.as_ptr();
+                return View::Binary(slice_at((*binary).data, (*binary).size));
+            }
+            let mut size = 0;
+            if sys::enif_get_map_size(env, term, &mut size) != 0 {
+                return View::Map(size);
+            }
+            if sys::enif_is_list(env, term) != 0 {
+                return View::List;
+            }
+            let mut float = 0.0;
+            if sys::enif_get_double(env, term, &mut float) != 0 {
+                let is_plain_zero = float == 0.0 && self.role == Role::Key && *HAS_ONE_ZERO;
+                return View::Float(if is_plain_zero { 0.0 } else { float });
             }
         }
+        self.view_rare(self.term(term))
     }
 
     #[inline]
@@ -207,24 +199,6 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     fn identity(&self, term: ErlNifTerm) -> u64 {
         to_word(term)
     }
-}
-
-/// `enif_term_type` as a number, since a later OTP may return one that rustler's enum lacks.
-#[cfg(not(target_os = "macos"))]
-#[inline(always)]
-unsafe fn term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32 {
-    unsafe extern "C" {
-        fn enif_term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32;
-    }
-    // SAFETY: the caller passes a term of `env`.
-    unsafe { enif_term_type(env, term) }
-}
-
-/// There the VM's functions are reached only through rustler's table.
-#[cfg(target_os = "macos")]
-unsafe fn term_type(env: *mut ErlNifEnv, term: ErlNifTerm) -> u32 {
-    // SAFETY: the caller passes a term of `env`.
-    unsafe { sys::enif_term_type(env, term) as u32 }
 }
 
 /// The VM may give any pointer with a length of zero.

@@ -56,7 +56,7 @@ fn work(size: u32, steps: u32) {
     for step in 0..steps {
         insert(&cache, size + step);
         let bytes = (step.wrapping_mul(2_654_435_761) % (size / 2)).to_le_bytes();
-        black_box(cache.get(Reader::GUEST, cache.key(&bytes), |_| ()));
+        black_box(cache.get(Reader::GUEST, cache.key(&bytes), |_| ()).ok());
     }
     std::mem::forget(cache);
 }

@@ -166,13 +166,12 @@ impl<S: Shared> Entry<S> {
         high << WRITTEN_LOW_BITS | self.times.load(Relaxed) & WRITTEN_LOW_MASK
     }
 
-    /// Moves the deadline later, never past the limit. Safe beside other readers.
-    pub(crate) fn extend(&self, deadline: u64) {
+    /// Moves the deadline later, never past the limit, and gives the former one if it moved. Safe
+    /// beside other readers.
+    pub(crate) fn extend(&self, deadline: u64) -> Option<u64> {
         let times = self.times.load(Relaxed);
         let extended = deadline.min(self.limit()) << WRITTEN_LOW_BITS | times & WRITTEN_LOW_MASK;
-        if extended > times {
-            self.times.fetch_max(extended, Relaxed);
-        }
+        (extended > times).then(|| self.times.fetch_max(extended, Relaxed) >> WRITTEN_LOW_BITS)
     }
 
     pub(crate) fn set_deadline(&mut self, deadline: u64, limit: u64) {

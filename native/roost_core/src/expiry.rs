@@ -1,8 +1,8 @@
 //! Finds expired entries without an index entry for each.
 //!
 //! Every group of slots keeps a lower bound on its deadlines, and a tree keeps the lowest bound of
-//! each segment. Removing an entry or extending its life leaves a bound too low; it is corrected
-//! when it falls due. So the cost follows the number of writes and expiries, not the table's size.
+//! each segment. Removing a group's earliest entry, or extending its life, corrects the group's
+//! bound at once. The segment's is corrected when it falls due, in one step for hundreds of entries.
 
 use crate::clock::NEVER;
 

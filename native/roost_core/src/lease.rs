@@ -40,8 +40,7 @@ impl Ticket {
 
 pub(crate) struct Lease<S> {
     pub key: Payload<S>,
-    /// `None` after a failed reload: the lease then only keeps the next reload from starting.
-    pub owner: Option<Owner>,
+    pub owner: Owner,
     /// When it stops holding the key.
     pub until: u64,
     /// How many tag deletions the shard had seen when the load began.
@@ -50,8 +49,6 @@ pub(crate) struct Lease<S> {
     pub tags: Vec<u64>,
     /// Whether anyone waits for it.
     pub watched: bool,
-    /// Reloads of this key that have failed in a row.
-    pub failures: u32,
 }
 
 /// One shard's leases, by key hash and id.

@@ -10,6 +10,7 @@
 //! also caps the work of a call, so that a host with a deadline can move it to another thread.
 
 mod adaptive;
+mod back_off;
 mod budget;
 mod cache;
 mod clock;
@@ -33,7 +34,8 @@ mod turn;
 
 pub use budget::Bounds;
 pub use cache::{
-    Acquired, Cache, Committed, Condition, Draft, Key, Listed, LoadTerms, Outcome, Ranked, Stats,
+    Acquired, Cache, Committed, Condition, Draft, Key, Listed, LoadTerms, Miss, Outcome, Ranked,
+    Stats,
 };
 pub use clock::{Clock, Lifetime};
 pub use config::{Admit, Config, Favor, PolicyKind};

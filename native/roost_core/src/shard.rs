@@ -4,14 +4,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ahash::RandomState;
 
+use crate::back_off::BackOffs;
 use crate::budget::Claim;
-use crate::holes::Holes;
+use crate::holes::SizeChanges;
 use crate::lease::Leases;
 use crate::policy::{Arrival, Order, Policy};
 use crate::prefetch::prefetch_end;
 use crate::table::{Place, Table};
 use crate::tags::TagIndex;
 use crate::{Bounds, Cause, Entry, Key, Shared, Tags, Turn};
+
+/// Changing a large tag index waits for memory several times.
+const STEPS_PER_TAG: u64 = 3;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Counts {
@@ -29,7 +33,8 @@ pub(crate) struct Shard<S> {
     /// What the entries are charged, together.
     pub bytes: u64,
     bookkeeping: u64,
-    pub holes: Holes,
+    pub size_changes: SizeChanges,
+    pub back_offs: BackOffs,
     pub counts: Counts,
     pub leases: Leases<S>,
     pub order: Order,
@@ -43,7 +48,8 @@ impl<S: Shared> Shard<S> {
             table: Table::new(),
             bytes: 0,
             bookkeeping,
-            holes: Holes::default(),
+            size_changes: SizeChanges::default(),
+            back_offs: BackOffs::default(),
             counts: Counts::default(),
             leases: Leases::new(),
             order,
@@ -88,9 +94,9 @@ impl<S: Shared> Shard<S> {
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) {
-        self.for_each_tag(&entry, TagIndex::add);
+        self.for_each_tag(&entry, TagIndex::add, turn);
         self.bytes += arrival.size;
-        self.holes.taken(arrival.size - self.bookkeeping);
+        self.size_changes.taken(arrival.size - self.bookkeeping);
         if let Some(place) = old {
             let mark = self.table.get(place).mark.load(Relaxed);
             *entry.mark.get_mut() = self.order.rewrite(mark, arrival);
@@ -115,21 +121,28 @@ impl<S: Shared> Shard<S> {
 
     #[inline(always)]
     fn account_for(&mut self, gone: Entry<S>, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
-        self.for_each_tag(&gone, TagIndex::remove);
+        self.for_each_tag(&gone, TagIndex::remove, turn);
         let bytes = self.size_of(&gone);
         self.bytes -= bytes;
-        self.holes.freed(bytes - self.bookkeeping);
+        self.size_changes.freed(bytes - self.bookkeeping);
+        self.back_offs.end(gone.hash, claim);
         claim.gain(Bounds { entries: 1, bytes });
-        // A large entry takes long to free and to unindex, so it counts as several steps.
-        let _ = turn.spend(bytes.min(1 << 16) >> 9);
+        // A large entry takes long to free, so it counts as several steps.
+        turn.charge(bytes.min(1 << 16) >> 9);
         turn.removed.push((cause, gone));
     }
 
     #[inline]
-    fn for_each_tag(&mut self, entry: &Entry<S>, change: fn(&mut TagIndex, u64, u32)) {
+    fn for_each_tag(
+        &mut self,
+        entry: &Entry<S>,
+        change: fn(&mut TagIndex, u64, u32),
+        turn: &mut Turn<S>,
+    ) {
         if let Some(tags) = entry.tags() {
             for tag in tags.iter() {
                 change(&mut self.tag_index, self.hasher.hash_one(tag), entry.hash);
+                turn.charge(STEPS_PER_TAG);
             }
         }
     }

@@ -8,7 +8,7 @@ use crate::{Cause, Entry, Payload};
 const BRIEF_STEPS: u64 = 1024;
 
 /// Steps between two releases of a shard's lock.
-pub(crate) const STEPS_PER_LOCK: usize = 128;
+pub(crate) const STEPS_PER_LOCK: u64 = 128;
 
 /// The call needs more work than its turn allows. Nothing is half done: repeat it in a long turn.
 #[derive(Debug, PartialEq, Eq)]
@@ -51,9 +51,23 @@ impl<S> Turn<S> {
         self.spent
     }
 
+    #[cold]
+    fn has_collected(&self) -> bool {
+        let is_evicting = || self.removed.iter().any(|(cause, _)| *cause == Cause::Evicted);
+        self.evicted.as_ref().is_some_and(|evicted| !evicted.is_empty() || is_evicting())
+    }
+
+    /// Counts work that is done already.
+    #[inline]
+    pub(crate) fn charge(&mut self, steps: u64) {
+        self.spent = self.spent.saturating_add(steps);
+    }
+
+    /// Counts work that is about to be done, unless the turn is over.
     #[inline]
     pub(crate) fn spend(&mut self, steps: u64) -> Result<(), Busy> {
-        self.spent = self.spent.saturating_add(steps);
-        if self.spent > self.allowed { Err(Busy) } else { Ok(()) }
+        self.charge(steps);
+        // Starting over would lose what was collected. The size of the write bounds what is left.
+        if self.spent > self.allowed && !self.has_collected() { Err(Busy) } else { Ok(()) }
     }
 }

@@ -26,6 +26,20 @@ fn steady_sizes_move_nothing_and_a_shift_moves_the_survivors() {
 }
 
 #[test]
+fn a_steady_mix_of_sizes_moves_next_to_nothing() {
+    for (mebibytes, lanes) in [(256, 8), (256, 64), (16, 2)] {
+        let bounds = Bounds::bytes(mebibytes << 20);
+        let cache = Cache::new(Config { seed: Some(1), lanes, ..Config::new(bounds) });
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut mix = |keys| probe::write_sized(&cache, keys, || rng.u64(1000..40_000), Turn::long);
+        mix(0..200_000);
+        probe::MOVES.set(0);
+        mix(200_000..400_000);
+        assert!(probe::MOVES.get() < 10_000, "{} moves in {mebibytes} MiB", probe::MOVES.get());
+    }
+}
+
+#[test]
 fn moved_entries_keep_their_values_tags_and_deadlines() {
     let value = |key: u32| vec![key as u8; [0, 60, 900][key as usize % 3]];
     for policy in POLICIES {

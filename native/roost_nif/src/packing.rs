@@ -18,12 +18,18 @@ const VALUE_BYTES: usize = (1 << 30) + BINARY_OVERHEAD;
 /// What a normal scheduler packs.
 const BRIEF: Limits = Limits { bytes: reaper::LARGE_BYTES as usize, nodes: BRIEF_NODES };
 
+/// The most tags that a normal scheduler indexes for one entry.
+const BRIEF_TAGS: usize = 256;
+
 /// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
 const PLAIN_BYTES: usize = 1024;
 
 /// Copying this many bytes of a closure or a binary costs about as much as a node.
 const HIDDEN_BYTES_PER_NODE: usize = 16;
 const BYTES_PER_NODE: usize = 64;
+
+/// The work of starting on a tag, and of hashing and sorting it for a load.
+const NODES_PER_TAG: usize = 8;
 
 #[derive(Default)]
 pub struct Scratch {
@@ -113,6 +119,7 @@ impl<'a> Call<'a> {
         if HAS_OPTIONS {
             ttl = if self.is(3, atoms::default()) { None } else { Some(self.lifetime(3)?) };
             let Ok(packed) = self.tags(4)? else { return Ok(Draft::too_large()) };
+            self.stay_if(packed.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
             tags = packed;
         }
         let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
@@ -151,6 +158,7 @@ impl<'a> Call<'a> {
             let Some(tag) = tag else { return Ok(Err(Overrun)) };
             Tags::<Block>::append(&mut bytes, &self.scratch.key);
             all.packed.nodes += tag.packed.nodes;
+            self.report(NODES_PER_TAG);
             self.stay_if(all.packed.nodes <= BRIEF_NODES)?;
             if let Some(kept) = tag.kept {
                 all.kept.get_or_insert_default().share(&kept);

@@ -69,7 +69,7 @@ impl Tally {
 fn serve(cache: &Cache<Object>, request: &Request) -> bool {
     let object = Object { key: request.key.to_le_bytes(), size: request.size };
     let key = cache.key(&object.key);
-    let is_hit = cache.get(Reader::GUEST, key, |_| ()).is_some();
+    let is_hit = cache.get(Reader::GUEST, key, |_| ()).is_ok();
     if !is_hit {
         let load_micros = Some(request.load_micros.into());
         let draft = Draft { load_micros, ..Draft::new(Payload::Shared(object.clone())) };

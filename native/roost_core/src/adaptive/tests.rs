@@ -22,7 +22,7 @@ fn put(cache: &Small, key: u32, load_micros: Option<u64>) {
 /// Reads each key, stores it on a miss, and counts the hits.
 fn replay(cache: &Small, keys: impl IntoIterator<Item = u32>) -> usize {
     let is_hit = |key: &u32| {
-        let found = cache.get(Reader::GUEST, cache.key(&key.to_le_bytes()), |_| ());
+        let found = cache.get(Reader::GUEST, cache.key(&key.to_le_bytes()), |_| ()).ok();
         found
             .or_else(|| {
                 put(cache, *key, Some(1));

@@ -6,6 +6,9 @@ use crate::sync::Ordering::Relaxed;
 use crate::turn::STEPS_PER_LOCK;
 use crate::{Bounds, Busy, Cache, Cause, Entry, Shared, Turn};
 
+/// The work of making an empty shard and dropping the old one.
+const STEPS_PER_SHARD: u64 = 4;
+
 impl<S: Shared> Cache<S> {
     /// Repeats `step` on a shard until it gives `false`.
     fn in_slices(
@@ -16,11 +19,11 @@ impl<S: Shared> Cache<S> {
     ) -> Result<(), Busy> {
         loop {
             let (mut shard, mut claim) = (self.lock_shard(index), Claim::new(&self.budget));
-            let slice_end = turn.spent() + STEPS_PER_LOCK as u64;
+            let slice_end = turn.spent() + STEPS_PER_LOCK;
             let mut more = true;
             while more && turn.spent() < slice_end {
                 more = step(&mut shard, &mut claim, turn);
-                let _ = turn.spend(1);
+                turn.charge(1);
             }
             claim.release();
             shard.give_way();
@@ -77,10 +80,13 @@ impl<S: Shared> Cache<S> {
     pub fn clear(&self, turn: &mut Turn<S>) {
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
+        self.compaction.forget_holes();
+        turn.charge(STEPS_PER_SHARD * emptied.len() as u64);
         for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
             // Only a listener cares for the cause, which takes a look at the clock.
             let is_told = self.config.notify;
             let cause = if is_told { self.cause_of_deleting(&entry) } else { Cause::Deleted };
+            turn.charge(1 + (entry.footprint() >> 9));
             self.dispose_of(cause, entry, turn);
         }
     }
@@ -90,7 +96,8 @@ impl<S: Shared> Cache<S> {
         let mut shard = self.lock_shard(index);
         let old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;
-        Claim::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes: old.bytes });
+        let bytes = old.bytes + old.back_offs.charged();
+        Claim::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes });
         old
     }
 

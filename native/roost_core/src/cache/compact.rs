@@ -5,7 +5,10 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::holes::Holes;
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+
+use crate::holes::{Holes, SizeChanges};
 use crate::{Cache, Shared, Turn};
 
 /// A write moves this many times its own size, within a range of bytes.
@@ -19,20 +22,32 @@ const SHARD_SHIFT: u32 = 48;
 /// Positions from here up are pages of the history.
 const HISTORY: u64 = 1 << (SHARD_SHIFT - 1);
 
-/// The shard and the position in it that a pass has reached. Writers that race on it
-/// repeat a slice, which does no harm.
-pub(super) struct Compaction(AtomicU64);
+pub(super) struct Compaction {
+    /// The shard and the position in it that a pass has reached. Writers that race on it
+    /// repeat a slice, which does no harm.
+    cursor: AtomicU64,
+    holes: CachePadded<Mutex<Holes>>,
+}
 
 impl Compaction {
     pub fn idle() -> Compaction {
-        Compaction(AtomicU64::new(IDLE))
+        Compaction { cursor: AtomicU64::new(IDLE), holes: CachePadded::default() }
     }
 
-    #[inline]
-    pub fn start(&self) {
-        if self.0.load(Relaxed) == IDLE {
-            self.0.store(0, Relaxed);
+    /// Takes in a shard's changes, unless another's are being taken, and starts a pass if one is due.
+    #[cold]
+    pub fn consider(&self, changes: &mut SizeChanges, held: u64) {
+        let Some(mut holes) = self.holes.try_lock() else { return };
+        holes.absorb(changes);
+        if self.cursor.load(Relaxed) == IDLE && holes.are_too_many(held) {
+            holes.close();
+            self.cursor.store(0, Relaxed);
         }
+    }
+
+    /// The cache was emptied.
+    pub fn forget_holes(&self) {
+        *self.holes.lock() = Holes::default();
     }
 }
 
@@ -40,7 +55,7 @@ impl<S: Shared> Cache<S> {
     /// Takes the share of a pass, if one is under way, that a write of `size` owes.
     #[inline]
     pub(super) fn help_compact(&self, size: u64, turn: &mut Turn<S>) {
-        let cursor = self.compaction.0.load(Relaxed);
+        let cursor = self.compaction.cursor.load(Relaxed);
         if cursor != IDLE {
             self.compact_slice(
                 cursor,
@@ -54,9 +69,6 @@ impl<S: Shared> Cache<S> {
     fn compact_slice(&self, cursor: u64, bytes: u64, turn: &mut Turn<S>) {
         let (index, position) = (cursor >> SHARD_SHIFT, cursor & ((1 << SHARD_SHIFT) - 1));
         let mut shard = self.lock_shard(index as usize);
-        if position == 0 {
-            shard.holes = Holes::default();
-        }
         let next = match position.checked_sub(HISTORY) {
             None => shard.table.relocate(position, bytes).or(Some(HISTORY)),
             Some(page) => {
@@ -69,7 +81,7 @@ impl<S: Shared> Cache<S> {
             None if index + 1 < self.shards.len() as u64 => (index + 1) << SHARD_SHIFT,
             None => IDLE,
         };
-        self.compaction.0.store(next, Relaxed);
-        let _ = turn.spend(bytes / BYTES_PER_STEP);
+        self.compaction.cursor.store(next, Relaxed);
+        turn.charge(bytes / BYTES_PER_STEP);
     }
 }

@@ -1,6 +1,7 @@
 //! Loading a key under a lease, so that one caller loads and a write in between wins.
 
 use super::write::Gate;
+use crate::budget::Claim;
 use crate::lease::Lease;
 use crate::shard::Shard;
 use crate::table::Place;
@@ -9,10 +10,6 @@ use crate::{
     Admit, Busy, Cache, Draft, Key, Lifetime, Outcome, Owner, Payload, Reader, Shared, Tags,
     Ticket, Turn,
 };
-
-/// The wait after a failed reload starts within this range and doubles up to the last, in ms.
-const FIRST_BACK_OFF: (u64, u64) = (50, 1_000);
-const LONGEST_BACK_OFF: u64 = 60_000;
 
 /// Who wants to load, and on what terms.
 pub struct LoadTerms<'a, S> {
@@ -103,7 +100,7 @@ impl<S: Shared> Cache<S> {
         ticket.shard() & (self.shards.len() - 1)
     }
 
-    /// The lease that holds `key` now, for a load or a back-off.
+    /// The lease that holds `key` now.
     fn holding<'a>(&self, shard: &'a Shard<S>, key: Key) -> Option<(u64, &'a Lease<S>)> {
         shard.leases.find(key.hash, key.bytes).filter(|(_, lease)| {
             !self.clock.has_passed(lease.until) && !shard.leases.deleted_since(lease, &lease.tags)
@@ -117,22 +114,21 @@ impl<S: Shared> Cache<S> {
         kept: Payload<S>,
         terms: LoadTerms<S>,
     ) -> Ticket {
-        let failures = shard.leases.cancel(key.hash, key.bytes).map_or(0, |it| it.failures);
+        shard.leases.cancel(key.hash, key.bytes);
         let ticket = Ticket::new(key);
         let lease = self.new_lease(shard, kept, &terms);
-        shard.leases.held.insert(ticket.index(), Lease { failures, ..lease });
+        shard.leases.held.insert(ticket.index(), lease);
         ticket
     }
 
     fn new_lease(&self, shard: &Shard<S>, key: Payload<S>, terms: &LoadTerms<S>) -> Lease<S> {
         Lease {
             key,
-            owner: Some(terms.owner),
+            owner: terms.owner,
             until: terms.timeout.end(self.start_of(terms.timeout)),
             since: shard.leases.deletions(),
             tags: self.tag_hashes(terms.tags),
             watched: false,
-            failures: 0,
         }
     }
 
@@ -152,7 +148,7 @@ impl<S: Shared> Cache<S> {
         if shard.find(key).is_some_and(|(_, entry)| !self.clock.has_passed(entry.deadline())) {
             return Acquired::Present;
         }
-        if let Some((id, &Lease { owner: Some(owner), since, .. })) = self.holding(&shard, key) {
+        if let Some((id, &Lease { owner, since, .. })) = self.holding(&shard, key) {
             let ticket = Ticket { id, spot: Ticket::spot(key) };
             if is_alive(owner) {
                 return Acquired::Loading {
@@ -171,7 +167,11 @@ impl<S: Shared> Cache<S> {
 
     /// Whether a reload of `key` could start now.
     pub fn may_reload(&self, reader: Reader, key: Key) -> bool {
-        self.holding(&self.read_shard(key.shard, reader), key).is_none()
+        self.is_free_to_reload(&self.read_shard(key.shard, reader), key)
+    }
+
+    fn is_free_to_reload(&self, shard: &Shard<S>, key: Key) -> bool {
+        self.holding(shard, key).is_none() && self.clock.has_passed(shard.back_offs.until(key.hash))
     }
 
     /// Leases a key whose value is older than `age`, unless it is being loaded or backs off.
@@ -184,7 +184,7 @@ impl<S: Shared> Cache<S> {
     ) -> Option<Ticket> {
         let mut shard = self.lock_shard(key.shard);
         let (_, entry) = shard.find(key)?;
-        let is_due = self.is_older_than(entry, age) && self.holding(&shard, key).is_none();
+        let is_due = self.is_older_than(entry, age) && self.is_free_to_reload(&shard, key);
         is_due.then(|| self.grant(&mut shard, key, kept, terms))
     }
 
@@ -192,7 +192,7 @@ impl<S: Shared> Cache<S> {
     /// its commit or release will report that it is watched.
     pub fn join(&self, ticket: Ticket) -> bool {
         let mut shard = self.lock_shard(self.shard_of(ticket));
-        let lease = shard.leases.held.get_mut(&ticket.index()).filter(|it| it.owner.is_some());
+        let lease = shard.leases.held.get_mut(&ticket.index());
         let is_held = lease.map(|lease| lease.watched = true).is_some();
         shard.counts.shared_loads += u64::from(is_held);
         is_held
@@ -238,7 +238,7 @@ impl<S: Shared> Cache<S> {
     /// Counts a reload whose process died as failed, unless a waiter has taken over its lease.
     pub fn abandon_reload(&self, ticket: Ticket, owner: Owner, retry_after: u64) {
         let mut shard = self.lock_shard(self.shard_of(ticket));
-        if shard.leases.held.get(&ticket.index()).is_some_and(|it| it.owner == Some(owner)) {
+        if shard.leases.held.get(&ticket.index()).is_some_and(|it| it.owner == owner) {
             self.release_in(&mut shard, ticket, 0, true, Some(retry_after));
         }
     }
@@ -253,38 +253,51 @@ impl<S: Shared> Cache<S> {
     ) -> bool {
         shard.counts.load_failures += u64::from(failed);
         let Some(lease) = end_load(shard, ticket, micros) else { return true };
-        let watched = lease.watched;
-        if let Some(wait) = retry_after {
-            let wait = wait.clamp(FIRST_BACK_OFF.0, FIRST_BACK_OFF.1) << lease.failures.min(16);
-            let until = Lifetime::Millis(wait.min(LONGEST_BACK_OFF)).end(self.clock.now());
-            let failures = lease.failures.saturating_add(1);
-            let resting = Lease { owner: None, until, failures, tags: Vec::new(), ..lease };
-            shard.leases.held.insert(ticket.index(), resting);
+        let (hash, key) = (ticket.index().0, lease.key.key());
+        if let Some(wait) = retry_after
+            && shard.find(Key { bytes: key, hash, shard: ticket.shard() }).is_some()
+        {
+            shard.back_offs.note_failure(
+                hash,
+                wait,
+                self.clock.now(),
+                &mut Claim::new(&self.budget),
+            );
         }
-        watched
+        lease.watched
     }
 
-    /// Drops the leases of owners that are gone, and the back-offs of keys that are.
+    /// Drops the leases of owners that are gone, and the back-offs that have long been over.
     pub fn collect_leases(&self, is_alive: impl Fn(Owner) -> bool) {
         for index in 0..self.shards.len() {
+            self.collect_back_offs(index);
             let mut from = Some((0, 0));
             while let Some(start) = from {
                 let shard = self.read_shard(index, Reader::GUEST);
-                let mut leases = shard.leases.held.range(start..);
-                let slice = leases.by_ref().take(STEPS_PER_LOCK).filter(|&(&(hash, _), lease)| {
-                    let key = Key { bytes: lease.key.key(), hash, shard: index };
-                    lease.owner.is_some() || shard.find(key).is_none()
-                });
-                let mut orphans: Vec<_> = slice.map(|(&at, lease)| (at, lease.owner)).collect();
-                from = leases.next().map(|(&at, _)| at);
+                let mut leases = shard.leases.held.range(start..).map(|(&at, it)| (at, it.owner));
+                let mut orphans: Vec<_> = leases.by_ref().take(STEPS_PER_LOCK as usize).collect();
+                from = leases.next().map(|(at, _)| at);
                 drop(shard);
-                orphans.retain(|(_, owner)| !owner.is_some_and(&is_alive));
+                orphans.retain(|&(_, owner)| !is_alive(owner));
                 for (at, owner) in orphans {
                     let held = &mut self.lock_shard(index).leases.held;
                     if held.get(&at).is_some_and(|lease| lease.owner == owner) {
                         held.remove(&at);
                     }
                 }
+            }
+        }
+    }
+
+    fn collect_back_offs(&self, index: usize) {
+        let mut from = Some(0);
+        while let Some(start) = from {
+            let (shard, now) = (self.read_shard(index, Reader::GUEST), self.clock.now());
+            let hashes;
+            (hashes, from) = shard.back_offs.lapsed(start, STEPS_PER_LOCK as usize, now);
+            drop(shard);
+            for hash in hashes {
+                self.lock_shard(index).back_offs.end(hash, &mut Claim::new(&self.budget));
             }
         }
     }

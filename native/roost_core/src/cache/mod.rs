@@ -30,6 +30,7 @@ use compact::Compaction;
 pub use key::Key;
 pub use list::{Listed, Ranked};
 pub use load::{Acquired, Committed, LoadTerms};
+pub use read::Miss;
 pub use stats::Stats;
 pub use write::{Condition, Draft, Outcome};
 
@@ -181,7 +182,7 @@ impl<S: Shared> Cache<S> {
             assert_eq!(self.earliest[index].load(Relaxed), shard.table.earliest());
             assert_eq!(self.shards[index].len.load(Relaxed), shard.table.len());
             stored.entries += shard.table.len() as u64;
-            stored.bytes += shard.bytes;
+            stored.bytes += shard.bytes + shard.back_offs.charged();
         }
         assert_eq!(self.budget.used(), stored, "the budget counts what is stored");
         assert!(!self.budget.is_exceeded(), "the bounds hold");

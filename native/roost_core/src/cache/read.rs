@@ -6,17 +6,26 @@ use crate::shard::Shard;
 use crate::table::Place;
 use crate::{Cache, Cause, Entry, Key, Lifetime, PolicyKind, Reader, Shared, Turn};
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    Absent,
+    /// The entry is still held, for [`Cache::remove_expired`].
+    Expired,
+}
+
 impl<S: Shared> Cache<S> {
     /// Gives `view` of the key's entry, and counts a use and a hit or miss. `view` runs under the
     /// shard's lock, so it must be brief and must not call the cache.
     #[inline(always)]
-    pub fn get<R>(&self, reader: Reader, key: Key, view: impl FnOnce(&Entry<S>) -> R) -> Option<R> {
-        let Some(found) = self.touch(reader, key, view) else {
-            self.lanes.count_read(reader, false);
-            return None;
-        };
-        self.lanes.count_read(reader, true);
-        Some(found)
+    pub fn get<R>(
+        &self,
+        reader: Reader,
+        key: Key,
+        view: impl FnOnce(&Entry<S>) -> R,
+    ) -> Result<R, Miss> {
+        let found = self.touch(reader, key, view);
+        self.lanes.count_read(reader, found.is_ok());
+        found
     }
 
     /// As [`Cache::get`], but counts neither a hit nor a miss.
@@ -26,44 +35,52 @@ impl<S: Shared> Cache<S> {
         reader: Reader,
         key: Key,
         view: impl FnOnce(&Entry<S>) -> R,
-    ) -> Option<R> {
+    ) -> Result<R, Miss> {
         if !matches!(self.config.policy, PolicyKind::Adaptive) {
             return self.touch_in_order(key, view);
         }
         let shard = self.read_shard(key.shard, reader);
-        let (_, entry) = shard.find(key)?;
-        if self.clock.has_passed(entry.deadline()) {
-            drop(shard);
-            self.remove_if_expired(key);
-            return None;
-        }
+        let (place, entry) = self.find_for_read(&shard, key)?;
         self.learner.hit(&entry.mark, entry.hash);
-        self.renew_idle(entry);
-        Some(view(entry))
+        self.renew_idle(&shard, place, entry);
+        Ok(view(entry))
     }
 
     #[inline(never)]
-    fn touch_in_order<R>(&self, key: Key, view: impl FnOnce(&Entry<S>) -> R) -> Option<R> {
-        self.change_shard(key.shard, &mut Turn::brief(), |shard, claim, turn| {
-            let place = self.find_live(shard, key, claim, turn)?;
-            let entry = shard.table.get(place);
-            shard.order.read(&entry.mark);
-            self.renew_idle(entry);
-            Some(view(entry))
-        })
+    fn touch_in_order<R>(&self, key: Key, view: impl FnOnce(&Entry<S>) -> R) -> Result<R, Miss> {
+        let shard = &mut *self.lock_shard(key.shard);
+        let (place, _) = self.find_for_read(shard, key)?;
+        let entry = shard.table.get(place);
+        shard.order.read(&entry.mark);
+        self.renew_idle(shard, place, entry);
+        Ok(view(entry))
+    }
+
+    #[inline(always)]
+    fn find_for_read<'a>(
+        &self,
+        shard: &'a Shard<S>,
+        key: Key,
+    ) -> Result<(Place, &'a Entry<S>), Miss> {
+        let (place, entry) = shard.find(key).ok_or(Miss::Absent)?;
+        if self.clock.has_passed(entry.deadline()) {
+            Err(Miss::Expired)
+        } else {
+            Ok((place, entry))
+        }
     }
 
     #[cold]
-    fn remove_if_expired(&self, key: Key) {
-        self.change_shard(key.shard, &mut Turn::brief(), |shard, claim, turn| {
+    pub fn remove_expired(&self, key: Key, turn: &mut Turn<S>) {
+        self.change_shard(key.shard, turn, |shard, claim, turn| {
             self.find_live(shard, key, claim, turn);
         });
     }
 
     #[inline]
-    fn renew_idle(&self, entry: &Entry<S>) {
+    fn renew_idle(&self, shard: &Shard<S>, place: Place, entry: &Entry<S>) {
         if let idle @ Lifetime::Millis(_) = self.config.idle_ttl {
-            entry.extend(idle.end(self.start_of(idle)));
+            shard.table.extend(place, entry, idle.end(self.start_of(idle)));
         }
     }
 
@@ -98,8 +115,7 @@ impl<S: Shared> Cache<S> {
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
         let shard = self.read_shard(key.shard, reader);
-        let (_, entry) = shard.find(key)?;
-        (!self.clock.has_passed(entry.deadline())).then(|| view(entry))
+        self.find_for_read(&shard, key).ok().map(|(_, entry)| view(entry))
     }
 
     /// How long the key has left if nothing touches it.

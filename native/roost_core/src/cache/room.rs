@@ -36,7 +36,8 @@ impl<S: Shared> Cache<S> {
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) -> Result<(), Shortage> {
-        for _ in 0..STEPS_PER_LOCK {
+        let slice_end = turn.spent().saturating_add(STEPS_PER_LOCK);
+        while turn.spent() < slice_end {
             turn.spend(1).map_err(|_| Shortage::Busy)?;
             match self.source_for(shard, old.is_some()) {
                 Source::Expired(index) if index == key.shard => {

@@ -177,8 +177,8 @@ impl<S: Shared> Cache<S> {
                 shard.remove(place, Cause::Replaced, &mut claim, turn);
             }
             claim.release();
-            if shard.holes.are_too_many(shard.bytes) {
-                self.compaction.start();
+            if shard.size_changes.are_due() {
+                self.compaction.consider(&mut shard.size_changes, self.used().bytes);
             }
             drop(shard);
             self.help_compact(size.unwrap_or(0), turn);

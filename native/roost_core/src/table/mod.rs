@@ -81,8 +81,18 @@ impl<S: Shared> Table<S> {
         if deadline < before {
             segment.note_deadline(place.slot as usize, deadline);
             self.expiry.lower(place.segment as usize, deadline);
+        } else if deadline > before {
+            segment.forget_deadline(place.slot as usize, before);
         }
         result
+    }
+
+    /// Moves the deadline of the entry at `place` later. Safe beside other readers.
+    #[inline]
+    pub fn extend(&self, place: Place, entry: &Entry<S>, deadline: u64) {
+        if let Some(former) = entry.extend(deadline) {
+            self.segments[place.segment as usize].forget_deadline(place.slot as usize, former);
+        }
     }
 
     #[inline(always)]

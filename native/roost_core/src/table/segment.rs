@@ -1,5 +1,7 @@
 //! A small open-addressed table, quick to rebuild at any size.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use super::group::{Group, SLOTS, label, preferred_slot};
 use crate::clock::NEVER;
 use crate::prefetch::{prefetch, prefetch_line};
@@ -14,7 +16,7 @@ pub struct Segment<S> {
     groups: Box<[Group]>,
     slots: Box<[Option<Entry<S>>]>,
     /// For each group, a time before which none of its entries expires.
-    earliest: Box<[u64]>,
+    earliest: Box<[AtomicU64]>,
     len: usize,
 }
 
@@ -24,7 +26,7 @@ impl<S: Shared> Segment<S> {
         Segment {
             groups: vec![Group::default(); groups].into(),
             slots: (0..groups * SLOTS).map(|_| None).collect(),
-            earliest: vec![NEVER; groups].into(),
+            earliest: (0..groups).map(|_| NEVER.into()).collect(),
             len: 0,
         }
     }
@@ -150,6 +152,7 @@ impl<S: Shared> Segment<S> {
             at = self.after(at);
         }
         self.len -= 1;
+        self.forget_deadline(slot, entry.deadline());
         // One spare group keeps a small segment from rebuilding at every other write.
         if self.len < self.groups.len().saturating_sub(2) * LEAST_PER_GROUP {
             self.rebuild(self.len);
@@ -178,18 +181,29 @@ impl<S: Shared> Segment<S> {
 
     #[inline]
     pub fn note_deadline(&mut self, slot: usize, deadline: u64) {
-        if deadline != NEVER && deadline < self.earliest[slot / SLOTS] {
-            self.earliest[slot / SLOTS] = deadline;
+        if deadline != NEVER {
+            let earliest = self.earliest[slot / SLOTS].get_mut();
+            *earliest = deadline.min(*earliest);
+        }
+    }
+
+    /// Raises a group's bound if `former`, a deadline that no longer applies, was holding it down.
+    /// Readers may race on it: they only extend deadlines, so whichever bound stays is low enough.
+    #[inline]
+    pub fn forget_deadline(&self, slot: usize, former: u64) {
+        if former != NEVER && former <= self.earliest[slot / SLOTS].load(Relaxed) {
+            let deadlines = self.in_group(slot / SLOTS).map(|(_, entry)| entry.deadline());
+            self.earliest[slot / SLOTS].store(deadlines.min().unwrap_or(NEVER), Relaxed);
         }
     }
 
     pub fn earliest(&self) -> u64 {
-        self.earliest.iter().copied().min().unwrap_or(NEVER)
+        self.earliest.iter().map(|it| it.load(Relaxed)).min().unwrap_or(NEVER)
     }
 
     /// Searches the first group that is due: gives an expired slot, or corrects the group's bound.
     pub fn find_expired(&mut self, now: u64) -> Option<usize> {
-        let group = self.earliest.iter().position(|&earliest| earliest <= now)?;
+        let group = self.earliest.iter().position(|earliest| earliest.load(Relaxed) <= now)?;
         let (mut expired, mut earliest_other) = (None, NEVER);
         for (slot, entry) in self.in_group(group) {
             match entry.deadline() {
@@ -197,7 +211,7 @@ impl<S: Shared> Segment<S> {
                 deadline => earliest_other = earliest_other.min(deadline),
             }
         }
-        self.earliest[group] = earliest_other;
+        *self.earliest[group].get_mut() = earliest_other;
         expired
     }
 
@@ -207,7 +221,10 @@ impl<S: Shared> Segment<S> {
             for (slot, entry) in self.in_group(group) {
                 let found = self.find(entry.hash, |other| std::ptr::eq(other, entry));
                 assert_eq!(found.map(|(slot, _)| slot), Some(slot), "an entry can be found");
-                assert!(self.earliest[group] <= entry.deadline(), "a group's bound holds");
+                assert!(
+                    self.earliest[group].load(Relaxed) <= entry.deadline(),
+                    "a group's bound holds"
+                );
             }
         }
     }

@@ -11,8 +11,7 @@ use crate::support::{self, key_bytes, payload};
 
 pub struct Lease {
     ticket: Ticket,
-    /// `None` while a failed reload backs off.
-    owner: Option<Owner>,
+    owner: Owner,
     until: u64,
     tags: Vec<u8>,
     pub deleted_tags: Vec<u8>,
@@ -80,7 +79,7 @@ impl Model<'_> {
                     assert_eq!(acquired, Acquired::Present);
                     None
                 }
-                (acquired, Some(&Lease { ticket, owner: Some(owner), ref deleted_tags, .. })) => {
+                (acquired, Some(&Lease { ticket, owner, ref deleted_tags, .. })) => {
                     let loading =
                         Acquired::Loading { ticket, owner, late: !deleted_tags.is_empty() };
                     let inherited = Acquired::Leased(ticket);
@@ -96,7 +95,7 @@ impl Model<'_> {
         };
         if let Some(ticket) = granted {
             let is_watched = self.lease(key, ticket).is_some();
-            let (owner, until, deleted_tags) = (Some(owner), self.end_of(timeout), Vec::new());
+            let (until, deleted_tags) = (self.end_of(timeout), Vec::new());
             self.loads
                 .held
                 .insert(key, Lease { ticket, owner, until, tags, deleted_tags, is_watched });
@@ -123,11 +122,9 @@ impl Model<'_> {
         let is_watched = self.host.cache.release(ticket, u64::MAX, true, retry_after);
         let lease = self.end_load(key, ticket);
         assert_eq!(is_watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
-        if let Some(lease) = lease.filter(|_| retry_after.is_some()) {
+        if lease.is_some() && retry_after.is_some() && self.entries.contains_key(&key) {
             let may_reload = |key| self.host.cache.may_reload(Reader::GUEST, key);
-            let until = self.end_of(Lifetime::Millis(100));
             assert!(!may_reload(self.host.cache.key(&key_bytes(key))), "a failed reload backs off");
-            self.loads.held.insert(key, Lease { owner: None, until, tags: Vec::new(), ..lease });
             // Failures in a row wait longer than the model knows, so it waits them all out.
             self.host.cache.clock.advance(60_000);
         }
@@ -156,9 +153,6 @@ impl Model<'_> {
     fn collect_leases(&mut self) {
         let dead = self.loads.dead;
         self.host.cache.collect_leases(|owner| Some(owner) != dead);
-        self.loads.held.retain(|key, lease| match lease.owner {
-            Some(owner) => Some(owner) != dead,
-            None => self.entries.contains_key(key),
-        });
+        self.loads.held.retain(|_, lease| Some(lease.owner) != dead);
     }
 }

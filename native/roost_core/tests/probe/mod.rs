@@ -8,6 +8,7 @@ use std::ops::Range;
 use roost_core::{Cache, Condition, Draft, Payload, Shared, Turn};
 
 thread_local!(pub static PACED_BYTES: Cell<u64> = const { Cell::new(0) });
+thread_local!(pub static MOVES: Cell<u64> = const { Cell::new(0) });
 
 #[derive(Clone)]
 pub struct Probe {
@@ -30,6 +31,7 @@ impl Shared for Probe {
     }
 
     fn relocated(&self) -> Probe {
+        MOVES.set(MOVES.get() + 1);
         Probe { moves: self.moves + 1, ..*self }
     }
 
@@ -40,8 +42,17 @@ impl Shared for Probe {
 
 /// Each write takes a new `turn`.
 pub fn write(cache: &Cache<Probe>, keys: Range<u32>, size: u64, turn: fn() -> Turn<Probe>) {
+    write_sized(cache, keys, || size, turn);
+}
+
+pub fn write_sized(
+    cache: &Cache<Probe>,
+    keys: Range<u32>,
+    mut size: impl FnMut() -> u64,
+    turn: fn() -> Turn<Probe>,
+) {
     for key in keys.map(u32::to_le_bytes) {
-        let draft = Draft::new(Payload::Shared(Probe { key, size, moves: 0 }));
+        let draft = Draft::new(Payload::Shared(Probe { key, size: size(), moves: 0 }));
         cache.put(cache.key(&key), draft, Condition::Always, &mut turn()).unwrap();
     }
     cache.check_invariants();

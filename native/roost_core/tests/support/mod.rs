@@ -104,7 +104,13 @@ impl Host {
     }
 
     pub fn get_as(&self, reader: Reader, key: u32) -> Option<Vec<u8>> {
-        self.with_key(key, |key| self.cache.get(reader, key, value_of))
+        self.with_key(key, |key| {
+            let found = self.cache.get(reader, key, value_of);
+            if found == Err(Miss::Expired) {
+                self.cache.remove_expired(key, &mut Turn::long());
+            }
+            found.ok()
+        })
     }
 
     pub fn get(&self, key: u32) -> Option<Vec<u8>> {

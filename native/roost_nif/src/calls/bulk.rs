@@ -15,7 +15,6 @@ const LIST_NODES: usize = 4096;
 pub fn clear(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Write)?;
     call.stay_if(!instance.is_large())?;
-    call.report(instance.cache.used().entries as usize * 8);
     call.with_turn(instance, |turn| instance.cache.clear(turn));
     call.reply(atoms::ok())
 }

@@ -4,7 +4,7 @@ use roost_codec::{Inspect, View};
 use roost_core::{Acquired, Draft, Lifetime, LoadTerms, Owner, Tags, Ticket};
 use rustler::Encoder;
 
-use super::read::{Found, read_packed};
+use super::read::{Found, after_miss, read_packed};
 use crate::atoms;
 use crate::block::Block;
 use crate::call::{Access, Call, Fault, Reply};
@@ -72,11 +72,14 @@ pub fn acquire(call: &mut Call) -> Reply {
         (Found::of(env, entry, rebuilding), is_old)
     };
     match if is_first { cache.get(reader, key, view) } else { cache.touch(reader, key, view) } {
-        Some((found, true)) if cache.may_reload(reader, key) => {
+        Ok((found, true)) if cache.may_reload(reader, key) => {
             found.reply(call, Some(atoms::stale()))
         }
-        Some((found, _)) => found.reply(call, Some(atoms::ok())),
-        None => lease(call, instance, &parts, timeout, tags.as_ref()),
+        Ok((found, _)) => found.reply(call, Some(atoms::ok())),
+        Err(miss) => {
+            after_miss(call, instance, miss);
+            lease(call, instance, &parts, timeout, tags.as_ref())
+        }
     }
 }
 
@@ -104,8 +107,7 @@ fn lease(
             Acquired::Present => {}
         }
         let (reader, (key, rebuilding)) = (call.reader, call.key_and_rebuilding());
-        if let Some(found) =
-            cache.touch(reader, cache.key(key), |it| Found::of(env, it, rebuilding))
+        if let Ok(found) = cache.touch(reader, cache.key(key), |it| Found::of(env, it, rebuilding))
         {
             return found.reply(call, Some(atoms::ok()));
         }

@@ -1,6 +1,6 @@
 //! Reading one key.
 
-use roost_core::{Entry, Payload};
+use roost_core::{Entry, Miss, Payload};
 use rustler::sys::ErlNifTerm;
 use rustler::{Atom, Encoder, Env, NewBinary, Term};
 
@@ -58,7 +58,19 @@ impl Found {
 pub fn read_packed(call: &mut Call, instance: &Instance) -> Option<Found> {
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
-    cache.get(reader, cache.key(key), |entry| Found::of(env, entry, rebuilding))
+    let found = cache.get(reader, cache.key(key), |entry| Found::of(env, entry, rebuilding));
+    found.map_err(|miss| after_miss(call, instance, miss)).ok()
+}
+
+#[inline]
+pub fn after_miss(call: &mut Call, instance: &Instance, miss: Miss) {
+    #[cold]
+    fn remove_expired(call: &mut Call, instance: &Instance) {
+        call.with_key(instance, |key, turn| instance.cache.remove_expired(key, turn));
+    }
+    if miss == Miss::Expired {
+        remove_expired(call, instance);
+    }
 }
 
 #[inline(always)]

@@ -85,7 +85,7 @@ pub fn put_saved(call: &mut Call) -> Reply {
     reply_to(call, outcome, atoms::exists)
 }
 
-/// A push can't start over once it has evicted, so it picks its scheduler beforehand.
+/// A push can't start over once it has evicted, so a large one moves to a dirty scheduler first.
 pub fn push(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Write)?;
     let (cache, Some(key)) = (&instance.cache, call.key()?) else {
@@ -95,12 +95,12 @@ pub fn push(call: &mut Call) -> Reply {
     let tags = draft.tags.iter().map(|tags| &tags.0);
     let bytes: u64 = draft.payload.iter().chain(tags).map(|it| it.footprint()).sum();
     call.stay_if(bytes <= BRIEF_PUSH_BYTES)?;
-    call.with_turn(instance, |turn| cache.purge(cache.clock.now(), &mut 0, turn))?;
 
-    let mut turn = Turn::long();
+    let mut turn = call.new_turn();
     turn.evicted = Some(Vec::new());
-    let outcome = cache.put(cache.key(&call.scratch.key), draft, Condition::Always, &mut turn)?;
+    let outcome = cache.put(cache.key(&call.scratch.key), draft, Condition::Always, &mut turn);
     call.end_turn(instance, &turn);
+    let outcome = outcome?;
     let Some(evicted) = turn.evicted.filter(|_| outcome == Outcome::Stored) else {
         return reply_to(call, outcome, atoms::exists);
     };

@@ -1,0 +1,73 @@
+//! The waits after failed reloads, which keep a source that is down from being asked at each hit.
+//!
+//! A wait belongs to an entry and ends with it. It takes only room that is free, since old values
+//! are needed most while their source is down.
+
+use std::collections::BTreeMap;
+
+use crate::budget::Claim;
+use crate::{Bounds, Lifetime};
+
+/// The wait starts within this range and doubles up to the longest, in milliseconds.
+const FIRST_WAIT: (u64, u64) = (50, 1_000);
+const LONGEST_WAIT: u64 = 60_000;
+
+/// A shard keeps this many without charge, so that a full cache has some too.
+const UNCHARGED: usize = 64;
+/// A B-tree item at the tree's lowest load.
+const BYTES_EACH: u64 = 48;
+const ROOM: Bounds = Bounds { entries: 0, bytes: BYTES_EACH };
+
+struct BackOff {
+    until: u64,
+    /// The reloads that have failed in a row.
+    failures: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct BackOffs {
+    /// Keys of equal hash share a wait, which can only delay a reload.
+    by_hash: BTreeMap<u32, BackOff>,
+    /// When so many keys fail that there is no room to note one, all of the shard's wait with it.
+    all_until: u64,
+}
+
+impl BackOffs {
+    pub fn charged(&self) -> u64 {
+        self.by_hash.len().saturating_sub(UNCHARGED) as u64 * BYTES_EACH
+    }
+
+    /// The time before which the key is not to be reloaded.
+    pub fn until(&self, hash: u32) -> u64 {
+        self.by_hash.get(&hash).map_or(self.all_until, |back_off| back_off.until)
+    }
+
+    pub fn note_failure(&mut self, hash: u32, first_wait: u64, now: u64, claim: &mut Claim) {
+        let failures = self.by_hash.get(&hash).map_or(0, |back_off| back_off.failures);
+        let wait = first_wait.clamp(FIRST_WAIT.0, FIRST_WAIT.1) << failures.min(16);
+        let until = Lifetime::Millis(wait.min(LONGEST_WAIT)).end(now);
+        if failures == 0 && self.by_hash.len() >= UNCHARGED {
+            if !claim.secure(ROOM) {
+                self.all_until = until;
+                return;
+            }
+            claim.spend(ROOM);
+        }
+        self.by_hash.insert(hash, BackOff { until, failures: failures.saturating_add(1) });
+    }
+
+    #[inline]
+    pub fn end(&mut self, hash: u32, claim: &mut Claim) {
+        if self.by_hash.remove(&hash).is_some() && self.by_hash.len() >= UNCHARGED {
+            claim.gain(ROOM);
+        }
+    }
+
+    /// Among `count` keys from the hash `from`, those that nobody has tried again long after their
+    /// wait ended. Also gives the hash to go on from.
+    pub fn lapsed(&self, from: u32, count: usize, now: u64) -> (Vec<u32>, Option<u32>) {
+        let mut waits = self.by_hash.range(from..);
+        let lapsed = waits.by_ref().take(count).filter(|(_, it)| it.until + LONGEST_WAIT <= now);
+        (lapsed.map(|(&hash, _)| hash).collect(), waits.next().map(|(&hash, _)| hash))
+    }
+}

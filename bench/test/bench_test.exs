@@ -19,6 +19,7 @@ defmodule RoostBenchTest do
         {Topic.Latency, "latency", "p99.9"},
         {Topic.Memory, "memory", "Roost / ETS"},
         {Topic.Churn, "churn", "resident / max_bytes"},
+        {Topic.SizeMix, "size_mix", "mix / mean"},
         {Topic.Scale, "scale_get", "speedup"},
         {Topic.Cluster, "cluster_read", "times_erpc"},
         {Topic.Stalls, "stalls", "longest_gap_ms"}

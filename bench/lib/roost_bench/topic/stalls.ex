@@ -12,6 +12,8 @@ defmodule RoostBench.Topic.Stalls do
       term: &large_terms/1,
       purge: &purge/1,
       tag: &delete_tag/1,
+      tagged: &tagged_puts/1,
+      room: &making_room/1,
       save: &save_and_stop/1,
       collect: &collect/1
     ]
@@ -79,6 +81,40 @@ defmodule RoostBench.Topic.Stalls do
   defp delete_tag(scaled) do
     {cache, entries} = large_cache(scaled, tags: [:all])
     [Watch.call("delete_tag of #{entries}", fn -> :ok = Roost.delete_tag(cache, :all) end)]
+  end
+
+  defp tagged_puts(scaled) do
+    for {tags, entries} <- [{50, scaled.(50_000)}, {1024, scaled.(2000)}] do
+      cache = Roost.new(max_entries: entries)
+
+      Watch.call("put #{2 * entries} entries of #{tags} tags", fn ->
+        Enum.each(
+          1..(2 * entries),
+          &Roost.put(cache, &1, &1, tags: Enum.to_list(&1..(&1 + tags - 1)))
+        )
+      end)
+    end
+  end
+
+  defp making_room(scaled) do
+    {live, expired} = {scaled.(3_000_000), scaled.(1_000_000)}
+    idle = Roost.new(max_entries: live, idle_ttl: 600_000)
+    fill(idle, live)
+    :roost_nif.advance_clock(idle, 400_000)
+    Enum.each(1..live, &Roost.get(idle, &1))
+    timed = Roost.new(max_entries: expired, ttl: 600_000)
+    fill(timed, expired)
+
+    [
+      Watch.call("put among #{live} live with an idle_ttl", fn ->
+        :roost_nif.advance_clock(idle, 400_000)
+        :ok = Roost.put(idle, :new, 1)
+      end),
+      Watch.call("push among #{expired} expired", fn ->
+        :roost_nif.advance_clock(timed, 700_000)
+        {:ok, []} = Roost.push(timed, :new, 1)
+      end)
+    ]
   end
 
   defp save_and_stop(scaled) do

@@ -1,6 +1,6 @@
 %% @private
 %% Events for a host application that has `telemetry'. Handlers can only be attached through that
-%% module, so while it is not loaded nobody is listening.
+%% module and its application, so while either is absent nobody is listening.
 -module(roost_telemetry).
 -behaviour(gen_server).
 
@@ -9,11 +9,21 @@
 
 
 %% Runs a load inside the span `[roost, load]'.
--spec load(roost:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
+-spec load(roost_nif:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
 load(Cache, {Name, Subject}, Load) ->
-    Metadata = #{cache => Cache, Name => Subject},
+    Metadata = #{cache => label(roost_native:target(Cache)), Name => Subject},
     Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
     telemetry:span([roost, load], Metadata, Spanned).
+
+
+%% A named cache goes by its name, as in its stats, however the caller reached it.
+label(Name) when is_atom(Name) ->
+    Name;
+label(Handle) ->
+    case roost_native:call_running(info, [Handle]) of
+        #{name := Name} -> Name;
+        _ -> Handle
+    end.
 
 
 result({store, _Value, _Options}) -> ok;
@@ -21,15 +31,22 @@ result({ok, _Value}) -> ignore;
 result({error, _Reason}) -> error.
 
 
-is_present() ->
-    erlang:function_exported(telemetry, span, 3).
+%% Until its table's process runs, the library logs a warning for each event and each lookup.
+%% A version without that module can't be asked, and is taken to be running.
+is_running() ->
+    erlang:module_loaded(telemetry) andalso
+    (whereis(telemetry_handler_table) =/= undefined orelse
+     code:ensure_loaded(telemetry_handler_table) =/= {module, telemetry_handler_table}).
 
 
 %% A span costs more than the rest of a miss, even with no handler. The library has no quick public
 %% way to ask for one, so where its own lookup is not to be had the span is always emitted.
 -spec watches_loads() -> boolean().
 watches_loads() ->
-    is_present() andalso
+    is_running() andalso may_have_handler() andalso erlang:function_exported(telemetry, span, 3).
+
+
+may_have_handler() ->
     try
         has_handler([roost, load, stop]) orelse has_handler([roost, load, start]) orelse has_handler([roost, load, exception])
     catch
@@ -64,7 +81,7 @@ handle_cast(_Request, State) ->
 
 -spec handle_info(term(), []) -> {noreply, [], timeout()}.
 handle_info(timeout, State) ->
-    is_present() andalso lists:foreach(fun emit_stats/1, roost_nif:names()),
+    is_running() andalso erlang:function_exported(telemetry, execute, 3) andalso lists:foreach(fun emit_stats/1, roost_nif:names()),
     {noreply, State, interval()};
 handle_info(_Other, State) ->
     {noreply, State, interval()}.

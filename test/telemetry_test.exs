@@ -23,6 +23,16 @@ defmodule Roost.TelemetryTest do
                end
              end)
 
+  # The library's own lookup, which like the real one complains until its process runs.
+  @handler_table (quote do
+                    defmodule :telemetry_handler_table do
+                      def list_for_event(_event) do
+                        Process.whereis(__MODULE__) || send(:observer, :complaint)
+                        [:handler]
+                      end
+                    end
+                  end)
+
   defp with_telemetry(flags \\ [], fun) do
     in_new_vm([flags: flags], fn ->
       Process.register(self(), :observer)
@@ -63,6 +73,56 @@ defmodule Roost.TelemetryTest do
       resume(loader, {:ok, 1})
       shared_outcome([loader | waiters])
       assert [start: _, stop: _] = load_events()
+    end)
+  end
+
+  test "nothing is asked of the library while it is loaded but not started" do
+    with_telemetry(~w(-roost stats_interval infinity), fn ->
+      Code.compile_quoted(@handler_table)
+      {:ok, _} = Roost.start_cache(:watched)
+
+      load_and_report = fn key ->
+        {:ok, _} = Roost.fetch(:watched, key, &{:ok, &1})
+        send(:roost_telemetry, :timeout)
+        :sys.get_state(:roost_telemetry)
+      end
+
+      load_and_report.(:before)
+      refute_received _
+
+      {:ok, table} = Agent.start(fn -> nil end, name: :telemetry_handler_table)
+      load_and_report.(:during)
+      assert [start: _, stop: _] = load_events()
+      assert_received {[:roost, :stats], _, _}
+
+      Agent.stop(table)
+      load_and_report.(:after)
+      refute_received _
+    end)
+  end
+
+  test "a load goes by its cache's name if there is one, however the cache was reached" do
+    with_telemetry(fn ->
+      named =
+        for mode <- [:none, :invalidate, :partition],
+            {:ok, handle} = Roost.start_cache(mode, cluster: mode),
+            cache <- [mode, handle],
+            do: {cache, mode}
+
+      private = Roost.new()
+
+      for {cache, label} <- [{private, private} | named] do
+        [key, other] = [make_ref(), make_ref()]
+        Roost.fetch(cache, key, &{:ok, &1})
+        Roost.fetch_many(cache, [other], fn _ -> {:ok, %{}} end)
+        advance(cache, 10)
+        Roost.fetch(cache, key, &{:ok, &1}, refresh_after: 5)
+
+        for _kind <- [:load, :batch, :reload], event <- [:start, :stop] do
+          assert_receive {[:roost, :load, ^event], _, metadata}
+          assert metadata.cache == label
+        end
+      end
     end)
   end
 

@@ -1,6 +1,5 @@
 //! Guards on the small traces, in `$ROOST_TRACES` or in `../shared/traces` beside the repository.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use roost_core::{Bounds, Cache, Config, Favor};
@@ -10,16 +9,8 @@ use roost_sim::traces::{Baseline, baselines, for_each_row, trace};
 
 const LARGE: [&str; 3] = ["orm-busy", "scarab-recs", "w106"];
 
-/// The directory of traces. A test that gets none passes, and this says that it was skipped.
-fn traces_for(test: &str) -> Option<PathBuf> {
-    let beside = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/traces");
-    let directory = std::env::var_os("ROOST_TRACES").map_or_else(beside, PathBuf::from);
-    if !directory.exists() {
-        // The test harness captures `eprintln!`, but not a direct write.
-        let notice = format!("\nskipped the trace test of {test}: no {}\n", directory.display());
-        std::io::stderr().write_all(notice.as_bytes()).unwrap();
-    }
-    directory.exists().then_some(directory)
+fn traces() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(env!("ROOST_TRACES_DIR"))
 }
 
 fn small_rows(directory: &Path, group: &str) -> Vec<Baseline> {
@@ -29,8 +20,9 @@ fn small_rows(directory: &Path, group: &str) -> Vec<Baseline> {
 }
 
 #[test]
+#[cfg_attr(no_traces, ignore = "no traces in $ROOST_TRACES or ../shared/traces")]
 fn the_means_hold_and_no_row_falls_far_behind() {
-    let Some(directory) = traces_for("hit ratios") else { return };
+    let directory = traces();
     for (group, least_lead) in [("service", 0.6), ("classic", 0.0)] {
         let leads = for_each_row(&directory, &small_rows(&directory, group), |row, requests| {
             let lead =
@@ -49,8 +41,9 @@ fn the_means_hold_and_no_row_falls_far_behind() {
 }
 
 #[test]
+#[cfg_attr(no_traces, ignore = "no traces in $ROOST_TRACES or ../shared/traces")]
 fn the_forecast_is_within_three_points() {
-    let Some(directory) = traces_for("the forecast") else { return };
+    let directory = traces();
     let checked = for_each_row(&directory, &small_rows(&directory, "service"), |row, requests| {
         for (multiple, told, real) in forecast_and_truth(row.entries, requests).unwrap() {
             assert!((told - real).abs() < 3.0, "{} x{multiple}: {told} for {real}", row.trace);
@@ -60,8 +53,9 @@ fn the_forecast_is_within_three_points() {
 }
 
 #[test]
+#[cfg_attr(no_traces, ignore = "no traces in $ROOST_TRACES or ../shared/traces")]
 fn under_a_byte_bound_each_favor_beats_the_best_peer_in_its_measure() {
-    let Some(directory) = traces_for("byte bounds") else { return };
+    let directory = traces();
     let requests = trace(&directory, "adaptsize").unwrap();
     // Requests hit by GDSF, and bytes hit by the better of Caffeine and S3-FIFO.
     for (mebibytes, hits, bytes) in [(1, 28.27, 24.66), (8, 37.75, 34.27), (32, 42.52, 37.82)] {

@@ -65,8 +65,10 @@ defmodule Roost.FetchStressTest do
   defp step(action, _key, %{callers: []} = round) when action in [:release, :kill_caller],
     do: round
 
-  defp step(:release, _key, round),
-    do: send(elem(Enum.random(round.callers), 0), :release) && round
+  defp step(:release, _key, round) do
+    send(elem(Enum.random(round.callers), 0), :release)
+    round
+  end
 
   defp step(:kill_caller, _key, round) do
     {pid, _, _} = Enum.random(round.callers)

@@ -64,7 +64,7 @@ the_loader_runs_in_the_caller([A, _, C] = Peers, Cache) ->
 
 waiters_share_a_failure([A, B, _] = Peers, Cache) ->
     Key = key_of(B, Cache),
-    Fetch = fun() -> catch roost:fetch(Cache, Key, fun() -> {ok, again} end) end,
+    Fetch = fun() -> roost_cluster_nodes:attempt(fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end) end) end,
     Load = hold_load(A, Cache, Key, []),
     ?assertEqual([{error, down}], lists:usort(with_waiters(Peers, 2, B, Fetch, fun() -> end_load(A, Load, {error, down}) end))),
     Crash = hold_load(A, Cache, Key, []),

@@ -4,7 +4,7 @@
 %% works across a split. A node's name holds its port, so this module can be their epmd.
 -module(roost_cluster_nodes).
 
--export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0]).
+-export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1]).
 -export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, connect/1, cut/2, on/2, name/1]).
 -export([start_cache/2, start_cache/3, await_members/2, await/1, relay/1, hold_load/4, end_load/3]).
 -export([start_link/0, register_node/3, listen_port_please/2, port_please/2, address_please/3, names/1]).
@@ -24,7 +24,7 @@ suite(Options, Tests) ->
                   try
                       Test(Peers, Cache)
                   after
-                      [ on(Peer, fun() -> catch roost:stop_cache(Cache) end) || Peer <- Peers ]
+                      [ on(Peer, fun() -> attempt(fun() -> roost:stop_cache(Cache) end) end) || Peer <- Peers ]
                   end
           end,
     Title = fun(Test) -> {name, Name} = erlang:fun_info(Test, name), atom_to_list(Name) end,
@@ -32,6 +32,17 @@ suite(Options, Tests) ->
      fun() -> [start(), start(), start()] end,
      fun(Peers) -> lists:foreach(fun stop/1, Peers) end,
      fun(Peers) -> [ {Title(Test), {timeout, 120, fun() -> Run(Peers, Test) end}} || Test <- Tests ] end}.
+
+
+%% Gives what the `catch' operator would, which OTP 29 deprecates.
+attempt(Fun) ->
+    try
+        Fun()
+    catch
+        throw:Thrown -> Thrown;
+        exit:Reason -> {'EXIT', Reason};
+        error:Reason:Stacktrace -> {'EXIT', {Reason, Stacktrace}}
+    end.
 
 
 %% Adds a node with the cache.
@@ -112,7 +123,7 @@ distribute(Peer) ->
 
 
 stop(Peer) ->
-    catch peer:stop(Peer),
+    _ = attempt(fun() -> peer:stop(Peer) end),
     ok.
 
 
@@ -209,7 +220,7 @@ hold_load(Peer, Cache, Key, Options) ->
        fun() ->
                Test = self(),
                Loader = fun() -> Test ! loading, receive {return, Last} when is_function(Last) -> Last(); {return, Result} -> Result end end,
-               Pid = spawn(fun() -> Got = (catch roost:fetch(Cache, Key, Loader, Options)), receive {tell, To} -> To ! {got, Got} end end),
+               Pid = spawn(fun() -> Got = attempt(fun() -> roost:fetch(Cache, Key, Loader, Options) end), receive {tell, To} -> To ! {got, Got} end end),
                receive loading -> Pid end
        end).
 

@@ -114,7 +114,7 @@ a_cache_rejoins_after_each_kind_of_restart([A, B, _] = Peers, Cache) ->
                       Keys = lists:seq(1, 30),
                       {ok, _} = on(A, fun() -> roost:fetch_many(Cache, Keys, fun(_) -> {ok, maps:from_keys(Keys, old)} end) end),
                       Old = on(A, fun() -> Relay = roost_cluster_nodes:relay(Cache), Kill(), Relay end),
-                      await(fun() -> on(A, fun() -> New = (catch roost_cluster_nodes:relay(Cache)), is_pid(New) andalso New =/= Old end) end),
+                      await(fun() -> on(A, fun() -> New = roost_cluster_nodes:attempt(fun() -> roost_cluster_nodes:relay(Cache) end), is_pid(New) andalso New =/= Old end) end),
                       await_members(Peers, Cache),
                       ?assertEqual(0, on(A, fun() -> roost:size(Cache) end)),
                       ?assertEqual(ok, on(B, fun() -> ok = roost:delete_many(Cache, Keys), roost:sync(Cache) end))

@@ -26,7 +26,8 @@ defmodule Roost.SnapshotBetweenVMsTest do
     %{folder: folder, path: path} = context
     vm = start_vm()
     monitor = Process.unlink(vm) && Process.monitor(vm)
-    os_pid = run_in(vm, fn -> keep_saving(path) && System.pid() end)
+    os_pid = run_in(vm, fn -> System.pid() end)
+    run_in(vm, fn -> keep_saving(path) end)
     signal = fn name -> {_, 0} = System.cmd("sh", ["-c", "kill -#{name} #{os_pid}"]) end
 
     # Stopping it first makes sure that the kill does not fall between two saves.

@@ -133,7 +133,7 @@ defmodule Roost.SnapshotTest do
 
     test "with any byte changed, or one added", %{path: path, whole: whole} do
       for offset <- 12..(byte_size(whole) - 1) do
-        <<before::binary-size(offset), byte, rest::binary>> = whole
+        {before, <<byte, rest::binary>>} = :erlang.split_binary(whole, offset)
         assert refusal(path, [before, Bitwise.bxor(byte, 16), rest]) == :corrupt
       end
 

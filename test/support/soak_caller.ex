@@ -85,7 +85,11 @@ defmodule Roost.Soak.Caller do
   defp call(n, cache, _key) when n <= 920, do: {:ok, _} = Roost.incr(cache, :counter)
 
   defp call(n, cache, key) when n <= 945 do
-    renew = fn old -> check(key, {:ok, old}) && value(key) end
+    renew = fn old ->
+      check(key, {:ok, old})
+      value(key)
+    end
+
     check(key, Roost.update(cache, key, value(key), renew))
   end
 

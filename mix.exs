@@ -2,6 +2,9 @@ defmodule Mix.Tasks.Compile.RoostNif do
   @moduledoc false
   use Mix.Task.Compiler
 
+  # In an umbrella, a task that is not recursive runs in the root, which is no application.
+  @recursive true
+
   @impl true
   def run(_args) do
     escript = Path.join([:code.root_dir(), "bin", "escript"])

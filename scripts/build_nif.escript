@@ -1,4 +1,5 @@
 %% Builds the Rust library and installs it as priv/roost_nif.so of the compiled application.
+%% Beside it goes roost_nif.source, the mark that roost_library looks for in it before loading.
 %% Mix and rebar3 both run this from the source root: mix names the application's build folder,
 %% and rebar3's is found from its hook variables. The source folder may be read-only.
 -module(build_nif).
@@ -11,17 +12,75 @@
         "Install it from https://rustup.rs and put its bin folder (~~/.cargo/bin) on PATH,~n"
         "or set ROOST_NIF_PATH to a library built elsewhere.").
 
+-define(CRATES, ["roost_codec", "roost_core", "roost_nif"]).
+
 
 -spec main([string()]) -> ok.
 main([]) ->
     main([rebar3_app_dir()]);
 main([AppDir]) ->
     ok = io:setopts(standard_error, [{encoding, unicode}]),
+    Mark = source_mark(),
     Library = case env("ROOST_NIF_PATH") of
-                  false -> build(AppDir);
-                  Prebuilt -> Prebuilt
+                  false ->
+                      read_marked(build(AppDir),
+                                  Mark,
+                                  "The source changed during the build, or cargo reused the work of another checkout.~n"
+                                  "Compile again; if that fails too, delete cargo's target folder.");
+                  Prebuilt ->
+                      read_marked(Prebuilt,
+                                  Mark,
+                                  "Unset ROOST_NIF_PATH to build with cargo, or set it to a library made by~n"
+                                  "`escript scripts/build_nif.escript out` in a checkout of this version of Roost.")
               end,
-    install(Library, filename:join(AppDir, "priv")).
+    Priv = filename:join(AppDir, "priv"),
+    %% Both tools make priv a link into the source folder, which is not ours to write to.
+    _ = element(1, file:read_link(Priv)) =:= ok andalso file:delete(Priv),
+    install(filename:join(Priv, "roost_nif.so"), Library, 8#755),
+    install(filename:join(Priv, "roost_nif.source"), Mark, 8#644).
+
+
+%% native/roost_nif/build.rs puts the same text into the library, and the two must change together.
+source_mark() ->
+    Crates = [ [Crate ++ "/Cargo.toml" | modules(Crate ++ "/src")] || Crate <- ?CRATES ],
+    Files = lists:sort(["Cargo.lock", "Cargo.toml", "roost_nif/build.rs" | lists:append(Crates)]),
+    Checksum = erlang:crc32([ [File, 0, source_text("native/" ++ File), 0] || File <- Files ]),
+    iolist_to_binary(io_lib:format("roost-source-~8.16.0b", [Checksum])).
+
+
+%% Takes only what can be a module, which leaves out the backups and locks of editors.
+modules(Folder) ->
+    [ Folder ++ "/" ++ Path
+      || Path <- filelib:wildcard("**/*.rs", "native/" ++ Folder),
+         re:run(Path, "^([A-Za-z0-9_]+/)*[A-Za-z0-9_]+\\.rs$", [unicode]) =/= nomatch ].
+
+
+%% A checkout may have either line ending.
+source_text(Path) ->
+    case file:read_file(Path) of
+        {ok, Text} -> binary:split(Text, <<"\r">>, [global]);
+        {error, Reason} -> fail("cannot read ~ts: ~s.", [filename:absname(Path), file:format_error(Reason)])
+    end.
+
+
+read_marked(Path, Mark, Cure) ->
+    case file:read_file(Path) of
+        {ok, Library} ->
+            binary:match(Library, Mark) =/= nomatch orelse
+            fail("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n" ++ Cure,
+                 [filename:absname(Path), mark_in(Library), Mark]),
+            Library;
+        {error, Reason} ->
+            fail("cannot read ~ts: ~s.~nROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
+                 [filename:absname(Path), file:format_error(Reason)])
+    end.
+
+
+mark_in(Library) ->
+    case match(Library, "(roost-source-[0-9a-f]{8})") of
+        [Mark] -> Mark;
+        nomatch -> "no mark"
+    end.
 
 
 rebar3_app_dir() ->
@@ -105,28 +164,20 @@ musl_flags(About) ->
       || match(About, "^host: .*(musl)") =/= nomatch ].
 
 
-install(Library, Priv) ->
-    Installed = filename:join(Priv, "roost_nif.so"),
-    %% Both tools make priv a link into the source folder, which is not ours to write to.
-    _ = element(1, file:read_link(Priv)) =:= ok andalso file:delete(Priv),
-    case {file:read_file(Library), file:read_file(Installed)} of
-        {{ok, Same}, {ok, Same}} ->
-            ok;
-        {{ok, Bytes}, _} ->
-            replace(Installed, Bytes);
-        {{error, Reason}, _} ->
-            fail("cannot read ~ts: ~s.~nROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
-                 [filename:absname(Library), file:format_error(Reason)])
+install(Path, Bytes, Mode) ->
+    case file:read_file(Path) of
+        {ok, Bytes} -> ok;
+        _ -> replace(Path, Bytes, Mode)
     end.
 
 
 %% Writing over a library that a running VM has mapped would crash that VM.
-replace(Path, Bytes) ->
+replace(Path, Bytes, Mode) ->
     Partial = Path ++ "." ++ os:getpid(),
     try
         ok = filelib:ensure_dir(Path),
         ok = file:write_file(Partial, Bytes),
-        ok = file:change_mode(Partial, 8#755),
+        ok = file:change_mode(Partial, Mode),
         ok = file:rename(Partial, Path)
     catch
         error:{badmatch, {error, Reason}} ->

@@ -8,9 +8,13 @@
 -spec start(application:start_type(), term()) -> {ok, pid()} | {error, term()}.
 start(_Type, _Args) ->
     case [ Setting || Setting <- application:get_all_env(roost), not is_valid(Setting) ] of
-        [] -> roost_sup:start_link();
+        [] -> start_with(roost_library:ensure_loaded());
         [{Name, Value} | _] -> {error, {invalid_setting, Name, Value, <<"expected a positive integer">>}}
     end.
+
+
+start_with(ok) -> roost_sup:start_link();
+start_with({error, _} = Error) -> Error.
 
 
 -spec stop(term()) -> ok.

@@ -32,15 +32,7 @@
 
 
 load() ->
-    erlang:load_nif(filename:join(priv_dir(), "roost_nif"), 0).
-
-
-%% The fallback is for a code path whose folder is not named after the application.
-priv_dir() ->
-    case code:priv_dir(roost) of
-        {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(roost))), "priv");
-        Folder -> Folder
-    end.
+    roost_library:load(fun(Path, Info) -> erlang:load_nif(Path, Info) end).
 
 
 -spec new(#{atom() => term()}) -> {ok, roost:handle()} | {error, already_started}.

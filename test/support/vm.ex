@@ -54,6 +54,19 @@ defmodule Roost.Case.VM do
     result
   end
 
+  @doc "Sends the caller `{:logged, event}` for all that its VM logs, and prints none of it."
+  def forward_logs do
+    test = self()
+
+    forward = fn event, _ ->
+      send(test, {:logged, event})
+      :stop
+    end
+
+    :ok = :logger.add_primary_filter(:forward, {forward, nil})
+    :ok = :logger.set_primary_config(:level, :warning)
+  end
+
   # A test module has no file for another VM to load.
   def __after_compile__(env, code), do: :persistent_term.put({__MODULE__, env.module}, code)
 end

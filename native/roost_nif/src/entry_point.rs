@@ -4,14 +4,15 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use rustler::Env;
 use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags, ErlNifTerm};
+use rustler::{Binary, Env, Term};
 
 use crate::call::run;
 use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
 use crate::pace::Marker;
 use crate::resource::{Parcel, open_type};
-use crate::{block, instance};
+use crate::terms::Constant;
+use crate::{block, boot, instance};
 
 const NORMAL: u32 = sys::ERL_NIF_NORMAL_JOB;
 const DIRTY_CPU: u32 = sys::ERL_NIF_DIRTY_JOB_CPU_BOUND;
@@ -64,9 +65,29 @@ const NIFS: &[ErlNifFunc] = nifs! {
 
 static IS_LOADED: AtomicBool = AtomicBool::new(false);
 
-fn open_types(raw_env: *mut ErlNifEnv, flags: ErlNifResourceFlags) -> c_int {
-    // SAFETY: the VM passed it to `load` or `upgrade`, which this returns to.
-    let env = unsafe { Env::new(&raw_env, raw_env) };
+/// Made by `build.rs`. The build script and `roost_library.erl` search the library's file for it.
+const SOURCE_MARK: &str = env!("ROOST_SOURCE_MARK");
+
+/// `roost_library.erl` explains this result of loading.
+const OTHER_SOURCE: c_int = 2;
+
+/// # Safety
+/// The first two arguments must be those that the VM passed to `load` or `upgrade`.
+unsafe fn open(raw_env: *mut ErlNifEnv, info: ErlNifTerm, flags: ErlNifResourceFlags) -> c_int {
+    // SAFETY: as the caller promises.
+    let info = unsafe { Term::new(Env::new(&raw_env, raw_env), info) };
+    // Hidden from the optimiser, which would otherwise split it among instructions.
+    let own_mark = std::hint::black_box(SOURCE_MARK).as_bytes();
+    match info.decode::<(Binary, Term)>().map(|(mark, boot)| (mark, Constant::of(boot))) {
+        Ok((mark, Some(boot))) if *mark == *own_mark => {
+            boot::enter(boot);
+            open_types(info.get_env(), flags)
+        }
+        _ => OTHER_SOURCE,
+    }
+}
+
+fn open_types(env: Env, flags: ErlNifResourceFlags) -> c_int {
     let is_open = open_type::<instance::Handle>(env, flags)
         && open_type::<block::Header>(env, flags)
         && open_type::<Marker>(env, flags)
@@ -75,8 +96,9 @@ fn open_types(raw_env: *mut ErlNifEnv, flags: ErlNifResourceFlags) -> c_int {
     c_int::from(!is_open)
 }
 
-unsafe extern "C" fn load(env: *mut ErlNifEnv, _: *mut *mut c_void, _: ErlNifTerm) -> c_int {
-    open_types(env, ErlNifResourceFlags::ERL_NIF_RT_CREATE)
+unsafe extern "C" fn load(env: *mut ErlNifEnv, _: *mut *mut c_void, info: ErlNifTerm) -> c_int {
+    // SAFETY: these are the VM's arguments.
+    unsafe { open(env, info, ErlNifResourceFlags::ERL_NIF_RT_CREATE) }
 }
 
 /// New Erlang code may take over this very library. Another build of it can't take over the caches.
@@ -84,10 +106,11 @@ unsafe extern "C" fn upgrade(
     env: *mut ErlNifEnv,
     _: *mut *mut c_void,
     _: *mut *mut c_void,
-    _: ErlNifTerm,
+    info: ErlNifTerm,
 ) -> c_int {
     if IS_LOADED.load(SeqCst) {
-        open_types(env, ErlNifResourceFlags::ERL_NIF_RT_TAKEOVER)
+        // SAFETY: these are the VM's arguments.
+        unsafe { open(env, info, ErlNifResourceFlags::ERL_NIF_RT_TAKEOVER) }
     } else {
         1
     }

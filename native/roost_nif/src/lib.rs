@@ -8,6 +8,7 @@
 mod allocator;
 mod atoms;
 mod block;
+mod boot;
 mod call;
 mod calls;
 mod entry_point;

@@ -52,6 +52,15 @@ pub fn retire(instance: &Instance) {
     }
 }
 
+/// Frees every name, and gives the caches, which can no longer be found.
+pub fn retire_all() -> Vec<Arc<Instance>> {
+    let live = std::mem::take(&mut *LIVE.write());
+    let caches = live.values().filter_map(Weak::upgrade).collect();
+    NAMED.write().clear();
+    NAMES_RETIRED.fetch_add(1, Ordering::Release);
+    caches
+}
+
 pub fn forget(id: u64) {
     LIVE.write().remove(&id);
 }

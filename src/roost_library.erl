@@ -1,0 +1,84 @@
+%% @private
+%% Finds the native library, and refuses one that was built from other source.
+%%
+%% A library holds a mark: a checksum of its Rust source. The build writes the mark of the source
+%% that these modules came with to `priv/roost_nif.source'.
+-module(roost_library).
+
+-export([load/1, ensure_loaded/0]).
+
+-define(REBUILD,
+        "Compile Roost again with `mix deps.compile roost --force` or `rebar3 compile`, with ROOST_NIF_PATH "
+        "unset or naming a library built from this version of Roost.").
+-define(RESTART,
+        "Stop the VM and start it again; reloading modules and init:restart() keep the old library.").
+
+%% What the library's `load' returns when the mark is not its own.
+-define(OTHER_SOURCE, "(2)").
+
+
+%% `LoadNif' is erlang:load_nif/2, which only the module of the NIFs may call.
+-spec load(fun((string(), term()) -> ok | {error, {atom(), string()}})) -> ok | {error, term()}.
+load(LoadNif) ->
+    case check() of
+        {ok, Mark} ->
+            %% That process lives exactly as long as one boot.
+            explain(LoadNif(path(""), {Mark, whereis(application_controller)}));
+        {error, _} = Error ->
+            report(Error)
+    end.
+
+
+%% Lets the application fail to start with the reason, where its first call would only be `undef'.
+-spec ensure_loaded() -> ok | {error, {native_library, binary()}}.
+ensure_loaded() ->
+    case code:ensure_loaded(roost_nif) =:= {module, roost_nif} orelse check() of
+        true -> ok;
+        {ok, _Mark} -> refusal("~ts did not load; the reason was logged.", [path(".so")]);
+        {error, _} = Error -> Error
+    end.
+
+
+%% The file is searched before any of its code runs, since an old library checks nothing itself.
+check() ->
+    case {file:read_file(path(".so")), file:read_file(path(".source"))} of
+        {{ok, Library}, {ok, <<"roost-source-", _:8/binary>> = Mark}} ->
+            case binary:match(Library, Mark) of
+                nomatch -> refusal("~ts was built from other source than this Roost's. " ?REBUILD, [path(".so")]);
+                _ -> {ok, Mark}
+            end;
+        {{ok, _}, _} ->
+            refusal("~ts is missing or damaged, so the library beside it can't be checked. " ?REBUILD, [path(".source")]);
+        {{error, Reason}, _} ->
+            refusal("cannot read ~ts: ~s. " ?REBUILD, [path(".so"), file:format_error(Reason)])
+    end.
+
+
+explain({error, {load, Text}} = Error) ->
+    case string:find(Text, ?OTHER_SOURCE) of
+        nomatch -> Error;
+        _ -> report(refusal("this VM still holds a library built from other source than ~ts. " ?RESTART, [path(".so")]))
+    end;
+explain(Result) ->
+    Result.
+
+
+refusal(Format, Args) ->
+    {error, {native_library, unicode:characters_to_binary(io_lib:format(Format, Args))}}.
+
+
+report({error, {native_library, Message}} = Error) ->
+    logger:error("roost: ~ts", [Message]),
+    Error.
+
+
+path(Extension) ->
+    filename:join(priv_dir(), "roost_nif" ++ Extension).
+
+
+%% The fallback is for a code path whose folder is not named after the application.
+priv_dir() ->
+    case code:priv_dir(roost) of
+        {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(roost))), "priv");
+        Folder -> Folder
+    end.

@@ -43,19 +43,24 @@ is_running() ->
 %% way to ask for one, so where its own lookup is not to be had the span is always emitted.
 -spec watches_loads() -> boolean().
 watches_loads() ->
-    is_running() andalso may_have_handler() andalso erlang:function_exported(telemetry, span, 3).
+    erlang:module_loaded(telemetry) andalso may_have_handler() andalso erlang:function_exported(telemetry, span, 3).
 
 
+%% These lookups fail without a word when the library is not running, which spares each miss is_running/0.
 may_have_handler() ->
+    Storage = persistent_term:get(telemetry, named_table),
     try
-        has_handler([roost, load, stop]) orelse has_handler([roost, load, start]) orelse has_handler([roost, load, exception])
+        has_handler(Storage, [roost, load, stop]) orelse
+        has_handler(Storage, [roost, load, start]) orelse
+        has_handler(Storage, [roost, load, exception])
     catch
-        error:_ -> true
+        error:_ -> is_running()
     end.
 
 
-has_handler(Event) ->
-    telemetry_handler_table:list_for_event(Event) =/= [].
+%% From version 1.4 a running library has that persistent term; before, it has a named table.
+has_handler(named_table, Event) -> ets:member(telemetry_handler_table, Event);
+has_handler(_Storage, Event) -> telemetry_handler_table:list_for_event(Event) =/= [].
 
 
 %% Starts the process that emits `[roost, stats]'.

@@ -101,6 +101,27 @@ defmodule Roost.TelemetryTest do
     end)
   end
 
+  test "a load has a span only while the library's table has a handler for it" do
+    with_telemetry(fn ->
+      cache = Roost.new()
+      table = :ets.new(:telemetry_handler_table, [:named_table, :duplicate_bag, keypos: 3])
+      Roost.fetch(cache, :unwatched, &{:ok, &1})
+      assert load_events() == []
+
+      for event <- [:start, :stop, :exception] do
+        :ets.insert(table, {:handler, :id, [:roost, :load, event]})
+        Roost.fetch(cache, event, &{:ok, &1})
+        assert [start: _, stop: _] = load_events()
+        :ets.delete_all_objects(table)
+      end
+
+      Code.compile_quoted(@handler_table)
+      :persistent_term.put(:telemetry, :running)
+      Roost.fetch(cache, :newer, &{:ok, &1})
+      assert [start: _, stop: _] = load_events()
+    end)
+  end
+
   test "a load goes by its cache's name if there is one, however the cache was reached" do
     with_telemetry(fn ->
       named =

@@ -73,6 +73,7 @@ defmodule Roost.LibraryTest do
       File.cp_r!(Application.app_dir(:roost, "ebin"), Path.join(folder, "ebin"))
       vm = start_vm(start: false)
       true = :peer.call(vm, :code, :replace_path, [:roost, to_charlist(folder <> "/ebin")])
+      run_in(vm, fn -> forward_logs() end)
       %{folder: folder, vm: vm}
     end
 

@@ -32,7 +32,13 @@ defmodule Roost.SnapshotBetweenVMsTest do
 
     # Stopping it first makes sure that the kill does not fall between two saves.
     try do
-      eventually(fn -> signal.("CONT") && signal.("STOP") && is_partly_written(folder) end, 500)
+      eventually(
+        fn ->
+          Enum.each(["CONT", "STOP"], signal)
+          is_partly_written(folder)
+        end,
+        500
+      )
     after
       signal.("KILL")
     end

@@ -63,6 +63,7 @@ defmodule Roost.Case.VM do
       :stop
     end
 
+    _ = :logger.remove_primary_filter(:forward)
     :ok = :logger.add_primary_filter(:forward, {forward, nil})
     :ok = :logger.set_primary_config(:level, :warning)
   end

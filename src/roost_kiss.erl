@@ -84,14 +84,13 @@ fetch(Cache, Module, Function, Args, Ttl, Cleanup) ->
 
 
 %% @doc The result of `Apply(Module, Function, Args)', computed once however many ask, and stored
-%% unless `Check' gives `ignore' for it. After a crash every caller throws what a process would have
-%% exited with: `{Reason, Stacktrace}' for an error, `{{nocatch, Reason}, Stacktrace}' for a throw,
-%% and `Reason' for an exit.
+%% unless `Check' gives `ignore' for it. A crash reaches every caller as `throw({Reason, Stacktrace})',
+%% where the reason of a throw is `{nocatch, Thrown}'.
 -spec fetch(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) -> term().
 fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     Key = make_fetch_key(Module, Function, Args, Check, Apply),
     IsDue = is_due(Cleanup),
-    Load = fun() -> clean_up(Cache, IsDue), load_shared(Key) end,
+    Load = fun() -> clean_up(Cache, IsDue), load(Key) end,
     case roost:fetch(Cache, Key, Load, [{ttl, Ttl}, {timeout, infinity}]) of
         {ok, Result} ->
             Result;
@@ -101,8 +100,7 @@ fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     end.
 
 
-%% @doc As {@link fetch/8}, but every caller that misses computes the result for itself, and a
-%% crash is raised as it is.
+%% @doc As {@link fetch/8}, but every caller that misses computes the result for itself.
 -spec fetch_noserialize(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) -> term().
 fetch_noserialize(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     Key = make_fetch_key(Module, Function, Args, Check, Apply),
@@ -122,22 +120,16 @@ make_fetch_key(Module, Function, Args, Check, Apply) ->
     {fetch, Module, Function, Args, Check, Apply}.
 
 
-%% kiss_cache loads in a process of its own, and throws that process's exit reason.
-load_shared(Key) ->
-    try
-        load(Key)
-    catch
-        error:Reason:Stacktrace -> throw({Reason, Stacktrace});
-        throw:Reason:Stacktrace -> throw({{nocatch, Reason}, Stacktrace});
-        exit:Reason -> throw(Reason)
-    end.
-
-
 load({fetch, Module, Function, Args, Check, Apply}) ->
-    Result = Apply(Module, Function, Args),
-    case Check =:= nil orelse Check(Result) =/= ignore of
-        true -> {ok, Result};
-        false -> {ignore, Result}
+    try
+        Result = Apply(Module, Function, Args),
+        case Check =:= nil orelse Check(Result) =/= ignore of
+            true -> {ok, Result};
+            false -> {ignore, Result}
+        end
+    catch
+        throw:Reason:Stacktrace -> throw({{nocatch, Reason}, Stacktrace});
+        _Class:Reason:Stacktrace -> throw({Reason, Stacktrace})
     end.
 
 

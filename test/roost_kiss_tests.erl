@@ -15,9 +15,8 @@ kiss_test_() ->
              fun fetch_stores_any_result_under_its_key/0,
              fun fetch_takes_a_lifetime_in_each_form/0,
              fun a_check_can_keep_a_result_out/0,
-             fun fetch_throws_the_exit_reason_of_a_crash/0,
+             fun a_crash_is_thrown_with_its_stacktrace/0,
              fun a_waiter_throws_what_the_loader_does/0,
-             fun noserialize_raises_a_crash_as_it_is/0,
              fun fetch_shares_a_load_and_noserialize_does_not/0],
     roost_test_support:with_application(
       {foreach, Start, fun(_) -> roost:stop_cache(?CACHE) end, [ {timeout, 60, Test} || Test <- Tests ]}).
@@ -103,10 +102,9 @@ a_check_can_keep_a_result_out() ->
       end || Function <- [fetch, fetch_noserialize], {Verdict, Calls} <- [{commit, 1}, {ignore, 2}] ].
 
 
-fetch_throws_the_exit_reason_of_a_crash() ->
-    ?assertThrow({boom, [{_, _, _, _} | _]}, roost_kiss:fetch(?CACHE, erlang, error, [boom])),
-    ?assertThrow({{nocatch, boom}, [{_, _, _, _} | _]}, roost_kiss:fetch(?CACHE, erlang, throw, [boom])),
-    ?assertThrow(boom, roost_kiss:fetch(?CACHE, erlang, exit, [boom])),
+a_crash_is_thrown_with_its_stacktrace() ->
+    [ ?assertThrow({Reason, [{_, _, _, _} | _]}, roost_kiss:Function(?CACHE, erlang, Class, [boom], nil, fun erlang:apply/3, 100, false))
+      || Function <- [fetch, fetch_noserialize], {Class, Reason} <- [{error, boom}, {exit, boom}, {throw, {nocatch, boom}}] ],
     ?assertThrow({{nocatch, 1}, [_ | _]}, roost_kiss:fetch(?CACHE, erlang, abs, [1], fun erlang:throw/1)),
     ?assertEqual(0, roost:size(?CACHE)).
 
@@ -127,12 +125,6 @@ a_waiter_throws_what_the_loader_does() ->
     await_waiter(),
     Loader ! go,
     [ receive {Pid, Thrown} -> ?assertMatch({{nocatch, boom}, [_ | _]}, Thrown) end || Pid <- [Loader, Waiter] ].
-
-
-noserialize_raises_a_crash_as_it_is() ->
-    [ ?assertException(Class, boom, roost_kiss:fetch_noserialize(?CACHE, erlang, Class, [boom], nil, fun erlang:apply/3, 100, false))
-      || Class <- [error, exit, throw] ],
-    ?assertEqual(0, roost:size(?CACHE)).
 
 
 fetch_shares_a_load_and_noserialize_does_not() ->

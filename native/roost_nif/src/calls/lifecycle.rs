@@ -11,8 +11,13 @@ use crate::resource::Resource;
 use crate::terms::Constant;
 use crate::{atoms, reaper, registry};
 
+/// The work of making or emptying the shards of a cache.
+const SETUP_NODES: usize = 2048;
+const BYTES_FREED_PER_NODE: usize = 16;
+
 pub fn new(call: &mut Call) -> Reply {
     reaper::pin_library();
+    call.report(SETUP_NODES);
     let options = call.arg(0);
     let constant = |key| options.map_get(key).ok().and_then(Constant::of);
     let listener = constant(atoms::notify());
@@ -82,6 +87,7 @@ fn scheduler_count() -> usize {
 pub fn stop(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Local)?;
     call.stay_if(!instance.is_large() && !instance.cache.has_notices())?;
+    call.report(SETUP_NODES + instance.cache.used().bytes as usize / BYTES_FREED_PER_NODE);
     registry::retire(instance);
     if instance.cache.stop() { call.reply(instance.id) } else { Err(atoms::stopped().into()) }
 }

@@ -16,7 +16,12 @@ save(Cache, Path) ->
 -spec restore(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 restore(Cache, Path) ->
     Handle = roost_lifecycle:handle(Cache),
-    with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Handle, 0) end).
+    Read = fun(Store) -> with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Store, 0) end) end,
+    %% A file with good checksums may still hold a term that this OTP does not know.
+    case Read(fun(_Entry, _Elapsed) -> false end) of
+        {ok, 0} -> Read(fun(Entry, Elapsed) -> store(Handle, Entry, Elapsed) end);
+        {error, _} = Error -> Error
+    end.
 
 
 with_file({ok, File}, Work) ->
@@ -48,11 +53,11 @@ write(File, Cursor, Count) ->
     end.
 
 
-read(File, Handle, Count) ->
+read(File, Store, Count) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
-            Stored = [ Entry || Entry <- Entries, store(Handle, Entry, max(0, os:system_time(millisecond) - SavedAt)) ],
-            read(File, Handle, Count + length(Stored));
+            Stored = [ Entry || Entry <- Entries, Store(Entry, max(0, os:system_time(millisecond) - SavedAt)) ],
+            read(File, Store, Count + length(Stored));
         done ->
             {ok, Count};
         {error, _} = Error ->

@@ -151,7 +151,8 @@ defmodule Roost.SnapshotTest do
       assert refusal(path, File.read!(path)) == {:unsupported_version, 2}
 
       for frame <- ["no term", :erlang.term_to_binary({0, [:no_entry]})] do
-        write_by_the_book(path, 1, [frame])
+        good = :erlang.term_to_binary({0, [{:key, :value, :infinity, [], 1, 0}]})
+        write_by_the_book(path, 1, [good, frame])
         assert refusal(path, File.read!(path)) == :corrupt
       end
     end

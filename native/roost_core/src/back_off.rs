@@ -12,6 +12,9 @@ use crate::{Bounds, Lifetime};
 const FIRST_WAIT: (u64, u64) = (50, 1_000);
 const LONGEST_WAIT: u64 = 60_000;
 
+/// The wait of a key whose failures there is no room to count.
+pub(crate) const FIXED_WAIT: u64 = FIRST_WAIT.1;
+
 /// A shard keeps this many without charge, so that a full cache has some too.
 const UNCHARGED: usize = 64;
 /// A B-tree item at the tree's lowest load.
@@ -28,8 +31,6 @@ struct BackOff {
 pub(crate) struct BackOffs {
     /// Keys of equal hash share a wait, which can only delay a reload.
     by_hash: BTreeMap<u32, BackOff>,
-    /// When so many keys fail that there is no room to note one, all of the shard's wait with it.
-    all_until: u64,
 }
 
 impl BackOffs {
@@ -39,21 +40,28 @@ impl BackOffs {
 
     /// The time before which the key is not to be reloaded.
     pub fn until(&self, hash: u32) -> u64 {
-        self.by_hash.get(&hash).map_or(self.all_until, |back_off| back_off.until)
+        self.by_hash.get(&hash).map_or(0, |back_off| back_off.until)
     }
 
-    pub fn note_failure(&mut self, hash: u32, first_wait: u64, now: u64, claim: &mut Claim) {
+    /// Says whether there was room for it.
+    pub fn note_failure(
+        &mut self,
+        hash: u32,
+        first_wait: u64,
+        now: u64,
+        claim: &mut Claim,
+    ) -> bool {
         let failures = self.by_hash.get(&hash).map_or(0, |back_off| back_off.failures);
         let wait = first_wait.clamp(FIRST_WAIT.0, FIRST_WAIT.1) << failures.min(16);
         let until = Lifetime::Millis(wait.min(LONGEST_WAIT)).end(now);
         if failures == 0 && self.by_hash.len() >= UNCHARGED {
             if !claim.secure(ROOM) {
-                self.all_until = until;
-                return;
+                return false;
             }
             claim.spend(ROOM);
         }
         self.by_hash.insert(hash, BackOff { until, failures: failures.saturating_add(1) });
+        true
     }
 
     #[inline]

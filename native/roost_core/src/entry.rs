@@ -12,6 +12,12 @@ const WRITTEN_LOW_MASK: u64 = (1 << WRITTEN_LOW_BITS) - 1;
 /// The high bits of the time of the last write. They fill the gap after [`Body`]'s tag.
 type WrittenHigh = [u8; 3];
 
+#[inline]
+fn written_high(written: u64) -> WrittenHigh {
+    let [a, b, c, ..] = (written >> WRITTEN_LOW_BITS).to_le_bytes();
+    [a, b, c]
+}
+
 #[repr(C, align(32))]
 pub struct Entry<S> {
     pub(crate) hash: u32,
@@ -51,8 +57,7 @@ pub(crate) struct Times {
 impl<S: Shared> Entry<S> {
     #[inline]
     pub(crate) fn new(hash: u32, payload: Payload<S>, tags: Option<Tags<S>>, times: Times) -> Self {
-        let [a, b, c, ..] = (times.written >> WRITTEN_LOW_BITS).to_le_bytes();
-        let high = [a, b, c];
+        let high = written_high(times.written);
         let body = match payload {
             payload if tags.is_some() || times.limit.is_some() => {
                 let limit = times.limit.unwrap_or(times.deadline);
@@ -164,6 +169,15 @@ impl<S: Shared> Entry<S> {
         | Body::Extended([a, b, c], _)) = self.body;
         let high = u64::from(u32::from_le_bytes([a, b, c, 0]));
         high << WRITTEN_LOW_BITS | self.times.load(Relaxed) & WRITTEN_LOW_MASK
+    }
+
+    pub(crate) fn set_written(&mut self, written: u64) {
+        let (Body::Inline(high, _)
+        | Body::Boxed(high, _)
+        | Body::Shared(high, _)
+        | Body::Extended(high, _)) = &mut self.body;
+        *high = written_high(written);
+        *self.times.get_mut() = self.deadline() << WRITTEN_LOW_BITS | written & WRITTEN_LOW_MASK;
     }
 
     /// Moves the deadline later, never past the limit, and gives the former one if it moved. Safe

@@ -2,7 +2,7 @@
 
 mod support;
 
-use roost_core::{Bounds, Config, Lifetime, LoadTerms, Reader};
+use roost_core::{Bounds, Config, Lifetime, LoadTerms};
 use support::{Host, key_bytes, payload};
 
 const KEYS: u32 = 10_000;
@@ -48,13 +48,12 @@ fn they_are_counted_until_they_lapse_or_their_entries_change() {
 }
 
 #[test]
-fn a_full_cache_backs_off_without_evicting() {
+fn in_a_full_cache_each_key_backs_off_alone_and_none_is_evicted() {
     let host = filled(Bounds::bytes(500_000));
-    let entries = host.cache.used().entries;
-    assert!(fail_reloads(&host) >= 128);
-    assert_eq!((fail_reloads(&host), host.cache.used().entries), (0, entries));
+    let entries = host.cache.used().entries as usize;
+    assert_eq!((fail_reloads(&host), fail_reloads(&host)), (entries, 0));
     host.cache.clock.advance(100);
-    assert!(
-        (0..KEYS).all(|key| host.with_key(key, |key| host.cache.may_reload(Reader::GUEST, key)))
-    );
+    assert!(fail_reloads(&host) < entries / 10);
+    host.cache.clock.advance(900);
+    assert_eq!(fail_reloads(&host), entries);
 }

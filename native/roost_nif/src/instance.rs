@@ -61,7 +61,8 @@ impl Instance {
 
     /// Whether emptying it is too much work for a normal scheduler.
     pub fn is_large(&self) -> bool {
-        self.cache.used().bytes > reaper::LARGE_BYTES || self.cache.lease_count() > 1024
+        self.cache.used().bytes > reaper::LARGE_BYTES
+            || self.cache.uncharged_bytes() > reaper::LARGE_BYTES
     }
 }
 

@@ -16,7 +16,8 @@ pub const ROUND: u32 = 2 * TURNOVER;
 const LONGEST_LAG: u32 = 16 * TURNOVER;
 const _: () = assert!(OLDEST + ROUND + LONGEST_LAG < TICK);
 
-const MOST_LINES_PER_SWEEP: u64 = 256;
+/// For each step of the policy, so that a history far larger than its cache slows no write.
+const MOST_LINES_PER_STEP: u64 = 16;
 /// How long the filter from before a change of size is still searched.
 const HANDOVER: u32 = 4 * TURNOVER;
 
@@ -163,6 +164,12 @@ impl History {
         self.filter.len + self.former.as_ref().map_or(0, |(former, _)| former.len)
     }
 
+    /// The most memory that it may have taken.
+    pub fn bytes(&self) -> u64 {
+        let lines = self.filter.lines + self.former.as_ref().map_or(0, |(former, _)| former.lines);
+        (lines * size_of::<Line>()) as u64
+    }
+
     /// Whether it was given room for any keys.
     #[inline]
     pub fn is_open(&self) -> bool {
@@ -242,9 +249,12 @@ impl History {
 
     /// Visits the keys that are due, so that each is visited once in a [`ROUND`].
     #[inline]
-    pub fn sweep(&mut self, now: u32, mut visit: impl FnMut(Absent)) {
+    pub fn sweep(&mut self, now: u32, steps: u32, mut visit: impl FnMut(Absent)) {
         self.sync(now);
-        let (clock, due) = (self.clock, (self.owed / u64::from(ROUND)).min(MOST_LINES_PER_SWEEP));
+        let (clock, due) = (
+            self.clock,
+            (self.owed / u64::from(ROUND)).min(MOST_LINES_PER_STEP * u64::from(steps)),
+        );
         self.owed -= due * u64::from(ROUND);
         for _ in 0..due {
             self.cursor = if self.cursor + 1 < self.filter.lines { self.cursor + 1 } else { 0 };
@@ -304,11 +314,11 @@ mod tests {
             for leaps in [4096 / leap, 65_536 / leap, 65_536 / leap + 1] {
                 let (mut history, mut now) = (history_for(keys), u32::MAX - 5000);
                 // Pays off the sweep's debt for the leap from tick zero.
-                (0..1 << 12).for_each(|_| history.sweep(now, |_| {}));
+                (0..1 << 12).for_each(|_| history.sweep(now, 16, |_| {}));
                 history.remember(hash(1), evicted(now, 1), now);
                 for _ in 0..leaps {
                     now = now.wrapping_add(leap);
-                    if sweeps { history.sweep(now, |_| {}) } else { history.sync(now) }
+                    if sweeps { history.sweep(now, 16, |_| {}) } else { history.sync(now) }
                 }
                 let age = history.take(hash(1), now).expect("still remembered").usage.age(now);
                 assert!(age >= LONGEST_LAG - ROUND, "{age} after {leaps} leaps of {leap}");
@@ -320,7 +330,7 @@ mod tests {
     fn the_sweep_meets_each_key_once_in_a_round() {
         let (mut history, mut visits) = (history_for(10_000), 0);
         (0..500).for_each(|key| history.remember(hash(key), evicted(0, 1), 0));
-        (1..=ROUND).for_each(|now| history.sweep(now, |_| visits += 1));
+        (1..=ROUND).for_each(|now| history.sweep(now, 16, |_| visits += 1));
         assert_eq!(visits, 500);
     }
 
@@ -337,7 +347,7 @@ mod tests {
     fn a_history_of_no_keys_remembers_none() {
         let mut history = history_for(0);
         history.remember(hash(1), evicted(0, 1), 0);
-        history.sweep(500, |_| unreachable!());
+        history.sweep(500, 16, |_| unreachable!());
         assert_eq!(history.take(hash(1), 500), None);
     }
 }

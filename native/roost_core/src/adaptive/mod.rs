@@ -150,6 +150,10 @@ impl Adaptive {
         self.history.relocate(from, bytes)
     }
 
+    pub fn history_bytes(&self) -> u64 {
+        self.history.bytes()
+    }
+
     /// How many absent keys the history holds.
     pub fn remembered(&self) -> u64 {
         self.history.len()
@@ -196,8 +200,8 @@ impl Adaptive {
         let (position, luck) = (self.draw(), self.draw());
         let lessons = self.learner.lessons().filter(|_| self.learner.is_counted(luck));
         match lessons {
-            None => self.history.sweep(now, |_| {}),
-            Some(lessons) => self.history.sweep(now, |absent| {
+            None => self.history.sweep(now, self.steps, |_| {}),
+            Some(lessons) => self.history.sweep(now, self.steps, |absent| {
                 if absent.for_lack_of_room {
                     lessons.count_wait(absent.usage, now, ROUND * WAIT_UNITS);
                 }

@@ -10,6 +10,9 @@ use crate::{Cache, Entry, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
 /// A batch ends with the entry that takes it past this.
 const BATCH_BYTES: u64 = 256 << 10;
 
+/// A lease with a key of up to a few hundred bytes.
+const LEASE_BYTES: u64 = 512;
+
 /// An entry with all that a snapshot keeps of it.
 pub struct Listed<S> {
     pub payload: Payload<S>,
@@ -91,6 +94,15 @@ impl<S: Shared> Cache<S> {
             });
         }
         best.into_values().collect()
+    }
+
+    /// About the memory of the histories and leases, which may outlast all entries.
+    pub fn uncharged_bytes(&self) -> u64 {
+        let of_shard = |index| {
+            let shard = self.read_shard(index, Reader::GUEST);
+            shard.order.adaptive.history_bytes() + LEASE_BYTES * shard.leases.held.len() as u64
+        };
+        (0..self.shards.len()).map(of_shard).sum()
     }
 
     pub fn lease_count(&self) -> usize {

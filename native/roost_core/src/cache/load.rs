@@ -1,7 +1,9 @@
 //! Loading a key under a lease, so that one caller loads and a write in between wins.
 
 use super::write::Gate;
+use crate::back_off::FIXED_WAIT;
 use crate::budget::Claim;
+use crate::clock::NEVER;
 use crate::lease::Lease;
 use crate::shard::Shard;
 use crate::table::Place;
@@ -254,15 +256,14 @@ impl<S: Shared> Cache<S> {
         shard.counts.load_failures += u64::from(failed);
         let Some(lease) = end_load(shard, ticket, micros) else { return true };
         let (hash, key) = (ticket.index().0, lease.key.key());
-        if let Some(wait) = retry_after
-            && shard.find(Key { bytes: key, hash, shard: ticket.shard() }).is_some()
+        let now = self.clock.now();
+        if let Some(age) = retry_after
+            && let Some((place, _)) = shard.find(Key { bytes: key, hash, shard: ticket.shard() })
+            && !shard.back_offs.note_failure(hash, age, now, &mut Claim::new(&self.budget))
         {
-            shard.back_offs.note_failure(
-                hash,
-                wait,
-                self.clock.now(),
-                &mut Claim::new(&self.budget),
-            );
+            // Making the entry just so much younger that it falls due after the wait takes no room.
+            let written = (now + FIXED_WAIT).saturating_sub(age.saturating_add(1));
+            shard.table.modify(place, |entry| entry.set_written(written.min(NEVER)));
         }
         lease.watched
     }

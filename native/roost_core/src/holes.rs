@@ -14,7 +14,7 @@ const CLASSES: usize = 4 * 17;
 const FIRST_LARGE_CLASS: usize = 4 * 10;
 
 /// Compacting is due when holes are this share of what is held, and worth the trouble.
-const TOLERATED_SHARE: u64 = 16;
+const TOLERATED_SHARE: u64 = 48;
 const TOLERATED_BYTES: u64 = 1 << 20;
 
 /// In a steady mix, the count of blocks in a class wanders by about its square root. A fall of up

@@ -370,8 +370,9 @@ defmodule Roost do
 
   @doc """
   The cache's size, bounds and counters: `:entries`, `:bytes`, `:max_entries`, `:max_bytes`,
-  `:hits`, `:misses`, `:hit_ratio`, `:evictions`, `:expirations`, `:loads`, `:load_failures`,
-  `:shared_loads`, `:load_time_us`, `:remembered`, `:dropped_notices`, and `:tiers` where it has two.
+  `:hits`, `:misses`, `:hit_ratio`, `:recent_hit_ratio`, `:evictions`, `:expirations`, `:loads`,
+  `:load_failures`, `:shared_loads`, `:load_time_us`, `:remembered`, `:dropped_notices`,
+  and `:tiers` where it has two.
 
       iex> cache = Roost.new()
       iex> Roost.get(cache, :a)
@@ -382,8 +383,8 @@ defmodule Roost do
   defdelegate stats(cache), to: :roost
 
   @doc """
-  The hit ratio, from 0 to 1, to expect at 0.5, 1, 2 and 4 times the present size. It needs the
-  `:adaptive` policy, and a cache that has been evicting for a while.
+  The hit ratio, from 0 to 1, to expect at 0.5, 1, 2 and 4 times the present size, for the traffic
+  of about the last minute. It needs the `:adaptive` policy, and a cache that has been evicting for a while.
 
       iex> Roost.forecast(Roost.new())
       {:error, :not_enough_data}

@@ -62,6 +62,7 @@
                    max_entries := bound(),
                    max_bytes := bound(),
                    hit_ratio := float(),
+                   recent_hit_ratio := float(),
                    tiers => #{frequent := tier(), recent := tier()},
                    atom() => non_neg_integer()
                   }.

@@ -6,6 +6,7 @@ defmodule Roost.StatsTest do
                   shared_loads load_time_us remembered dropped_notices)a
 
     others = %{max_entries: :infinity, max_bytes: 256 * 1024 * 1024, hit_ratio: 0.0}
+    others = Map.put(others, :recent_hit_ratio, 0.0)
     assert Roost.stats(Roost.new()) === Enum.into(counters, others, &{&1, 0})
   end
 

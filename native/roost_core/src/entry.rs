@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use crate::Tags;
 use crate::holes::LARGEST_MOVED;
 use crate::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
+use crate::prefetch::prefetch;
 
 const WRITTEN_LOW_BITS: u32 = 20;
 const WRITTEN_LOW_MASK: u64 = (1 << WRITTEN_LOW_BITS) - 1;
@@ -112,6 +113,15 @@ impl<S: Shared> Entry<S> {
     #[inline]
     pub fn tags(&self) -> Option<&Tags<S>> {
         if let Body::Extended(_, extended) = &self.body { extended.tags.as_ref() } else { None }
+    }
+
+    /// Asks for a small block that is about to be freed, since the next write is likely to get it.
+    #[inline]
+    pub(crate) fn prefetch_block(&self) {
+        if let Body::Boxed(_, boxed) = &self.body {
+            prefetch(boxed.parts().0);
+            prefetch(boxed.parts().1);
+        }
     }
 
     /// The memory held outside the table's slot.

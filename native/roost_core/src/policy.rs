@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 use crate::adaptive::{Adaptive, Learner};
 use crate::exact::{Exact, Lfu, Lru, TwoTier};
 use crate::table::{Place, Table};
-use crate::{Cause, PolicyKind, Shared};
+use crate::{Cause, Entry, PolicyKind, Shared};
 
 /// What is known of an entry being written.
 #[derive(Clone, Copy)]
@@ -18,6 +18,8 @@ pub(crate) struct Arrival {
     pub load_micros: Option<u64>,
     /// The use count it had when it was saved, if it is being restored.
     pub uses: Option<u64>,
+    /// Whether the write depends on what the key holds, and so also reads it.
+    pub is_conditional: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,8 +64,8 @@ pub(crate) trait Policy {
     /// The entry to evict, never `spared`.
     fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place>;
 
-    /// An entry has left `table`.
-    fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>);
+    /// An entry that was charged `size` has left `table`.
+    fn forget<S: Shared>(&mut self, gone: &Entry<S>, size: u64, cause: Cause, table: &Table<S>);
 
     fn standing(&self, mark: u32) -> Standing;
 }
@@ -92,6 +94,19 @@ impl Order {
             }
         };
         Order { adaptive: Adaptive::new(learner.clone(), shard), exact: exact.map(Box::new) }
+    }
+
+    /// As [`Policy::victim`], but none if a look at other shards may find a much better one.
+    #[inline]
+    pub fn sure_victim<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        spared: Option<Place>,
+    ) -> Option<Place> {
+        match self.exact {
+            None => self.adaptive.sure_victim(table, spared),
+            Some(_) => self.victim(table, spared),
+        }
     }
 
     /// The entries in the frequent tier, where there is one.
@@ -135,8 +150,8 @@ impl Policy for Order {
     }
 
     #[inline]
-    fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>) {
-        dispatch!(self.as_deref_mut().forget(hash, mark, cause, table))
+    fn forget<S: Shared>(&mut self, gone: &Entry<S>, size: u64, cause: Cause, table: &Table<S>) {
+        dispatch!(self.as_deref_mut().forget(gone, size, cause, table))
     }
 
     fn standing(&self, mark: u32) -> Standing {

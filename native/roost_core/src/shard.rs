@@ -113,7 +113,8 @@ impl<S: Shared> Shard<S> {
     #[inline]
     pub fn remove(&mut self, place: Place, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
         let entry = self.table.remove(place);
-        self.order.forget(entry.hash, entry.mark.load(Relaxed), cause, &self.table);
+        entry.prefetch_block();
+        self.order.forget(&entry, self.size_of(&entry), cause, &self.table);
         self.counts.evictions += u64::from(cause == Cause::Evicted);
         self.counts.expirations += u64::from(cause == Cause::Expired);
         self.account_for(entry, cause, claim, turn);
@@ -153,7 +154,7 @@ impl<S: Shared> Shard<S> {
         expired.map(|place| self.remove(place, Cause::Expired, claim, turn)).is_some()
     }
 
-    /// Evicts the policy's victim. Says whether there was one.
+    /// Evicts the policy's victim, unless a look at other shards may find a much better one.
     #[inline(always)]
     pub fn evict_one(
         &mut self,
@@ -161,7 +162,7 @@ impl<S: Shared> Shard<S> {
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) -> bool {
-        let victim = self.order.victim(&self.table, spared);
+        let victim = self.order.sure_victim(&self.table, spared);
         victim.map(|place| self.remove(place, Cause::Evicted, claim, turn)).is_some()
     }
 

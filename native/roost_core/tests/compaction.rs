@@ -20,7 +20,7 @@ fn steady_sizes_move_nothing_and_a_shift_moves_the_survivors() {
     write(&cache, 0..200_000, 200, Turn::long);
     assert_eq!(census(&cache, 200).1, 0);
 
-    write(&cache, 200_000..202_000, 30_000, Turn::long);
+    write(&cache, 200_000..200_300, 30_000, Turn::long);
     let (survivors, moved) = census(&cache, 200);
     assert!(survivors > 1000 && moved > survivors * 9 / 10, "{moved} of {survivors} moved");
 }

@@ -15,7 +15,7 @@ rustler::atoms! {
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 
     // Stats.
-    entries, bytes, hits, misses, hit_ratio, evictions, expirations, loads, load_failures,
+    entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions, expirations, loads, load_failures,
     shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
     key, score, tier,
 

@@ -1,6 +1,9 @@
 //! Replays traces and generated workloads through the real core, without the BEAM.
 
 pub mod replay;
+pub mod scenario;
+pub mod search;
+pub mod streams;
 pub mod traces;
 pub mod workloads;
 

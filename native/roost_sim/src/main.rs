@@ -1,12 +1,14 @@
 //! Prints the figures of `docs/eviction.md`.
 
+use std::ops::Range;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Mutex;
 
 use roost_core::{Bounds, Cache, Config, Favor, PolicyKind};
 use roost_sim::replay::{config, forecast_and_truth, hit_percent, replay};
 use roost_sim::traces::{Baseline, baselines, for_each_row, trace};
-use roost_sim::{mean, workloads};
+use roost_sim::{mean, search, workloads};
 
 const USAGE: &str = "\
 usage: roost_sim COMMAND [OPTIONS]
@@ -16,17 +18,23 @@ usage: roost_sim COMMAND [OPTIONS]
   bytes DIR       requests and bytes hit on DIR/adaptsize.txt.gz under a byte bound
   generated       hit ratio on generated workloads, beside the exact policies
   load-time       time spent loading when a tenth of the keys are 100 times as slow
+  search          the random scenarios on which adaptive does worst against lru
 
   --cores N       shard as a machine of N cores would (2)
   --threads N     replay from N threads at once (1)
   --seeds N       take the mean over N hash seeds (1)
-  --entries N     the cache's size for generated workloads (1000)";
+  --entries N     the cache's size for generated workloads (1000)
+  --tries N       how many scenarios to search (1000)
+  --first N       the seed of the first (1)";
+
+const WORST_SHOWN: usize = 8;
 
 struct Options {
     cores: usize,
     threads: usize,
     seeds: u64,
     entries: u32,
+    scenarios: Range<u64>,
 }
 
 impl Options {
@@ -119,13 +127,38 @@ fn load_time(options: &Options) {
     }
 }
 
+fn search(options: &Options) {
+    let seeds = Mutex::new(options.scenarios.clone());
+    let next = || seeds.lock().expect("no panic").next().map(search::scenario);
+    let work = || Vec::from_iter(std::iter::from_fn(next).map(|it| (search::shortfalls(&it), it)));
+    let mut found: Vec<_> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..options.threads).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().flat_map(|worker| worker.join().expect("no panic")).collect()
+    });
+    for (column, title, limit) in
+        [(0, "percent lost where lru loses none", 2.0), (1, "points under lru", 1.5)]
+    {
+        let figure = |(shortfalls, _): &((f64, f64), _)| [shortfalls.0, shortfalls.1][column];
+        found.sort_by(|one, other| figure(other).total_cmp(&figure(one)));
+        let over = found.iter().filter(|it| figure(it) > limit).count();
+        println!(
+            "{title}: mean {:.2}, {over} of {} over {limit}",
+            mean(found.iter().map(figure)),
+            found.len()
+        );
+        found.iter().take(WORST_SHOWN).for_each(|it| println!("{:>7.2} {:?}", figure(it), it.1));
+    }
+}
+
 fn run(mut arguments: pico_args::Arguments) -> Result<(), String> {
     let mut count = |name: &'static str, default: u32, most: u32| {
         let given = arguments.opt_value_from_str(name).map(|given| given.unwrap_or(default));
         let valid = given.ok().filter(|count| (1..=most).contains(count));
         valid.ok_or(format!("{name} takes a number from 1 to {most}"))
     };
+    let (first, tries) = (count("--first", 1, 1 << 30)?, count("--tries", 1000, 1 << 30)?);
     let options = Options {
+        scenarios: first.into()..(first + tries).into(),
         cores: count("--cores", 2, 1024)? as usize,
         threads: count("--threads", 1, 1024)? as usize,
         seeds: count("--seeds", 1, 1000)?.into(),
@@ -138,6 +171,7 @@ fn run(mut arguments: pico_args::Arguments) -> Result<(), String> {
         (Some("bytes"), [directory]) => bytes(Path::new(directory), &options)?,
         (Some("generated"), []) => generated(&options),
         (Some("load-time"), []) => load_time(&options),
+        (Some("search"), []) => search(&options),
         _ => return Err(USAGE.into()),
     }
     Ok(())

@@ -2,15 +2,21 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Payload, Reader, Shared, Turn};
+use roost_core::{Bounds, Cache, Condition, Config, Draft, Favor, Payload, Reader, Shared, Turn};
 
 use crate::{Request, mean};
 
 /// Stands for a value of some size without holding one.
 #[derive(Clone)]
 pub struct Object {
-    key: [u8; 4],
+    pub(crate) key: [u8; 4],
     size: u32,
+}
+
+impl Object {
+    pub fn new(key: u32, size: u32) -> Object {
+        Object { key: key.to_le_bytes(), size }
+    }
 }
 
 impl Shared for Object {
@@ -65,15 +71,23 @@ impl Tally {
     }
 }
 
+pub fn store(
+    cache: &Cache<Object>,
+    object: &Object,
+    condition: Condition<Object>,
+    load_micros: Option<u64>,
+) {
+    let draft = Draft { load_micros, ..Draft::new(Payload::Shared(object.clone())) };
+    cache.put(cache.key(&object.key), draft, condition, &mut Turn::long()).expect("a long turn");
+}
+
 /// Says whether it was a hit.
 fn serve(cache: &Cache<Object>, request: &Request) -> bool {
-    let object = Object { key: request.key.to_le_bytes(), size: request.size };
-    let key = cache.key(&object.key);
-    let is_hit = cache.get(Reader::GUEST, key, |_| ()).is_ok();
+    let object = Object::new(request.key, request.size);
+    let is_hit = cache.get(Reader::GUEST, cache.key(&object.key), |_| ()).is_ok();
     if !is_hit {
-        let load_micros = Some(request.load_micros.into());
-        let draft = Draft { load_micros, ..Draft::new(Payload::Shared(object.clone())) };
-        cache.put(key, draft, Condition::Always, &mut Turn::long()).expect("a long turn");
+        let is_timed = cache.config().favor == Favor::LoadTime;
+        store(cache, &object, Condition::Always, is_timed.then_some(request.load_micros.into()));
     }
     is_hit
 }

@@ -13,18 +13,18 @@ const SKEW: f64 = 0.9;
 
 pub const NAMES: [&str; 7] = ["zipf", "scans", "loop", "loops", "moving", "recency", "phases"];
 
-struct Zipf(Vec<f64>);
+pub(crate) struct Zipf(Vec<f64>);
 
 impl Zipf {
-    fn new(keys: u32) -> Zipf {
+    pub fn new(keys: u32, skew: f64) -> Zipf {
         let add = |sum: &mut f64, rank| {
-            *sum += f64::from(rank).powf(-SKEW);
+            *sum += f64::from(rank).powf(-skew);
             Some(*sum)
         };
         Zipf((1..=keys).scan(0.0, add).collect())
     }
 
-    fn draw(&self, rng: &mut Rng) -> u32 {
+    pub fn draw(&self, rng: &mut Rng) -> u32 {
         let point = rng.f64() * self.0[self.0.len() - 1];
         self.0.partition_point(|&sum| sum < point) as u32
     }
@@ -33,7 +33,7 @@ impl Zipf {
 /// Panics on a name that is not among [`NAMES`].
 pub fn generate(name: &str, entries: u32) -> Vec<Request> {
     let keys = POPULATION * entries;
-    let (zipf, mut rng) = (Zipf::new(keys), Rng::with_seed(7));
+    let (zipf, mut rng) = (Zipf::new(keys, SKEW), Rng::with_seed(7));
     let key = |at: u32| {
         let phase = at / (entries * LENGTH / PHASES);
         match name {
@@ -58,10 +58,12 @@ pub fn generate(name: &str, entries: u32) -> Vec<Request> {
 /// Skewed requests over ten keys for each entry. One key in ten, whatever its popularity, takes
 /// 100 ms to load, and the others 1 ms.
 pub fn slow_tenth(entries: u32) -> Vec<Request> {
-    let (zipf, mut rng) = (Zipf::new(10 * entries), Rng::with_seed(7));
-    let request = |key: u32| Request {
-        load_micros: if key % 10 == 9 { 100_000 } else { 1000 },
-        ..Request::plain(key)
-    };
-    (0..2 * LENGTH * entries).map(|_| request(zipf.draw(&mut rng))).collect()
+    let timed =
+        |it: Request| Request { load_micros: if it.key % 10 == 9 { 100_000 } else { 1000 }, ..it };
+    skewed(10 * entries, (2 * LENGTH * entries) as usize).map(timed).collect()
+}
+
+pub fn skewed(keys: u32, count: usize) -> impl Iterator<Item = Request> {
+    let (zipf, mut rng) = (Zipf::new(keys, SKEW), Rng::with_seed(7));
+    std::iter::repeat_with(move || Request::plain(zipf.draw(&mut rng))).take(count)
 }

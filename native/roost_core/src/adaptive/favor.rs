@@ -72,7 +72,12 @@ impl Scales {
     /// The inverse of the entry's size.
     #[inline]
     pub fn smallness<S: Shared>(&self, entry: &Entry<S>) -> u32 {
-        LARGEST_SIZE - doublings(self.bookkeeping + entry.footprint())
+        LARGEST_SIZE - doublings(self.size(entry))
+    }
+
+    #[inline]
+    pub fn size<S: Shared>(&self, entry: &Entry<S>) -> u64 {
+        self.bookkeeping + entry.footprint()
     }
 }
 
@@ -86,8 +91,10 @@ mod tests {
         let config = Config { favor: Favor::LoadTime, ..Config::new(Bounds::entries(10)) };
         let scales = Scales::new(&config);
         let value = |load_micros, former| {
-            let weight =
-                scales.weigh(Arrival { hash: 0, size: 1, load_micros, uses: None }, former);
+            let weight = scales.weigh(
+                Arrival { hash: 0, size: 1, load_micros, uses: None, is_conditional: false },
+                former,
+            );
             scales.value(Usage(0).weighing(weight))
         };
         let (quick, slow) = (value(Some(1 << 6), None), value(Some(1 << 16), None));

@@ -1,11 +1,11 @@
-//! The hit ratio that a smaller or larger cache would have had.
+//! The hit ratio that a smaller or larger cache would have had lately.
 //!
 //! A cache of any size keeps the keys of the highest ranks that fit. The census says how many
 //! keys, present or remembered, have each rank, and the counts say how many returns each rank had.
 
 use super::rates::{Counts, classes};
 use super::usage::AGES;
-use crate::ForecastError;
+use crate::Reads;
 
 const MULTIPLES: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
 const PRESENT: usize = 1;
@@ -18,14 +18,17 @@ const HIGHEST_BAND: usize = 130 * 4;
 const LEAST_TURNOVERS: f64 = 0.25;
 const LEAST_MISSES: f64 = 256.0;
 
+const HALF_LIFE_MILLIS: f64 = 15_000.0;
+
 #[derive(Default)]
 pub struct Forecast {
     /// The returns that a cache of each of the [`MULTIPLES`] would have hit.
     caught: [f64; 4],
     misses: f64,
     turnovers: f64,
-    /// The hits and misses of reads before the cache had its present size.
-    earlier_reads: (u64, u64),
+    /// The time since the last period, by which the counts fade when the next is added.
+    idle_millis: u64,
+    has_evidence: bool,
 }
 
 /// The time between two updates of the ranks.
@@ -39,12 +42,16 @@ pub struct Period {
 }
 
 impl Forecast {
-    pub fn after(hits: u64, misses: u64) -> Forecast {
-        Forecast { earlier_reads: (hits, misses), ..Forecast::default() }
+    pub fn fade(&mut self, millis: u64) {
+        self.idle_millis = self.idle_millis.saturating_add(millis);
     }
 
     /// Adds a period's counts. `rank` must not have learned from them yet, or it would flatter.
     pub fn add(&mut self, counts: &Counts, period: &Period, rank: impl Fn(usize, usize) -> u16) {
+        let kept = 0.5f64.powf(std::mem::take(&mut self.idle_millis) as f64 / HALF_LIFE_MILLIS);
+        // However long ago, enough is kept that a few misses do not decide alone.
+        let kept = kept.max(LEAST_MISSES / self.misses.max(LEAST_MISSES));
+        (self.caught, self.misses) = (self.caught.map(|caught| caught * kept), self.misses * kept);
         let mut bands = [(0.0, 0.0); BANDS];
         for class in classes() {
             // A key reaches an age only if it was kept at every age before.
@@ -69,16 +76,16 @@ impl Forecast {
         }
         self.misses += period.misses as f64;
         self.turnovers += f64::from(period.turnovers);
+        self.has_evidence |= self.turnovers >= LEAST_TURNOVERS && self.misses >= LEAST_MISSES;
     }
 
     /// Scales the measured miss ratio, so that the figure for the present size is exact.
-    pub fn hit_ratios(&self, hits: u64, misses: u64) -> Result<[(f64, f64); 4], ForecastError> {
-        let hits = hits.saturating_sub(self.earlier_reads.0) as f64;
-        let misses = misses.saturating_sub(self.earlier_reads.1) as f64;
-        if self.turnovers < LEAST_TURNOVERS || self.misses < LEAST_MISSES || hits + misses == 0.0 {
-            return Err(ForecastError::NotEnoughData);
+    pub fn hit_ratios(&self, reads: Reads) -> Option<[(f64, f64); 4]> {
+        if !self.has_evidence || reads == Reads::default() {
+            return None;
         }
-        Ok(std::array::from_fn(|index| {
+        let (hits, misses) = (reads.hits as f64, reads.misses as f64);
+        Some(std::array::from_fn(|index| {
             let saved = (self.caught[index] - self.caught[PRESENT]) / self.misses;
             (MULTIPLES[index], ((hits + saved * misses) / (hits + misses)).clamp(0.0, 1.0))
         }))

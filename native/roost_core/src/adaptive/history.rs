@@ -68,7 +68,7 @@ impl Slot {
     /// Grows with the logarithm of the age. A vacant slot is stalest of all.
     #[inline]
     fn staleness(self, clock: u32) -> u32 {
-        let level = Usage::from_habits((self.0 >> 12) as u8, 0).level();
+        let level = Usage(self.0 << 4).level();
         let stale = logarithm((self.age(clock) + 1) as f32) - level * LEVEL_GRACE;
         if self.0 == 0 { u16::MAX.into() } else { stale }
     }
@@ -110,19 +110,23 @@ impl Filter {
         Some(&mut self.pages.get_mut(line / PAGE_LINES)?.as_mut()?[line % PAGE_LINES])
     }
 
+    /// The line that holds a key, the key's place in it, and its slot.
     #[inline]
-    fn find(&mut self, hash: u32) -> Option<&mut Slot> {
+    fn find(&self, hash: u32) -> Option<(usize, usize, Slot)> {
         let spot = self.spot(hash);
-        let Line(slots) = self.line(spot.line)?;
+        let Line(slots) =
+            &self.pages.get(spot.line / PAGE_LINES)?.as_ref()?[spot.line % PAGE_LINES];
         let matching = |index: usize| u32::from(slots[index].fingerprint() == spot.fingerprint);
         let matches = (0..LINE_SLOTS).fold(0, |all, index| all | matching(index) << index);
         let own = 15 << (4 * spot.buckets[0]) | 15 << (4 * spot.buckets[1]);
-        slots.get_mut((matches & own).trailing_zeros() as usize)
+        let index = (matches & own).trailing_zeros() as usize;
+        Some((spot.line, index, *slots.get(index)?))
     }
 
     #[inline]
     fn take(&mut self, hash: u32) -> Option<Slot> {
-        let slot = std::mem::take(self.find(hash)?);
+        let (line, index, slot) = self.find(hash)?;
+        self.line(line)?.0[index] = Slot::default();
         self.len -= 1;
         Some(slot)
     }
@@ -223,9 +227,15 @@ impl History {
         Some(from + count).filter(|&next| next < self.filter.pages.len())
     }
 
-    pub fn contains(&mut self, hash: u32) -> bool {
+    pub fn contains(&self, hash: u32) -> bool {
         self.filter.find(hash).is_some()
-            || self.former.as_mut().is_some_and(|(former, _)| former.find(hash).is_some())
+            || self.former.as_ref().is_some_and(|(former, _)| former.find(hash).is_some())
+    }
+
+    /// A key whose waits the sweep counts.
+    #[inline]
+    pub fn peek(&self, hash: u32) -> Option<Absent> {
+        self.filter.find(hash).map(|(_, _, slot)| slot.unpack(self.clock, self.synced))
     }
 
     #[inline]

@@ -1,7 +1,7 @@
 //! What the shards of one cache share: the clock, the counts and the ranks.
 
 use std::array::from_fn;
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
@@ -9,10 +9,13 @@ use parking_lot::Mutex;
 
 use super::favor::Scales;
 use super::forecast::{Forecast, Period};
+use super::guard::Guard;
+use super::horizon::{Evicted, WHOLE};
 use super::rates::{Counts, classes};
-use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TURNOVER, Usage, age_step};
+use super::survey::Survey;
+use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TICK, TURNOVER, Usage, age_step};
 use crate::budget::Budget;
-use crate::{Config, ForecastError, PolicyKind};
+use crate::{Config, Favor, PolicyKind};
 
 /// The clock counts in fractions of a tick.
 const TICK_SHIFT: u32 = 24;
@@ -32,7 +35,10 @@ const RETURN_PACE: f32 = 0.5;
 const COASTING: u64 = 32;
 
 /// A mark this far behind is in truth just ahead: another reader saw a later tick.
-const AHEAD: u32 = 0xff00;
+const AHEAD: u32 = TICK - 0xff;
+
+/// Until the first eviction, each hit counts up to this use level.
+const LEVEL_COUNTED_AT_REST: u32 = 3;
 
 /// The size assumed of entries until there are some.
 const TYPICAL_BYTES: f32 = 256.0;
@@ -43,9 +49,12 @@ pub(crate) struct Learner {
     tick: AtomicU32,
     /// One less than the power of two of returns that each counted one stands for.
     skipped: AtomicU32,
+    /// Whether the latest new entry came from a snapshot.
+    restoring: AtomicBool,
     /// Made at the first eviction.
     lessons: OnceLock<Box<Lessons>>,
     pub(super) scales: Scales,
+    pub(super) guard: Guard,
     pub(super) budget: Arc<Budget>,
     pub(super) shards: u64,
     pub(super) history: Option<u64>,
@@ -63,6 +72,7 @@ struct Progress {
     /// The time at the last batch, and what each counted return adds to it.
     batch_time: AtomicU64,
     return_time: AtomicU64,
+    surveys: AtomicU32,
 }
 
 type Cells = [[AtomicU32; AGES]; CLASSES];
@@ -72,6 +82,7 @@ pub(super) struct Lessons {
     returns: Cells,
     waits: Cells,
     order: CachePadded<Order>,
+    pub evicted: Evicted,
     memory: Mutex<Memory>,
 }
 
@@ -101,6 +112,7 @@ impl Lessons {
             returns: cells(),
             waits: cells(),
             order: CachePadded::default(),
+            evicted: Evicted::new(),
             memory: Mutex::new(Memory { counts, forecast, time, turnovers: 0.0 }),
         });
         lessons.publish(&lessons.memory.lock());
@@ -122,7 +134,7 @@ impl Lessons {
         let age = usage.age(now);
         self.returns[usage.class()][age_step(age).min(AGES - 1)].fetch_add(1, Relaxed);
         if age >= REAL_WAIT && usage.level() == 0 {
-            let (latest, last_use) = (self.order.latest.load(Relaxed), usage.0 as u16);
+            let (latest, last_use) = (self.order.latest.load(Relaxed), (usage.0 & TICK) as u16);
             let is_near = |other: u32| last_use.wrapping_sub(other as u16).wrapping_add(1) <= 2;
             let in_order = is_near(latest) | is_near(latest >> 16);
             self.order.latest.store(latest << 16 | u32::from(last_use), Relaxed);
@@ -159,8 +171,10 @@ impl Learner {
         Learner {
             tick: AtomicU32::new(0),
             skipped: AtomicU32::new(0),
+            restoring: AtomicBool::new(false),
             lessons: OnceLock::new(),
             scales: Scales::new(config),
+            guard: Guard::new(config.favor == Favor::Hits),
             budget,
             shards: config.shard_count() as u64,
             history: config.history,
@@ -172,6 +186,18 @@ impl Learner {
     #[inline]
     pub(super) fn now(&self) -> u32 {
         self.tick.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn is_restoring(&self) -> bool {
+        self.restoring.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn set_restoring(&self, is_restoring: bool) {
+        if self.is_restoring() != is_restoring {
+            self.restoring.store(is_restoring, Relaxed);
+        }
     }
 
     /// Records a hit. Runs beside other readers: when two race, one's use is lost.
@@ -186,20 +212,56 @@ impl Learner {
     #[inline(never)]
     fn after_hit(&self, usage: Usage, hash: u32, now: u32) -> Usage {
         match usage.age(now) {
+            // The clock of a cache with room may stand still, and its uses are to count all the same.
+            0 if usage.level() < LEVEL_COUNTED_AT_REST && self.lessons().is_none() => {
+                usage.reused(now, 0)
+            }
             0 | AHEAD.. => usage.in_burst(),
-            _ => self.returned(usage, hash, now, true),
+            _ => {
+                let luck = luck_of(hash, now);
+                if self.is_counted(luck >> 16) {
+                    self.count_return(usage, now, true);
+                }
+                usage.reused(now, luck)
+            }
         }
     }
 
-    /// The usage of a key that is asked for again, present or not.
+    /// A key is asked for again, present or not.
     #[inline]
-    pub(super) fn returned(&self, usage: Usage, hash: u32, now: u32, counts: bool) -> Usage {
-        let luck = scramble(hash ^ now.wrapping_mul(0x9e37_79b9));
-        if let Some(lessons) = self.lessons().filter(|_| counts && self.is_counted(luck >> 16)) {
+    pub(super) fn count_return(&self, usage: Usage, now: u32, is_hit: bool) {
+        if let Some(lessons) = self.lessons() {
             lessons.count_return(usage, now);
+            self.guard.count_return(usage, usage.age(now), is_hit);
             self.coast();
         }
-        usage.reused(now, luck)
+    }
+
+    /// A survey over several shards, and a random number for it.
+    pub fn start_survey(&self) -> (Survey<'_>, u32) {
+        let luck = scramble(self.progress.surveys.fetch_add(1, Relaxed));
+        (Survey::new(self, self.is_short_of_bytes()), luck)
+    }
+
+    /// Whether the byte bound is the one that forces evictions.
+    pub(super) fn is_short_of_bytes(&self) -> bool {
+        let (used, limits) = (self.budget.used(), self.budget.limits());
+        let product = |a: u64, b: u64| u128::from(a) * u128::from(b);
+        product(used.bytes, limits.entries) > product(used.entries, limits.bytes)
+    }
+
+    /// How many events each counted one stands for.
+    pub(super) fn stride(&self) -> u32 {
+        self.skipped.load(Relaxed) + 1
+    }
+
+    /// The room that an entry takes for itself, and for each of its bytes, out of [`WHOLE`].
+    pub(super) fn room_rates(&self) -> (f32, f32) {
+        let (limits, whole) = (self.budget.limits(), WHOLE as f32);
+        match self.is_short_of_bytes() {
+            true => (0.0, whole / limits.bytes as f32),
+            false => (whole / limits.entries as f32, 0.0),
+        }
     }
 
     fn coast(&self) {
@@ -235,18 +297,6 @@ impl Learner {
         let mean_bytes = (used.bytes as f32 + TYPICAL_BYTES) / (used.entries + 1) as f32;
         let fitting = limits.entries.min((limits.bytes as f32 / mean_bytes) as u64);
         fitting.min(MOST_PLANNED.max(4 * used.entries)).max(used.entries).max(1)
-    }
-
-    /// Until the first eviction, the clock shows how full the cache has been.
-    pub(super) fn follow_filling(&self) {
-        let (used, limits) = (self.budget.used(), self.budget.limits());
-        let share = |used: u64, limit: u64| (used as f32 / limit as f32).min(1.0);
-        let fill = share(used.entries, limits.entries).max(share(used.bytes, limits.bytes));
-        let time = u64::from((fill * TURNOVER as f32) as u32) << TICK_SHIFT;
-        if time > self.progress.time.load(Relaxed) {
-            self.progress.time.fetch_max(time, Relaxed);
-            self.show_time();
-        }
     }
 
     fn show_time(&self) {
@@ -301,18 +351,16 @@ impl Learner {
         self.skipped.store((1 << stride.ilog2()) - 1, Relaxed);
     }
 
-    /// The hit ratios to expect at 0.5, 1, 2 and 4 times the size, given the reads so far.
-    pub fn forecast(&self, hits: u64, misses: u64) -> Result<[(f64, f64); 4], ForecastError> {
-        let lessons = self.lessons().ok_or(ForecastError::NotEnoughData)?;
-        lessons.memory.lock().forecast.hit_ratios(hits, misses)
+    /// Nothing until the first eviction.
+    pub fn change_forecast<R>(&self, change: impl FnOnce(&mut Forecast) -> R) -> Option<R> {
+        self.lessons().map(|lessons| change(&mut lessons.memory.lock().forecast))
     }
+}
 
-    /// Starts the forecast afresh for a new size, given the reads so far.
-    pub fn resized(&self, hits: u64, misses: u64) {
-        if let Some(lessons) = self.lessons() {
-            lessons.memory.lock().forecast = Forecast::after(hits, misses);
-        }
-    }
+/// A random number that is the same for one key within one tick.
+#[inline]
+pub(super) fn luck_of(hash: u32, now: u32) -> u32 {
+    scramble(hash ^ now.wrapping_mul(0x9e37_79b9))
 }
 
 /// Spreads a number's bits.

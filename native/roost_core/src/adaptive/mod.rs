@@ -3,15 +3,21 @@
 //! Each key has a `usage`, which puts it in a class and gives its age. The `history` keeps the
 //! usage of evicted keys. The `learner` counts, for each class and age, how long keys wait and how
 //! many return, present or not; `rates` turns that into ranks and `forecast` into the hit ratios
-//! of other sizes. An eviction takes the lowest rank in a sample, scaled by what to `favor`.
+//! of other sizes. An eviction takes a `survey` of a few entries, and the lowest rank among them,
+//! scaled by what to `favor`. The `guard` protects the entries that LRU would keep, wherever the
+//! ranks are not known to do better.
 //!
-//! Time is counted in evictions, so a cache that has room neither ages nor learns.
+//! Time is counted in new entries. Nothing is learned before the first eviction.
 
 mod favor;
 mod forecast;
+mod guard;
 mod history;
+mod horizon;
 mod learner;
+mod misses;
 mod rates;
+mod survey;
 #[cfg(test)]
 mod tests;
 mod usage;
@@ -23,15 +29,19 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::policy::{Arrival, Policy, Standing};
 use crate::table::{Place, Table};
 use crate::{Cause, Entry, Score, Shared};
+use guard::Census;
 use history::{Absent, History, ROUND};
+use horizon::Evicted;
 pub(crate) use learner::Learner;
-use learner::{Lessons, WAIT_UNITS, scramble};
+use learner::{WAIT_UNITS, luck_of, scramble};
+use misses::RecentMisses;
+use survey::{Candidate, NOBODY, Survey, Verdict, WORTH_SHIFT};
 use usage::{TURNOVER, Usage};
 
 const REMEMBERED_PER_ENTRY: u64 = 4;
 
-/// The least entries in a sample. Whole groups are read, so it is about half as many again.
-const SAMPLE: usize = 16;
+/// A shard with fewer entries than this leaves the choice to a survey of several.
+const LEAST_TO_CHOOSE_AMONG: usize = 64;
 /// Steps of the golden ratio cover the table more evenly than random samples do.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
 /// A newcomer that ranks below the last sample goes without a new one, this many times in a row.
@@ -48,65 +58,35 @@ const LARGEST_BATCH: u64 = 16;
 /// The census holds ages down to this, far from where a mark's tick would wrap.
 const OLDEST: u32 = 128 * TURNOVER;
 
-/// A candidate for eviction is one number, lowest first: its worth, its youth and its hash.
-type Candidate = u64;
-const WORTH_SHIFT: u32 = 46;
-const NOBODY: Candidate = u64::MAX;
-
 /// One shard's part of the policy.
 pub(crate) struct Adaptive {
     learner: Arc<Learner>,
     history: History,
-    /// The hashes of the newest entries, oldest first.
+    recent_misses: RecentMisses,
+    /// The hashes of the newest loaded entries, oldest first.
     newcomers: VecDeque<u32>,
-    /// The lowest candidate that the last eviction left.
+    /// The best candidates that the last sample left: by worth, and by age if its victim went by age.
     runner_up: Candidate,
+    next_oldest: Candidate,
+    last_victim: Candidate,
     unsampled: u32,
-    /// Whether the byte bound is the one that forces evictions.
-    short_of_bytes: bool,
-    /// Evictions and refusals since the last batch, and how many make the next.
+    /// The room that an entry takes for itself and for each byte, in the bound that forces evictions.
+    room_rates: (f32, f32),
+    /// Evictions, refusals and other new entries since the last batch, and how many make the next.
     steps: u32,
     batch: u32,
+    /// Whether an eviction has taken the step of the next new entry.
+    has_evicted: bool,
     misses: u64,
     draws: u32,
     /// Where the last sample was taken.
     hand: u32,
 }
 
-/// Values entries at one moment.
-struct Judge<'a> {
-    learner: &'a Learner,
-    lessons: &'a Lessons,
-    now: u32,
-    short_of_bytes: bool,
-}
-
-impl Judge<'_> {
-    #[inline(always)]
-    fn candidate<S: Shared>(&self, entry: &Entry<S>) -> Candidate {
-        let (usage, scales) = (Usage(entry.mark.load(Relaxed)), &self.learner.scales);
-        let age = usage.age(self.now);
-        let mut worth = self.lessons.rank(usage, age);
-        if !scales.are_level() {
-            worth += scales.value(usage);
-        }
-        if self.short_of_bytes {
-            worth += scales.smallness(entry);
-        }
-        u64::from(worth) << WORTH_SHIFT | u64::from(!age & 0x3fff) << 32 | u64::from(entry.hash)
-    }
-}
-
-/// The two lowest candidates so far.
-struct Lowest(Candidate, Candidate);
-
-impl Lowest {
-    #[inline(always)]
-    fn offer(&mut self, candidate: Candidate) {
-        // One entry may be offered twice.
-        let other = if candidate == self.0 { NOBODY } else { self.0.max(candidate) };
-        (self.0, self.1) = (self.0.min(candidate), self.1.min(other));
-    }
+/// A random number that is nearly always the same for a miss and for its refill.
+#[inline]
+fn slow_luck_of(hash: u32, now: u32) -> u32 {
+    (hash ^ (now / TURNOVER)).wrapping_mul(GOLDEN_STEP) >> 24
 }
 
 impl Adaptive {
@@ -114,15 +94,51 @@ impl Adaptive {
         Adaptive {
             learner,
             history: History::default(),
+            recent_misses: RecentMisses::default(),
             newcomers: VecDeque::new(),
             runner_up: NOBODY,
+            next_oldest: NOBODY,
+            last_victim: 0,
             unsampled: 0,
-            short_of_bytes: false,
+            room_rates: (0.0, 0.0),
             steps: 0,
             batch: 0,
+            has_evicted: false,
             misses: 0,
             hand: 0,
             draws: (shard as u32) << 24,
+        }
+    }
+
+    /// A read has missed, whether or not the key will be stored again. Safe beside other readers.
+    #[inline]
+    pub fn missed(&self, hash: u32) {
+        if self.recent_misses.note(hash) {
+            self.count_miss(hash);
+        }
+    }
+
+    #[inline]
+    fn count_miss(&self, hash: u32) {
+        let (learner, now) = (&*self.learner, self.learner.now());
+        if self.history.is_open() && learner.is_counted(slow_luck_of(hash, now)) {
+            self.count_sampled_miss(hash, now);
+        }
+    }
+
+    #[cold]
+    fn count_sampled_miss(&self, hash: u32, now: u32) {
+        self.learner.guard.count_miss();
+        if let Some(absent) = self.history.peek(hash).filter(|it| it.for_lack_of_room) {
+            self.learner.count_return(absent.usage, now, false);
+        }
+    }
+
+    /// A key is read in order to be removed.
+    pub fn taken<S>(&self, hash: u32, entry: Option<&Entry<S>>) {
+        match entry {
+            Some(entry) => self.learner.hit(&entry.mark, hash),
+            None => self.count_miss(hash),
         }
     }
 
@@ -131,6 +147,7 @@ impl Adaptive {
         let is_known = self.history.contains(hash);
         if !is_known {
             self.misses += 1;
+            self.fit_history();
             self.step(table);
             let now = self.learner.now();
             let refused = Absent { usage: Usage::new(now, 1), for_lack_of_room: true };
@@ -173,32 +190,51 @@ impl Adaptive {
         }
     }
 
+    #[inline]
+    fn is_short_of_bytes(&self) -> bool {
+        self.room_rates.1 > 0.0
+    }
+
+    /// Counts a key that LRU would still hold as evicted, or with a `sign` of -1 as back.
+    #[inline]
+    fn count_evicted(&self, hash: u32, usage: Usage, size: u64, sign: i32) {
+        let (now, (for_entry, for_byte)) = (self.learner.now(), self.room_rates);
+        if let Some(lessons) = self.learner.lessons()
+            && usage.age(now) <= self.learner.guard.horizon().min(Evicted::REACH)
+        {
+            let room = (for_entry + for_byte * size as f32) as u32;
+            lessons.evicted.count(now.wrapping_sub(usage.age(now)), room, scramble(hash), sign);
+        }
+    }
+
+    fn fit_history(&mut self) {
+        let remembered =
+            self.learner.history.unwrap_or(self.learner.capacity() * REMEMBERED_PER_ENTRY);
+        self.history.fit(remembered.div_ceil(self.learner.shards));
+    }
+
     /// Does all that touches shared state or follows the cache's size.
     #[inline(never)]
     fn finish_batch<S: Shared>(&mut self, table: &Table<S>) {
         let capacity = self.learner.capacity();
-        let remembered = self.learner.history.unwrap_or(capacity * REMEMBERED_PER_ENTRY);
-        self.history.fit(remembered.div_ceil(self.learner.shards));
-        self.note_shortage();
+        if self.history.is_open() {
+            self.fit_history();
+        }
+        self.room_rates = self.learner.room_rates();
         // The census looks back, so it takes the time from before the clock moves.
         let now = self.learner.now();
         let ticks = self.learner.advance(self.steps, self.misses, capacity);
-        self.take_census(table, now, ticks * capacity as f32);
+        self.take_census(table, now, ticks, capacity as f32);
         (self.steps, self.misses) = (0, 0);
-        self.batch = (capacity / u64::from(2 * TURNOVER)).clamp(1, LARGEST_BATCH) as u32;
+        let shared_by = u64::from(TURNOVER) * self.learner.shards.max(8) / 4;
+        self.batch = (capacity / shared_by).clamp(1, LARGEST_BATCH) as u32;
     }
 
-    fn note_shortage(&mut self) {
-        let (used, limits) = (self.learner.budget.used(), self.learner.budget.limits());
-        let product = |a: u64, b: u64| u128::from(a) * u128::from(b);
-        self.short_of_bytes =
-            product(used.bytes, limits.entries) > product(used.entries, limits.bytes);
-    }
-
-    /// Estimates where keys spent the time of this batch, from a few present and absent ones.
-    fn take_census<S: Shared>(&mut self, table: &Table<S>, now: u32, waited: f32) {
+    /// Estimates where keys spent the `ticks` of this batch, from a few present and absent ones.
+    fn take_census<S: Shared>(&mut self, table: &Table<S>, now: u32, ticks: f32, capacity: f32) {
         let (position, luck) = (self.draw(), self.draw());
-        let lessons = self.learner.lessons().filter(|_| self.learner.is_counted(luck));
+        let (learner, short_of_bytes) = (&*self.learner, self.is_short_of_bytes());
+        let lessons = learner.lessons().filter(|_| learner.is_counted(luck));
         match lessons {
             None => self.history.sweep(now, self.steps, |_| {}),
             Some(lessons) => self.history.sweep(now, self.steps, |absent| {
@@ -207,56 +243,166 @@ impl Adaptive {
                 }
             }),
         }
-        if !self.learner.owns_marks {
+        if !learner.owns_marks {
             return;
         }
-        let mut present = smallvec::SmallVec::<[Usage; 16]>::new();
+        let mut present = smallvec::SmallVec::<[(Usage, f32); 16]>::new();
         table.sample(position, 1, |_, entry| {
             let usage = Usage(entry.mark.load(Relaxed));
             if usage.age(now) > OLDEST {
                 entry.mark.store(usage.at(now.wrapping_sub(OLDEST)).0, Relaxed);
             }
-            present.push(usage);
+            present.push((
+                usage,
+                if short_of_bytes { learner.scales.size(entry) as f32 } else { 1.0 },
+            ));
         });
         if let Some(lessons) = lessons {
-            let waited = (waited * WAIT_UNITS as f32) as u32;
-            for &usage in &present {
+            let waited = (ticks * capacity * WAIT_UNITS as f32) as u32;
+            for &(usage, _) in &present {
                 lessons.count_wait(usage, now, waited / present.len() as u32);
             }
         }
+        if learner.is_counted(luck) && !present.is_empty() {
+            let (census, stride) =
+                (Census::of(&present, now, learner.guard.horizon()), learner.stride() as f32);
+            let evicted = lessons.map(|lessons| &lessons.evicted);
+            learner.guard.review(census, evicted, now, ticks * stride, stride / capacity);
+        }
+    }
+
+    /// The victim, unless a look at other shards may find a much better one.
+    #[inline]
+    pub fn sure_victim<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        spared: Option<Place>,
+    ) -> Option<Place> {
+        if table.len() < LEAST_TO_CHOOSE_AMONG && self.learner.shards > 1 {
+            return None;
+        }
+        self.choose(table, spared).filter(|&(_, is_doubtful)| !is_doubtful).map(|(place, _)| place)
+    }
+
+    /// The victim, and whether it is doubtful.
+    #[inline]
+    fn choose<S: Shared>(
+        &mut self,
+        table: &Table<S>,
+        spared: Option<Place>,
+    ) -> Option<(Place, bool)> {
+        let mut survey = Survey::new(&self.learner, self.is_short_of_bytes());
+        let spared = spared.map_or(std::ptr::null(), |place| table.get(place));
+        let is_spared = |entry: &Entry<S>| std::ptr::eq(entry, spared);
+        let find = |hash: u32| table.find(hash, |entry| !is_spared(entry));
+
+        let is_due = self.newcomers.len() >= table.len() / NEWCOMER_SHARE;
+        let newcomer = is_due.then(|| self.newcomers.pop_front()).flatten().and_then(find);
+        let newcomer =
+            newcomer.map(|(place, entry)| (place, entry, Usage(entry.mark.load(Relaxed))));
+        if let Some((place, entry, usage)) = newcomer.filter(|it| !survey.is_protected(it.2)) {
+            let worth = survey.worth(entry, usage).saturating_sub(NEWCOMER_HANDICAP);
+            survey.by_worth.0 = worth | u64::from(entry.hash);
+            if worth < self.runner_up
+                && self.next_oldest == NOBODY
+                && self.unsampled < MOST_UNSAMPLED
+            {
+                self.unsampled += 1;
+                return Some((place, false));
+            }
+        }
+        // So does a runner-up that is as good a victim as the last one.
+        if self.unsampled == 0
+            && survey.by_worth.0 == NOBODY
+            && let Some((place, entry)) = find(self.runner_up.min(self.next_oldest) as u32)
+            && survey.is_as_good(entry, self.last_victim)
+        {
+            (self.runner_up, self.next_oldest, self.unsampled) = (NOBODY, NOBODY, 1);
+            return Some((place, false));
+        }
+        self.hand = self.hand.wrapping_add(GOLDEN_STEP);
+        let known =
+            [self.runner_up, self.next_oldest].map(|it| (it != NOBODY).then_some(it as u32));
+        survey.look(0, table, self.hand, known, is_spared);
+        let Verdict { hash, is_by_age, is_doubtful, .. } = survey.verdict()?;
+        (self.runner_up, self.next_oldest) = match is_by_age {
+            true => (survey.by_worth.0, survey.by_age.1),
+            false => (survey.by_worth.1, NOBODY),
+        };
+        (self.unsampled, self.last_victim) = (0, if is_by_age { 0 } else { survey.by_worth.0 });
+        self.history.prefetch(hash);
+        self.history.prefetch(self.runner_up.min(self.next_oldest) as u32);
+        table.prefetch_sample(self.hand.wrapping_add(GOLDEN_STEP));
+        find(hash).map(|(place, _)| (place, is_doubtful))
+    }
+
+    /// Whether a write is of something that the application may be unable to load again.
+    #[inline]
+    fn is_written(&mut self, arrival: Arrival) -> bool {
+        let has_missed = self.recent_misses.take(arrival.hash);
+        arrival.is_conditional || !(has_missed || arrival.load_micros.is_some())
     }
 }
 
 impl Policy for Adaptive {
     #[inline]
     fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32 {
-        let (learner, hash) = (&*self.learner, arrival.hash);
-        let is_filling = learner.lessons().is_none();
-        if !is_filling {
+        let (hash, is_written) = (arrival.hash, self.is_written(arrival));
+        // Restored entries are all of one age, so that their uses decide among them.
+        self.learner.set_restoring(arrival.uses.is_some());
+        if !std::mem::take(&mut self.has_evicted) && arrival.uses.is_none() {
+            self.step(table);
+        }
+        if arrival.is_conditional {
+            self.count_miss(hash);
+        }
+        if !is_written && self.history.is_open() {
             // Admissions that evict nothing must not grow the queue without end.
             if self.newcomers.len() > 2 * (table.len() / NEWCOMER_SHARE) + 4 {
                 self.newcomers.pop_front();
             }
             self.newcomers.push_back(hash);
-        } else if table.len() < 1024 || self.misses.is_multiple_of(16) {
-            learner.follow_filling();
         }
         self.misses += 1;
-        let now = learner.now();
-        let usage = match (self.history.take(hash, now), arrival.uses) {
+        let now = self.learner.now();
+        let absent = self.history.take(hash, now);
+        if let Some(absent) = absent.filter(|absent| absent.for_lack_of_room) {
+            self.count_evicted(hash, absent.usage, arrival.size, -1);
+            if self.learner.is_counted(slow_luck_of(hash, now)) {
+                self.learner.guard.count_refill(absent.usage.age(now));
+            }
+        }
+        let usage = match (absent, arrival.uses) {
             (_, Some(uses)) => Usage::new(now, uses),
-            (Some(absent), _) => learner.returned(absent.usage, hash, now, absent.for_lack_of_room),
+            (Some(absent), _) if is_written && !arrival.is_conditional => absent.usage.at(now),
+            (Some(absent), _) => absent.usage.reused(now, luck_of(hash, now)),
             (None, None) => Usage::new(now, 1),
         };
-        // The first fill counts as proven: if it is the start of a loop, it is the part to keep.
-        usage.proven(is_filling).weighing(learner.scales.weigh(arrival, None)).0
+        // The first loads count as proven: if they are the start of a loop, they are the part to keep.
+        let is_proven = self.learner.lessons().is_none() && !is_written;
+        usage
+            .proven(is_proven)
+            .written(is_written)
+            .weighing(self.learner.scales.weigh(arrival, None))
+            .0
     }
 
-    /// A write makes an entry young, but is no sign that it will be read.
+    /// A write makes an entry young. Unless it also reads the entry, it is no sign of a read.
     #[inline]
     fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
-        let weight = self.learner.scales.weigh(arrival, Some(Usage(mark).weight()));
-        Usage(mark).at(self.learner.now()).weighing(weight).0
+        let mut mark = AtomicU32::new(mark);
+        if arrival.is_conditional {
+            self.learner.hit(&mark, arrival.hash);
+        }
+        let (usage, now) = (Usage(*mark.get_mut()), self.learner.now());
+        let weight = self.learner.scales.weigh(arrival, Some(usage.weight()));
+        let is_written = self.is_written(arrival) || usage.is_written();
+        arrival
+            .uses
+            .map_or(usage.at(now), |uses| Usage::new(now, uses))
+            .written(is_written)
+            .weighing(weight)
+            .0
     }
 
     fn read(&mut self, mark: &AtomicU32) {
@@ -264,58 +410,30 @@ impl Policy for Adaptive {
         self.learner.hit(mark, luck);
     }
 
-    #[inline]
     fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
-        if self.batch == 0 {
-            self.note_shortage();
-        }
-
-        let (learner, short_of_bytes) = (&*self.learner, self.short_of_bytes);
-        let judge = Judge {
-            learner,
-            lessons: learner.start_learning(),
-            now: learner.now(),
-            short_of_bytes,
-        };
-        let spared = spared.map_or(std::ptr::null(), |place| table.get(place));
-        let find = |hash: u32| table.find(hash, |entry| !std::ptr::eq(entry, spared));
-
-        let is_due = self.newcomers.len() >= table.len() / NEWCOMER_SHARE;
-        let newcomer = is_due.then(|| self.newcomers.pop_front()).flatten().and_then(find);
-        let mut lowest = Lowest(NOBODY, NOBODY);
-        if let Some((place, entry)) = newcomer {
-            lowest.0 =
-                judge.candidate(entry).saturating_sub(NEWCOMER_HANDICAP) | u64::from(entry.hash);
-            if lowest.0 < self.runner_up && self.unsampled < MOST_UNSAMPLED {
-                self.unsampled += 1;
-                return Some(place);
-            }
-        }
-        if let Some((_, entry)) = find(self.runner_up as u32) {
-            lowest.offer(judge.candidate(entry));
-        }
-        self.hand = self.hand.wrapping_add(GOLDEN_STEP);
-        table.sample(self.hand, SAMPLE, |_, entry| {
-            if !std::ptr::eq(entry, spared) {
-                lowest.offer(judge.candidate(entry));
-            }
-        });
-        (self.runner_up, self.unsampled) = (lowest.1, 0);
-        self.history.prefetch(lowest.0 as u32);
-        self.history.prefetch(lowest.1 as u32);
-        table.prefetch_sample(self.hand.wrapping_add(GOLDEN_STEP));
-        find(lowest.0 as u32).map(|(place, _)| place)
+        self.choose(table, spared).map(|(place, _)| place)
     }
 
     #[inline]
-    fn forget<S: Shared>(&mut self, hash: u32, mark: u32, cause: Cause, table: &Table<S>) {
-        let for_lack_of_room = cause == Cause::Evicted;
+    fn forget<S: Shared>(&mut self, gone: &Entry<S>, size: u64, cause: Cause, table: &Table<S>) {
+        let (usage, for_lack_of_room) = (Usage(gone.mark.load(Relaxed)), cause == Cause::Evicted);
         if for_lack_of_room {
-            self.step(table);
+            if !self.history.is_open() {
+                self.fit_history();
+                self.room_rates = self.learner.room_rates();
+            }
+            self.count_evicted(gone.hash, usage, size, 1);
+            self.has_evicted = true;
+            if !self.learner.is_restoring() {
+                self.step(table);
+            }
         }
         if self.history.is_open() {
-            let absent = Absent { usage: Usage(mark), for_lack_of_room };
-            self.history.remember(hash, absent, self.learner.now());
+            self.history.remember(
+                gone.hash,
+                Absent { usage, for_lack_of_room },
+                self.learner.now(),
+            );
         }
     }
 

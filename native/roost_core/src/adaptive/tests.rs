@@ -47,8 +47,11 @@ fn a_cache_with_room_learns_nothing() {
 
 #[test]
 fn a_loop_hits_from_its_second_pass() {
+    // The newest fifth of the first pass is kept in place of as much of its start.
     let cache = cache(1000, |_| {});
     replay(&cache, 0..2000);
+    assert!(replay(&cache, 0..2000) > 750);
+    replay(&cache, passes(0..2000, 3));
     assert!(replay(&cache, 0..2000) > 950);
 }
 

@@ -13,7 +13,9 @@ pub const CLASSES: usize = 64;
 /// A key hit after this long a wait has proven that it was worth keeping.
 pub const REAL_WAIT: u32 = TURNOVER * 3 / 8;
 
-const TICK: u32 = 0xffff;
+pub const TICK: u32 = 0x7fff;
+/// Stored by a write that followed no miss, so the application may be unable to load it again.
+const WRITTEN: u32 = 1 << 15;
 /// Used again within the tick of its last use.
 const BURST: u32 = 1 << 16;
 const GAP_SHIFT: u32 = 17;
@@ -25,6 +27,9 @@ const WEIGHT_SHIFT: u32 = 24;
 
 /// The uses at which each level starts. From the fifth on, uses are counted by chance.
 const LEVEL_STARTS: [u64; 8] = [1, 2, 3, 4, 6, 10, 18, 34];
+
+/// The levels that one use climbs.
+const WHOLE_LEVELS: u32 = 3;
 
 /// A number that grows by 256 when `x` doubles.
 #[inline]
@@ -61,13 +66,16 @@ impl Usage {
     /// Rebuilds a usage from its [`Usage::habits`].
     #[inline]
     pub fn from_habits(habits: u8, last_use: u32) -> Usage {
-        Usage(u32::from(habits) << 16).at(last_use)
+        let usage = Usage(u32::from(habits) << 16).at(last_use);
+        let is_written = usage.level() < WHOLE_LEVELS && usage.0 & HALF_LEVEL != 0;
+        if is_written { Usage(usage.0 ^ HALF_LEVEL ^ WRITTEN) } else { usage }
     }
 
-    /// All but the tick and the weight.
+    /// What the history keeps. The lowest levels have no halves, so there that bit says written.
     #[inline]
     pub fn habits(self) -> u8 {
-        (self.0 >> 16) as u8
+        let is_written = self.level() < WHOLE_LEVELS && self.is_written();
+        ((self.0 | if is_written { HALF_LEVEL } else { 0 }) >> 16) as u8
     }
 
     #[inline]
@@ -82,13 +90,13 @@ impl Usage {
 
     #[inline]
     pub fn class(self) -> usize {
-        usize::from(self.habits()) % CLASSES
+        (self.0 >> 16) as usize % CLASSES
     }
 
     /// The class, plus [`CLASSES`] if proven.
     #[inline]
     pub fn rank_row(self) -> usize {
-        usize::from(self.habits()) % (2 * CLASSES)
+        (self.0 >> 16) as usize % (2 * CLASSES)
     }
 
     #[inline]
@@ -108,6 +116,22 @@ impl Usage {
     #[inline]
     pub fn proven(self, is_proven: bool) -> Usage {
         Usage(self.0 & !PROVEN | if is_proven { PROVEN } else { 0 })
+    }
+
+    #[inline]
+    pub fn is_written(self) -> bool {
+        self.0 & WRITTEN != 0
+    }
+
+    #[inline]
+    pub fn written(self, is_written: bool) -> Usage {
+        Usage(self.0 & !WRITTEN | if is_written { WRITTEN } else { 0 })
+    }
+
+    /// Whether nothing has used it since it was stored.
+    #[inline]
+    pub fn is_unused(self) -> bool {
+        self.class() == 0
     }
 
     #[inline]
@@ -137,13 +161,16 @@ impl Usage {
         let (age, level) = (self.age(now), self.level());
         let gap = (age_step(age).saturating_sub(2) as u32 / 4).min(3);
         let stride = match level {
-            0..3 => 2,
-            3..7 => u32::from(luck.trailing_zeros() >= level - 3),
+            0..WHOLE_LEVELS => 2,
+            WHOLE_LEVELS..7 => u32::from(luck.trailing_zeros() >= level - WHOLE_LEVELS),
             _ => 0,
         };
         let halves = 2 * level + u32::from(self.0 & HALF_LEVEL != 0) + stride;
         let habits = (halves / 2) << LEVEL_SHIFT | (halves % 2 * HALF_LEVEL) | gap << GAP_SHIFT;
-        Usage(habits).at(now).weighing(self.weight()).proven(self.is_proven() | (age >= REAL_WAIT))
+        Usage(habits | self.0 & WRITTEN)
+            .at(now)
+            .weighing(self.weight())
+            .proven(self.is_proven() | (age >= REAL_WAIT))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::clock::NEVER;
 use crate::lock::{Lanes, Lock, ReadGuard, WriteGuard};
 use crate::notices::Notices;
 use crate::policy::Order;
+use crate::recent::RecentReads;
 use crate::shard::Shard;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
 use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Reader, Shared, Turn};
@@ -56,6 +57,7 @@ pub struct Cache<S> {
     /// The bounds that hold. A resize sets them when it has made room.
     bounds: Mutex<Bounds>,
     resizing: Mutex<()>,
+    recent: Mutex<RecentReads>,
     notices: CachePadded<Notices<S>>,
     compaction: CachePadded<Compaction>,
 }
@@ -79,6 +81,7 @@ impl<S: Shared> Cache<S> {
             bookkeeping: config.entry_bookkeeping(),
             bounds: Mutex::new(config.bounds),
             resizing: Mutex::new(()),
+            recent: Mutex::new(RecentReads::default()),
             notices: CachePadded::new(Notices::new()),
             compaction: CachePadded::new(Compaction::idle()),
             config,

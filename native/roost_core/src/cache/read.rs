@@ -23,9 +23,11 @@ impl<S: Shared> Cache<S> {
         key: Key,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Result<R, Miss> {
-        let found = self.touch(reader, key, view);
-        self.lanes.count_read(reader, found.is_ok());
-        found
+        // Two calls, since a counter whose address awaits the lookup holds up the loads after it.
+        let found =
+            self.touch(reader, key, view).inspect_err(|_| self.lanes.count_read(reader, false))?;
+        self.lanes.count_read(reader, true);
+        Ok(found)
     }
 
     /// As [`Cache::get`], but counts neither a hit nor a miss.
@@ -40,7 +42,8 @@ impl<S: Shared> Cache<S> {
             return self.touch_in_order(key, view);
         }
         let shard = self.read_shard(key.shard, reader);
-        let (place, entry) = self.find_for_read(&shard, key)?;
+        let found = self.find_for_read(&shard, key);
+        let (place, entry) = found.inspect_err(|_| shard.order.adaptive.missed(key.hash))?;
         self.learner.hit(&entry.mark, entry.hash);
         self.renew_idle(&shard, place, entry);
         Ok(view(entry))

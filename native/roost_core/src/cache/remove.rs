@@ -4,17 +4,36 @@ use crate::policy::Policy;
 use crate::{Busy, Cache, Cause, Entry, Key, Payload, Shared, Turn};
 
 impl<S: Shared> Cache<S> {
-    /// Removes a key and cancels its load. Gives `view` of its entry if it had a live one.
+    /// Removes a key and cancels its load.
+    pub fn delete(&self, key: Key, turn: &mut Turn<S>) {
+        self.remove(key, false, turn, |_| ());
+    }
+
+    /// As [`Cache::delete`], but gives `view` of a live entry, and so counts as a use.
     pub fn take<R>(
         &self,
         key: Key,
         turn: &mut Turn<S>,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
+        self.remove(key, true, turn, view)
+    }
+
+    fn remove<R>(
+        &self,
+        key: Key,
+        is_use: bool,
+        turn: &mut Turn<S>,
+        view: impl FnOnce(&Entry<S>) -> R,
+    ) -> Option<R> {
         self.change_shard(key.shard, turn, |shard, claim, turn| {
             shard.leases.cancel(key.hash, key.bytes);
-            let place = self.find_live(shard, key, claim, turn)?;
-            let seen = view(shard.table.get(place));
+            let place = self.find_live(shard, key, claim, turn);
+            let entry = place.map(|place| shard.table.get(place));
+            if is_use && shard.order.exact.is_none() {
+                shard.order.adaptive.taken(key.hash, entry);
+            }
+            let (place, seen) = (place?, view(entry?));
             shard.remove(place, Cause::Deleted, claim, turn);
             Some(seen)
         })

@@ -6,13 +6,19 @@ use crate::clock::NEVER;
 use crate::sync::{self, Ordering::Relaxed};
 use crate::table::Place;
 use crate::turn::STEPS_PER_LOCK;
-use crate::{Bounds, Cache, Key, Shared, Turn};
+use crate::{Bounds, Cache, Cause, Entry, Key, Reader, Shared, Turn};
+
+/// A survey looks at this many entries, in at least this many samples.
+const SURVEYED_ENTRIES: usize = 64;
+const SURVEYED_SHARDS: usize = 4;
 
 /// Where the next bit of room is to come from.
 #[derive(Clone, Copy)]
 pub(super) enum Source {
     Expired(usize),
     Victim(usize),
+    /// The best victim in several shards, from this one on.
+    Survey(usize),
     /// The shard in hand, after others have had their turn at its lock.
     Again,
     /// All the room is claimed by writes in progress.
@@ -44,7 +50,9 @@ impl<S: Shared> Cache<S> {
                     shard.expire_one(self.clock.now(), claim, turn);
                 }
                 Source::Victim(index) if index == key.shard => {
-                    shard.evict_one(*old, claim, turn);
+                    if !shard.evict_one(*old, claim, turn) {
+                        return Err(Shortage::Elsewhere(Source::Survey(index)));
+                    }
                 }
                 source => return Err(Shortage::Elsewhere(source)),
             }
@@ -62,14 +70,14 @@ impl<S: Shared> Cache<S> {
         Err(Shortage::Elsewhere(Source::Again))
     }
 
-    /// A shard evicts its own entries unless it has well under its share of them.
+    /// A shard evicts its own entries unless it has under its share of them.
     #[inline]
     fn source_for(&self, shard: &ShardGuard<S>, spares_one: bool) -> Source {
         if let Some(index) = self.shard_with_expired(shard.index) {
             return Source::Expired(index);
         }
         let own = shard.table.len() - usize::from(spares_one);
-        if own > 0 && (own * self.shards.len() * 4) as u64 >= self.budget.used().entries * 3 {
+        if own > 0 && (own * self.shards.len() * 16) as u64 >= self.budget.used().entries * 15 {
             return Source::Victim(shard.index);
         }
         self.fullest_shard(Some((shard.index, own)))
@@ -105,10 +113,11 @@ impl<S: Shared> Cache<S> {
         }
     }
 
-    /// Takes one step at `source`. No lock may be held.
+    /// Takes one step at `source`, for a write of the key `spared` if given. No lock may be held.
     pub(super) fn make_room_elsewhere(
         &self,
         source: Source,
+        spared: Option<Key>,
         claim: &mut Claim,
         turn: &mut Turn<S>,
     ) {
@@ -116,7 +125,12 @@ impl<S: Shared> Cache<S> {
             Source::Expired(index) => {
                 self.lock_shard(index).expire_one(self.clock.now(), claim, turn);
             }
-            Source::Victim(index) => _ = self.lock_shard(index).evict_one(None, claim, turn),
+            Source::Victim(index) => {
+                if !self.lock_shard(index).evict_one(None, claim, turn) {
+                    self.evict_after_survey(index, spared, claim, turn);
+                }
+            }
+            Source::Survey(index) => self.evict_after_survey(index, spared, claim, turn),
             Source::Again => {}
             Source::OtherWriters => {
                 // Two large writes could each hold what the other lacks.
@@ -125,6 +139,44 @@ impl<S: Shared> Cache<S> {
             }
         }
         self.dispose(turn);
+    }
+
+    /// For when a shard has too few entries to choose among, or only young ones.
+    #[inline(never)]
+    fn evict_after_survey(
+        &self,
+        first: usize,
+        spared: Option<Key>,
+        claim: &mut Claim,
+        turn: &mut Turn<S>,
+    ) {
+        let is_spared = |entry: &Entry<S>| {
+            spared.is_some_and(|key| key.hash == entry.hash && key.matches(entry.parts().0))
+        };
+        let (mut survey, luck) = self.learner.start_survey();
+        // An odd stride meets every shard once. Few shards are met more than once.
+        for step in 0..self.shards.len().max(SURVEYED_SHARDS) {
+            let index = (first + step * (luck as usize | 1)) % self.shards.len();
+            if self.shards[index].len.load(Relaxed) > 0 {
+                let position = luck.wrapping_mul(2 * step as u32 + 3);
+                survey.look(
+                    index,
+                    &self.read_shard(index, Reader::GUEST).table,
+                    position,
+                    [None; 2],
+                    is_spared,
+                );
+                turn.charge(1);
+            }
+            if survey.seen() >= SURVEYED_ENTRIES {
+                break;
+            }
+        }
+        let Some(verdict) = survey.verdict() else { return };
+        let mut shard = self.lock_shard(verdict.shard);
+        if let Some((place, _)) = shard.table.find(verdict.hash, |entry| !is_spared(entry)) {
+            shard.remove(place, Cause::Evicted, claim, turn);
+        }
     }
 
     /// The shard that the next eviction would be from.
@@ -146,11 +198,12 @@ impl<S: Shared> Cache<S> {
         while self.budget.is_exceeded() {
             let source = self.shard_with_expired(0).map(Source::Expired);
             let source = source.unwrap_or_else(|| self.fullest_shard(None));
-            self.make_room_elsewhere(source, &mut Claim::new(&self.budget), turn);
+            self.make_room_elsewhere(source, None, &mut Claim::new(&self.budget), turn);
         }
         *self.bounds.lock() = new;
         if new != old {
-            self.learner.resized(self.lanes.reads(true), self.lanes.reads(false));
+            self.note_reads().restart_forecast();
+            self.learner.change_forecast(|forecast| *forecast = Default::default());
         }
     }
 

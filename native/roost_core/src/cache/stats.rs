@@ -1,13 +1,16 @@
 //! What a cache can tell of itself.
 
-use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Shared};
+use crate::recent::RecentReads;
+use crate::sync::MutexGuard;
+use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
 
 #[derive(Clone, Debug, Default)]
 pub struct Stats {
     pub used: Bounds,
     pub bounds: Bounds,
-    pub hits: u64,
-    pub misses: u64,
+    pub reads: Reads,
+    /// Those of about the last minute.
+    pub recent_reads: Reads,
     pub evictions: u64,
     pub expirations: u64,
     pub loads: u64,
@@ -31,8 +34,8 @@ impl<S: Shared> Cache<S> {
         let bounds = self.bounds.lock();
         let mut stats = Stats { used: self.used(), bounds: *bounds, ..Stats::default() };
         drop(bounds);
-        stats.hits = self.lanes.reads(true);
-        stats.misses = self.lanes.reads(false);
+        stats.recent_reads = self.note_reads().in_window();
+        stats.reads = self.reads();
         stats.dropped_notices = self.notices.dropped();
         for index in 0..self.shards.len() {
             let shard = self.read_shard(index, Reader::GUEST);
@@ -54,6 +57,24 @@ impl<S: Shared> Cache<S> {
         if self.config.policy != PolicyKind::Adaptive {
             return Err(ForecastError::Unsupported);
         }
-        self.learner.forecast(self.lanes.reads(true), self.lanes.reads(false))
+        let reads = self.note_reads().for_forecast();
+        let ratios = self.learner.change_forecast(|forecast| forecast.hit_ratios(reads));
+        ratios.flatten().ok_or(ForecastError::NotEnoughData)
+    }
+
+    fn reads(&self) -> Reads {
+        Reads { hits: self.lanes.reads(true), misses: self.lanes.reads(false) }
+    }
+
+    /// Tells the recent reads from earlier ones. The host should call this every second or so.
+    pub fn sample_reads(&self) {
+        drop(self.note_reads());
+    }
+
+    pub(super) fn note_reads(&self) -> MutexGuard<'_, RecentReads> {
+        let mut recent = self.recent.lock();
+        let millis = recent.note(self.clock.now(), self.reads());
+        self.learner.change_forecast(|forecast| forecast.fade(millis));
+        recent
     }
 }

@@ -63,6 +63,10 @@ pub(super) trait Gate<S: Shared> {
         false
     }
 
+    fn is_conditional(&self) -> bool {
+        false
+    }
+
     /// The write takes effect, which ends any load of the key.
     #[inline]
     fn end_load(&mut self, shard: &mut Shard<S>, key: Key) {
@@ -83,6 +87,11 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
     #[inline]
     fn inherits(&self) -> bool {
         matches!(self, Condition::Holds(_))
+    }
+
+    #[inline]
+    fn is_conditional(&self) -> bool {
+        !matches!(self, Condition::Always)
     }
 }
 
@@ -159,7 +168,7 @@ impl<S: Shared> Cache<S> {
                         Err(Shortage::Busy) => return Err(Busy),
                         Err(Shortage::Elsewhere(source)) => {
                             shard.give_way();
-                            self.make_room_elsewhere(source, &mut claim, turn);
+                            self.make_room_elsewhere(source, Some(key), &mut claim, turn);
                             continue;
                         }
                     }
@@ -171,7 +180,8 @@ impl<S: Shared> Cache<S> {
                 let times = self.times_from_now(ttl, limit, draft.age);
                 let entry = Entry::new(key.hash, payload, draft.tags.or(inherited), times);
                 let Draft { load_micros, uses, .. } = draft;
-                let arrival = Arrival { hash: key.hash, size, load_micros, uses };
+                let is_conditional = gate.is_conditional();
+                let arrival = Arrival { hash: key.hash, size, load_micros, uses, is_conditional };
                 shard.store(entry, old, arrival, &mut claim, turn);
             } else if let Some(place) = old {
                 shard.remove(place, Cause::Replaced, &mut claim, turn);

@@ -88,7 +88,8 @@ impl<R: Rule> Policy for Exact<R> {
     }
 
     #[inline]
-    fn forget<S: Shared>(&mut self, _hash: u32, mark: u32, _cause: Cause, table: &Table<S>) {
+    fn forget<S: Shared>(&mut self, gone: &Entry<S>, _size: u64, _cause: Cause, table: &Table<S>) {
+        let mark = gone.mark.load(Relaxed);
         self.rule.leave(&mut self.nodes, mark);
         if let Some(former) = self.nodes.free(mark) {
             entry_of(table, self.nodes[mark].hash, former).1.mark.store(mark, Relaxed);

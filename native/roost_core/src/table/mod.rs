@@ -172,7 +172,7 @@ impl<S: Shared> Table<S> {
 
     /// Visits whole groups, from the one that `position` hashes to, until at least `count`
     /// entries or all have been seen. A random position gives a fair sample.
-    #[inline]
+    #[inline(always)]
     pub fn sample(&self, position: u32, count: usize, mut visit: impl FnMut(Place, &Entry<S>)) {
         let mut index = self.segment_of(position);
         let mut group = self.segments[index].home(position);

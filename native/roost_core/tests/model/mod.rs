@@ -127,7 +127,7 @@ impl Model<'_> {
         self.walk();
         let cache = &self.host.cache;
         cache.check_invariants();
-        let Stats { misses, hits, evictions, dropped_notices, .. } = cache.stats();
+        let Stats { reads: Reads { misses, hits }, evictions, dropped_notices, .. } = cache.stats();
         assert_eq!(([misses, hits], evictions, dropped_notices), (self.reads, self.evictions, 0));
         for (_, ratio) in cache.forecast().into_iter().flatten() {
             assert!((0.0..=1.0).contains(&ratio), "a forecast of {ratio}");

@@ -20,6 +20,7 @@ pub fn sweep(call: &mut Call) -> Reply {
         let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
         cache.purge(last_sweep, &mut 0, &mut Turn::long())?;
         cache.collect_leases(is_alive);
+        cache.sample_reads();
         if cache.has_notices() {
             instance.announce_notices(call.env);
         }
@@ -71,7 +72,10 @@ fn name_of(cause: Cause) -> Atom {
 }
 
 pub fn advance_clock(call: &mut Call) -> Reply {
-    call.cache(Access::Local)?.cache.clock.advance(call.decode(1)?);
+    let cache = &call.cache(Access::Local)?.cache;
+    // The janitor would have done this while the time passed.
+    cache.sample_reads();
+    cache.clock.advance(call.decode(1)?);
     call.reply(atoms::ok())
 }
 

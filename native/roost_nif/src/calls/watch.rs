@@ -21,8 +21,8 @@ pub fn stats(call: &mut Call) -> Reply {
     let counts = [
         (atoms::entries(), stats.used.entries),
         (atoms::bytes(), stats.used.bytes),
-        (atoms::hits(), stats.hits),
-        (atoms::misses(), stats.misses),
+        (atoms::hits(), stats.reads.hits),
+        (atoms::misses(), stats.reads.misses),
         (atoms::evictions(), stats.evictions),
         (atoms::expirations(), stats.expirations),
         (atoms::loads(), stats.loads),
@@ -33,8 +33,8 @@ pub fn stats(call: &mut Call) -> Reply {
         (atoms::dropped_notices(), stats.dropped_notices),
     ];
     let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();
-    let hit_ratio = stats.hits as f64 / (stats.hits as f64 + stats.misses as f64).max(1.0);
-    pairs.push((atoms::hit_ratio(), hit_ratio.encode(env)));
+    pairs.push((atoms::hit_ratio(), stats.reads.hit_ratio().encode(env)));
+    pairs.push((atoms::recent_hit_ratio(), stats.recent_reads.hit_ratio().encode(env)));
     pairs.push((atoms::max_entries(), encode_bound(env, stats.bounds.entries)));
     pairs.push((atoms::max_bytes(), encode_bound(env, stats.bounds.bytes)));
     if let (Some(held), PolicyKind::TwoTier { frequent, recent }) =

@@ -127,7 +127,10 @@ pub fn expire(call: &mut Call) -> Reply {
 }
 
 pub fn delete(call: &mut Call) -> Reply {
-    change_key(call, |instance, key, turn| instance.cache.take(key, turn, |_| ()))?;
+    change_key(call, |instance, key, turn| {
+        instance.cache.delete(key, turn);
+        Some(())
+    })?;
     call.reply(atoms::ok())
 }
 

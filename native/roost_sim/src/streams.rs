@@ -1,0 +1,106 @@
+//! The kinds of traffic that a generated scenario mixes. Sizes are in hundredths of the cache.
+
+use fastrand::Rng;
+
+use crate::workloads::Zipf;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Call {
+    /// Reads, and stores on a miss.
+    Fetch,
+    Put,
+    /// These three use an entry that was stored earlier, which is lost if it is not there.
+    Get,
+    Take,
+    Incr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stream {
+    /// Fetches with a skew, whose exponent is in hundredths.
+    Zipf {
+        keys: u32,
+        skew: u32,
+    },
+    Loop {
+        keys: u32,
+    },
+    /// Fetches from a window that moves by one key for each `pace` calls.
+    Window {
+        keys: u32,
+        pace: u32,
+    },
+    /// Keys that are fetched, or put, once and never again.
+    Scan(Call),
+    /// Each key is stored and then has `uses` more calls, while `live` keys take turns, in order or
+    /// at random. With `Fetch`, a miss is put back; otherwise it is not.
+    Sessions {
+        live: u32,
+        uses: u32,
+        by: Call,
+        in_order: bool,
+    },
+}
+
+/// A stream under way. Its keys start at 0.
+pub struct Source {
+    stream: Stream,
+    size: u32,
+    zipf: Option<Zipf>,
+    calls: u32,
+    /// For each live session, its key and the calls it has left.
+    sessions: Vec<Option<(u32, u32)>>,
+    turns: u32,
+    /// The place of a session that has just ended, which the next call fills.
+    ended: Option<usize>,
+    next_key: u32,
+}
+
+impl Source {
+    pub fn new(stream: Stream, entries: u32) -> Source {
+        let share = match stream {
+            Stream::Zipf { keys, .. } | Stream::Loop { keys } | Stream::Window { keys, .. } => keys,
+            Stream::Sessions { live, .. } => live,
+            Stream::Scan(_) => 0,
+        };
+        let size = (entries * share / 100).max(1);
+        let zipf = match stream {
+            Stream::Zipf { skew, .. } => Some(Zipf::new(size, f64::from(skew) / 100.0)),
+            _ => None,
+        };
+        let sessions =
+            vec![None; if let Stream::Sessions { .. } = stream { size as usize } else { 0 }];
+        Source { stream, size, zipf, calls: 0, sessions, turns: 0, ended: None, next_key: 0 }
+    }
+
+    pub fn call(&mut self, rng: &mut Rng) -> (Call, u32) {
+        let at = self.calls;
+        self.calls += 1;
+        match self.stream {
+            Stream::Zipf { .. } => (Call::Fetch, self.zipf.as_ref().map_or(0, |it| it.draw(rng))),
+            Stream::Loop { .. } => (Call::Fetch, at % self.size),
+            Stream::Window { pace, .. } => (Call::Fetch, at / pace + rng.u32(..self.size)),
+            Stream::Scan(call) => (call, at),
+            Stream::Sessions { uses, by, in_order, .. } => {
+                let turn = self.ended.take().unwrap_or_else(|| {
+                    self.turns += 1;
+                    (if in_order { self.turns % self.size } else { rng.u32(..self.size) }) as usize
+                });
+                self.serve_session(turn, uses, by, rng)
+            }
+        }
+    }
+
+    fn serve_session(&mut self, turn: usize, uses: u32, by: Call, rng: &mut Rng) -> (Call, u32) {
+        if let Some((key, left @ 1..)) = &mut self.sessions[turn] {
+            *left -= 1;
+            self.ended = (*left == 0).then_some(turn);
+            return (if by == Call::Take && *left > 0 { Call::Get } else { by }, *key);
+        }
+        // The first sessions are of any length, so that they do not all end together.
+        let uses = if self.sessions[turn].is_none() { rng.u32(1..=uses) } else { uses };
+        self.next_key += 1;
+        self.sessions[turn] = Some((self.next_key, uses));
+        (if by == Call::Fetch { Call::Fetch } else { Call::Put }, self.next_key)
+    }
+}

@@ -22,6 +22,20 @@ defmodule Roost.KeepingTest do
     for round <- 1..500, do: assert(held(fill(cache, a: round, b: round), a: round) == 1)
   end
 
+  test "a cache that had room keeps its newest entries when it shrinks" do
+    cache = fill(Roost.new(max_entries: 1_000_000), 1..10_000)
+    Roost.resize(cache, max_entries: 2_000)
+    assert held(cache, 9_501..10_000) >= 495
+  end
+
+  test "entries that are rewritten for long outlast those that were left alone" do
+    cache = fill(Roost.new(max_entries: 2_000), 1..2_000)
+    for _ <- 1..50, do: fill(cache, 1..2_000)
+    for _ <- 1..50, do: fill(cache, 1..500)
+    fill(cache, 3_001..4_000)
+    assert held(cache, 1..500) >= 495
+  end
+
   test "keys that are read once, long after their write, are there" do
     for read <- [&Roost.lookup/2, &Roost.take/2] do
       cache = fill(Roost.new(max_entries: 2_500), -2_499..1_000)

@@ -102,6 +102,7 @@ impl<S: Shared> Shard<S> {
             *entry.mark.get_mut() = self.order.rewrite(mark, arrival);
             let old = self.table.modify(place, |slot| std::mem::replace(slot, entry));
             self.account_for(old, Cause::Replaced, claim, turn);
+            self.order.adaptive.rewritten(&self.table);
         } else {
             *entry.mark.get_mut() = self.order.admit(arrival, &self.table);
             self.table.insert(entry);

@@ -17,12 +17,12 @@ fn keys_in_shard_order() -> Vec<u32> {
 }
 
 #[test]
-fn a_shard_evicts_its_own_entries_only_once_it_has_three_quarters_of_its_share() {
+fn a_shard_evicts_its_own_entries_only_once_it_has_nearly_its_share() {
     let keys = keys_in_shard_order();
     let (first, second) = (&keys[..1000], &keys[3000..]);
     let host = two_shards(1000);
     first.iter().chain(second).for_each(|&key| _ = host.put(key, &[]));
 
     let held = |keys: &[u32]| keys.iter().filter(|&&key| host.get(key).is_some()).count();
-    assert_eq!((held(first), held(second)), (625, 375));
+    assert_eq!((held(first), held(second)), (531, 469));
 }

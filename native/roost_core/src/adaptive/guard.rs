@@ -26,7 +26,7 @@ const CAUTION_GAIN: f32 = 8.0;
 /// Past gains take it this far below zero, so that a short bad spell changes nothing.
 const MOST_CREDIT: f32 = 2.0;
 /// A lost entry that is not stored again counts as this many more lost hits.
-const UNREFILLED_COST: f32 = 10.0;
+const UNREFILLED_COST: f32 = 40.0;
 const REFILL_TICKS: f32 = 4.0;
 /// A miss that LRU has too counts as this share of a gain, or full caution would never end.
 const HOPE: f32 = 0.02;

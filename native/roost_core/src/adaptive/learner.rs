@@ -15,7 +15,8 @@ use super::rates::{Counts, classes};
 use super::survey::Survey;
 use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TICK, TURNOVER, Usage, age_step};
 use crate::budget::Budget;
-use crate::{Config, Favor, PolicyKind};
+use crate::table::Table;
+use crate::{Config, Favor, PolicyKind, Shared};
 
 /// The clock counts in fractions of a tick.
 const TICK_SHIFT: u32 = 24;
@@ -39,6 +40,9 @@ const AHEAD: u32 = TICK - 0xff;
 
 /// Until the first eviction, each hit counts up to this use level.
 const LEVEL_COUNTED_AT_REST: u32 = 3;
+
+/// Until the first eviction, a turnover is at most this many times the present entries.
+const ROOMY_SPAN: u64 = 4;
 
 /// The size assumed of entries until there are some.
 const TYPICAL_BYTES: f32 = 256.0;
@@ -299,6 +303,21 @@ impl Learner {
         fitting.min(MOST_PLANNED.max(4 * used.entries)).max(used.entries).max(1)
     }
 
+    /// Only new entries move the clock far, so in a long run of hits and rewrites all the entries
+    /// in use come to be of one age. A tick then lets those that stay in use draw ahead.
+    pub fn tick_if_stalled<S: Shared>(&self, table: &Table<S>) {
+        let (now, mut seen, mut current) = (self.now(), 0, 0);
+        let position = scramble(self.progress.surveys.fetch_add(1, Relaxed));
+        table.sample(position, 32, |_, entry| {
+            seen += 1;
+            current += u32::from(Usage(entry.mark.load(Relaxed)).age(now) == 0);
+        });
+        if self.owns_marks && seen > 0 && 2 * current >= seen {
+            self.progress.time.fetch_add(1 << TICK_SHIFT, Relaxed);
+            self.show_time();
+        }
+    }
+
     fn show_time(&self) {
         let tick = (self.progress.time.load(Relaxed) >> TICK_SHIFT) as u32;
         let is_later = |shown: u32| (tick.wrapping_sub(shown) as i32 > 0).then_some(tick);
@@ -308,7 +327,12 @@ impl Learner {
     /// Moves the clock by a shard's latest `steps`, and updates the ranks if that is due.
     /// Gives the ticks since the last batch of any shard.
     pub(super) fn advance(&self, steps: u32, misses: u64, capacity: u64) -> f32 {
-        let step_time = (u64::from(TURNOVER) << TICK_SHIFT) / capacity.max(TURNOVER.into());
+        // A cache with room may be shrunk, and must then tell its new entries from its old ones.
+        let span = match self.lessons() {
+            None => capacity.min(ROOMY_SPAN * self.budget.used().entries),
+            Some(_) => capacity,
+        };
+        let step_time = (u64::from(TURNOVER) << TICK_SHIFT) / span.max(TURNOVER.into());
         let stride = u64::from(self.skipped.load(Relaxed)) + 1;
         self.progress
             .return_time

@@ -78,6 +78,8 @@ pub(crate) struct Adaptive {
     /// Whether an eviction has taken the step of the next new entry.
     has_evicted: bool,
     misses: u64,
+    /// Since the last look at whether the clock has stalled.
+    rewrites: usize,
     draws: u32,
     /// Where the last sample was taken.
     hand: u32,
@@ -105,6 +107,7 @@ impl Adaptive {
             batch: 0,
             has_evicted: false,
             misses: 0,
+            rewrites: 0,
             hand: 0,
             draws: (shard as u32) << 24,
         }
@@ -154,6 +157,16 @@ impl Adaptive {
             self.history.remember(hash, refused, now);
         }
         is_known
+    }
+
+    /// A key of `table` got a new value.
+    #[inline]
+    pub fn rewritten<S: Shared>(&mut self, table: &Table<S>) {
+        self.rewrites += 1;
+        if self.rewrites > table.len() / 16 + 64 {
+            self.rewrites = 0;
+            self.learner.tick_if_stalled(table);
+        }
     }
 
     /// A key is about to be admitted.
@@ -296,7 +309,7 @@ impl Adaptive {
         let is_spared = |entry: &Entry<S>| std::ptr::eq(entry, spared);
         let find = |hash: u32| table.find(hash, |entry| !is_spared(entry));
 
-        let is_due = self.newcomers.len() >= table.len() / NEWCOMER_SHARE;
+        let is_due = self.newcomers.len() >= (table.len() / NEWCOMER_SHARE).max(2);
         let newcomer = is_due.then(|| self.newcomers.pop_front()).flatten().and_then(find);
         let newcomer =
             newcomer.map(|(place, entry)| (place, entry, Usage(entry.mark.load(Relaxed))));

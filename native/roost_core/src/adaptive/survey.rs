@@ -117,7 +117,7 @@ impl<'a> Survey<'a> {
             Writes::Flood if usage.level() >= WELL_USED || self.is_tiny(entry) => {
                 (age, is_protected) = (0, true)
             }
-            Writes::UsedOnce if usage.is_written() && usage.level() == 1 => age *= 2,
+            Writes::UsedOnce if usage.is_written() && usage.level() == 1 => age += age / 2,
             _ => {}
         }
         let order = u64::from(!age & 0xffff) << 8 | u64::from(usage.level());

@@ -1,7 +1,7 @@
 //! What a cache can tell of itself.
 
 use crate::recent::RecentReads;
-use crate::sync::MutexGuard;
+use crate::sync::{MutexGuard, Ordering::Relaxed};
 use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
 
 #[derive(Clone, Debug, Default)]
@@ -66,9 +66,12 @@ impl<S: Shared> Cache<S> {
         Reads { hits: self.lanes.reads(true), misses: self.lanes.reads(false) }
     }
 
-    /// Tells the recent reads from earlier ones. The host should call this every second or so.
+    /// Tells the recent reads and uses from earlier ones. The host should call this every second or so.
     pub fn sample_reads(&self) {
         drop(self.note_reads());
+        let fullest =
+            (0..self.shards.len()).max_by_key(|&index| self.shards[index].len.load(Relaxed));
+        self.learner.tick_if_stalled(&self.read_shard(fullest.unwrap_or(0), Reader::GUEST).table);
     }
 
     pub(super) fn note_reads(&self) -> MutexGuard<'_, RecentReads> {

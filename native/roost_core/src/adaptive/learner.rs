@@ -312,7 +312,7 @@ impl Learner {
             seen += 1;
             current += u32::from(Usage(entry.mark.load(Relaxed)).age(now) == 0);
         });
-        if self.owns_marks && seen > 0 && 2 * current >= seen {
+        if self.owns_marks && !self.is_restoring() && seen > 0 && 2 * current >= seen {
             self.progress.time.fetch_add(1 << TICK_SHIFT, Relaxed);
             self.show_time();
         }

@@ -165,6 +165,7 @@ impl Adaptive {
         self.rewrites += 1;
         if self.rewrites > table.len() / 16 + 64 {
             self.rewrites = 0;
+            self.learner.set_restoring(false);
             self.learner.tick_if_stalled(table);
         }
     }

@@ -124,32 +124,40 @@ resize(Cache, Options) -> roost_lifecycle:resize(Cache, Options).
 
 %% @equiv get(Cache, Key, undefined)
 -spec get(cache(), key()) -> value() | undefined.
-get(Cache, Key) -> ?NATIVE(get, Cache, Key, undefined).
+get(Cache, Key) -> get(Cache, Key, undefined).
 
 
 %% @doc The key's value, or `Default'.
 -spec get(cache(), key(), Default) -> value() | Default.
-get(Cache, Key, Default) -> ?NATIVE(get, Cache, Key, Default).
+get(Cache, Key, Default) ->
+    case roost_nif:get(Cache, Key, Default) of
+        '$roost_use_lookup' -> case lookup(Cache, Key) of {ok, Value} -> Value; error -> Default end;
+        Value -> Value
+    end.
 
 
 %% @doc As {@link get/2}, but tells any stored value from a miss.
 -spec lookup(cache(), key()) -> {ok, value()} | error.
-lookup(Cache, Key) -> ?NATIVE(lookup, Cache, Key).
+lookup(Cache, Key) ->
+    case roost_nif:lookup(Cache, Key) of
+        {ok, _} = Hit -> Hit;
+        Other -> roost_backend:resume(Other, Cache, lookup, [Key])
+    end.
 
 
 %% @doc As {@link lookup/2}, but counts as no use.
 -spec peek(cache(), key()) -> {ok, value()} | error.
-peek(Cache, Key) -> ?NATIVE(peek, Cache, Key).
+peek(Cache, Key) -> roost_backend:call(Cache, peek, [Key]).
 
 
 %% @doc How long the key has left.
 -spec ttl(cache(), key()) -> {ok, timeout()} | error.
-ttl(Cache, Key) -> ?NATIVE(ttl, Cache, Key).
+ttl(Cache, Key) -> roost_backend:call(Cache, ttl, [Key]).
 
 
 %% @doc The keys that are found, with their values.
 -spec get_many(cache(), [key()]) -> #{key() => value()}.
-get_many(Cache, Keys) -> roost_batch:get(Cache, Keys).
+get_many(Cache, Keys) -> roost_backend:call(Cache, get_many, [roost_options:keys(Keys)]).
 
 
 %% @doc Folds over every entry that is there throughout, once. Counts as no use.
@@ -160,14 +168,18 @@ fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of {Key, 
 
 %% @equiv put(Cache, Key, Value, [])
 -spec put(cache(), key(), value()) -> ok | {error, too_large | unavailable}.
-put(Cache, Key, Value) -> ?NATIVE(put, Cache, Key, Value).
+put(Cache, Key, Value) ->
+    case roost_nif:put(Cache, Key, Value) of
+        ok -> ok;
+        Other -> roost_backend:resume(Other, Cache, put_with, [Key, Value, default, []])
+    end.
 
 
 %% @doc Stores a value. One that can never fit removes the key's old value, and no other.
 -spec put(cache(), key(), value(), write_options()) -> ok | {error, too_large | unavailable}.
 put(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
-    roost_native:call(put_with, [Cache, Key, Value, Ttl, Tags]).
+    roost_backend:call(Cache, put_with, [Key, Value, Ttl, Tags]).
 
 
 %% @equiv put_new(Cache, Key, Value, [])
@@ -179,7 +191,7 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 -spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
-    roost_native:call(put_if, [Cache, Key, Value, Ttl, Tags, absent]).
+    roost_backend:call(Cache, put_if, [Key, Value, Ttl, Tags, absent]).
 
 
 %% @equiv put_many(Cache, Pairs, [])
@@ -189,12 +201,14 @@ put_many(Cache, Pairs) -> put_many(Cache, Pairs, []).
 
 %% @doc Stores each pair in turn. Those that are too large don't keep the others out.
 -spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]} | unavailable}.
-put_many(Cache, Pairs, Options) -> roost_batch:put(Cache, Pairs, roost_options:write(Options)).
+put_many(Cache, Pairs, Options) ->
+    {Ttl, Tags} = roost_options:write(Options),
+    roost_backend:call(Cache, put_many, [roost_options:pairs(Pairs), Ttl, Tags]).
 
 
 %% @doc Gives a key a new lifetime from now. It never revives an expired key.
 -spec expire(cache(), key(), lifetime()) -> ok | error | {error, unavailable}.
-expire(Cache, Key, Ttl) -> ?NATIVE(expire, Cache, Key, roost_options:lifetime(Ttl)).
+expire(Cache, Key, Ttl) -> roost_backend:call(Cache, expire, [Key, roost_options:lifetime(Ttl)]).
 
 
 %% @equiv incr(Cache, Key, 1, [])
@@ -210,7 +224,7 @@ incr(Cache, Key, By) -> incr(Cache, Key, By, []).
 %% @doc Adds to a counter that starts from 0. A `ttl' applies only when this creates the key.
 -spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By, Options) when is_integer(By) ->
-    roost_update:incr(Cache, Key, By, roost_options:write(Options));
+    roost_backend:call(Cache, incr, [Key, By, roost_options:write(Options)]);
 incr(_Cache, _Key, By, _Options) ->
     roost_error:expected("the increment", "an integer", By).
 
@@ -224,47 +238,47 @@ update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 %% so it may run again. The key keeps its deadline.
 -spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
-    roost_update:update(Cache, Key, Default, Fun, roost_options:write(Options));
+    roost_backend:call(Cache, update, [Key, Default, Fun, roost_options:write(Options)]);
 update(_Cache, _Key, _Default, Fun, _Options) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
 -spec delete(cache(), key()) -> ok | {error, unavailable}.
-delete(Cache, Key) -> ?NATIVE(delete, Cache, Key).
+delete(Cache, Key) -> roost_backend:call(Cache, delete, [Key]).
 
 
 %% @doc Removes a key and gives its value. Of many takers, one gets it.
 -spec take(cache(), key()) -> {ok, value()} | error | {error, unavailable}.
-take(Cache, Key) -> ?NATIVE(take, Cache, Key).
+take(Cache, Key) -> roost_backend:call(Cache, take, [Key]).
 
 
 %% @doc Removes each key in turn.
 -spec delete_many(cache(), [key()]) -> ok | {error, unavailable}.
-delete_many(Cache, Keys) -> roost_batch:delete(Cache, Keys).
+delete_many(Cache, Keys) -> roost_backend:call(Cache, delete_many, [roost_options:keys(Keys)]).
 
 
 %% @doc Removes the entries that carry a tag, at a cost in proportion to their number.
 -spec delete_tag(cache(), term()) -> ok | {error, unavailable}.
-delete_tag(Cache, Tag) -> ?NATIVE(delete_tag, Cache, Tag).
+delete_tag(Cache, Tag) -> roost_backend:call(Cache, delete_tag, [Tag]).
 
 
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
 -spec clear(cache()) -> ok | {error, unavailable}.
-clear(Cache) -> ?NATIVE(clear, Cache).
+clear(Cache) -> roost_backend:call(Cache, clear, []).
 
 
 %% @doc Removes the expired entries now, and gives their count.
 -spec purge(cache()) -> non_neg_integer().
-purge(Cache) -> ?NATIVE(purge, Cache).
+purge(Cache) -> roost_backend:call(Cache, purge, []).
 
 
 %% @equiv fetch(Cache, Key, Loader, [])
 -spec fetch(cache(), key(), loader()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
-    case ?NATIVE(fetch, Cache, Key) of
+    case roost_nif:fetch(Cache, Key) of
         {ok, _} = Hit -> Hit;
-        Miss -> roost_fetch:continue(Miss, #request{cache = Cache, key = Key, loader = Loader})
+        Miss -> roost_backend:resume(Miss, Cache, fetch, [Key, #request{cache = Cache, loader = Loader}])
     end;
 fetch(Cache, Key, Loader) ->
     fetch(Cache, Key, Loader, []).
@@ -274,7 +288,7 @@ fetch(Cache, Key, Loader) ->
 %% however many callers ask, and all of them get its result or its exception.
 -spec fetch(cache(), key(), loader(), fetch_options()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
-    roost_fetch:fetch(roost_options:fetch(Options, #request{cache = Cache, key = Key, loader = Loader}));
+    roost_backend:call(Cache, fetch, [Key, roost_options:fetch(Options, #request{cache = Cache, loader = Loader})]);
 fetch(_Cache, _Key, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of no argument, a fun of the key, or {Module, Function, Args}", Loader).
 
@@ -287,7 +301,8 @@ fetch_many(Cache, Keys, Loader) -> fetch_many(Cache, Keys, Loader, []).
 %% @doc As {@link fetch/4}, with one call of the loader for the missing keys that nobody is loading.
 -spec fetch_many(cache(), [key()], batch_loader(), fetch_options()) -> {ok, #{key() => value()}} | {error, term()}.
 fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
-    roost_fetch_many:fetch(Keys, roost_options:fetch(Options, #request{cache = Cache, loader = Loader}));
+    Request = roost_options:fetch(Options, #request{cache = Cache, kind = many, loader = Loader}),
+    roost_backend:call(Cache, fetch_many, [roost_options:keys(Keys), Request]);
 fetch_many(_Cache, _Keys, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of the list of missing keys", Loader).
 
@@ -301,33 +316,33 @@ push(Cache, Key, Value) -> push(Cache, Key, Value, []).
 -spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large | unavailable}.
 push(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
-    roost_native:call(push, [Cache, Key, Value, Ttl, Tags]).
+    roost_backend:call(Cache, push, [Key, Value, Ttl, Tags]).
 
 
 %% @doc Removes what would be evicted next.
 -spec pop(cache()) -> {ok, {key(), value()}} | error.
-pop(Cache) -> ?NATIVE(pop, Cache).
+pop(Cache) -> roost_backend:call(Cache, pop, []).
 
 
 %% @doc The most valued keys, best first. It looks at every entry.
 -spec top(cache(), non_neg_integer()) -> [ranked()].
-top(Cache, Count) when is_integer(Count), Count >= 0 -> ?NATIVE(top, Cache, min(Count, 1 bsl 32 - 1));
+top(Cache, Count) when is_integer(Count), Count >= 0 -> roost_backend:call(Cache, top, [min(Count, 1 bsl 32 - 1)]);
 top(_Cache, Count) -> roost_error:expected("the count", "a non-negative integer", Count).
 
 
 %% @doc The number of entries, with those that have expired but not yet left.
 -spec size(cache()) -> non_neg_integer().
-size(Cache) -> ?NATIVE(size, Cache).
+size(Cache) -> roost_backend:call(Cache, size, []).
 
 
 %% @doc The cache's size, bounds and counters.
 -spec stats(cache()) -> stats().
-stats(Cache) -> ?NATIVE(stats, Cache).
+stats(Cache) -> roost_backend:call(Cache, stats, []).
 
 
 %% @doc The hit ratio to expect at 0.5, 1, 2 and 4 times the present size.
 -spec forecast(cache()) -> {ok, [{float(), float()}]} | {error, not_enough_data | unsupported}.
-forecast(Cache) -> ?NATIVE(forecast, Cache).
+forecast(Cache) -> roost_backend:call(Cache, forecast, []).
 
 
 %% @doc Writes a snapshot, which replaces the file only once it is whole.
@@ -337,14 +352,14 @@ save(Cache, Path) -> roost_snapshot:save(Cache, Path).
 
 %% @doc Adds a snapshot's entries to the cache. A snapshot is trusted input: it can create atoms.
 -spec restore(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
-restore(Cache, Path) -> roost_snapshot:restore(Cache, Path).
+restore(Cache, Path) -> roost_backend:call(Cache, restore, [Path]).
 
 
 %% @doc The nodes that share the cache, with this one, in order.
 -spec nodes(cache()) -> [node(), ...].
-nodes(Cache) -> roost_cluster:nodes(Cache).
+nodes(Cache) -> roost_backend:call(Cache, nodes, []).
 
 
 %% @doc Returns `ok' once the connected nodes have applied this node's earlier invalidations.
 -spec sync(cache()) -> ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
-sync(Cache) -> roost_cluster:sync(Cache).
+sync(Cache) -> roost_backend:call(Cache, sync, []).

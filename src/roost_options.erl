@@ -2,7 +2,7 @@
 %% Checks options, and gives them the form that the NIFs take.
 -module(roost_options).
 
--export([cache/1, named_cache/2, supervised_cache/1, bounds/2, write/1, fetch/2, lifetime/1]).
+-export([cache/1, named_cache/2, supervised_cache/1, bounds/2, write/1, fetch/2, lifetime/1, keys/1, pairs/1]).
 
 -export_type([config/0, write/0]).
 
@@ -83,6 +83,22 @@ set_fetch_option(refresh_after, Age, Request) -> Request#request{refresh_after =
 lifetime(infinity) -> infinity;
 lifetime(Ttl) when is_integer(Ttl) -> max(0, min(Ttl, ?HUGE));
 lifetime(Other) -> roost_error:expected("the ttl", expectation(ttl), Other).
+
+
+%% Checks the whole list first, so that a call that raises has changed nothing.
+-spec keys(term()) -> [roost:key()].
+keys(Keys) when ?IS_PROPER_LIST(Keys) -> Keys;
+keys(Other) -> roost_error:expected("the keys", "a proper list", Other).
+
+
+-spec pairs(term()) -> [{roost:key(), roost:value()}].
+pairs(Pairs) when is_map(Pairs) -> maps:to_list(Pairs);
+pairs(Pairs) when ?IS_PROPER_LIST(Pairs) -> lists:foreach(fun check_pair/1, Pairs), Pairs;
+pairs(Other) -> roost_error:expected("the pairs", "a proper list of {Key, Value}, or a map", Other).
+
+
+check_pair({_Key, _Value}) -> ok;
+check_pair(Other) -> roost_error:expected("each pair", "{Key, Value}", Other).
 
 
 parse(Options, Valid) ->

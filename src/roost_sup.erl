@@ -23,5 +23,5 @@ is_running() ->
 init([]) ->
     Workers = [ #{id => Module, start => {Module, start_link, []}}
                 || Module <- [roost_refresher, roost_janitor, roost_telemetry] ],
-    Children = roost_pool:child_specs() ++ Workers ++ [roost_cluster_sup:child_spec()],
+    Children = roost_pool:child_specs() ++ Workers ++ [roost_backend:child_spec()],
     {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.

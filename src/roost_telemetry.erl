@@ -11,7 +11,7 @@
 %% Runs a load inside the span `[roost, load]'.
 -spec load(roost_nif:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
 load(Cache, {Name, Subject}, Load) ->
-    Metadata = #{cache => label(roost_native:target(Cache)), Name => Subject},
+    Metadata = #{cache => label(Cache), Name => Subject},
     Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
     telemetry:span([roost, load], Metadata, Spanned).
 
@@ -20,7 +20,7 @@ load(Cache, {Name, Subject}, Load) ->
 label(Name) when is_atom(Name) ->
     Name;
 label(Handle) ->
-    case roost_native:call_running(info, [Handle]) of
+    case roost_store:call_running(info, [Handle]) of
         #{name := Name} -> Name;
         _ -> Handle
     end.
@@ -93,7 +93,7 @@ handle_info(_Other, State) ->
 
 
 emit_stats(Name) ->
-    case roost_native:call_running(stats, [Name]) of
+    case roost_store:call_running(stats, [Name]) of
         stopped ->
             ok;
         Stats ->

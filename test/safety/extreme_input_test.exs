@@ -128,9 +128,9 @@ defmodule Roost.ExtremeInputTest do
   test "a closure found too large stays so if the cache grows before the call is repeated" do
     cache = Roost.new(max_bytes: @mib)
     args = [cache, :key, closure(doubled(1, 20), 1)]
-    reason = catch_error(apply(:roost_nif, :put, args))
+    {:measure, _, _} = declined = apply(:roost_nif, :put, args)
     Roost.resize(cache, max_bytes: 2 * @mib)
-    assert_refused([fn -> :roost_native.recover(reason, :put, args) end])
+    assert_refused([fn -> :roost_store.resume(declined, :put, args) end])
   end
 
   test "equal closures are one key, though one holds a slice of a large binary" do

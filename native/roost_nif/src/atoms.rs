@@ -1,10 +1,12 @@
 //! Every atom that crosses the boundary.
 
 rustler::atoms! {
-    ok, error, undefined, infinity, default, none, absent, done, direct = "$roost_direct",
+    ok, error, undefined, infinity, default, none, absent, done, local, read,
+    // What the Erlang side wraps a cache in.
+    store = "$roost_store", measured = "$roost_measured",
 
-    // Exceptions that the Erlang side recovers from or explains.
-    unknown_cache, stopped, clustered, unmeasured, roost_panic,
+    // Why a call was not made.
+    unknown_cache, stopped, route, measure, use_lookup = "$roost_use_lookup", roost_panic,
 
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,

@@ -30,6 +30,8 @@ pub enum Fault {
     /// Too much work for a normal scheduler: run the call again on a dirty one.
     Heavy,
     BadArgument,
+    /// The call changed nothing, and this result tells the Erlang side why.
+    Declined(ErlNifTerm),
     Raise(ErlNifTerm),
 }
 
@@ -47,7 +49,7 @@ impl From<rustler::Error> for Fault {
 
 impl From<Atom> for Fault {
     fn from(reason: Atom) -> Fault {
-        Fault::Raise(reason.as_c_arg())
+        Fault::Declined(reason.as_c_arg())
     }
 }
 
@@ -96,7 +98,7 @@ pub struct Call<'a> {
     names: Option<&'a mut KnownNames>,
     pub scratch: &'a mut Scratch,
     pub unreported_nodes: &'a mut usize,
-    /// From a direct call: by argument position, the bytes that a NIF can't see in it.
+    /// From a measured call: by argument position, the bytes that a NIF can't see in it.
     pub hidden_bytes: Option<Term<'a>>,
 }
 
@@ -157,6 +159,7 @@ unsafe fn give_up(
     // SAFETY: each of these is returned to the VM at once, as the documentation asks.
     unsafe {
         match (fault, on_dirty) {
+            (Fault::Declined(result), _) => result,
             (Fault::Raise(reason), _) => sys::enif_raise_exception(env.as_c_arg(), reason),
             (Fault::Heavy, Some((name, nif))) => schedule_dirty(env, name, nif, args),
             (Fault::Heavy | Fault::BadArgument, _) => sys::enif_make_badarg(env.as_c_arg()),
@@ -224,43 +227,45 @@ impl<'a> Call<'a> {
         Ok(value.encode(self.env).as_c_arg())
     }
 
-    /// The cache in the first argument: a name, a handle, or either of them in a *direct* tuple,
-    /// which the Erlang side uses once it has dealt with the cluster and with hidden sizes.
+    /// The cache in the first argument. A call that the cache's cluster has to make is declined.
     #[inline(always)]
     pub fn cache(&mut self, access: Access) -> Result<&'a Instance, Fault> {
         let (term, names) = (self.arg(0), self.names.take().expect("one cache for a call"));
-        let instance = match names.latest(term).map(std::ptr::from_ref) {
+        let (instance, is_store) = match names.latest(term).map(std::ptr::from_ref) {
             // SAFETY: `names` is given up for the rest of the call, and keeps the cache alive.
-            Some(instance) => unsafe { &*instance },
+            Some(instance) => (unsafe { &*instance }, false),
             None => self.find_cache(term, names)?,
         };
         if instance.cache.is_stopped() {
             return Err(atoms::stopped().into());
         }
-        let is_routed = match instance.cluster {
-            Cluster::None => false,
-            Cluster::Invalidate => access == Access::Write,
-            Cluster::Partition => access != Access::Local,
+        let mode = match (instance.cluster, access) {
+            (Cluster::None, _) => return Ok(instance),
+            (Cluster::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
+            (Cluster::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),
+            _ => return Ok(instance),
         };
-        if is_routed && self.hidden_bytes.is_none() {
-            return Err(atoms::clustered().into());
-        }
-        Ok(instance)
+        Err(Fault::Declined((atoms::route(), mode, instance.id).encode(self.env).as_c_arg()))
     }
 
+    /// Also says whether the term names the cache's store on this node, which is never routed.
     fn find_cache(
         &mut self,
         term: Term<'a>,
         names: &'a mut KnownNames,
-    ) -> Result<&'a Instance, Fault> {
+    ) -> Result<(&'a Instance, bool), Fault> {
         if let Some(handle) = Resource::<Handle>::borrow(term) {
-            return Ok(&handle.0);
+            return Ok((&handle.0, false));
         }
         if term.is_atom() {
-            return Ok(names.find(term).ok_or_else(atoms::unknown_cache)?);
+            return Ok((names.find(term).ok_or_else(atoms::unknown_cache)?, false));
+        }
+        if let Ok((tag, handle)) = term.decode::<(Atom, Term)>() {
+            let handle = Resource::<Handle>::borrow(handle).filter(|_| tag == atoms::store());
+            return Ok((&handle.ok_or_else(atoms::unknown_cache)?.0, true));
         }
         match term.decode::<(Atom, Term, Term)>() {
-            Ok((tag, cache, hidden)) if tag == atoms::direct() && self.hidden_bytes.is_none() => {
+            Ok((tag, cache, hidden)) if tag == atoms::measured() && self.hidden_bytes.is_none() => {
                 self.hidden_bytes = Some(hidden);
                 self.find_cache(cache, names)
             }

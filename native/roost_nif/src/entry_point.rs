@@ -46,8 +46,8 @@ const fn c_string(text: &str) -> &CStr {
 const NIFS: &[ErlNifFunc] = nifs! {
     NORMAL {
         lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
-        lifecycle::info/1,
-        read::get/3, read::lookup/2, read::peek/2, read::witness/2, read::ttl/2,
+        lifecycle::info/1, lifecycle::open/2,
+        read::get/3, read::lookup/2, read::peek/2, read::peek_version/2, read::ttl/2,
         write::put/3, write::put_with/5, write::put_if/6, write::push/5, write::put_saved/7,
         write::expire/3, write::delete/2, write::take/2, write::pop/1,
         load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,

@@ -149,7 +149,7 @@ impl<'a> Call<'a> {
             let most = KEY_BYTES.saturating_sub(bytes.len());
             let tag = match self.pack(position, tag, Role::Key, most) {
                 // The Erlang side will walk the whole list, so all of it must be within the limit.
-                Err(Fault::Raise(_)) => {
+                Err(Fault::Declined(_)) => {
                     self.pack(position, self.arg(position), Role::Key, KEY_BYTES)?;
                     None
                 }
@@ -249,8 +249,8 @@ impl<'a> Call<'a> {
         };
         let Ok(mut packed) = packed else { return self.stay_if(false).map(|()| None) };
         if vm.needs_measuring {
-            let reason = (atoms::unmeasured(), position, most).encode(self.env);
-            return Err(Fault::Raise(reason.as_c_arg()));
+            let reason = (atoms::measure(), position, most).encode(self.env);
+            return Err(Fault::Declined(reason.as_c_arg()));
         }
         packed.nodes += extra_nodes + hidden_nodes;
         self.report(hidden_nodes);

@@ -6,7 +6,7 @@ defmodule RoostBench.Topic.Cluster do
 
   alias RoostBench.{Options, Race, Report, Vm}
 
-  @launcher Path.expand("../../../../test/roost_cluster_nodes.erl", __DIR__)
+  @launcher Path.expand("../../../../test/cluster/roost_cluster_nodes.erl", __DIR__)
   @value :binary.copy("v", 256)
   @batch 100
 

@@ -92,15 +92,27 @@ pub fn stop(call: &mut Call) -> Reply {
     if instance.cache.stop() { call.reply(instance.id) } else { Err(atoms::stopped().into()) }
 }
 
+fn handle_of(name: Term) -> Option<Resource<Handle>> {
+    let handle = registry::whereis(name)?;
+    // After the module was purged, the VM no longer knows the handle's type.
+    let is_known = Resource::<Handle>::borrow(handle.encode(name.get_env())).is_some();
+    Some(if is_known { handle } else { Resource::new(Handle(handle.0.clone())) })
+}
+
 pub fn whereis(call: &mut Call) -> Reply {
-    match registry::whereis(call.arg(0)) {
-        Some(handle) => match handle.encode(call.env) {
-            term if Resource::<Handle>::borrow(term).is_some() => call.reply(term),
-            // The module was purged, and the VM no longer knows the handle's type.
-            _ => call.reply(Resource::new(Handle(handle.0.clone()))),
-        },
-        None => call.reply(atoms::undefined()),
+    handle_of(call.arg(0)).map_or(call.reply(atoms::undefined()), |handle| call.reply(handle))
+}
+
+/// The handle of a running cache, for work of several steps that has the given access.
+pub fn open(call: &mut Call) -> Reply {
+    let choices = [(atoms::local(), Access::Local), (atoms::read(), Access::Read)];
+    let access = choices.iter().find(|it| call.is(1, it.0)).map_or(Access::Write, |it| it.1);
+    let instance = call.cache(access)?;
+    if !call.arg(0).is_atom() {
+        return call.reply((atoms::ok(), call.arg(0)));
     }
+    let handle = handle_of(call.arg(0)).filter(|handle| handle.0.id == instance.id);
+    call.reply((atoms::ok(), handle.ok_or_else(atoms::unknown_cache)?))
 }
 
 pub fn names(call: &mut Call) -> Reply {

@@ -6,7 +6,7 @@ use rustler::{Atom, Encoder, Env, NewBinary, Term};
 
 use crate::atoms;
 use crate::block::Block;
-use crate::call::{Access, Call, Reply, encode_lifetime};
+use crate::call::{Access, Call, Fault, Reply, encode_lifetime};
 use crate::instance::Instance;
 use crate::packing::{Rebuilding, nodes_of, unpack};
 
@@ -80,9 +80,13 @@ fn read(call: &mut Call, tag: Option<Atom>, on_miss: ErlNifTerm) -> Reply {
     read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, tag))
 }
 
+/// Any term could be a value, so it leaves the reason for declining to `lookup`.
 #[inline(always)]
 pub fn get(call: &mut Call) -> Reply {
-    read(call, None, call.arg(2).as_c_arg())
+    match read(call, None, call.arg(2).as_c_arg()) {
+        Err(Fault::Declined(_)) => call.reply(atoms::use_lookup()),
+        reply => reply,
+    }
 }
 
 #[inline(always)]
@@ -115,14 +119,14 @@ pub fn peek(call: &mut Call) -> Reply {
 
 /// As `peek`, with a term by which `put_if` can tell that the value is still the same: the block
 /// itself, or else a copy of the packed bytes.
-pub fn witness(call: &mut Call) -> Reply {
-    peek_then(call, Access::Read, |call, payload| {
-        let witness = payload.shared().map(|block| block.encode(call.env)).unwrap_or_else(|| {
+pub fn peek_version(call: &mut Call) -> Reply {
+    peek_then(call, Access::Write, |call, payload| {
+        let version = payload.shared().map(|block| block.encode(call.env)).unwrap_or_else(|| {
             let mut bytes = NewBinary::new(call.env, payload.value().len());
             bytes.copy_from_slice(payload.value());
             bytes.into()
         });
-        (atoms::ok(), call.unpack_value(call.env, payload), witness).encode(call.env)
+        (atoms::ok(), call.unpack_value(call.env, payload), version).encode(call.env)
     })
 }
 

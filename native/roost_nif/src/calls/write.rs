@@ -61,16 +61,16 @@ pub fn put_with(call: &mut Call) -> Reply {
     reply_to(call, outcome, atoms::exists)
 }
 
-/// Writes if the key is `absent`, or if it still has the value that a witness was given for.
+/// Writes if the key is `absent`, or if it still has the value that a version was given for.
 pub fn put_if(call: &mut Call) -> Reply {
     if call.is(5, atoms::absent()) {
         let outcome = write::<true>(call, Condition::Absent, |_| ())?;
         return reply_to(call, outcome, atoms::exists);
     }
-    let (env, witness) = (call.env, call.arg(5));
+    let (env, version) = (call.env, call.arg(5));
     let bytes = call.decode::<Binary>(5).ok().map(|bytes| bytes.as_slice());
     let is_unchanged = |entry: &Entry<Block>| match entry.shared() {
-        Some(current) => current.encode(env) == witness,
+        Some(current) => current.encode(env) == version,
         None => bytes == Some(entry.parts().1),
     };
     let outcome = write::<true>(call, Condition::Holds(&is_unchanged), |_| ())?;

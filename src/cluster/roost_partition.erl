@@ -1,0 +1,196 @@
+%% @private
+%% The backend of `{cluster, partition}'. It takes each call to the nodes that own its keys.
+-module(roost_partition).
+
+-export([call/3, place/3, pause/1, failure/3]).
+
+-export_type([operation/0]).
+
+-include("roost_cluster.hrl").
+
+%% A NIF with its arguments after the cache, or one of the additions of roost_partition_owner.
+-type operation() :: {atom(), [term(), ...]}.
+
+%% While nodes join or leave they disagree for a moment about who owns a key. A call keeps trying
+%% for this many milliseconds.
+-define(PATIENCE, 500).
+
+-define(LARGEST_OPERATION, (1 bsl 30)).
+
+%% A batch larger than this goes in several requests.
+-define(REQUEST_BYTES, (16 * 1024 * 1024)).
+
+
+-spec call(#view{}, atom(), [term()]) -> term().
+call(View, fetch, [Key, Request]) ->
+    roost_partition_fetch:fetch(View, Key, Request);
+call(View, fetch_many, [Keys, Request]) ->
+    roost_partition_fetch:fetch_many(View, Keys, Request);
+call(View, get_many, [Keys]) ->
+    Distinct = lists:uniq(lists:filter(fun roost_cluster_outbox:is_storable/1, Keys)),
+    Results = run(View, [ {lookup, [Key]} || Key <- Distinct ]),
+    maps:from_list([ {Key, Value} || {Key, {ok, Value}} <- lists:zip(Distinct, Results) ]);
+call(View, put_many, [Pairs, Ttl, Tags]) ->
+    Results = run(View, [ {put_with, [Key, Value, Ttl, Tags]} || {Key, Value} <- Pairs ]),
+    case {worst(Results), [ Key || {{Key, _Value}, {error, too_large}} <- lists:zip(Pairs, Results) ]} of
+        {ok, [_ | _] = TooLarge} -> {error, {too_large, TooLarge}};
+        {Result, _} -> Result
+    end;
+call(View, delete_many, [Keys]) ->
+    worst(run(View, [ {delete, [Key]} || Key <- Keys ]));
+call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= restore ->
+    %% These run here: the owner has neither the function's code nor the file.
+    roost_local:in_steps(fun(Step, StepArgs) -> step(roost_cluster_view:of_cache(Id, Store), Step, StepArgs) end, Function, Args);
+call(#view{store = Store} = View, pop, []) ->
+    Result = roost_store:call(pop, [Store]),
+    roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, [], Result)),
+    Result;
+call(#view{store = Store} = View, Function, Args) when Function =:= clear; Function =:= delete_tag ->
+    ok = roost_invalidate:call(View, Function, Args),
+    confirm(roost_cluster_view:of_cache(Store));
+call(View, Function, []) when Function =:= nodes; Function =:= sync ->
+    roost_cluster:Function(View);
+call(View, Function, Args) ->
+    case run_one(View, {Function, Args}) of
+        {error, unavailable} when ?IS_READ(Function) -> error;
+        Result -> Result
+    end.
+
+
+%% A version means something only on its own node, so the value itself stands for it.
+step(View, peek_version, [Key]) ->
+    case run_one(View, {peek, [Key]}) of
+        {ok, Value} -> {ok, Value, {value, Value}};
+        Other -> Other
+    end;
+step(View, put_if, [Key, New, Ttl, Tags, {value, Old}]) ->
+    run_one(View, {replace, [Key, New, Ttl, Tags, Old]});
+step(View, Function, Args) ->
+    run_one(View, {Function, Args}).
+
+
+confirm(#view{peers = Peers} = View) ->
+    Answering = [ Node || {Node, {_Relay, Status}} <- maps:to_list(Peers), Status =/= stalled ],
+    case roost_cluster:confirm(View, Answering) of
+        ok when length(Answering) =:= map_size(Peers) -> ok;
+        _ -> {error, unavailable}
+    end.
+
+
+worst(Results) ->
+    case lists:member({error, unavailable}, Results) of
+        true -> {error, unavailable};
+        false -> ok
+    end.
+
+
+%% A key of this node needs no measuring of the value, and no message.
+run_one(View, {_Function, [Key | _]} = Operation) ->
+    case roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, Operation) of
+        Elsewhere when Elsewhere =:= moved; Elsewhere =:= false -> hd(run(View, [Operation]));
+        Result -> Result
+    end.
+
+
+%% The results of the operations, in their order.
+run(View, Operations) ->
+    Results = slice(lists:enumerate(Operations), View, [], 0, []),
+    [ Result || {_Index, Result} <- lists:keysort(1, Results) ].
+
+
+slice(Left, View, Slice, Bytes, Results) when Left =:= []; Bytes > ?REQUEST_BYTES ->
+    More = dispatch(View, lists:reverse(Slice), unset, Results),
+    case Left of
+        [] -> More;
+        _ -> slice(Left, View, [], 0, More)
+    end;
+slice([{Index, {Function, [Key | _] = Args} = Operation} | Left], #view{store = Store} = View, Slice, Bytes, Results) ->
+    case roost_cluster_outbox:is_storable(Key) andalso roost_term:wire_bytes(Operation, ?LARGEST_OPERATION) of
+        false ->
+            %% Every node would give the same answer, and change nothing.
+            slice(Left, View, Slice, Bytes, [{Index, roost_partition_owner:perform(Store, Function, Args)} | Results]);
+        Size when Size > ?LARGEST_OPERATION ->
+            slice(Left, View, [{Key, {Index, {too_large, [Key, Function]}}} | Slice], Bytes, Results);
+        Size ->
+            slice(Left, View, [{Key, {Index, Operation}} | Slice], Bytes + Size, Results)
+    end.
+
+
+dispatch(_View, [], _Patience, Results) ->
+    Results;
+dispatch(gone, Items, _Patience, Results) ->
+    [ {Index, {error, unavailable}} || {_Key, {Index, _Operation}} <- Items ] ++ Results;
+dispatch(View, Items, Patience, Results) ->
+    {Placed, Unplaced} = place(View, fun({Key, _Numbered}) -> Key end, Items),
+    Deadline = roost_cluster_task:deadline(),
+    Started = [ {Node, Share, start(View, Node, Share)} || {Node, Share} <- Placed ],
+    Answers = Unplaced ++ lists:append([ collect(View, Request, Deadline) || Request <- Started ]),
+    {Moved, Final} = lists:partition(fun({_Item, Answer}) -> Answer =:= moved end, Answers),
+    More = [ conclude(View, Answer) || Answer <- Final ] ++ Results,
+    case Moved =/= [] andalso pause(Patience) of
+        false -> More;
+        exhausted -> [ conclude(View, {Item, unavailable}) || {Item, moved} <- Moved ] ++ More;
+        Until -> dispatch(roost_cluster_view:renew(View), [ Item || {Item, moved} <- Moved ], Until, More)
+    end.
+
+
+start(_View, local, _Share) ->
+    here;
+start(View, Node, Share) ->
+    Request = {run, [ Operation || {_Key, {_Index, Operation}} <- Share ]},
+    Address = roost_cluster_remote:address(View),
+    roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, Request, infinity) end).
+
+
+collect(View, {local, Share, here}, _Deadline) ->
+    [ {Item, roost_partition_owner:run(View, Operation)} || {_Key, {_Index, Operation}} = Item <- Share ];
+collect(View, {Node, Share, Task}, Deadline) ->
+    case roost_cluster_task:await(Task, Deadline) of
+        {ok, {ok, Answers}} -> lists:zip(Share, Answers);
+        Failed -> Answer = failure(View, Node, Failed), [ {Item, Answer} || Item <- Share ]
+    end.
+
+
+%% The owner of a key that could not be written is not to serve its old value when it is back.
+conclude(View, {{Key, {Index, {Function, _Args}}}, unavailable}) ->
+    ?IS_READ(Function) orelse roost_cluster_outbox:post(View, everyone, {key, Key}),
+    {Index, {error, unavailable}};
+conclude(_View, {{_Key, {Index, _Operation}}, Result}) ->
+    {Index, Result}.
+
+
+%% Groups items by the owner of their key, if it can be asked now, and says why not for the rest.
+-spec place(#view{}, fun((Item) -> roost:key()), [Item]) -> {[{local | node(), [Item]}], [{Item, moved | unavailable}]}.
+place(View, KeyOf, Items) ->
+    ByOwner = maps:groups_from_list(fun(Item) -> roost_cluster_view:owner(View, KeyOf(Item)) end, Items),
+    Shares = [ {reach(View, Owner), Owner, Share} || {Owner, Share} <- maps:to_list(ByOwner) ],
+    {[ {Owner, Share} || {ready, Owner, Share} <- Shares ],
+     [ {Item, Why} || {Why, _Owner, Share} <- Shares, Why =/= ready, Item <- Share ]}.
+
+
+reach(_View, local) ->
+    ready;
+reach(#view{peers = Peers}, Node) ->
+    case {Peers, roost_cluster_remote:is_connected(Node)} of
+        {#{Node := {_Relay, ready}}, true} -> ready;
+        {#{Node := {_Relay, stalled}}, true} -> unavailable;
+        _JoiningOrLeaving -> moved
+    end.
+
+
+%% What to make of a request that got no answer. Only one that surely had no effect may be repeated.
+-spec failure(#view{}, local | node(), {ok | error, term()}) -> moved | unavailable.
+failure(_View, _Node, {ok, {error, Refusal}}) when Refusal =:= absent; Refusal =:= incompatible -> moved;
+failure(View, Node, {error, timeout}) -> roost_cluster_relay:stall(View, Node), unavailable;
+failure(_View, _Node, _Lost) -> unavailable.
+
+
+%% Waits a moment before a call tries again, and gives what to pass the next time.
+-spec pause(integer() | unset) -> integer() | exhausted.
+pause(unset) ->
+    pause(erlang:monotonic_time(millisecond) + ?PATIENCE);
+pause(Until) ->
+    case roost_fetch:time_left(Until) of
+        0 -> exhausted;
+        Left -> timer:sleep(1 + (?PATIENCE - Left) div 4), Until
+    end.

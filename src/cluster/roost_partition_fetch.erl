@@ -1,0 +1,133 @@
+%% @private
+%% The functions of roost_leases, for a partitioned cache. The loader runs in its caller, while an
+%% *agent* process at each owner holds its leases.
+-module(roost_partition_fetch).
+
+-export([fetch/3, fetch_many/3, acquire/3, reserve/3, settle/4, wait/3]).
+
+-include("roost_cluster.hrl").
+-include("../roost_internal.hrl").
+
+-record(agent, {pid :: pid(), task :: roost_cluster_task:task(), keys :: [roost:key()]}).
+-record(state, {view :: #view{}, agents = [] :: [#agent{}], patience = unset :: integer() | unset}).
+
+-define(LARGEST_SETTLEMENT, (1 bsl 30)).
+
+
+%% A hit on this node needs no agent.
+-spec fetch(#view{}, roost:key(), #request{}) -> {ok, roost:value()} | {error, term()}.
+fetch(View, Key, #request{refresh_after = Age} = Request) ->
+    case Age =:= infinity andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, [Key]}) of
+        {ok, _Value} = Hit -> Hit;
+        error -> roost_fetch_loop:run([Key], again, Request#request{leases = ?MODULE, state = #state{view = View}});
+        _Elsewhere -> fetch_many(View, [Key], Request)
+    end.
+
+
+-spec fetch_many(#view{}, [roost:key()], #request{}) -> {ok, term()} | {error, term()}.
+fetch_many(View, Keys, Request) ->
+    roost_fetch_loop:run(Keys, first, Request#request{leases = ?MODULE, state = #state{view = View}}).
+
+
+%% One request to each owner.
+-spec acquire([roost:key()], roost_leases:attempt(), #request{}) -> {roost_leases:answers(), #request{}}.
+acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patience}} = Request) ->
+    case Attempt =:= first orelse roost_cluster_view:renew(Former) of
+        gone -> {[ {Key, stopped} || Key <- Keys ], Request};
+        true -> acquire(Former, Keys, Attempt, Patience, Request);
+        View -> acquire(View, Keys, Attempt, Patience, Request)
+    end.
+
+
+acquire(View, Keys, Attempt, Patience, Request) ->
+    {Storable, TooLarge} = lists:partition(fun roost_cluster_outbox:is_storable/1, Keys),
+    {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
+    Deadline = roost_cluster_task:deadline(),
+    Started = [ {Node, Share, start(View, Node, Share, Attempt, Request)} || {Node, Share} <- Placed ],
+    {Agents, Collected} = lists:unzip([ collect(View, Asked, Deadline) || Asked <- Started ]),
+    Answers = [ {Key, unavailable} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
+    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_partition:pause(Patience),
+    {Plain, _Awaited} = lists:mapfoldl(fun(Answer, Awaited) -> plain(Answer, is_integer(Pause), Awaited) end, #{}, Answers),
+    State = #state{view = View, agents = lists:append(Agents), patience = if is_integer(Pause) -> Pause; true -> unset end},
+    {Plain, Request#request{state = State}}.
+
+
+%% Keys whose owner stays in doubt are loaded without being stored. The keys that one agent holds
+%% are settled together, so one wait does for them all.
+plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
+plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable -> {{Key, unshared}, Awaited};
+plain({Key, {wait, _, Agent, _, _}}, _IsPatient, Awaited) when is_map_key(Agent, Awaited) -> {{Key, retry}, Awaited};
+plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) -> {Answer, Awaited#{Agent => true}};
+plain(Answer, _IsPatient, Awaited) -> {Answer, Awaited}.
+
+
+start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age, tags = Tags}) ->
+    Alias = alias(),
+    Order = #{
+              keys => Keys,
+              attempt => Attempt,
+              timeout => Timeout,
+              refresh_after => Age,
+              tags => [ Tag || roost_cluster_outbox:is_storable(Tags), Tag <- Tags ],
+              caller => self(),
+              reply_to => Alias
+             },
+    Address = roost_cluster_remote:address(View),
+    Ask = fun() -> roost_cluster_remote:call(Node, Address, {lease, Order#{courier => self()}}, infinity) end,
+    {roost_cluster_task:start(Ask), Alias}.
+
+
+collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
+    Reply = roost_cluster_task:await(Task, Alias, Deadline),
+    unalias(Alias),
+    receive {Alias, _TooLate} -> ok after 0 -> ok end,
+    case Reply of
+        {interim, {Agent, Acquired}} ->
+            Answers = lists:zip(Keys, Acquired),
+            {[#agent{pid = Agent, task = Task, keys = [ Key || {Key, {load, _Ticket}} <- Answers ]}], Answers};
+        {ok, {ok, Acquired}} when is_list(Acquired) ->
+            {[], lists:zip(Keys, Acquired)};
+        Failed ->
+            Why = roost_partition:failure(View, Node, Failed),
+            {[], [ {Key, Why} || Key <- Keys ]}
+    end.
+
+
+%% Asking an owner may block, so the worker does that itself.
+-spec reserve([roost:key()], pid(), #request{}) -> roost_leases:answers().
+reserve(Keys, _Worker, _Request) -> [ {Key, retry} || Key <- Keys ].
+
+
+%% Returns once the values are stored, or their owners have failed to answer.
+-spec settle([roost_leases:part()], non_neg_integer(), load | reload, #request{}) -> ok.
+settle(Parts, Micros, _Kind, #request{state = #state{agents = Agents}}) ->
+    Deadline = roost_cluster_task:deadline(),
+    Outcomes = maps:from_list([ {Key, Outcome} || {_Ticket, Key, Outcome} <- Parts ]),
+    Send = fun(#agent{pid = Pid, keys = Keys}) ->
+                   Message = {?PROTOCOL, {settle, {sendable([ map_get(Key, Outcomes) || Key <- Keys ]), Micros}}},
+                   spawn(erlang, send, [Pid, Message, [noconnect]])
+           end,
+    lists:foreach(Send, Agents),
+    lists:foreach(fun(#agent{task = Task}) -> roost_cluster_task:await(Task, Deadline) end, Agents).
+
+
+sendable(Outcomes) ->
+    case roost_term:wire_bytes(Outcomes, ?LARGEST_SETTLEMENT) =< ?LARGEST_SETTLEMENT of
+        true -> Outcomes;
+        false -> [ retry || _ <- Outcomes ]
+    end.
+
+
+-spec wait(roost_nif:acquired(), roost_fetch:deadline(), #request{}) -> roost_loader:outcome() | retry.
+wait({wait, Ticket, Agent, _IsLate, _CacheId} = Wait, Deadline, #request{state = #state{view = View}}) ->
+    Owner = case node(Agent) of Node when Node =:= node() -> local; Node -> Node end,
+    Address = roost_cluster_remote:address(View),
+    Ask = fun() -> roost_cluster_remote:call(Owner, Address, {wait, Wait, roost_fetch:time_left(Deadline)}, infinity) end,
+    Await = fun() ->
+                    case roost_cluster_task:await(roost_cluster_task:start(Ask), Deadline) of
+                        {ok, {ok, Outcome}} -> Outcome;
+                        {error, timeout} -> {error, timeout};
+                        _OwnerGone -> retry
+                    end
+            end,
+    roost_cycle:unless_cyclic({roost_cluster_remote, Agent, Ticket}, Await).

@@ -1,0 +1,96 @@
+%% @private
+%% The owner's end of a fetch. A lease needs a local process, so the one that serves the request
+%% stays as the caller's agent while it loads, and ends when the caller or its node does. To the
+%% pool that is a loader which died, and a waiter takes over.
+-module(roost_partition_lease).
+
+-export([serve/2, wait/3]).
+
+-export_type([order/0, acquired/0, settlement/0]).
+
+-include("roost_cluster.hrl").
+-include("../roost_internal.hrl").
+
+-type order() :: #{
+                   keys := [roost:key()],
+                   attempt := roost_leases:attempt(),
+                   timeout := timeout(),
+                   refresh_after := timeout(),
+                   tags := [term()],
+                   caller := pid(),
+                   %% The caller gives up on the request by ending this process.
+                   courier := pid(),
+                   reply_to := reference()
+                  }.
+-type acquired() :: roost_nif:acquired() | moved | not_due.
+
+%% The outcome for each lease in turn, and the microseconds that each took.
+-type settlement() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
+
+
+%% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
+-spec serve(#view{}, order()) -> [acquired()] | settled | abandoned.
+serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
+    #{timeout := Timeout, refresh_after := Age, tags := Tags, courier := Task, reply_to := Alias} = Order,
+    Request = #request{cache = Store, loader = fun() -> {error, elsewhere} end, timeout = Timeout, refresh_after = Age, tags = Tags},
+    Acquired = [ acquire(View, Key, Attempt, Request) || Key <- Keys ],
+    case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of
+        [] ->
+            Acquired;
+        Held ->
+            roost_cycle:hold_for({roost_cluster_remote, Caller, element(1, hd(Held))}, Held),
+            _ = [ monitor(process, Pid) || Pid <- [Caller, Task] ],
+            _ = erlang:send(Alias, {Alias, {self(), Acquired}}, [noconnect]),
+            hold(View, Request, Held, case Attempt of reload -> reload; _ -> load end)
+    end.
+
+
+acquire(View, Key, Attempt, Request) ->
+    try roost_partition_owner:owns(View, Key) andalso roost_leases:acquire_key(Key, Attempt, Request) of
+        Gone when Gone =:= false; Gone =:= stopped -> moved;
+        Acquired -> Acquired
+    catch
+        error:badarg -> moved
+    end.
+
+
+hold(View, #request{cache = Store, refresh_after = Age} = Request, Held, Kind) ->
+    receive
+        {?PROTOCOL, {settle, {Outcomes, Micros}}} ->
+            Settle = fun({{Ticket, Key}, Outcome}) -> settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request) end,
+            lists:foreach(Settle, lists:zip(Held, Outcomes)),
+            settled;
+        {'DOWN', _Monitor, process, _Pid, _Reason} ->
+            _ = [ roost_store:call_running(abandon_reload, [Store, Ticket, self(), Age]) || Kind =:= reload, {Ticket, _Key} <- Held ],
+            abandoned
+    end.
+
+
+%% If a node has joined since the load began, the key may have been away and been deleted there.
+%% The outcome is then of use only to the caller.
+settle(#view{id = Id, epoch = Epoch} = View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
+    case roost_cluster_view:find(Id) of
+        #view{epoch = Epoch} ->
+            roost_leases:settle_key(Part, Micros, Kind, Request),
+            roost_partition_owner:keeps(View, Key);
+        _ ->
+            roost_leases:settle_key({Ticket, Key, retry}, Micros, Kind, Request)
+    end.
+
+
+%% This process can't inherit a lease for its caller, so all the waiters ask again, and one gets it.
+-spec wait(roost_store:store(), roost_nif:acquired(), timeout()) -> roost_loader:outcome() | retry.
+wait(Store, {wait, Ticket, _Agent, _IsLate, _CacheId} = Wait, Timeout) ->
+    case roost_pool:wait(Store, Wait, Timeout) of
+        inherit -> roost_pool:finish(Ticket, retry, false), retry;
+        {error, stopped} = Outcome -> unless_stopped(Store, Outcome);
+        Outcome -> Outcome
+    end.
+
+
+%% The cache lives on for callers on other nodes. A loader may give the same error, though.
+unless_stopped(Store, Outcome) ->
+    case roost_store:call_running(size, [Store]) of
+        stopped -> retry;
+        _ -> Outcome
+    end.

@@ -1,0 +1,82 @@
+%% @private
+%% What a node does with its own share of a partitioned cache.
+-module(roost_partition_owner).
+
+-export([run/2, perform/3, owns/2, keeps/2, sweep/1]).
+
+-include("roost_cluster.hrl").
+
+
+%% `moved' if the key is not this node's, in which case the operation has left no trace.
+-spec run(#view{}, roost_partition:operation()) -> term() | moved.
+run(#view{store = Store} = View, {Function, [Key | _] = Args}) ->
+    try
+        case {owns(View, Key), ?IS_READ(Function)} of
+            {false, _} -> moved;
+            {true, true} -> perform(Store, Function, Args);
+            {true, false} -> written(View, Key, perform(Store, Function, Args))
+        end
+    catch
+        %% The cache was stopped.
+        error:badarg -> moved
+    end.
+
+
+%% A node that this one has yet to meet may think that the key is its own, and hold a copy.
+written(View, Key, Result) ->
+    roost_cluster_outbox:post(View, newcomers, {key, Key}),
+    case keeps(View, Key) of
+        true -> Result;
+        false -> moved
+    end.
+
+
+%% Besides the calls of roost_local: `replace', which writes if the key still has a given value; and
+%% `too_large', which stands for a write that could not be sent.
+-spec perform(roost_store:store(), atom(), [term()]) -> term().
+perform(Store, replace, [Key, New, Ttl, Tags, Old]) ->
+    case roost_store:call(peek_version, [Store, Key]) of
+        {ok, Old, Version} -> roost_store:call(put_if, [Store, Key, New, Ttl, Tags, Version]);
+        _ -> {error, changed}
+    end;
+perform(Store, too_large, [Key, Function]) ->
+    Function =:= put_if orelse roost_store:call(delete, [Store, Key]),
+    {error, too_large};
+perform(Store, Function, Args) ->
+    roost_local:call(Store, Function, Args).
+
+
+-spec owns(#view{}, roost:key()) -> boolean().
+owns(View, Key) ->
+    roost_cluster_view:owner(View, Key) =:= local.
+
+
+%% After a write under `View': whether the key is still this node's. If not, the sweep may have
+%% passed it already, so it is removed here.
+-spec keeps(#view{}, roost:key()) -> boolean().
+keeps(#view{id = Id, epoch = Epoch, store = Store}, Key) ->
+    IsKept = case roost_cluster_view:find(Id) of
+                 #view{epoch = Epoch} -> true;
+                 #view{} = Current -> owns(Current, Key);
+                 gone -> false
+             end,
+    IsKept orelse roost_store:call_running(delete, [Store, Key]),
+    IsKept.
+
+
+%% Removes the keys that are not this node's.
+-spec sweep(#view{}) -> ok.
+sweep(View) ->
+    sweep(View, 0).
+
+
+sweep(_View, done) ->
+    ok;
+sweep(#view{store = Store} = View, Position) ->
+    case roost_store:call_running(list, [Store, Position, pairs]) of
+        {Pairs, Next} ->
+            _ = [ roost_store:call_running(delete, [Store, Key]) || {Key, _Value} <- Pairs, not owns(View, Key) ],
+            sweep(View, Next);
+        stopped ->
+            ok
+    end.

@@ -1,0 +1,78 @@
+%% @private
+%% Takes, ends and waits for leases on this node. A lease is the right to load a missing key.
+%%
+%% roost_fetch_loop calls acquire/3, reserve/3, settle/4 and wait/3, here or in another backend's
+%% module of the same functions.
+-module(roost_leases).
+
+-export([acquire/3, reserve/3, settle/4, wait/3, acquire_key/3, settle_key/4]).
+-export_type([attempt/0, answers/0, part/0]).
+
+-include("../roost_internal.hrl").
+
+%% Only a first attempt counts as a hit or a miss, and raises if there is no such cache.
+-type attempt() :: first | again | reload.
+-type answers() :: [{roost:key(), roost_nif:acquired() | retry | stopped | not_due}].
+-type part() :: {roost_nif:ticket(), roost:key(), roost_loader:outcome() | retry}.
+
+
+-spec acquire([roost:key()], attempt(), #request{}) -> {answers(), #request{}}.
+acquire([Key], Attempt, Request) ->
+    {[{Key, acquire_key(Key, Attempt, Request)}], Request};
+acquire(Keys, Attempt, Request) ->
+    Answers = [ {Key, acquire_key(Key, Attempt, Request)} || Key <- Keys ],
+    %% A key that is listed twice would wait for this very batch.
+    Own = maps:from_list([ {Ticket, own} || {_Key, {load, Ticket}} <- Answers ]),
+    IsNew = fun({_Key, {wait, Ticket, _, _, _}}) -> not is_map_key(Ticket, Own); (_Other) -> true end,
+    {lists:filter(IsNew, Answers), Request}.
+
+
+-spec acquire_key(roost:key(), attempt(), #request{}) -> term().
+acquire_key(Key, first, #request{cache = Cache, timeout = Timeout, refresh_after = Age, tags = Tags}) ->
+    roost_store:call(acquire, [Cache, Key, Timeout, Age, Tags, true]);
+acquire_key(Key, again, #request{cache = Cache, timeout = Timeout, tags = Tags}) ->
+    roost_store:call_running(acquire, [Cache, Key, Timeout, infinity, Tags, false]);
+acquire_key(Key, reload, Request) ->
+    case reserve([Key], self(), Request) of
+        [{_Key, Leased}] -> Leased;
+        [] -> not_due
+    end.
+
+
+%% Leases to `Worker' the keys that are due for a reload. It does not block.
+-spec reserve([roost:key()], pid(), #request{}) -> answers().
+reserve(Keys, Worker, #request{cache = Cache, timeout = Timeout, refresh_after = Age, tags = Tags}) ->
+    [ {Key, Leased} || Key <- Keys, {load, _} = Leased <- [roost_store:call_running(acquire_reload, [Cache, Key, Timeout, Age, Tags, Worker])] ].
+
+
+-spec settle([part()], non_neg_integer(), load | reload, #request{}) -> ok.
+settle(Parts, Micros, Kind, Request) ->
+    lists:foreach(fun(Part) -> settle_key(Part, Micros, Kind, Request) end, Parts).
+
+
+%% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
+-spec settle_key(part(), non_neg_integer(), load | reload, #request{}) -> ok.
+settle_key({Ticket, Key, {store, Value, {Ttl, Tags}}}, Micros, _Kind, #request{cache = Cache}) ->
+    share(roost_store:call_running(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]), Ticket, {ok, Value});
+settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
+    RetryAfter = case Kind of reload -> Age; load -> none end,
+    Failed = is_tuple(Outcome) andalso element(1, Outcome) =/= ok,
+    share(roost_store:call_running(release, [Cache, Ticket, Micros, Failed, RetryAfter]), Ticket, Outcome).
+
+
+share(unshared, _Ticket, _Outcome) ->
+    ok;
+share(stopped, Ticket, _Outcome) ->
+    roost_pool:finish(Ticket, {error, stopped}, false);
+share(Sharing, Ticket, Outcome) ->
+    case roost_term:is_sendable(Outcome) of
+        true -> roost_pool:finish(Ticket, Outcome, Sharing =:= suspect);
+        false -> roost_pool:finish(Ticket, retry, false)
+    end.
+
+
+%% Waits for another's load.
+-spec wait(roost_nif:acquired(), roost_fetch:deadline(), #request{}) -> roost_loader:outcome() | retry | inherit.
+wait({wait, Ticket, Owner, _IsLate, _CacheId} = Wait, Deadline, #request{cache = Cache}) ->
+    roost_sup:is_running() orelse roost_error:not_started(),
+    roost_cycle:unless_cyclic({roost_cycle, Owner, Ticket}, fun() -> roost_pool:wait(Cache, Wait, roost_fetch:time_left(Deadline)) end).

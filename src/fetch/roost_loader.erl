@@ -1,0 +1,79 @@
+%% @private
+%% Runs a user's loader in the calling process.
+-module(roost_loader).
+
+-export([run/3, result/1]).
+
+-export_type([outcome/0]).
+
+-include("../roost_internal.hrl").
+
+%% `absent' is for a key that a batch loader left out.
+-type outcome() :: {store, term(), roost_options:write()} |
+                   {ok, term()} |
+                   {error, term()} |
+                   {raise, error | exit | throw, term(), erlang:stacktrace()} |
+                   absent.
+
+
+%% Runs the loader under the leases `Held'. Gives its outcome and the microseconds it took.
+-spec run([roost:key()], #request{}, roost_cycle:held()) -> {outcome(), non_neg_integer()}.
+run(Keys, #request{kind = Kind} = Request, Held) ->
+    case roost_cycle:is_any_own(Held) of
+        true -> {{error, cycle}, 0};
+        false when Kind =:= one -> timed({key, hd(Keys)}, Request, Held);
+        false -> timed({keys, Keys}, Request, Held)
+    end.
+
+
+timed(Subject, #request{cache = Cache} = Request, Held) ->
+    Outer = roost_cycle:enter(Held),
+    Started = os:perf_counter(),
+    Outcome = try
+                  roost_sup:is_running() orelse roost_error:not_started(),
+                  case roost_telemetry:watches_loads() of
+                      true -> roost_telemetry:load(Cache, Subject, fun() -> load(Subject, Request) end);
+                      false -> load(Subject, Request)
+                  end
+              catch
+                  Class:Reason:Stacktrace -> {raise, Class, Reason, Stacktrace}
+              end,
+    Micros = erlang:convert_time_unit(max(0, os:perf_counter() - Started), perf_counter, microsecond),
+    roost_cycle:leave(Outer),
+    {Outcome, Micros}.
+
+
+load({key, Key}, #request{loader = Loader} = Request) -> classify(invoke(Loader, Key), "Value", Request);
+load({keys, Keys}, #request{loader = Loader} = Request) -> classify(with_map(Loader(Keys)), "Map", Request).
+
+
+invoke({Module, Function, Args}, _Key) -> apply(Module, Function, Args);
+invoke(Loader, _Key) when is_function(Loader, 0) -> Loader();
+invoke(Loader, Key) -> Loader(Key).
+
+
+with_map({Tag, Other} = Result) when Tag =/= error, not is_map(Other) -> roost_error:bad_result(Result, "Map");
+with_map({ok, Other, _Options} = Result) when not is_map(Other) -> roost_error:bad_result(Result, "Map");
+with_map(Result) -> Result.
+
+
+classify({ok, Value}, _Noun, #request{ttl = Ttl, tags = Tags}) ->
+    {store, Value, {Ttl, Tags}};
+classify({ok, Value, Options}, _Noun, #request{ttl = Ttl, tags = Tags}) ->
+    case roost_options:write(Options) of
+        {default, MoreTags} -> {store, Value, {Ttl, MoreTags ++ Tags}};
+        {OwnTtl, MoreTags} -> {store, Value, {OwnTtl, MoreTags ++ Tags}}
+    end;
+classify({ignore, Value}, _Noun, _Request) ->
+    {ok, Value};
+classify({error, _Reason} = Error, _Noun, _Request) ->
+    Error;
+classify(Other, Noun, _Request) ->
+    roost_error:bad_result(Other, Noun).
+
+
+%% What a caller of `fetch' gets of an outcome.
+-spec result(outcome()) -> {ok, term()} | {error, term()}.
+result({store, Value, _Options}) -> {ok, Value};
+result({raise, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
+result({_Tag, _Term} = Result) -> Result.

@@ -1,0 +1,119 @@
+%% @private
+%% Parks the callers that wait for a load, hands them its outcome, and names an heir if the loading
+%% process dies. It runs no user code, and holds nothing that a waiter can't tell it again.
+-module(roost_pool_server).
+-behaviour(gen_server).
+
+-export([start_link/1]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+-record(waiter, {from :: gen_server:from(), monitor :: reference(), is_late :: boolean()}).
+-record(load, {
+          cache_id :: roost_nif:cache_id(),
+          owner :: pid(),
+          monitor :: reference(),
+          waiters = #{} :: #{pid() => #waiter{}}
+         }).
+
+%% A load is here only while someone waits for it.
+-type loads() :: #{roost_nif:ticket() => #load{}}.
+
+
+-spec start_link(atom()) -> {ok, pid()} | ignore | {error, term()}.
+start_link(Name) ->
+    gen_server:start_link({local, Name}, ?MODULE, [], [{spawn_opt, [{message_queue_data, off_heap}]}]).
+
+
+-spec init([]) -> {ok, loads()}.
+init([]) ->
+    {ok, #{}}.
+
+
+-spec handle_call(term(), gen_server:from(), loads()) -> {reply, term(), loads()} | {noreply, loads()}.
+handle_call({wait, Cache, {wait, Ticket, Owner, IsLate, CacheId}}, From, Loads) ->
+    %% After a `join' that succeeds, the load's end comes here as a message, behind this one.
+    case {roost_store:call_running(join, [Cache, Ticket]), Loads} of
+        {stopped, _} ->
+            {reply, {error, stopped}, Loads};
+        {_, #{Ticket := Load}} ->
+            {noreply, Loads#{Ticket := park(From, IsLate, Ticket, Load)}};
+        {true, _} ->
+            Load = #load{cache_id = CacheId, owner = Owner, monitor = watch(Owner, Ticket)},
+            {noreply, Loads#{Ticket => park(From, IsLate, Ticket, Load)}};
+        {false, _} ->
+            {reply, retry, Loads}
+    end;
+handle_call(waiting, _From, Loads) ->
+    {reply, lists:sum([ map_size(Waiters) || #load{waiters = Waiters} <- maps:values(Loads) ]), Loads}.
+
+
+-spec handle_cast(term(), loads()) -> {noreply, loads()}.
+handle_cast({finish, Ticket, Outcome, IsSuspect}, Loads) ->
+    {noreply, finish(Ticket, Outcome, IsSuspect, Loads)};
+handle_cast({leave, Ticket, Pid}, Loads) ->
+    {noreply, leave(Ticket, Pid, Loads)};
+handle_cast({stopped, CacheId}, Loads) ->
+    Release = fun(Ticket, #load{cache_id = Id}, Left) when Id =:= CacheId -> finish(Ticket, {error, stopped}, false, Left);
+                 (_Ticket, _Load, Left) -> Left
+              end,
+    {noreply, maps:fold(Release, Loads, Loads)}.
+
+
+-spec handle_info(term(), loads()) -> {noreply, loads()}.
+handle_info({{gone, Ticket}, _Monitor, process, Pid, _Reason}, Loads) ->
+    {noreply, leave(Ticket, Pid, Loads)};
+handle_info(_Other, Loads) ->
+    {noreply, Loads}.
+
+
+%% Monitors are never flushed, which would scan a herd's mailbox for each of its members. A late
+%% message is harmless: it names a process that has died, and so is nobody's waiter or loader.
+watch(Pid, Ticket) ->
+    erlang:monitor(process, Pid, [{tag, {gone, Ticket}}]).
+
+
+park({Pid, _Tag} = From, IsLate, Ticket, #load{waiters = Waiters} = Load) ->
+    Waiter = #waiter{from = From, monitor = watch(Pid, Ticket), is_late = IsLate},
+    Load#load{waiters = Waiters#{Pid => Waiter}}.
+
+
+finish(Ticket, Outcome, IsSuspect, Loads) ->
+    case maps:take(Ticket, Loads) of
+        {#load{monitor = Monitor, waiters = Waiters}, Others} ->
+            demonitor(Monitor),
+            Answer = fun(_Pid, #waiter{is_late = true} = Waiter) when IsSuspect -> answer(Waiter, retry);
+                        (_Pid, Waiter) -> answer(Waiter, Outcome)
+                     end,
+            maps:foreach(Answer, Waiters),
+            Others;
+        error ->
+            Loads
+    end.
+
+
+answer(#waiter{from = From, monitor = Monitor}, Reply) ->
+    demonitor(Monitor),
+    gen_server:reply(From, Reply).
+
+
+%% A process has died or timed out. An heir may time out before it hears that it is one.
+leave(Ticket, Pid, Loads) ->
+    case Loads of
+        #{Ticket := #load{owner = Pid, monitor = Monitor, waiters = Waiters} = Load} ->
+            demonitor(Monitor),
+            {Heir, #waiter{from = From, monitor = HeirMonitor}, _} = maps:next(maps:iterator(Waiters)),
+            gen_server:reply(From, inherit),
+            keep(Ticket, Load#load{owner = Heir, monitor = HeirMonitor, waiters = maps:remove(Heir, Waiters)}, Loads);
+        #{Ticket := #load{waiters = #{Pid := #waiter{monitor = Monitor}} = Waiters} = Load} ->
+            demonitor(Monitor),
+            keep(Ticket, Load#load{waiters = maps:remove(Pid, Waiters)}, Loads);
+        _ ->
+            Loads
+    end.
+
+
+keep(Ticket, #load{monitor = Monitor, waiters = Waiters}, Loads) when map_size(Waiters) =:= 0 ->
+    demonitor(Monitor),
+    maps:remove(Ticket, Loads);
+keep(Ticket, Load, Loads) ->
+    Loads#{Ticket := Load}.

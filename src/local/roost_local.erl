@@ -1,0 +1,56 @@
+%% @private
+%% The backend of a cache on one node. A call is one NIF call, or is made of several *steps* that
+%% are. Lists of keys are walked here, where the scheduler can interrupt them.
+-module(roost_local).
+
+-export([call/3, in_steps/3]).
+-export_type([step/0]).
+
+%% Makes one NIF call on a cache, given the arguments after the cache.
+-type step() :: fun((atom(), [term()]) -> term()).
+
+
+-spec call(roost_nif:cache(), atom(), [term()]) -> term().
+call(_Cache, fetch, [Key, Request]) ->
+    roost_fetch:fetch(Key, Request);
+call(Cache, Function, Args) when Function =:= incr; Function =:= update ->
+    in_steps(step(Cache), Function, Args);
+call(Cache, fetch_many, [Keys, Request]) ->
+    open(Cache, read, fun(_Handle) -> roost_fetch_loop:run(Keys, first, Request) end);
+call(Cache, get_many, [Keys]) ->
+    open(Cache, read, fun(Handle) -> maps:from_list([ {Key, Value} || Key <- Keys, {ok, Value} <- [lookup(Handle, Key)] ]) end);
+call(Cache, Function, Args) when Function =:= put_many; Function =:= delete_many; Function =:= restore ->
+    open(Cache, write, fun(Handle) -> in_steps(step(Handle), Function, Args) end);
+call(Cache, nodes, []) ->
+    open(Cache, write, fun(_Handle) -> [node()] end);
+call(Cache, sync, []) ->
+    open(Cache, write, fun(_Handle) -> ok end);
+call(Cache, Function, Args) ->
+    roost_store:call(Function, [Cache | Args]).
+
+
+open(Cache, Access, Work) ->
+    case roost_store:call(open, [Cache, Access]) of
+        {ok, Handle} -> Work(Handle);
+        Declined -> Declined
+    end.
+
+
+lookup(Handle, Key) -> roost_store:resume(roost_nif:lookup(Handle, Key), lookup, [Handle, Key]).
+
+
+step(Cache) -> fun(Function, Args) -> roost_store:call(Function, [Cache | Args]) end.
+
+
+%% Makes any write by way of `Step', so that other backends need only know the single steps.
+-spec in_steps(step(), atom(), [term()]) -> term().
+in_steps(Step, put_many, [Pairs, Ttl, Tags]) ->
+    case [ Key || {Key, Value} <- Pairs, Step(put_with, [Key, Value, Ttl, Tags]) =/= ok ] of
+        [] -> ok;
+        TooLarge -> {error, {too_large, TooLarge}}
+    end;
+in_steps(Step, delete_many, [Keys]) -> lists:foreach(fun(Key) -> Step(delete, [Key]) end, Keys);
+in_steps(Step, incr, [Key, By, Options]) -> roost_update:incr(Step, Key, By, Options);
+in_steps(Step, update, [Key, Default, Fun, Options]) -> roost_update:update(Step, Key, Default, Fun, Options);
+in_steps(Step, restore, [Path]) -> roost_snapshot:restore(Step, Path);
+in_steps(Step, Function, Args) -> Step(Function, Args).

@@ -1,0 +1,234 @@
+%% @private
+%% The NIFs, alone in their module. One that takes a cache may also decline the call, having
+%% changed nothing: see declined/0.
+-module(roost_nif).
+
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/2, ttl/2, put/3, put_with/5, put_if/6, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/5, abandon_reload/4, clear/1, purge/1, delete_tag/2, resize/3, list/3, size/1, stats/1, forecast/1, top/2, sweep/0, deliver_notices/3, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+
+-export_type([cache/0, cache_id/0, ttl/0, ticket/0, acquired/0, info/0, file/0]).
+
+-on_load(load/0).
+
+-type cache() :: roost:cache() | roost_store:store() | roost_store:measured().
+-type declined() :: unknown_cache | stopped | {measure, Position :: count(), Limit :: count()} | {route, atom(), cache_id()}.
+-type cache_id() :: pos_integer().
+-type count() :: non_neg_integer().
+-type ttl() :: timeout() | default.
+-type tags() :: [term()].
+-type version() :: binary() | reference().
+-type ticket() :: {Id :: pos_integer(), KeyHash :: count()}.
+-type acquired() :: {ok | stale, term()} |
+                    {load, ticket()} |
+                    {wait, ticket(), Owner :: pid(), IsLate :: boolean(), cache_id()} |
+                    unshared.
+-type info() :: #{
+                  id := cache_id(),
+                  cluster := none | invalidate | partition,
+                  policy := roost:policy(),
+                  name => atom(),
+                  owner => pid(),
+                  history => count()
+                 }.
+-type file() :: reference().
+-type failure() :: {error, roost:snapshot_error()}.
+
+
+load() ->
+    roost_library:load(fun(Path, Info) -> erlang:load_nif(Path, Info) end).
+
+
+-spec new(#{atom() => term()}) -> {ok, roost:handle()} | {error, already_started}.
+new(_) -> erlang:nif_error(not_loaded).
+
+
+-spec stop(cache()) -> cache_id().
+stop(_) -> erlang:nif_error(not_loaded).
+
+
+-spec whereis(atom()) -> roost:handle() | undefined.
+whereis(_) -> erlang:nif_error(not_loaded).
+
+
+-spec names() -> [atom()].
+names() -> erlang:nif_error(not_loaded).
+
+
+-spec info(cache()) -> info().
+info(_) -> erlang:nif_error(not_loaded).
+
+
+-spec open(cache(), local | read | write) -> {ok, cache()}.
+open(_, _) -> erlang:nif_error(not_loaded).
+
+
+%% Gives `'$roost_use_lookup'' where `lookup' would decline.
+-spec get(cache(), term(), term()) -> term().
+get(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec lookup(cache(), term()) -> {ok, term()} | error | declined().
+lookup(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec peek(cache(), term()) -> {ok, term()} | error.
+peek(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec peek_version(cache(), term()) -> {ok, term(), version()} | error.
+peek_version(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec ttl(cache(), term()) -> {ok, timeout()} | error.
+ttl(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put(cache(), term(), term()) -> ok | {error, too_large} | declined().
+put(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put_with(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large}.
+put_with(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put_if(cache(), term(), term(), ttl(), tags(), absent | version()) -> ok | {error, too_large | exists | changed}.
+put_if(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put_saved(cache(), term(), term(), ttl(), tags(), Uses :: count(), Age :: count()) -> ok | {error, too_large}.
+put_saved(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec push(cache(), term(), term(), ttl(), tags()) -> {ok, [{term(), term()}]} | {error, too_large}.
+push(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec expire(cache(), term(), timeout()) -> ok | error.
+expire(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec delete(cache(), term()) -> ok.
+delete(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec take(cache(), term()) -> {ok, term()} | error.
+take(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec pop(cache()) -> {ok, {term(), term()}} | error.
+pop(_) -> erlang:nif_error(not_loaded).
+
+
+-spec fetch(cache(), term()) -> acquired() | declined().
+fetch(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec acquire(cache(), term(), timeout(), RefreshAfter :: timeout(), tags(), IsFirstTry :: boolean()) -> acquired().
+acquire(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec acquire_reload(cache(), term(), timeout(), RefreshAfter :: count(), tags(), pid()) -> {load, ticket()} | error.
+acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec join(cache(), ticket()) -> boolean().
+join(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec commit(cache(), term(), term(), ttl(), tags(), ticket(), Micros :: count()) -> unshared | shared | suspect.
+commit(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec release(cache(), ticket(), Micros :: count(), Failed :: boolean(), RetryAfter :: count() | none) -> unshared | shared.
+release(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec abandon_reload(cache(), ticket(), pid(), RetryAfter :: count()) -> ok.
+abandon_reload(_, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec clear(cache()) -> ok.
+clear(_) -> erlang:nif_error(not_loaded).
+
+
+-spec purge(cache()) -> count().
+purge(_) -> erlang:nif_error(not_loaded).
+
+
+-spec delete_tag(cache(), term()) -> ok.
+delete_tag(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec resize(cache(), Entries :: roost:bound() | keep, Bytes :: roost:bound() | keep) -> ok.
+resize(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec list(cache(), Cursor :: count(), pairs | full) -> {[tuple()], count() | done}.
+list(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec size(cache()) -> count().
+size(_) -> erlang:nif_error(not_loaded).
+
+
+-spec stats(cache()) -> roost:stats().
+stats(_) -> erlang:nif_error(not_loaded).
+
+
+-spec forecast(cache()) -> {ok, [{float(), float()}]} | {error, not_enough_data | unsupported}.
+forecast(_) -> erlang:nif_error(not_loaded).
+
+
+-spec top(cache(), count()) -> [roost:ranked()].
+top(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec sweep() -> ok.
+sweep() -> erlang:nif_error(not_loaded).
+
+
+-spec deliver_notices(cache_id(), pid() | undefined, Room :: count()) -> Weights :: [count()].
+deliver_notices(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec create_snapshot(binary()) -> {ok, file()} | failure().
+create_snapshot(_) -> erlang:nif_error(not_loaded).
+
+
+-spec write_frame(file(), binary()) -> ok | failure().
+write_frame(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec finish_snapshot(file()) -> ok | failure().
+finish_snapshot(_) -> erlang:nif_error(not_loaded).
+
+
+-spec open_snapshot(binary()) -> {ok, file()} | failure().
+open_snapshot(_) -> erlang:nif_error(not_loaded).
+
+
+-spec read_frame(file()) -> {ok, binary()} | done | failure().
+read_frame(_) -> erlang:nif_error(not_loaded).
+
+
+-spec close_snapshot(file()) -> ok.
+close_snapshot(_) -> erlang:nif_error(not_loaded).
+
+
+%% For tests: stops the cache's clock, and moves it forward.
+-spec advance_clock(cache(), count()) -> ok.
+advance_clock(_, _) -> erlang:nif_error(not_loaded).
+
+
+%% For tests.
+-spec leases(cache()) -> count().
+leases(_) -> erlang:nif_error(not_loaded).
+
+
+%% For tests: panics while holding a shard's lock.
+-spec panic(cache()) -> term().
+panic(_) -> erlang:nif_error(not_loaded).
+
+
+%% For benchmarks.
+-spec noop(term(), term(), Term) -> Term.
+noop(_, _, _) -> erlang:nif_error(not_loaded).

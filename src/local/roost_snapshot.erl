@@ -1,0 +1,110 @@
+%% @private
+%% Saves and restores a cache one batch at a time. `docs/snapshots.md' describes the format.
+-module(roost_snapshot).
+
+-export([save/2, restore/2]).
+
+-include("../roost_internal.hrl").
+
+
+-spec save(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+save(Cache, Path) ->
+    Cursor = roost_walk:start(Cache, full),
+    with_file(roost_nif:create_snapshot(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
+
+
+-spec restore(roost_local:step(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+restore(Step, Path) ->
+    Read = fun(Store) -> with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Store, 0) end) end,
+    %% A file with good checksums may still hold a term that this OTP does not know.
+    case Read(fun(_Entry, _Elapsed) -> false end) of
+        {ok, 0} -> Read(fun(Entry, Elapsed) -> store(Step, Entry, Elapsed) end);
+        {error, _} = Error -> Error
+    end.
+
+
+with_file({ok, File}, Work) ->
+    try
+        Work(File)
+    after
+        roost_nif:close_snapshot(File)
+    end;
+with_file({error, _} = Error, _Work) ->
+    Error.
+
+
+write(File, Cursor, Count) ->
+    %% Read before the batch's lifetimes are, so that a delay in between can only shorten them.
+    SavedAt = os:system_time(millisecond),
+    case roost_walk:next(Cursor) of
+        {[], Next} ->
+            write(File, Next, Count);
+        {Entries, Next} ->
+            case roost_nif:write_frame(File, term_to_binary({SavedAt, Entries}, [{minor_version, 2}])) of
+                ok -> write(File, Next, Count + length(Entries));
+                {error, _} = Error -> Error
+            end;
+        done ->
+            case roost_nif:finish_snapshot(File) of
+                ok -> {ok, Count};
+                {error, _} = Error -> Error
+            end
+    end.
+
+
+read(File, Store, Count) ->
+    case decode(roost_nif:read_frame(File)) of
+        {ok, SavedAt, Entries} ->
+            Stored = [ Entry || Entry <- Entries, Store(Entry, max(0, os:system_time(millisecond) - SavedAt)) ],
+            read(File, Store, Count + length(Stored));
+        done ->
+            {ok, Count};
+        {error, _} = Error ->
+            Error
+    end.
+
+
+decode({ok, Frame}) ->
+    try binary_to_term(Frame) of
+        {SavedAt, Entries} when is_integer(SavedAt), SavedAt >= 0, ?IS_PROPER_LIST(Entries) ->
+            case lists:all(fun is_entry/1, Entries) of
+                true -> {ok, SavedAt, Entries};
+                false -> {error, corrupt}
+            end;
+        _ ->
+            {error, corrupt}
+    catch
+        error:badarg -> {error, corrupt}
+    end;
+decode(DoneOrError) ->
+    DoneOrError.
+
+
+is_entry({_Key, _Value, Ttl, Tags, Uses, Age}) when ?IS_PROPER_LIST(Tags) ->
+    (Ttl =:= infinity orelse is_count(Ttl)) andalso is_count(Uses) andalso is_count(Age);
+is_entry(_Other) ->
+    false.
+
+
+is_count(N) -> is_integer(N) andalso N >= 0 andalso N < 1 bsl 63.
+
+
+store(_Step, {_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) when is_integer(Ttl), Ttl =< Elapsed ->
+    false;
+store(Step, {Key, Value, Ttl, Tags, Uses, Age}, Elapsed) ->
+    Left = case Ttl of infinity -> infinity; _ -> Ttl - Elapsed end,
+    Step(put_saved, [Key, Value, Left, Tags, Uses, Age + Elapsed]) =:= ok.
+
+
+%% As in the `file' module, a binary is taken as it is.
+native_path(Path) when is_binary(Path) ->
+    Path;
+native_path(Path) when is_atom(Path) ->
+    native_path(atom_to_list(Path));
+native_path(Path) ->
+    try unicode:characters_to_binary(Path, unicode, file:native_name_encoding()) of
+        Native when is_binary(Native) -> Native;
+        _ -> roost_error:expected("the path", "text in the file system's encoding", Path)
+    catch
+        error:badarg -> roost_error:expected("the path", "a string or a binary", Path)
+    end.

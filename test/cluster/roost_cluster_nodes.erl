@@ -1,0 +1,252 @@
+%% Real nodes for the cluster tests, on loopback and without epmd.
+%%
+%% The test's own node is not distributed: it drives them through their standard input, which also
+%% works across a split. A node's name holds its port, so this module can be their epmd.
+-module(roost_cluster_nodes).
+
+-export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1]).
+-export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, connect/1, cut/2, on/2, name/1]).
+-export([start_cache/2, start_cache/3, await_members/2, await/1, relay/1, hold_load/4, end_load/3]).
+-export([start_link/0, register_node/3, listen_port_please/2, port_please/2, address_please/3, names/1]).
+
+-include_lib("stdlib/include/assert.hrl").
+
+-include("../../src/cluster/roost_cluster.hrl").
+
+-define(PATIENCE, 30000).
+
+
+%% Runs each test on the same three connected nodes, with a cache of its own.
+suite(Options, Tests) ->
+    Run = fun(Peers, Test) ->
+                  connect(Peers),
+                  Cache = start_cache(Peers, Options),
+                  try
+                      Test(Peers, Cache)
+                  after
+                      [ on(Peer, fun() -> attempt(fun() -> roost:stop_cache(Cache) end) end) || Peer <- Peers ]
+                  end
+          end,
+    Title = fun(Test) -> {name, Name} = erlang:fun_info(Test, name), atom_to_list(Name) end,
+    {setup,
+     fun() -> [start(), start(), start()] end,
+     fun(Peers) -> lists:foreach(fun stop/1, Peers) end,
+     fun(Peers) -> [ {Title(Test), {timeout, 120, fun() -> Run(Peers, Test) end}} || Test <- Tests ] end}.
+
+
+%% Gives what the `catch' operator would, which OTP 29 deprecates.
+attempt(Fun) ->
+    try
+        Fun()
+    catch
+        throw:Thrown -> Thrown;
+        exit:Reason -> {'EXIT', Reason};
+        error:Reason:Stacktrace -> {'EXIT', {Reason, Stacktrace}}
+    end.
+
+
+%% Adds a node with the cache.
+join(Peers, Cache, Options) ->
+    New = start(),
+    connect([New | Peers]),
+    start_cache([New], Cache, Options),
+    await_members([New | Peers], Cache),
+    New.
+
+
+%% The least positive integer that the node owns.
+key_of(Peer, Cache) ->
+    Search = fun Search(View, Key) -> case roost_partition_owner:owns(View, Key) of true -> Key; false -> Search(View, Key + 1) end end,
+    on(Peer, fun() -> Search(roost_cluster_view:of_cache(Cache), 1) end).
+
+
+in_parallel(Funs) ->
+    Requests = [ erpc:send_request(node(), Fun) || Fun <- Funs ],
+    lists:map(fun erpc:receive_response/1, Requests).
+
+
+%% For a call that is meant to time out. No other does, however slow the machine.
+impatiently(Call) ->
+    application:set_env(roost, cluster_timeout, 100),
+    try
+        Call()
+    after
+        application:set_env(roost, cluster_timeout, ?PATIENCE)
+    end.
+
+
+%% A small term that unfolds to terabytes when it is copied.
+terabytes() ->
+    lists:foldl(fun(_, Half) -> [Half | Half] end, binary:copy(<<0>>, 1 bsl 20), lists:seq(1, 24)).
+
+
+start() ->
+    Peer = start([roost]),
+    distribute(Peer),
+    Peer.
+
+
+%% A node that is not distributed yet.
+start(Applications) ->
+    start(Applications, ["+S", "2", "+sbwt", "none", "+sbwtdcpu", "none", "+sbwtdio", "none"]).
+
+
+start(Applications, Flags) ->
+    Paths = [ filename:absname(filename:dirname(code:which(Module))) || Module <- [roost, ?MODULE] ],
+    Args = string:lexemes("-start_epmd false -connect_all false -kernel dist_auto_connect never "
+                          "-kernel inet_dist_use_interface {127,0,0,1} -kernel logger_level critical",
+                          " ") ++
+        ["-epmd_module", atom_to_list(?MODULE), "-setcookie", cookie()] ++
+        ["-roost", "cluster_timeout", integer_to_list(?PATIENCE), "-pa" | Paths],
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Flags ++ Args, wait_boot => ?PATIENCE}),
+    [ {ok, _} = on(Peer, fun() -> application:ensure_all_started(Application) end) || Application <- Applications ],
+    Peer.
+
+
+cookie() ->
+    case persistent_term:get(?MODULE, none) of
+        none -> persistent_term:put(?MODULE, binary_to_list(binary:encode_hex(rand:bytes(16)))), cookie();
+        Cookie -> Cookie
+    end.
+
+
+%% Another program may take the port before the node does.
+distribute(Peer) ->
+    Distribute = fun() ->
+                         {ok, Socket} = gen_tcp:listen(0, [{ip, loopback}]),
+                         {ok, Port} = inet:port(Socket),
+                         ok = gen_tcp:close(Socket),
+                         Name = list_to_atom("roost" ++ integer_to_list(Port) ++ "@127.0.0.1"),
+                         element(1, net_kernel:start([Name, longnames])) =:= ok
+                 end,
+    await(fun() -> on(Peer, Distribute) end).
+
+
+stop(Peer) ->
+    _ = attempt(fun() -> peer:stop(Peer) end),
+    ok.
+
+
+kill(Peer) ->
+    Monitor = monitor(process, Peer),
+    signal("KILL", on(Peer, fun os:getpid/0)),
+    receive {'DOWN', Monitor, process, Peer, _} -> ok end.
+
+
+%% The node's connections stay open while `While' runs, but it reads nothing from them.
+freeze(Peer, While) ->
+    OsPid = on(Peer, fun os:getpid/0),
+    signal("STOP", OsPid),
+    try
+        While()
+    after
+        signal("CONT", OsPid)
+    end.
+
+
+signal(Signal, OsPid) ->
+    "" = os:cmd(["kill -", Signal, " ", OsPid]).
+
+
+connect(Peers) ->
+    [ await(fun() -> Node = name(To), on(From, fun() -> net_kernel:connect_node(Node) end) end)
+      || From <- Peers, To <- Peers, From < To ],
+    ok.
+
+
+cut(Peer, Others) ->
+    [ begin
+          Node = name(To),
+          on(From, fun() -> disconnect_node(Node) end)
+      end || Other <- Others, {From, To} <- [{Peer, Other}, {Other, Peer}] ],
+    ok.
+
+
+on(Peer, Fun) ->
+    peer:call(Peer, erlang, apply, [Fun, []], 2 * ?PATIENCE).
+
+
+name(Peer) ->
+    on(Peer, fun erlang:node/0).
+
+
+%% Starts a cache of a new name on nodes that are connected, and waits until they agree.
+start_cache(Peers, Options) ->
+    Cache = list_to_atom("cache" ++ integer_to_list(erlang:unique_integer([positive]))),
+    start_cache(Peers, Cache, Options),
+    await_members(Peers, Cache),
+    Cache.
+
+
+start_cache(Peers, Cache, Options) ->
+    [ {ok, _} = on(Peer, fun() -> roost:start_cache(Cache, Options) end) || Peer <- Peers ].
+
+
+%% A node that has left stays in the ring until the sweep for the last one to join has ended.
+await_members(Peers, Cache) ->
+    Names = lists:sort(lists:map(fun name/1, Peers)),
+    Agrees = fun() ->
+                     #view{ring = Ring, peers = Others} = roost_cluster_view:of_cache(Cache),
+                     roost:nodes(Cache) =:= Names andalso length(Ring) =:= length(Names) andalso
+                     lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others))
+             end,
+    [ await(fun() -> on(Peer, Agrees) end) || Peer <- Peers ],
+    ok.
+
+
+%% For what another node does in its own time, and tells nobody of.
+await(Holds) ->
+    await(Holds, erlang:monotonic_time(millisecond) + ?PATIENCE).
+
+
+await(Holds, Deadline) ->
+    case Holds() of
+        true ->
+            ok;
+        _ ->
+            ?assert(erlang:monotonic_time(millisecond) < Deadline, erlang:fun_info(Holds, name)),
+            timer:sleep(2),
+            await(Holds, Deadline)
+    end.
+
+
+relay(Cache) ->
+    (roost_cluster_view:of_cache(Cache))#view.relay.
+
+
+%% Starts a fetch, and returns once its loader runs.
+hold_load(Peer, Cache, Key, Options) ->
+    on(Peer,
+       fun() ->
+               Test = self(),
+               Loader = fun() -> Test ! loading, receive {return, Last} when is_function(Last) -> Last(); {return, Result} -> Result end end,
+               Pid = spawn(fun() -> Got = attempt(fun() -> roost:fetch(Cache, Key, Loader, Options) end), receive {tell, To} -> To ! {got, Got} end end),
+               receive loading -> Pid end
+       end).
+
+
+%% Has that loader return a result or end with a call, and gives what the fetch does.
+end_load(Peer, Pid, Result) ->
+    on(Peer, fun() -> Pid ! {return, Result}, Pid ! {tell, self()}, receive {got, Got} -> Got end end).
+
+
+start_link() -> ignore.
+
+
+register_node(_Name, _Port, _Family) -> {ok, 4 + rand:uniform(1 bsl 30)}.
+
+
+listen_port_please(Name, _Host) -> {ok, port_of(Name)}.
+
+
+port_please(Name, _Address) -> {port, port_of(Name), 6}.
+
+
+address_please(_Name, _Host, _Family) -> {ok, {127, 0, 0, 1}}.
+
+
+names(_Host) -> {error, address}.
+
+
+port_of(Name) when is_atom(Name) -> port_of(atom_to_list(Name));
+port_of("roost" ++ Port) -> list_to_integer(Port).

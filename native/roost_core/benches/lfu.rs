@@ -10,7 +10,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use lfu_cache::LfuCache;
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Payload, PolicyKind, Reader, Turn};
+use roost_core::{Bounds, Cache, Condition, Config, NewEntry, Payload, PolicyKind, Quota, Reader};
 
 const SIZES: [u32; 3] = [10_000, 100_000, 1_000_000];
 const INSERTS: u32 = 2_000_000;
@@ -23,8 +23,8 @@ fn roost_lfu(size: u32) -> Cache<Infallible> {
 
 fn insert(cache: &Cache<Infallible>, number: u32) {
     let bytes = number.to_le_bytes();
-    let draft = Draft::new(Payload::copied(&bytes, &bytes));
-    black_box(cache.put(cache.key(&bytes), draft, Condition::Always, &mut Turn::brief())).ok();
+    let new_entry = NewEntry::new(Payload::copied(&bytes, &bytes));
+    black_box(cache.put(cache.key(&bytes), new_entry, Condition::Always, &mut Quota::brief())).ok();
 }
 
 fn nanoseconds_per_insert(count: u32, insert: impl FnMut(u32)) -> f64 {

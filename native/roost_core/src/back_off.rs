@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::{Bounds, Lifetime};
 
 /// The wait starts within this range and doubles up to the longest, in milliseconds.
@@ -49,25 +49,25 @@ impl BackOffs {
         hash: u32,
         first_wait: u64,
         now: u64,
-        claim: &mut Claim,
+        reserved: &mut Reservation,
     ) -> bool {
         let failures = self.by_hash.get(&hash).map_or(0, |back_off| back_off.failures);
         let wait = first_wait.clamp(FIRST_WAIT.0, FIRST_WAIT.1) << failures.min(16);
         let until = Lifetime::Millis(wait.min(LONGEST_WAIT)).end(now);
         if failures == 0 && self.by_hash.len() >= UNCHARGED {
-            if !claim.secure(ROOM) {
+            if !reserved.secure(ROOM) {
                 return false;
             }
-            claim.spend(ROOM);
+            reserved.spend(ROOM);
         }
         self.by_hash.insert(hash, BackOff { until, failures: failures.saturating_add(1) });
         true
     }
 
     #[inline]
-    pub fn end(&mut self, hash: u32, claim: &mut Claim) {
+    pub fn end(&mut self, hash: u32, reserved: &mut Reservation) {
         if self.by_hash.remove(&hash).is_some() && self.by_hash.len() >= UNCHARGED {
-            claim.gain(ROOM);
+            reserved.gain(ROOM);
         }
     }
 

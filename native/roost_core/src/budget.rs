@@ -76,7 +76,7 @@ impl Budget {
         Bounds { entries: self.entries.limit.load(Relaxed), bytes: self.bytes.limit.load(Relaxed) }
     }
 
-    /// What is stored, plus what writes in progress have claimed.
+    /// What is stored, plus what writes in progress have reserved.
     #[inline]
     pub fn used(&self) -> Bounds {
         Bounds { entries: self.entries.used.load(Relaxed), bytes: self.bytes.used.load(Relaxed) }
@@ -90,15 +90,15 @@ impl Budget {
 
 /// Room that one call holds. The room of what it removes passes straight to what it stores, so
 /// no other writer can take it in between, and an even swap touches no shared counter.
-pub(crate) struct Claim<'a> {
+pub(crate) struct Reservation<'a> {
     budget: &'a Budget,
     held: Bounds,
 }
 
-impl<'a> Claim<'a> {
+impl<'a> Reservation<'a> {
     #[inline]
-    pub fn new(budget: &'a Budget) -> Claim<'a> {
-        Claim { budget, held: Bounds::default() }
+    pub fn new(budget: &'a Budget) -> Reservation<'a> {
+        Reservation { budget, held: Bounds::default() }
     }
 
     /// Takes over the room of entries that were removed.
@@ -129,7 +129,7 @@ impl<'a> Claim<'a> {
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for Reservation<'_> {
     #[inline]
     fn drop(&mut self) {
         self.release();

@@ -4,9 +4,9 @@
 //! a hash `table`, a `policy` that picks victims, the `lease`s of loads in flight and an index of
 //! `tags`. A `lock` wraps it that readers pass without writing to any shared cache line.
 //!
-//! A write claims its room from the budget before it stores anything, so the bounds hold at every
+//! A write reserves its room from the budget before it stores anything, so the bounds hold at every
 //! moment. Room comes from expired entries first (`expiry`), then from the policy's victims.
-//! Whatever leaves is collected in the caller's [`Turn`] and dropped after unlocking. The turn
+//! Whatever leaves is collected in the caller's [`Quota`] and dropped after unlocking. The quota
 //! also caps the work of a call, so that a host with a deadline can move it to another thread.
 
 mod adaptive;
@@ -25,17 +25,17 @@ mod notices;
 mod payload;
 mod policy;
 mod prefetch;
+mod quota;
 mod recent;
 mod shard;
 pub mod snapshot;
 mod sync;
 mod table;
 mod tags;
-mod turn;
 
 pub use budget::Bounds;
 pub use cache::{
-    Acquired, Cache, Committed, Condition, Draft, Key, Listed, LoadTerms, Miss, Outcome, Ranked,
+    Acquired, Cache, Committed, Condition, Key, Listed, LoadTerms, Miss, NewEntry, Outcome, Ranked,
     Stats,
 };
 pub use clock::{Clock, Lifetime};
@@ -46,6 +46,6 @@ pub use lock::Reader;
 pub use notices::{Cause, Notice};
 pub use payload::{Payload, Shared};
 pub use policy::{ForecastError, Score, Tier};
+pub use quota::{Busy, Quota};
 pub use recent::Reads;
 pub use tags::Tags;
-pub use turn::{Busy, Turn};

@@ -21,7 +21,7 @@ pub trait Shared: Clone + Send + Sync {
         self.clone()
     }
 
-    /// Hears of each entry's memory that a long turn frees. No shard is locked, so it may wait.
+    /// Hears of each entry's memory that a long quota frees. No shard is locked, so it may wait.
     fn pace_freeing(_bytes: u64) {}
 }
 

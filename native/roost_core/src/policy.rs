@@ -72,7 +72,7 @@ pub(crate) trait Policy {
 
 /// A shard's policy. The adaptive part is always there, since its history also serves
 /// [`crate::Admit::SecondMiss`] under an exact order; it takes no memory until it is used.
-pub(crate) struct Order {
+pub(crate) struct ShardPolicy {
     pub adaptive: Adaptive,
     pub exact: Option<Box<ExactOrder>>,
 }
@@ -83,8 +83,8 @@ pub(crate) enum ExactOrder {
     TwoTier(Exact<TwoTier>),
 }
 
-impl Order {
-    pub fn new(kind: PolicyKind, learner: &Arc<Learner>, shard: usize) -> Order {
+impl ShardPolicy {
+    pub fn new(kind: PolicyKind, learner: &Arc<Learner>, shard: usize) -> ShardPolicy {
         let exact = match kind {
             PolicyKind::Adaptive => None,
             PolicyKind::Lru => Some(ExactOrder::Lru(Exact::new(Lru))),
@@ -93,7 +93,7 @@ impl Order {
                 Some(ExactOrder::TwoTier(Exact::new(TwoTier::new(recent))))
             }
         };
-        Order { adaptive: Adaptive::new(learner.clone(), shard), exact: exact.map(Box::new) }
+        ShardPolicy { adaptive: Adaptive::new(learner.clone(), shard), exact: exact.map(Box::new) }
     }
 
     /// As [`Policy::victim`], but none if a look at other shards may find a much better one.
@@ -129,7 +129,7 @@ macro_rules! dispatch {
     };
 }
 
-impl Policy for Order {
+impl Policy for ShardPolicy {
     #[inline]
     fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32 {
         dispatch!(self.as_deref_mut().admit(arrival, table))

@@ -5,20 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use ahash::RandomState;
 
 use crate::back_off::BackOffs;
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::holes::SizeChanges;
 use crate::lease::Leases;
-use crate::policy::{Arrival, Order, Policy};
+use crate::policy::{Arrival, Policy, ShardPolicy};
 use crate::prefetch::prefetch_end;
 use crate::table::{Place, Table};
 use crate::tags::TagIndex;
-use crate::{Bounds, Cause, Entry, Key, Shared, Tags, Turn};
+use crate::{Bounds, Cause, Entry, Key, Quota, Shared, Tags};
 
 /// Changing a large tag index waits for memory several times.
 const STEPS_PER_TAG: u64 = 3;
 
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Counts {
+pub(crate) struct Counters {
     pub evictions: u64,
     pub expirations: u64,
     pub loads: u64,
@@ -35,22 +35,22 @@ pub(crate) struct Shard<S> {
     bookkeeping: u64,
     pub size_changes: SizeChanges,
     pub back_offs: BackOffs,
-    pub counts: Counts,
+    pub counts: Counters,
     pub leases: Leases<S>,
-    pub order: Order,
+    pub order: ShardPolicy,
     pub tag_index: TagIndex,
     hasher: RandomState,
 }
 
 impl<S: Shared> Shard<S> {
-    pub fn new(order: Order, bookkeeping: u64, hasher: RandomState) -> Shard<S> {
+    pub fn new(order: ShardPolicy, bookkeeping: u64, hasher: RandomState) -> Shard<S> {
         Shard {
             table: Table::new(),
             bytes: 0,
             bookkeeping,
             size_changes: SizeChanges::default(),
             back_offs: BackOffs::default(),
-            counts: Counts::default(),
+            counts: Counters::default(),
             leases: Leases::new(),
             order,
             tag_index: TagIndex::default(),
@@ -84,54 +84,66 @@ impl<S: Shared> Shard<S> {
         self.bookkeeping + entry.footprint()
     }
 
-    /// Stores `entry`, in place of `old` if given. The claim must hold the room it adds.
+    /// Stores `entry`, in place of `old` if given. `reserved` must hold the room it adds.
     #[inline(always)]
     pub fn store(
         &mut self,
         mut entry: Entry<S>,
         old: Option<Place>,
         arrival: Arrival,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) {
-        self.for_each_tag(&entry, TagIndex::add, turn);
+        self.for_each_tag(&entry, TagIndex::add, quota);
         self.bytes += arrival.size;
         self.size_changes.taken(arrival.size - self.bookkeeping);
         if let Some(place) = old {
             let mark = self.table.get(place).mark.load(Relaxed);
             *entry.mark.get_mut() = self.order.rewrite(mark, arrival);
             let old = self.table.modify(place, |slot| std::mem::replace(slot, entry));
-            self.account_for(old, Cause::Replaced, claim, turn);
+            self.account_for(old, Cause::Replaced, reserved, quota);
             self.order.adaptive.rewritten(&self.table);
         } else {
             *entry.mark.get_mut() = self.order.admit(arrival, &self.table);
             self.table.insert(entry);
         }
-        claim.spend(Bounds { entries: 1, bytes: arrival.size });
+        reserved.spend(Bounds { entries: 1, bytes: arrival.size });
     }
 
-    /// Removes an entry; its room goes to `claim`.
+    /// Removes an entry; its room goes to `reserved`.
     #[inline]
-    pub fn remove(&mut self, place: Place, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
+    pub fn remove(
+        &mut self,
+        place: Place,
+        cause: Cause,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
+    ) {
         let entry = self.table.remove(place);
         entry.prefetch_block();
         self.order.forget(&entry, self.size_of(&entry), cause, &self.table);
         self.counts.evictions += u64::from(cause == Cause::Evicted);
         self.counts.expirations += u64::from(cause == Cause::Expired);
-        self.account_for(entry, cause, claim, turn);
+        self.account_for(entry, cause, reserved, quota);
     }
 
     #[inline(always)]
-    fn account_for(&mut self, gone: Entry<S>, cause: Cause, claim: &mut Claim, turn: &mut Turn<S>) {
-        self.for_each_tag(&gone, TagIndex::remove, turn);
+    fn account_for(
+        &mut self,
+        gone: Entry<S>,
+        cause: Cause,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
+    ) {
+        self.for_each_tag(&gone, TagIndex::remove, quota);
         let bytes = self.size_of(&gone);
         self.bytes -= bytes;
         self.size_changes.freed(bytes - self.bookkeeping);
-        self.back_offs.end(gone.hash, claim);
-        claim.gain(Bounds { entries: 1, bytes });
+        self.back_offs.end(gone.hash, reserved);
+        reserved.gain(Bounds { entries: 1, bytes });
         // A large entry takes long to free, so it counts as several steps.
-        turn.charge(bytes.min(1 << 16) >> 9);
-        turn.removed.push((cause, gone));
+        quota.charge(bytes.min(1 << 16) >> 9);
+        quota.removed.push((cause, gone));
     }
 
     #[inline]
@@ -139,20 +151,25 @@ impl<S: Shared> Shard<S> {
         &mut self,
         entry: &Entry<S>,
         change: fn(&mut TagIndex, u64, u32),
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
     ) {
         if let Some(tags) = entry.tags() {
             for tag in tags.iter() {
                 change(&mut self.tag_index, self.hasher.hash_one(tag), entry.hash);
-                turn.charge(STEPS_PER_TAG);
+                quota.charge(STEPS_PER_TAG);
             }
         }
     }
 
     /// One small step towards removing what expired by `now`. Says whether an entry left.
-    pub fn expire_one(&mut self, now: u64, claim: &mut Claim, turn: &mut Turn<S>) -> bool {
+    pub fn expire_one(
+        &mut self,
+        now: u64,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
+    ) -> bool {
         let expired = self.table.find_expired(now);
-        expired.map(|place| self.remove(place, Cause::Expired, claim, turn)).is_some()
+        expired.map(|place| self.remove(place, Cause::Expired, reserved, quota)).is_some()
     }
 
     /// Evicts the policy's victim, unless a look at other shards may find a much better one.
@@ -160,11 +177,11 @@ impl<S: Shared> Shard<S> {
     pub fn evict_one(
         &mut self,
         spared: Option<Place>,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) -> bool {
         let victim = self.order.sure_victim(&self.table, spared);
-        victim.map(|place| self.remove(place, Cause::Evicted, claim, turn)).is_some()
+        victim.map(|place| self.remove(place, Cause::Evicted, reserved, quota)).is_some()
     }
 
     pub fn check_invariants(&self) {

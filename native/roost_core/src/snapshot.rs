@@ -28,14 +28,14 @@ impl From<io::Error> for Error {
     }
 }
 
-pub struct Writer<W> {
+pub struct FrameWriter<W> {
     output: W,
     checksum: Hasher,
 }
 
-impl<W: Write> Writer<W> {
-    pub fn new(output: W) -> io::Result<Writer<W>> {
-        let mut writer = Writer { output, checksum: Hasher::new() };
+impl<W: Write> FrameWriter<W> {
+    pub fn new(output: W) -> io::Result<FrameWriter<W>> {
+        let mut writer = FrameWriter { output, checksum: Hasher::new() };
         writer.write_checked(&[&MAGIC[..], &VERSION.to_be_bytes()].concat())?;
         Ok(writer)
     }
@@ -62,14 +62,14 @@ impl<W: Write> Writer<W> {
     }
 }
 
-pub struct Reader<R> {
+pub struct FrameReader<R> {
     input: R,
     checksum: Hasher,
 }
 
-impl<R: Read> Reader<R> {
-    pub fn new(input: R) -> Result<Reader<R>, Error> {
-        let mut reader = Reader { input, checksum: Hasher::new() };
+impl<R: Read> FrameReader<R> {
+    pub fn new(input: R) -> Result<FrameReader<R>, Error> {
+        let mut reader = FrameReader { input, checksum: Hasher::new() };
         let mut magic = Vec::new();
         reader.input.by_ref().take(MAGIC.len() as u64).read_to_end(&mut magic)?;
         if !MAGIC.starts_with(&magic) {

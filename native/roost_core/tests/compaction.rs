@@ -4,7 +4,7 @@ mod probe;
 mod support;
 
 use probe::{Probe, write};
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Lifetime, Turn};
+use roost_core::{Bounds, Cache, Condition, Config, Lifetime, NewEntry, Quota};
 use support::{Host, POLICIES};
 
 /// How many entries of `size` there are, and how many of them were moved.
@@ -17,10 +17,10 @@ fn census(cache: &Cache<Probe>, size: u64) -> (usize, usize) {
 #[test]
 fn steady_sizes_move_nothing_and_a_shift_moves_the_survivors() {
     let cache = Cache::new(Config { seed: Some(1), ..Config::new(Bounds::bytes(16 << 20)) });
-    write(&cache, 0..200_000, 200, Turn::long);
+    write(&cache, 0..200_000, 200, Quota::long);
     assert_eq!(census(&cache, 200).1, 0);
 
-    write(&cache, 200_000..200_300, 30_000, Turn::long);
+    write(&cache, 200_000..200_300, 30_000, Quota::long);
     let (survivors, moved) = census(&cache, 200);
     assert!(survivors > 1000 && moved > survivors * 9 / 10, "{moved} of {survivors} moved");
 }
@@ -31,7 +31,8 @@ fn a_steady_mix_of_sizes_moves_next_to_nothing() {
         let bounds = Bounds::bytes(mebibytes << 20);
         let cache = Cache::new(Config { seed: Some(1), lanes, ..Config::new(bounds) });
         let mut rng = fastrand::Rng::with_seed(1);
-        let mut mix = |keys| probe::write_sized(&cache, keys, || rng.u64(1000..40_000), Turn::long);
+        let mut mix =
+            |keys| probe::write_sized(&cache, keys, || rng.u64(1000..40_000), Quota::long);
         mix(0..200_000);
         probe::MOVES.set(0);
         mix(200_000..400_000);
@@ -47,8 +48,8 @@ fn moved_entries_keep_their_values_tags_and_deadlines() {
         for key in 0..9000 {
             let ttl = Some(Lifetime::Millis(1000 + u64::from(key)));
             let tags = support::tags(&[7][..key as usize % 4 / 3]);
-            let draft = Draft { ttl, tags, ..support::draft(key, &value(key)) };
-            host.write(key, draft, Condition::Always);
+            let new_entry = NewEntry { ttl, tags, ..support::new_entry(key, &value(key)) };
+            host.write(key, new_entry, Condition::Always);
         }
         (4000..9000).for_each(|key| assert!(host.take(key).is_some()));
         (0..200).for_each(|_| _ = host.put(9000, &[0; 4000]));

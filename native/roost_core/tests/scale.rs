@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use roost_core::*;
-use support::{Host, POLICIES, config, draft, key_number};
+use support::{Host, POLICIES, config, key_number, new_entry};
 
 fn hosts(bounds: Bounds) -> impl Iterator<Item = Host> {
     POLICIES.into_iter().map(move |it| Host::new(Config { lanes: 4, ..config(it, bounds, 4) }))
@@ -57,21 +57,21 @@ fn expired_entries_leave_before_live_ones_at_a_cost_that_follows_their_number() 
         }
         host.cache.clock.advance(10);
         (50_000..50_050).for_each(|key| _ = host.put(key, b"value"));
-        let (mut count, mut turn) = (0, Turn::long());
-        host.cache.purge(host.cache.clock.now(), &mut count, &mut turn).unwrap();
+        let (mut count, mut quota) = (0, Quota::long());
+        host.cache.purge(host.cache.clock.now(), &mut count, &mut quota).unwrap();
         let Stats { evictions, expirations, .. } = host.cache.stats();
         assert_eq!((count, expirations, evictions), (50, 100, 0));
-        assert!(turn.spent() <= 2 * count, "{} steps", turn.spent());
+        assert!(quota.spent() <= 2 * count, "{} steps", quota.spent());
     }
 }
 
 #[test]
-fn a_write_that_must_evict_much_gives_up_a_brief_turn_and_keeps_the_old_value() {
+fn a_write_that_must_evict_much_gives_up_a_brief_quota_and_keeps_the_old_value() {
     for host in hosts(Bounds::bytes(1 << 20)) {
         (0..20_000).for_each(|key| _ = host.put(key, b"small"));
         host.put(0, b"old");
-        let large = || draft(0, &[0; 900_000]);
-        let put = |key: Key| host.cache.put(key, large(), Condition::Always, &mut Turn::brief());
+        let large = || new_entry(0, &[0; 900_000]);
+        let put = |key: Key| host.cache.put(key, large(), Condition::Always, &mut Quota::brief());
         assert_eq!(host.with_key(0, put), Err(Busy));
         host.cache.check_invariants();
         assert_eq!(host.get(0).unwrap(), b"old");
@@ -84,9 +84,9 @@ fn a_load_that_outlasts_the_record_of_deleted_tags_is_not_stored() {
     let host = Host::new(Config::new(Bounds::entries(10)));
     let Acquired::Leased(ticket) = host.acquire(0, 1) else { panic!("a lease") };
     for tag in [7].into_iter().chain([8; 5000]) {
-        host.cache.delete_tag(&[tag], &mut Turn::long()).unwrap();
+        host.cache.delete_tag(&[tag], &mut Quota::long()).unwrap();
     }
-    let tagged = Draft { tags: support::tags(&[7]), ..draft(0, b"stale") };
+    let tagged = NewEntry { tags: support::tags(&[7]), ..new_entry(0, b"stale") };
     assert!(!host.commit(0, ticket, tagged).stored);
 }
 
@@ -150,7 +150,7 @@ fn a_panic_in_a_read_or_a_write_leaves_the_cache_usable() {
         host.get_as(reader, 0);
         let fail = |_: &Entry<_>| -> bool { std::panic::resume_unwind(Box::new(())) };
         let read = || host.with_key(0, |key| host.cache.get(reader, key, fail));
-        let write = || host.write(0, draft(0, b"other"), Condition::Holds(&fail));
+        let write = || host.write(0, new_entry(0, b"other"), Condition::Holds(&fail));
         assert!(catch_unwind(AssertUnwindSafe(read)).is_err());
         assert!(catch_unwind(AssertUnwindSafe(write)).is_err());
         assert_eq!(

@@ -1,7 +1,7 @@
 mod frames;
 
 use frames::{read, write};
-use roost_core::snapshot::{Error, VERSION, Writer};
+use roost_core::snapshot::{Error, FrameWriter, VERSION};
 
 const HEADER_BYTES: usize = 16;
 
@@ -51,7 +51,7 @@ fn a_full_disk_is_reported_wherever_it_strikes() {
     let file = write(&[b"frame".to_vec()]);
     for room in 0..file.len() {
         let mut disk = vec![0; room];
-        let saved = Writer::new(&mut disk[..]).and_then(|mut writer| {
+        let saved = FrameWriter::new(&mut disk[..]).and_then(|mut writer| {
             writer.write(b"frame")?;
             writer.finish()
         });

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use roost_core::{Busy, Lifetime, Reader, Turn};
+use roost_core::{Busy, Lifetime, Quota, Reader};
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Atom, Decoder, Encoder, Env, Term};
 
@@ -14,12 +14,12 @@ use crate::block::Block;
 use crate::instance::{Cluster, Handle, Instance};
 use crate::packing::Scratch;
 use crate::registry::KnownNames;
-use crate::resource::{Parcel, Resource};
+use crate::resource::{Carrier, Resource};
 
 /// Work is counted in nodes of a term, about 10 ns each. This many fit a normal scheduler.
 pub const BRIEF_NODES: usize = 16_384;
 
-/// The work reported as one percent of a timeslice, and that of a step of a [`Turn`].
+/// The work reported as one percent of a timeslice, and that of a step of a [`Quota`].
 const NODES_PER_PERCENT: usize = 512;
 const NODES_PER_STEP: usize = 32;
 
@@ -194,7 +194,7 @@ unsafe extern "C" fn run_ending(
     // SAFETY: the VM calls this as a NIF.
     unsafe {
         run(env, argc, argv, None, |call| {
-            Ok(Parcel::take::<Ending>(call.arg(0)).ok_or(Fault::BadArgument)?(call).as_c_arg())
+            Ok(Carrier::take::<Ending>(call.arg(0)).ok_or(Fault::BadArgument)?(call).as_c_arg())
         })
     }
 }
@@ -279,28 +279,28 @@ impl<'a> Call<'a> {
         if is_brief || self.is_dirty { Ok(()) } else { Err(Fault::Heavy) }
     }
 
-    /// As long a turn as this scheduler allows.
+    /// As long a quota as this scheduler allows.
     #[inline]
-    pub fn new_turn(&self) -> Turn<Block> {
-        if self.is_dirty { Turn::long() } else { Turn::brief() }
+    pub fn new_quota(&self) -> Quota<Block> {
+        if self.is_dirty { Quota::long() } else { Quota::brief() }
     }
 
     #[inline]
-    pub fn with_turn<R>(
+    pub fn with_quota<R>(
         &mut self,
         instance: &Instance,
-        work: impl FnOnce(&mut Turn<Block>) -> R,
+        work: impl FnOnce(&mut Quota<Block>) -> R,
     ) -> R {
-        let mut turn = self.new_turn();
-        let result = work(&mut turn);
-        self.end_turn(instance, &turn);
+        let mut quota = self.new_quota();
+        let result = work(&mut quota);
+        self.end_quota(instance, &quota);
         result
     }
 
     #[inline]
-    pub fn end_turn(&mut self, instance: &Instance, turn: &Turn<Block>) {
-        self.report((turn.spent() as usize).saturating_add(1).saturating_mul(NODES_PER_STEP));
-        if turn.has_news {
+    pub fn end_quota(&mut self, instance: &Instance, quota: &Quota<Block>) {
+        self.report((quota.spent() as usize).saturating_add(1).saturating_mul(NODES_PER_STEP));
+        if quota.has_news {
             if self.arg(0).is_ref() {
                 instance.remember_handle(self.arg(0));
             }
@@ -329,9 +329,9 @@ impl<'a> Call<'a> {
         if nodes <= BRIEF_NODES || self.is_dirty {
             return Ok(ending(self).as_c_arg());
         }
-        let parcel = Parcel::wrap(Box::new(ending) as Ending).encode(self.env);
+        let carrier = Carrier::wrap(Box::new(ending) as Ending).encode(self.env);
         // SAFETY: every caller returns this reply as its own.
-        Ok(unsafe { schedule_dirty(self.env, c"unpack", run_ending, &[parcel.as_c_arg()]) })
+        Ok(unsafe { schedule_dirty(self.env, c"unpack", run_ending, &[carrier.as_c_arg()]) })
     }
 }
 

@@ -10,7 +10,7 @@ use rustler::{Binary, Env, Term};
 use crate::call::run;
 use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
 use crate::pace::Marker;
-use crate::resource::{Parcel, open_type};
+use crate::resource::{Carrier, open_type};
 use crate::terms::Constant;
 use crate::{block, boot, instance};
 
@@ -91,7 +91,7 @@ fn open_types(env: Env, flags: ErlNifResourceFlags) -> c_int {
     let is_open = open_type::<instance::Handle>(env, flags)
         && open_type::<block::Header>(env, flags)
         && open_type::<Marker>(env, flags)
-        && open_type::<Parcel>(env, flags);
+        && open_type::<Carrier>(env, flags);
     IS_LOADED.fetch_or(is_open, SeqCst);
     c_int::from(!is_open)
 }
@@ -116,13 +116,15 @@ unsafe extern "C" fn upgrade(
     }
 }
 
-struct Entry(ErlNifEntry);
+struct LibraryEntry(ErlNifEntry);
 
 // SAFETY: it points only to constants.
-unsafe impl Sync for Entry {}
+unsafe impl Sync for LibraryEntry {}
 
-static ENTRY: Entry =
-    Entry(ErlNifEntry { upgrade: Some(upgrade), ..ErlNifEntry::new(c"roost_nif", NIFS, load) });
+static ENTRY: LibraryEntry = LibraryEntry(ErlNifEntry {
+    upgrade: Some(upgrade),
+    ..ErlNifEntry::new(c"roost_nif", NIFS, load)
+});
 
 #[unsafe(no_mangle)]
 extern "C" fn nif_init() -> *const ErlNifEntry {

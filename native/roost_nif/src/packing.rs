@@ -1,7 +1,7 @@
 //! A call's arguments to payloads, and payloads to its result, within the size limits.
 
 use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed};
-use roost_core::{Draft, Payload, Shared, Tags};
+use roost_core::{NewEntry, Payload, Shared, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
@@ -110,22 +110,22 @@ impl<'a> Call<'a> {
 
     /// The value, `ttl` and tags that follow the key, as far as the call has that many arguments.
     #[inline(always)]
-    pub fn draft<const HAS_OPTIONS: bool>(
+    pub fn new_entry<const HAS_OPTIONS: bool>(
         &mut self,
         instance: &Instance,
         key: &Parts,
-    ) -> Result<Draft<Block>, Fault> {
+    ) -> Result<NewEntry<Block>, Fault> {
         let (mut ttl, mut tags) = (None, None);
         if HAS_OPTIONS {
             ttl = if self.is(3, atoms::default()) { None } else { Some(self.lifetime(3)?) };
-            let Ok(packed) = self.tags(4)? else { return Ok(Draft::too_large()) };
+            let Ok(packed) = self.tags(4)? else { return Ok(NewEntry::too_large()) };
             self.stay_if(packed.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
             tags = packed;
         }
         let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
         let value = self.pack(2, self.arg(2), Role::Value, most)?;
         let payload = value.map(|value| self.scratch.payload(key, value));
-        Ok(Draft { payload, ttl, tags, ..Draft::too_large() })
+        Ok(NewEntry { payload, ttl, tags, ..NewEntry::too_large() })
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.

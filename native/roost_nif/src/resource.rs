@@ -187,10 +187,10 @@ impl<T: Kind> Original<T> {
 }
 
 /// Any Rust value, carried from one call to a later one.
-pub struct Parcel(Mutex<Option<Box<dyn Any + Send>>>);
+pub struct Carrier(Mutex<Option<Box<dyn Any + Send>>>);
 
-impl Kind for Parcel {
-    const NAME: &'static CStr = c"parcel";
+impl Kind for Carrier {
+    const NAME: &'static CStr = c"carrier";
 
     fn slot() -> &'static TypeSlot {
         static SLOT: TypeSlot = TypeSlot::new(ptr::null_mut());
@@ -205,17 +205,17 @@ impl Kind for Parcel {
     }
 }
 
-impl Parcel {
-    pub fn wrap(content: impl Any + Send) -> Resource<Parcel> {
-        Resource::new(Parcel(Mutex::new(Some(Box::new(content)))))
+impl Carrier {
+    pub fn wrap(content: impl Any + Send) -> Resource<Carrier> {
+        Resource::new(Carrier(Mutex::new(Some(Box::new(content)))))
     }
 
     pub fn take<T: Any>(term: Term) -> Option<T> {
-        let content = Resource::<Parcel>::borrow(term)?.0.lock().take()?;
+        let content = Resource::<Carrier>::borrow(term)?.0.lock().take()?;
         content.downcast().ok().map(|content| *content)
     }
 
     pub fn with<T: Any, R>(term: Term, work: impl FnOnce(&mut T) -> R) -> Option<R> {
-        Resource::<Parcel>::borrow(term)?.0.lock().as_mut()?.downcast_mut().map(work)
+        Resource::<Carrier>::borrow(term)?.0.lock().as_mut()?.downcast_mut().map(work)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use roost_core::{Bounds, Cache, Condition, Config, Draft, Favor, Payload, Reader, Shared, Turn};
+use roost_core::{
+    Bounds, Cache, Condition, Config, Favor, NewEntry, Payload, Quota, Reader, Shared,
+};
 
 use crate::{Request, mean};
 
@@ -77,8 +79,10 @@ pub fn store(
     condition: Condition<Object>,
     load_micros: Option<u64>,
 ) {
-    let draft = Draft { load_micros, ..Draft::new(Payload::Shared(object.clone())) };
-    cache.put(cache.key(&object.key), draft, condition, &mut Turn::long()).expect("a long turn");
+    let new_entry = NewEntry { load_micros, ..NewEntry::new(Payload::Shared(object.clone())) };
+    cache
+        .put(cache.key(&object.key), new_entry, condition, &mut Quota::long())
+        .expect("a long quota");
 }
 
 /// Says whether it was a hit.

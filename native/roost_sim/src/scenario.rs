@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 
 use fastrand::Rng;
-use roost_core::{Bounds, Cache, Condition, Config, PolicyKind, Reader, Turn};
+use roost_core::{Bounds, Cache, Condition, Config, PolicyKind, Quota, Reader};
 
 use crate::replay::{Object, config, store};
-use crate::streams::{Call, Source, Stream};
+use crate::streams::{Generator, Op, Stream};
 
 const MEAN_BYTES: u32 = 4096;
 /// Each stream has keys of its own.
@@ -37,14 +37,14 @@ pub struct Scenario {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Outcome {
+pub struct Measurement {
     pub hit_percent: f64,
     /// Of the entries that were stored to be used later, those that were gone by then.
     pub lost_percent: f64,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Losses {
     reads: u32,
     hits: u32,
     used: HashSet<u32>,
@@ -53,11 +53,11 @@ struct Tally {
 
 impl Scenario {
     /// The outcomes under `adaptive` and under `lru`.
-    pub fn compare(&self) -> [Outcome; 2] {
+    pub fn compare(&self) -> [Measurement; 2] {
         [PolicyKind::Adaptive, PolicyKind::Lru].map(|policy| self.run(policy))
     }
 
-    pub fn run(&self, policy: PolicyKind) -> Outcome {
+    pub fn run(&self, policy: PolicyKind) -> Measurement {
         let bounds = match self.bound {
             Bound::Entries => Bounds::entries(self.entries.into()),
             Bound::Bytes(_) => Bounds::bytes(u64::from(self.entries) * u64::from(MEAN_BYTES)),
@@ -66,15 +66,15 @@ impl Scenario {
         let cache = Cache::new(Config { policy, lanes, seed, ..config(bounds) });
         self.play(&cache, &self.before, 0, WARM_UP);
         let tally = self.play(&cache, &self.mix, self.before.len() as u32, MEASURED);
-        Outcome {
+        Measurement {
             hit_percent: 100.0 * f64::from(tally.hits) / f64::from(tally.reads.max(1)),
             lost_percent: 100.0 * tally.lost.len() as f64 / tally.used.len().max(1) as f64,
         }
     }
 
-    fn play(&self, cache: &Cache<Object>, mix: &Mix, first_stream: u32, length: u32) -> Tally {
-        let (mut rng, mut tally) = (Rng::with_seed(self.seed), Tally::default());
-        let mut sources: Vec<_> = mix.iter().map(|it| Source::new(it.1, self.entries)).collect();
+    fn play(&self, cache: &Cache<Object>, mix: &Mix, first_stream: u32, length: u32) -> Losses {
+        let (mut rng, mut tally) = (Rng::with_seed(self.seed), Losses::default());
+        let mut sources: Vec<_> = mix.iter().map(|it| Generator::new(it.1, self.entries)).collect();
         let shares =
             (0..).zip(mix).flat_map(|(index, it)| std::iter::repeat_n(index, it.0 as usize));
         let shares: Vec<u32> = shares.collect();
@@ -87,7 +87,7 @@ impl Scenario {
             };
             tally.reads += 1;
             tally.hits += u32::from(is_hit);
-            if call != Call::Fetch {
+            if call != Op::Fetch {
                 tally.used.insert(key);
                 tally.lost.extend((!is_hit).then_some(key));
             }
@@ -103,20 +103,18 @@ impl Scenario {
 }
 
 /// Says whether a read hit.
-fn serve(cache: &Cache<Object>, call: Call, object: Object) -> Option<bool> {
+fn serve(cache: &Cache<Object>, call: Op, object: Object) -> Option<bool> {
     let key = cache.key(&object.key);
     let is_hit = match call {
-        Call::Put => None,
-        Call::Fetch | Call::Get => Some(cache.get(Reader::GUEST, key, |_| ()).is_ok()),
-        Call::Take => Some(cache.take(key, &mut Turn::long(), |_| ()).is_some()),
-        Call::Incr => Some(cache.peek(Reader::GUEST, key, |_| ()).is_some()),
+        Op::Put => None,
+        Op::Fetch | Op::Get => Some(cache.get(Reader::GUEST, key, |_| ()).is_ok()),
+        Op::Take => Some(cache.take(key, &mut Quota::long(), |_| ()).is_some()),
+        Op::Incr => Some(cache.peek(Reader::GUEST, key, |_| ()).is_some()),
     };
     match (call, is_hit) {
-        (Call::Put, _) | (Call::Fetch, Some(false)) => {
-            store(cache, &object, Condition::Always, None)
-        }
-        (Call::Incr, Some(true)) => store(cache, &object, Condition::Holds(&|_| true), None),
-        (Call::Incr, _) => store(cache, &object, Condition::Absent, None),
+        (Op::Put, _) | (Op::Fetch, Some(false)) => store(cache, &object, Condition::Always, None),
+        (Op::Incr, Some(true)) => store(cache, &object, Condition::Holds(&|_| true), None),
+        (Op::Incr, _) => store(cache, &object, Condition::Absent, None),
         _ => {}
     }
     is_hit

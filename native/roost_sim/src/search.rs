@@ -3,14 +3,14 @@
 use fastrand::Rng;
 
 use crate::scenario::{Bound, Mix, Scenario};
-use crate::streams::{Call, Stream};
+use crate::streams::{Op, Stream};
 
 /// A number from `least` to `most` whose logarithm is even.
 fn between(rng: &mut Rng, least: u32, most: u32) -> u32 {
     (f64::from(least) * (f64::from(most + 1) / f64::from(least)).powf(rng.f64())) as u32
 }
 
-fn sessions(rng: &mut Rng, by: Call, most_live: u32) -> Stream {
+fn sessions(rng: &mut Rng, by: Op, most_live: u32) -> Stream {
     let uses = if rng.bool() { 1 } else { between(rng, 2, 20) };
     Stream::Sessions { live: between(rng, 4, most_live), uses, by, in_order: rng.bool() }
 }
@@ -20,9 +20,9 @@ fn stream(rng: &mut Rng) -> Stream {
         0..3 => Stream::Zipf { keys: between(rng, 100, 5000), skew: rng.u32(50..=120) },
         3 => Stream::Loop { keys: between(rng, 20, 400) },
         4 => Stream::Window { keys: between(rng, 20, 200), pace: between(rng, 2, 30) },
-        5 => sessions(rng, Call::Fetch, 120),
-        6 => Stream::Scan(Call::Fetch),
-        _ => Stream::Scan(Call::Put),
+        5 => sessions(rng, Op::Fetch, 120),
+        6 => Stream::Scan(Op::Fetch),
+        _ => Stream::Scan(Op::Put),
     }
 }
 
@@ -35,7 +35,7 @@ pub fn scenario(seed: u64) -> Scenario {
     let rng = &mut Rng::with_seed(seed);
     let (before, beside) = (rng.usize(..3), rng.usize(..3));
     let (before, mut mix) = (mix(rng, before), mix(rng, beside));
-    let by = [Call::Get, Call::Get, Call::Take, Call::Incr][rng.usize(..4)];
+    let by = [Op::Get, Op::Get, Op::Take, Op::Incr][rng.usize(..4)];
     let main = if seed.is_multiple_of(2) { sessions(rng, by, 50) } else { stream(rng) };
     mix.push((between(rng, 1, 8), main));
     Scenario {

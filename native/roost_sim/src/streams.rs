@@ -5,7 +5,7 @@ use fastrand::Rng;
 use crate::workloads::Zipf;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Call {
+pub enum Op {
     /// Reads, and stores on a miss.
     Fetch,
     Put,
@@ -31,19 +31,19 @@ pub enum Stream {
         pace: u32,
     },
     /// Keys that are fetched, or put, once and never again.
-    Scan(Call),
+    Scan(Op),
     /// Each key is stored and then has `uses` more calls, while `live` keys take turns, in order or
     /// at random. With `Fetch`, a miss is put back; otherwise it is not.
     Sessions {
         live: u32,
         uses: u32,
-        by: Call,
+        by: Op,
         in_order: bool,
     },
 }
 
 /// A stream under way. Its keys start at 0.
-pub struct Source {
+pub struct Generator {
     stream: Stream,
     size: u32,
     zipf: Option<Zipf>,
@@ -56,8 +56,8 @@ pub struct Source {
     next_key: u32,
 }
 
-impl Source {
-    pub fn new(stream: Stream, entries: u32) -> Source {
+impl Generator {
+    pub fn new(stream: Stream, entries: u32) -> Generator {
         let share = match stream {
             Stream::Zipf { keys, .. } | Stream::Loop { keys } | Stream::Window { keys, .. } => keys,
             Stream::Sessions { live, .. } => live,
@@ -70,16 +70,16 @@ impl Source {
         };
         let sessions =
             vec![None; if let Stream::Sessions { .. } = stream { size as usize } else { 0 }];
-        Source { stream, size, zipf, calls: 0, sessions, turns: 0, ended: None, next_key: 0 }
+        Generator { stream, size, zipf, calls: 0, sessions, turns: 0, ended: None, next_key: 0 }
     }
 
-    pub fn call(&mut self, rng: &mut Rng) -> (Call, u32) {
+    pub fn call(&mut self, rng: &mut Rng) -> (Op, u32) {
         let at = self.calls;
         self.calls += 1;
         match self.stream {
-            Stream::Zipf { .. } => (Call::Fetch, self.zipf.as_ref().map_or(0, |it| it.draw(rng))),
-            Stream::Loop { .. } => (Call::Fetch, at % self.size),
-            Stream::Window { pace, .. } => (Call::Fetch, at / pace + rng.u32(..self.size)),
+            Stream::Zipf { .. } => (Op::Fetch, self.zipf.as_ref().map_or(0, |it| it.draw(rng))),
+            Stream::Loop { .. } => (Op::Fetch, at % self.size),
+            Stream::Window { pace, .. } => (Op::Fetch, at / pace + rng.u32(..self.size)),
             Stream::Scan(call) => (call, at),
             Stream::Sessions { uses, by, in_order, .. } => {
                 let turn = self.ended.take().unwrap_or_else(|| {
@@ -91,16 +91,16 @@ impl Source {
         }
     }
 
-    fn serve_session(&mut self, turn: usize, uses: u32, by: Call, rng: &mut Rng) -> (Call, u32) {
+    fn serve_session(&mut self, turn: usize, uses: u32, by: Op, rng: &mut Rng) -> (Op, u32) {
         if let Some((key, left @ 1..)) = &mut self.sessions[turn] {
             *left -= 1;
             self.ended = (*left == 0).then_some(turn);
-            return (if by == Call::Take && *left > 0 { Call::Get } else { by }, *key);
+            return (if by == Op::Take && *left > 0 { Op::Get } else { by }, *key);
         }
         // The first sessions are of any length, so that they do not all end together.
         let uses = if self.sessions[turn].is_none() { rng.u32(1..=uses) } else { uses };
         self.next_key += 1;
         self.sessions[turn] = Some((self.next_key, uses));
-        (if by == Call::Fetch { Call::Fetch } else { Call::Put }, self.next_key)
+        (if by == Op::Fetch { Op::Fetch } else { Op::Put }, self.next_key)
     }
 }

@@ -5,12 +5,12 @@ use roost_sim::Request;
 use roost_sim::replay::{Object, config, hit_percent, replay, store};
 use roost_sim::scenario::{Bound, Mix, Scenario};
 use roost_sim::search::{scenario, shortfalls};
-use roost_sim::streams::{Call, Stream};
+use roost_sim::streams::{Op, Stream};
 use roost_sim::workloads::skewed;
 
 const ZIPF: Stream = Stream::Zipf { keys: 1000, skew: 90 };
 
-fn sessions(live: u32, uses: u32, by: Call) -> Stream {
+fn sessions(live: u32, uses: u32, by: Op) -> Stream {
     Stream::Sessions { live, uses, by, in_order: true }
 }
 
@@ -25,13 +25,12 @@ fn holds(cache: &Cache<Object>, key: u32) -> bool {
 #[test]
 fn entries_that_are_still_to_be_used_are_kept_wherever_lru_keeps_them() {
     let kinds = [
-        sessions(20, 1, Call::Get),
-        sessions(20, 1, Call::Take),
-        sessions(12, 5, Call::Get),
-        sessions(15, 9, Call::Incr),
+        sessions(20, 1, Op::Get),
+        sessions(20, 1, Op::Take),
+        sessions(12, 5, Op::Get),
+        sessions(15, 9, Op::Incr),
     ];
-    let neighbours =
-        [None, Some(ZIPF), Some(Stream::Scan(Call::Fetch)), Some(Stream::Scan(Call::Put))];
+    let neighbours = [None, Some(ZIPF), Some(Stream::Scan(Op::Fetch)), Some(Stream::Scan(Op::Put))];
     let settings = [
         (Bound::Entries, 2, None),
         (Bound::Entries, 64, Some(ZIPF)),
@@ -55,9 +54,9 @@ fn entries_that_are_still_to_be_used_are_kept_wherever_lru_keeps_them() {
 #[test]
 fn so_are_those_that_lru_only_just_keeps() {
     for mix in [
-        vec![(1, sessions(49, 1, Call::Get))],
-        vec![(1, sessions(45, 5, Call::Get))],
-        vec![(1, sessions(10, 1, Call::Get)), (3, Stream::Scan(Call::Put))],
+        vec![(1, sessions(49, 1, Op::Get))],
+        vec![(1, sessions(45, 5, Op::Get))],
+        vec![(1, sessions(10, 1, Op::Get)), (3, Stream::Scan(Op::Put))],
     ] {
         for before in [vec![], vec![(1, ZIPF)]] {
             let scenario = plain(before, mix.clone());

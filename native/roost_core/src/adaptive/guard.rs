@@ -51,7 +51,7 @@ pub enum Writes {
 
 /// What holds for the evictions of one moment.
 #[derive(Clone, Copy)]
-pub struct Limits {
+pub struct Protection {
     pub horizon: u32,
     /// The age up to which an entry is protected if it was loaded, and if it was written.
     pub protected: [u32; 2],
@@ -144,9 +144,9 @@ impl Guard {
     }
 
     #[inline]
-    pub fn limits(&self) -> Limits {
+    pub fn limits(&self) -> Protection {
         let writes = [Writes::Ordinary, Writes::Flood, Writes::UsedOnce];
-        Limits {
+        Protection {
             horizon: self.horizon(),
             protected: self.protected.each_ref().map(|age| age.load(Relaxed)),
             writes: writes[self.writes.load(Relaxed) as usize % writes.len()],
@@ -193,7 +193,7 @@ impl Guard {
         let evicted = evicted.map_or(0.0, |it| it.share_under(self.horizon(), now));
         state.horizon = horizon::corrected(state.horizon, census.past_horizon, evicted, ticks);
         state.adjust_caution(&events, ticks, share, self.counts_hits);
-        let writes = state.judge_writes(&events, census.written_unused, ticks);
+        let writes = state.classify_writes(&events, census.written_unused, ticks);
 
         let written = state.horizon * MARGIN + 2.0;
         self.horizon.store(state.horizon as u32, Relaxed);
@@ -219,7 +219,7 @@ impl State {
             .clamp(-MOST_CREDIT, MOST_CAUTION);
     }
 
-    fn judge_writes(&mut self, events: &[f32; EVENTS], unused_share: f32, ticks: f32) -> Writes {
+    fn classify_writes(&mut self, events: &[f32; EVENTS], unused_share: f32, ticks: f32) -> Writes {
         let of = |event: Event| events[event as usize];
         let kept = |turnovers: f32| 1.0 / (1.0 + ticks / (turnovers * TURNOVER as f32));
         self.unused_share += (unused_share - self.unused_share) * (1.0 - kept(0.125));

@@ -56,7 +56,7 @@ pub(crate) struct Learner {
     /// Whether the latest new entry came from a snapshot.
     restoring: AtomicBool,
     /// Made at the first eviction.
-    lessons: OnceLock<Box<Lessons>>,
+    model: OnceLock<Box<Model>>,
     pub(super) scales: Scales,
     pub(super) guard: Guard,
     pub(super) budget: Arc<Budget>,
@@ -81,18 +81,18 @@ struct Progress {
 
 type Cells = [[AtomicU32; AGES]; CLASSES];
 
-pub(super) struct Lessons {
+pub(super) struct Model {
     ranks: [[AtomicU16; ALL_AGES]; 2 * CLASSES],
     returns: Cells,
     waits: Cells,
-    order: CachePadded<Order>,
+    order: CachePadded<LoopDetector>,
     pub evicted: Evicted,
     memory: Mutex<Memory>,
 }
 
 /// Tells loops from chance: in a loop, keys return in the order of their last use.
 #[derive(Default)]
-struct Order {
+struct LoopDetector {
     /// The ticks of last use of the two latest keys that returned late.
     latest: AtomicU32,
     /// The late returns, and above them those that were in order.
@@ -107,11 +107,11 @@ struct Memory {
     turnovers: f32,
 }
 
-impl Lessons {
-    fn new(time: u64) -> Box<Lessons> {
+impl Model {
+    fn new(time: u64) -> Box<Model> {
         let cells = || from_fn(|_| from_fn(|_| AtomicU32::new(0)));
         let (counts, forecast) = (Counts::NONE, Forecast::default());
-        let lessons = Box::new(Lessons {
+        let model = Box::new(Model {
             ranks: from_fn(|_| from_fn(|_| AtomicU16::new(0))),
             returns: cells(),
             waits: cells(),
@@ -119,8 +119,8 @@ impl Lessons {
             evicted: Evicted::new(),
             memory: Mutex::new(Memory { counts, forecast, time, turnovers: 0.0 }),
         });
-        lessons.publish(&lessons.memory.lock());
-        lessons
+        model.publish(&model.memory.lock());
+        model
     }
 
     /// The logarithm of the hits per tick to expect from keeping a key.
@@ -176,7 +176,7 @@ impl Learner {
             tick: AtomicU32::new(0),
             skipped: AtomicU32::new(0),
             restoring: AtomicBool::new(false),
-            lessons: OnceLock::new(),
+            model: OnceLock::new(),
             scales: Scales::new(config),
             guard: Guard::new(config.favor == Favor::Hits),
             budget,
@@ -217,7 +217,7 @@ impl Learner {
     fn after_hit(&self, usage: Usage, hash: u32, now: u32) -> Usage {
         match usage.age(now) {
             // The clock of a cache with room may stand still, and its uses are to count all the same.
-            0 if usage.level() < LEVEL_COUNTED_AT_REST && self.lessons().is_none() => {
+            0 if usage.level() < LEVEL_COUNTED_AT_REST && self.model().is_none() => {
                 usage.reused(now, 0)
             }
             0 | AHEAD.. => usage.in_burst(),
@@ -234,8 +234,8 @@ impl Learner {
     /// A key is asked for again, present or not.
     #[inline]
     pub(super) fn count_return(&self, usage: Usage, now: u32, is_hit: bool) {
-        if let Some(lessons) = self.lessons() {
-            lessons.count_return(usage, now);
+        if let Some(model) = self.model() {
+            model.count_return(usage, now);
             self.guard.count_return(usage, usage.age(now), is_hit);
             self.coast();
         }
@@ -282,16 +282,16 @@ impl Learner {
     }
 
     #[inline]
-    pub(super) fn lessons(&self) -> Option<&Lessons> {
-        self.lessons.get().map(|lessons| &**lessons)
+    pub(super) fn model(&self) -> Option<&Model> {
+        self.model.get().map(|model| &**model)
     }
 
     #[inline]
-    pub(super) fn start_learning(&self) -> &Lessons {
-        self.lessons.get_or_init(|| {
+    pub(super) fn start_learning(&self) -> &Model {
+        self.model.get_or_init(|| {
             let time = self.progress.time.load(Relaxed);
             self.progress.batch_time.store(time, Relaxed);
-            Lessons::new(time)
+            Model::new(time)
         })
     }
 
@@ -328,7 +328,7 @@ impl Learner {
     /// Gives the ticks since the last batch of any shard.
     pub(super) fn advance(&self, steps: u32, misses: u64, capacity: u64) -> f32 {
         // A cache with room may be shrunk, and must then tell its new entries from its old ones.
-        let span = match self.lessons() {
+        let span = match self.model() {
             None => capacity.min(ROOMY_SPAN * self.budget.used().entries),
             Some(_) => capacity,
         };
@@ -344,18 +344,18 @@ impl Learner {
         self.show_time();
         let steps = self.progress.steps.fetch_add(steps.into(), Relaxed);
         if steps >= self.progress.next_update.load(Relaxed)
-            && let Some(lessons) = self.lessons()
-            && let Some(mut memory) = lessons.memory.try_lock()
+            && let Some(model) = self.model()
+            && let Some(mut memory) = model.memory.try_lock()
         {
             let period = ((steps + capacity) / 32).clamp(PERIODS.0, PERIODS.1).max(capacity / 16);
             self.progress.next_update.store(steps + period, Relaxed);
-            self.update(lessons, &mut memory, capacity);
+            self.update(model, &mut memory, capacity);
         }
         elapsed.max(0) as f32 / (1u64 << TICK_SHIFT) as f32
     }
 
     #[inline(never)]
-    fn update(&self, lessons: &Lessons, memory: &mut Memory, capacity: u64) {
+    fn update(&self, model: &Model, memory: &mut Memory, capacity: u64) {
         let time = self.progress.time.load(Relaxed);
         let elapsed = time.wrapping_sub(std::mem::replace(&mut memory.time, time));
         let ticks = elapsed as f32 / (1 << TICK_SHIFT) as f32;
@@ -366,18 +366,18 @@ impl Learner {
             stride,
             misses: self.progress.misses.swap(0, Relaxed),
         };
-        let fresh = lessons.collect();
-        memory.forecast.add(&fresh, &period, |class, age| lessons.ranks[class][age].load(Relaxed));
+        let fresh = model.collect();
+        memory.forecast.add(&fresh, &period, |class, age| model.ranks[class][age].load(Relaxed));
         memory.counts.absorb(&fresh, period.turnovers);
         memory.turnovers += period.turnovers;
-        lessons.publish(memory);
+        model.publish(memory);
         let stride = (capacity / ENTRIES_COUNTED_IN_FULL).clamp(1, LONGEST_STRIDE);
         self.skipped.store((1 << stride.ilog2()) - 1, Relaxed);
     }
 
     /// Nothing until the first eviction.
     pub fn change_forecast<R>(&self, change: impl FnOnce(&mut Forecast) -> R) -> Option<R> {
-        self.lessons().map(|lessons| change(&mut lessons.memory.lock().forecast))
+        self.model().map(|model| change(&mut model.memory.lock().forecast))
     }
 }
 

@@ -213,11 +213,11 @@ impl Adaptive {
     #[inline]
     fn count_evicted(&self, hash: u32, usage: Usage, size: u64, sign: i32) {
         let (now, (for_entry, for_byte)) = (self.learner.now(), self.room_rates);
-        if let Some(lessons) = self.learner.lessons()
+        if let Some(model) = self.learner.model()
             && usage.age(now) <= self.learner.guard.horizon().min(Evicted::REACH)
         {
             let room = (for_entry + for_byte * size as f32) as u32;
-            lessons.evicted.count(now.wrapping_sub(usage.age(now)), room, scramble(hash), sign);
+            model.evicted.count(now.wrapping_sub(usage.age(now)), room, scramble(hash), sign);
         }
     }
 
@@ -248,12 +248,12 @@ impl Adaptive {
     fn take_census<S: Shared>(&mut self, table: &Table<S>, now: u32, ticks: f32, capacity: f32) {
         let (position, luck) = (self.draw(), self.draw());
         let (learner, short_of_bytes) = (&*self.learner, self.is_short_of_bytes());
-        let lessons = learner.lessons().filter(|_| learner.is_counted(luck));
-        match lessons {
+        let model = learner.model().filter(|_| learner.is_counted(luck));
+        match model {
             None => self.history.sweep(now, self.steps, |_| {}),
-            Some(lessons) => self.history.sweep(now, self.steps, |absent| {
+            Some(model) => self.history.sweep(now, self.steps, |absent| {
                 if absent.for_lack_of_room {
-                    lessons.count_wait(absent.usage, now, ROUND * WAIT_UNITS);
+                    model.count_wait(absent.usage, now, ROUND * WAIT_UNITS);
                 }
             }),
         }
@@ -271,16 +271,16 @@ impl Adaptive {
                 if short_of_bytes { learner.scales.size(entry) as f32 } else { 1.0 },
             ));
         });
-        if let Some(lessons) = lessons {
+        if let Some(model) = model {
             let waited = (ticks * capacity * WAIT_UNITS as f32) as u32;
             for &(usage, _) in &present {
-                lessons.count_wait(usage, now, waited / present.len() as u32);
+                model.count_wait(usage, now, waited / present.len() as u32);
             }
         }
         if learner.is_counted(luck) && !present.is_empty() {
             let (census, stride) =
                 (Census::of(&present, now, learner.guard.horizon()), learner.stride() as f32);
-            let evicted = lessons.map(|lessons| &lessons.evicted);
+            let evicted = model.map(|model| &model.evicted);
             learner.guard.review(census, evicted, now, ticks * stride, stride / capacity);
         }
     }
@@ -393,7 +393,7 @@ impl Policy for Adaptive {
             (None, None) => Usage::new(now, 1),
         };
         // The first loads count as proven: if they are the start of a loop, they are the part to keep.
-        let is_proven = self.learner.lessons().is_none() && !is_written;
+        let is_proven = self.learner.model().is_none() && !is_written;
         usage
             .proven(is_proven)
             .written(is_written)
@@ -454,8 +454,8 @@ impl Policy for Adaptive {
     fn standing(&self, mark: u32) -> Standing {
         let usage = Usage(mark);
         let age = usage.age(self.learner.now());
-        let hits_per_tick = match self.learner.lessons() {
-            Some(lessons) => f32::from_bits(lessons.rank(usage, age) << 15),
+        let hits_per_tick = match self.learner.model() {
+            Some(model) => f32::from_bits(model.rank(usage, age) << 15),
             None => (usage.uses() + usage.class() as u64 % 2) as f32 / (age + TURNOVER) as f32,
         };
         let score = hits_per_tick * (self.learner.scales.value(usage) as f32 / 256.0).exp2();

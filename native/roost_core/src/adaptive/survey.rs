@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::guard::{Limits, Writes};
-use super::learner::{Learner, Lessons};
+use super::guard::{Protection, Writes};
+use super::learner::{Learner, Model};
 use super::usage::Usage;
 use crate::table::Table;
 use crate::{Entry, Shared};
@@ -40,11 +40,11 @@ impl Lowest {
 #[derive(Clone)]
 pub(crate) struct Survey<'a> {
     learner: &'a Learner,
-    lessons: &'a Lessons,
+    model: &'a Model,
     now: u32,
     short_of_bytes: bool,
     tiny_bytes: u64,
-    limits: Limits,
+    limits: Protection,
     /// The entries that are not protected, by worth and then by youth.
     pub(super) by_worth: Lowest,
     /// All the entries, by youth and then by use level.
@@ -77,7 +77,7 @@ impl<'a> Survey<'a> {
         let tiny_bytes = used.map_or(0, |used| used.bytes / used.entries.max(1) / TINY_SHARE);
         Survey {
             learner,
-            lessons: learner.start_learning(),
+            model: learner.start_learning(),
             now: learner.now(),
             short_of_bytes,
             tiny_bytes,
@@ -98,7 +98,7 @@ impl<'a> Survey<'a> {
     #[inline(always)]
     pub(super) fn worth<S: Shared>(&self, entry: &Entry<S>, usage: Usage) -> Candidate {
         let (age, scales) = (usage.age(self.now), &self.learner.scales);
-        let mut worth = self.lessons.rank(usage, age);
+        let mut worth = self.model.rank(usage, age);
         if !scales.are_level() {
             worth += scales.value(usage);
         }

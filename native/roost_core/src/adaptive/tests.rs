@@ -3,7 +3,9 @@
 use std::convert::Infallible;
 use std::ops::Range;
 
-use crate::{Bounds, Cache, Condition, Config, Draft, Favor, ForecastError, Payload, Reader, Turn};
+use crate::{
+    Bounds, Cache, Condition, Config, Favor, ForecastError, NewEntry, Payload, Quota, Reader,
+};
 
 type Small = Cache<Infallible>;
 
@@ -15,8 +17,8 @@ fn cache(entries: u64, change: impl FnOnce(&mut Config)) -> Small {
 
 fn put(cache: &Small, key: u32, load_micros: Option<u64>) {
     let key = key.to_le_bytes();
-    let draft = Draft { load_micros, ..Draft::new(Payload::copied(&key, b"")) };
-    cache.put(cache.key(&key), draft, Condition::Always, &mut Turn::long()).unwrap();
+    let new_entry = NewEntry { load_micros, ..NewEntry::new(Payload::copied(&key, b"")) };
+    cache.put(cache.key(&key), new_entry, Condition::Always, &mut Quota::long()).unwrap();
 }
 
 /// Reads each key, stores it on a miss, and counts the hits.
@@ -69,7 +71,7 @@ fn the_history_follows_the_size_or_the_option() {
     let (following, fixed) = (cache(1024, |_| {}), cache(1024, |it| it.history = Some(640)));
     for entries in [1024, 4096, 256] {
         for (cache, expected) in [(&following, 4 * entries), (&fixed, 640)] {
-            cache.resize(Some(entries), None, &mut Turn::long());
+            cache.resize(Some(entries), None, &mut Quota::long());
             replay(cache, (0..60_000).map(|key| key + entries as u32 * 100_000));
             let remembered = cache.stats().remembered;
             assert!((expected * 3 / 4..expected * 4 / 3).contains(&remembered), "{remembered}");
@@ -100,7 +102,7 @@ fn the_forecast_sees_a_loop_that_would_fit_and_starts_afresh_on_resize() {
     assert!((0.2..0.32).contains(&half) && (0.48..0.53).contains(&present), "{half} {present}");
     assert!(double > 0.9, "{double}");
 
-    cache.resize(Some(1200), None, &mut Turn::long());
+    cache.resize(Some(1200), None, &mut Quota::long());
     assert_eq!(cache.forecast(), Err(ForecastError::NotEnoughData));
     replay(&cache, passes(0..1900, 10));
     assert!(cache.forecast().unwrap()[1].1 > 0.58);

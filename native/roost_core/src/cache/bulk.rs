@@ -1,10 +1,10 @@
 //! Removing many entries, in slices that hold no lock for long.
 
-use crate::budget::Claim;
+use crate::budget::Reservation;
+use crate::quota::STEPS_PER_LOCK;
 use crate::shard::Shard;
 use crate::sync::Ordering::Relaxed;
-use crate::turn::STEPS_PER_LOCK;
-use crate::{Bounds, Busy, Cache, Cause, Entry, Shared, Turn};
+use crate::{Bounds, Busy, Cache, Cause, Entry, Quota, Shared};
 
 /// The work of making an empty shard and dropping the old one.
 const STEPS_PER_SHARD: u64 = 4;
@@ -14,33 +14,34 @@ impl<S: Shared> Cache<S> {
     fn in_slices(
         &self,
         index: usize,
-        turn: &mut Turn<S>,
-        mut step: impl FnMut(&mut Shard<S>, &mut Claim, &mut Turn<S>) -> bool,
+        quota: &mut Quota<S>,
+        mut step: impl FnMut(&mut Shard<S>, &mut Reservation, &mut Quota<S>) -> bool,
     ) -> Result<(), Busy> {
         loop {
-            let (mut shard, mut claim) = (self.lock_shard(index), Claim::new(&self.budget));
-            let slice_end = turn.spent() + STEPS_PER_LOCK;
+            let (mut shard, mut reserved) =
+                (self.lock_shard(index), Reservation::new(&self.budget));
+            let slice_end = quota.spent() + STEPS_PER_LOCK;
             let mut more = true;
-            while more && turn.spent() < slice_end {
-                more = step(&mut shard, &mut claim, turn);
-                turn.charge(1);
+            while more && quota.spent() < slice_end {
+                more = step(&mut shard, &mut reserved, quota);
+                quota.charge(1);
             }
-            claim.release();
+            reserved.release();
             shard.give_way();
-            self.dispose(turn);
+            self.dispose(quota);
             if !more {
                 return Ok(());
             }
-            turn.spend(0)?;
+            quota.spend(0)?;
         }
     }
 
     /// Removes the entries that expired by `time`, adding their number to `count`.
-    pub fn purge(&self, time: u64, count: &mut u64, turn: &mut Turn<S>) -> Result<(), Busy> {
+    pub fn purge(&self, time: u64, count: &mut u64, quota: &mut Quota<S>) -> Result<(), Busy> {
         for index in 0..self.shards.len() {
             if self.earliest[index].load(Relaxed) <= time {
-                self.in_slices(index, turn, |shard, claim, turn| {
-                    *count += u64::from(shard.expire_one(time, claim, turn));
+                self.in_slices(index, quota, |shard, reserved, quota| {
+                    *count += u64::from(shard.expire_one(time, reserved, quota));
                     shard.table.earliest() <= time
                 })?;
             }
@@ -49,13 +50,13 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Removes the entries that carry `tag`, and keeps loads in flight from storing any.
-    pub fn delete_tag(&self, tag: &[u8], turn: &mut Turn<S>) -> Result<(), Busy> {
+    pub fn delete_tag(&self, tag: &[u8], quota: &mut Quota<S>) -> Result<(), Busy> {
         let tag_hash = self.hasher.hash_one(tag);
         let carries_it = |it: &Entry<S>| it.tags().is_some_and(|t| t.iter().any(|it| it == tag));
         for index in 0..self.shards.len() {
             self.lock_shard(index).leases.note_deleted_tag(tag_hash);
             let mut from = Some(0);
-            self.in_slices(index, turn, |shard, claim, turn| {
+            self.in_slices(index, quota, |shard, reserved, quota| {
                 let Some(hash) = from.and_then(|from| shard.tag_index.next_key(tag_hash, from))
                 else {
                     return false;
@@ -64,7 +65,7 @@ impl<S: Shared> Cache<S> {
                 while let Some((place, entry)) = shard.table.find(hash, carries_it) {
                     shard.leases.cancel(hash, entry.parts().0);
                     let cause = self.cause_of_deleting(entry);
-                    shard.remove(place, cause, claim, turn);
+                    shard.remove(place, cause, reserved, quota);
                 }
                 true
             })?;
@@ -77,17 +78,17 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Removes every entry and cancels every load. It takes time in proportion to the entries.
-    pub fn clear(&self, turn: &mut Turn<S>) {
+    pub fn clear(&self, quota: &mut Quota<S>) {
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
         self.compaction.forget_holes();
-        turn.charge(STEPS_PER_SHARD * emptied.len() as u64);
+        quota.charge(STEPS_PER_SHARD * emptied.len() as u64);
         for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
             // Only a listener cares for the cause, which takes a look at the clock.
             let is_told = self.config.notify;
             let cause = if is_told { self.cause_of_deleting(&entry) } else { Cause::Deleted };
-            turn.charge(1 + (entry.footprint() >> 9));
-            self.dispose_of(cause, entry, turn);
+            quota.charge(1 + (entry.footprint() >> 9));
+            self.dispose_of(cause, entry, quota);
         }
     }
 
@@ -97,14 +98,14 @@ impl<S: Shared> Cache<S> {
         let old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;
         let bytes = old.bytes + old.back_offs.charged();
-        Claim::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes });
+        Reservation::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes });
         old
     }
 
     /// Frees everything and refuses later writes. Says whether this call was the one to stop it.
     pub fn stop(&self) -> bool {
         let was_stopped = self.stopped.swap(true, Relaxed);
-        self.clear(&mut Turn::long());
+        self.clear(&mut Quota::long());
         self.notices.take();
         !was_stopped
     }

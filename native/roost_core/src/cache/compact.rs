@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use crate::holes::{Holes, SizeChanges};
-use crate::{Cache, Shared, Turn};
+use crate::{Cache, Quota, Shared};
 
 /// A write moves this many times its own size, within a range of bytes.
 const PACE: u64 = 16;
@@ -54,19 +54,19 @@ impl Compaction {
 impl<S: Shared> Cache<S> {
     /// Takes the share of a pass, if one is under way, that a write of `size` owes.
     #[inline]
-    pub(super) fn help_compact(&self, size: u64, turn: &mut Turn<S>) {
+    pub(super) fn help_compact(&self, size: u64, quota: &mut Quota<S>) {
         let cursor = self.compaction.cursor.load(Relaxed);
         if cursor != IDLE {
             self.compact_slice(
                 cursor,
                 size.saturating_mul(PACE).clamp(SLICE_BYTES.0, SLICE_BYTES.1),
-                turn,
+                quota,
             );
         }
     }
 
     #[cold]
-    fn compact_slice(&self, cursor: u64, bytes: u64, turn: &mut Turn<S>) {
+    fn compact_slice(&self, cursor: u64, bytes: u64, quota: &mut Quota<S>) {
         let (index, position) = (cursor >> SHARD_SHIFT, cursor & ((1 << SHARD_SHIFT) - 1));
         let mut shard = self.lock_shard(index as usize);
         let next = match position.checked_sub(HISTORY) {
@@ -82,6 +82,6 @@ impl<S: Shared> Cache<S> {
             None => IDLE,
         };
         self.compaction.cursor.store(next, Relaxed);
-        turn.charge(bytes / BYTES_PER_STEP);
+        quota.charge(bytes / BYTES_PER_STEP);
     }
 }

@@ -2,15 +2,15 @@
 
 use super::write::Gate;
 use crate::back_off::FIXED_WAIT;
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::clock::NEVER;
 use crate::lease::Lease;
+use crate::quota::STEPS_PER_LOCK;
 use crate::shard::Shard;
 use crate::table::Place;
-use crate::turn::STEPS_PER_LOCK;
 use crate::{
-    Admit, Busy, Cache, Draft, Key, Lifetime, Outcome, Owner, Payload, Reader, Shared, Tags,
-    Ticket, Turn,
+    Admit, Busy, Cache, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota, Reader, Shared,
+    Tags, Ticket,
 };
 
 /// Who wants to load, and on what terms.
@@ -205,17 +205,17 @@ impl<S: Shared> Cache<S> {
         &self,
         key: Key,
         ticket: Ticket,
-        draft: Draft<S>,
-        turn: &mut Turn<S>,
+        new_entry: NewEntry<S>,
+        quota: &mut Quota<S>,
     ) -> Result<Committed, Busy> {
         let mut gate = LeaseGate {
             ticket,
-            tags: self.tag_hashes(draft.tags.as_ref()),
+            tags: self.tag_hashes(new_entry.tags.as_ref()),
             admit: self.config.admit,
-            micros: draft.load_micros.unwrap_or(0),
+            micros: new_entry.load_micros.unwrap_or(0),
             result: Committed { stored: false, watched: true, suspect: false },
         };
-        let stored = self.write(key, draft, &mut gate, turn)? == Outcome::Stored;
+        let stored = self.write(key, new_entry, &mut gate, quota)? == Outcome::Stored;
         Ok(Committed { stored, ..gate.result })
     }
 
@@ -259,7 +259,7 @@ impl<S: Shared> Cache<S> {
         let now = self.clock.now();
         if let Some(age) = retry_after
             && let Some((place, _)) = shard.find(Key { bytes: key, hash, shard: ticket.shard() })
-            && !shard.back_offs.note_failure(hash, age, now, &mut Claim::new(&self.budget))
+            && !shard.back_offs.note_failure(hash, age, now, &mut Reservation::new(&self.budget))
         {
             // Making the entry just so much younger that it falls due after the wait takes no room.
             let written = (now + FIXED_WAIT).saturating_sub(age.saturating_add(1));
@@ -298,7 +298,7 @@ impl<S: Shared> Cache<S> {
             (hashes, from) = shard.back_offs.lapsed(start, STEPS_PER_LOCK as usize, now);
             drop(shard);
             for hash in hashes {
-                self.lock_shard(index).back_offs.end(hash, &mut Claim::new(&self.budget));
+                self.lock_shard(index).back_offs.end(hash, &mut Reservation::new(&self.budget));
             }
         }
     }

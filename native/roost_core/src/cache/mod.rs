@@ -18,22 +18,22 @@ use ahash::RandomState;
 use crossbeam_utils::CachePadded;
 
 use crate::adaptive::Learner;
-use crate::budget::{Budget, Claim};
+use crate::budget::{Budget, Reservation};
 use crate::clock::NEVER;
 use crate::lock::{Lanes, Lock, ReadGuard, WriteGuard};
 use crate::notices::Notices;
-use crate::policy::Order;
+use crate::policy::ShardPolicy;
 use crate::recent::RecentReads;
 use crate::shard::Shard;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
-use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Reader, Shared, Turn};
+use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Quota, Reader, Shared};
 use compact::Compaction;
 pub use key::Key;
 pub use list::{Listed, Ranked};
 pub use load::{Acquired, Committed, LoadTerms};
 pub use read::Miss;
 pub use stats::Stats;
-pub use write::{Condition, Draft, Outcome};
+pub use write::{Condition, NewEntry, Outcome};
 
 #[repr(C)]
 struct Locked<S> {
@@ -92,7 +92,7 @@ impl<S: Shared> Cache<S> {
     }
 
     fn empty_shard(&self, index: usize) -> Shard<S> {
-        let order = Order::new(self.config.policy, &self.learner, index);
+        let order = ShardPolicy::new(self.config.policy, &self.learner, index);
         Shard::new(order, self.bookkeeping, self.hasher.clone())
     }
 
@@ -122,43 +122,43 @@ impl<S: Shared> Cache<S> {
     fn change_shard<R>(
         &self,
         index: usize,
-        turn: &mut Turn<S>,
-        change: impl FnOnce(&mut Shard<S>, &mut Claim, &mut Turn<S>) -> R,
+        quota: &mut Quota<S>,
+        change: impl FnOnce(&mut Shard<S>, &mut Reservation, &mut Quota<S>) -> R,
     ) -> R {
         let mut shard = self.lock_shard(index);
-        let result = change(&mut shard, &mut Claim::new(&self.budget), turn);
+        let result = change(&mut shard, &mut Reservation::new(&self.budget), quota);
         drop(shard);
-        self.dispose(turn);
+        self.dispose(quota);
         result
     }
 
-    /// Drops what the turn has removed, or queues it as notices. No lock may be held.
+    /// Drops what the quota has removed, or queues it as notices. No lock may be held.
     #[inline(always)]
-    fn dispose(&self, turn: &mut Turn<S>) {
-        if self.config.notify || turn.evicted.is_some() || turn.is_long() {
-            self.dispose_of_each(turn);
+    fn dispose(&self, quota: &mut Quota<S>) {
+        if self.config.notify || quota.evicted.is_some() || quota.is_long() {
+            self.dispose_of_each(quota);
         }
-        turn.removed.clear();
+        quota.removed.clear();
     }
 
     #[inline(never)]
-    fn dispose_of_each(&self, turn: &mut Turn<S>) {
-        for (cause, entry) in std::mem::take(&mut turn.removed) {
-            self.dispose_of(cause, entry, turn);
+    fn dispose_of_each(&self, quota: &mut Quota<S>) {
+        for (cause, entry) in std::mem::take(&mut quota.removed) {
+            self.dispose_of(cause, entry, quota);
         }
     }
 
-    fn dispose_of(&self, cause: Cause, entry: Entry<S>, turn: &mut Turn<S>) {
+    fn dispose_of(&self, cause: Cause, entry: Entry<S>, quota: &mut Quota<S>) {
         let bytes = entry.footprint();
-        if let (Some(evicted), Cause::Evicted) = (&mut turn.evicted, cause) {
+        if let (Some(evicted), Cause::Evicted) = (&mut quota.evicted, cause) {
             evicted.push(entry.to_payload());
         }
         if self.config.notify && !self.is_stopped() {
-            turn.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
+            quota.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
         } else {
             drop(entry);
         }
-        if turn.is_long() && bytes > 0 {
+        if quota.is_long() && bytes > 0 {
             S::pace_freeing(bytes);
         }
     }

@@ -1,10 +1,10 @@
 //! Reading one key.
 
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::policy::Policy;
 use crate::shard::Shard;
 use crate::table::Place;
-use crate::{Cache, Cause, Entry, Key, Lifetime, PolicyKind, Reader, Shared, Turn};
+use crate::{Cache, Cause, Entry, Key, Lifetime, PolicyKind, Quota, Reader, Shared};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Miss {
@@ -74,9 +74,9 @@ impl<S: Shared> Cache<S> {
     }
 
     #[cold]
-    pub fn remove_expired(&self, key: Key, turn: &mut Turn<S>) {
-        self.change_shard(key.shard, turn, |shard, claim, turn| {
-            self.find_live(shard, key, claim, turn);
+    pub fn remove_expired(&self, key: Key, quota: &mut Quota<S>) {
+        self.change_shard(key.shard, quota, |shard, reserved, quota| {
+            self.find_live(shard, key, reserved, quota);
         });
     }
 
@@ -99,12 +99,12 @@ impl<S: Shared> Cache<S> {
         &self,
         shard: &mut Shard<S>,
         key: Key,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) -> Option<Place> {
         let (place, entry) = shard.find(key)?;
         if self.clock.has_passed(entry.deadline()) {
-            shard.remove(place, Cause::Expired, claim, turn);
+            shard.remove(place, Cause::Expired, reserved, quota);
             return None;
         }
         Some(place)

@@ -1,58 +1,58 @@
 //! Removing one entry.
 
 use crate::policy::Policy;
-use crate::{Busy, Cache, Cause, Entry, Key, Payload, Shared, Turn};
+use crate::{Busy, Cache, Cause, Entry, Key, Payload, Quota, Shared};
 
 impl<S: Shared> Cache<S> {
     /// Removes a key and cancels its load.
-    pub fn delete(&self, key: Key, turn: &mut Turn<S>) {
-        self.remove(key, false, turn, |_| ());
+    pub fn delete(&self, key: Key, quota: &mut Quota<S>) {
+        self.remove(key, false, quota, |_| ());
     }
 
     /// As [`Cache::delete`], but gives `view` of a live entry, and so counts as a use.
     pub fn take<R>(
         &self,
         key: Key,
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
-        self.remove(key, true, turn, view)
+        self.remove(key, true, quota, view)
     }
 
     fn remove<R>(
         &self,
         key: Key,
         is_use: bool,
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
-        self.change_shard(key.shard, turn, |shard, claim, turn| {
+        self.change_shard(key.shard, quota, |shard, reserved, quota| {
             shard.leases.cancel(key.hash, key.bytes);
-            let place = self.find_live(shard, key, claim, turn);
+            let place = self.find_live(shard, key, reserved, quota);
             let entry = place.map(|place| shard.table.get(place));
             if is_use && shard.order.exact.is_none() {
                 shard.order.adaptive.taken(key.hash, entry);
             }
             let (place, seen) = (place?, view(entry?));
-            shard.remove(place, Cause::Deleted, claim, turn);
+            shard.remove(place, Cause::Deleted, reserved, quota);
             Some(seen)
         })
     }
 
     /// Removes the live entry that would be evicted next.
-    pub fn pop(&self, turn: &mut Turn<S>) -> Result<Option<Payload<S>>, Busy> {
+    pub fn pop(&self, quota: &mut Quota<S>) -> Result<Option<Payload<S>>, Busy> {
         while let Some(index) = self.next_to_evict() {
-            turn.spend(1)?;
-            let popped = self.change_shard(index, turn, |shard, claim, turn| {
+            quota.spend(1)?;
+            let popped = self.change_shard(index, quota, |shard, reserved, quota| {
                 if self.clock.has_passed(shard.table.earliest()) {
-                    shard.expire_one(self.clock.now(), claim, turn);
+                    shard.expire_one(self.clock.now(), reserved, quota);
                     return None;
                 }
                 let place = shard.order.victim(&shard.table, None)?;
                 let entry = shard.table.get(place);
                 let payload = entry.to_payload();
                 shard.leases.cancel(entry.hash, payload.key());
-                shard.remove(place, Cause::Deleted, claim, turn);
+                shard.remove(place, Cause::Deleted, reserved, quota);
                 Some(payload)
             });
             if popped.is_some() {

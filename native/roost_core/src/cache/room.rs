@@ -1,12 +1,12 @@
 //! Making room: expired entries leave first, then the policy's victims.
 
 use super::ShardGuard;
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::clock::NEVER;
+use crate::quota::STEPS_PER_LOCK;
 use crate::sync::{self, Ordering::Relaxed};
 use crate::table::Place;
-use crate::turn::STEPS_PER_LOCK;
-use crate::{Bounds, Cache, Cause, Entry, Key, Reader, Shared, Turn};
+use crate::{Bounds, Cache, Cause, Entry, Key, Quota, Reader, Shared};
 
 /// A survey looks at this many entries, in at least this many samples.
 const SURVEYED_ENTRIES: usize = 64;
@@ -21,7 +21,7 @@ pub(super) enum Source {
     Survey(usize),
     /// The shard in hand, after others have had their turn at its lock.
     Again,
-    /// All the room is claimed by writes in progress.
+    /// All the room is reserved by writes in progress.
     OtherWriters,
 }
 
@@ -31,7 +31,7 @@ pub(super) enum Shortage {
 }
 
 impl<S: Shared> Cache<S> {
-    /// Removes entries of the key's own shard until the claim holds the room for `size`.
+    /// Removes entries of the key's own shard until `reserved` holds the room for `size`.
     #[inline]
     pub(super) fn make_room_here(
         &self,
@@ -39,18 +39,18 @@ impl<S: Shared> Cache<S> {
         key: Key,
         size: u64,
         old: &mut Option<Place>,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) -> Result<(), Shortage> {
-        let slice_end = turn.spent().saturating_add(STEPS_PER_LOCK);
-        while turn.spent() < slice_end {
-            turn.spend(1).map_err(|_| Shortage::Busy)?;
+        let slice_end = quota.spent().saturating_add(STEPS_PER_LOCK);
+        while quota.spent() < slice_end {
+            quota.spend(1).map_err(|_| Shortage::Busy)?;
             match self.source_for(shard, old.is_some()) {
                 Source::Expired(index) if index == key.shard => {
-                    shard.expire_one(self.clock.now(), claim, turn);
+                    shard.expire_one(self.clock.now(), reserved, quota);
                 }
                 Source::Victim(index) if index == key.shard => {
-                    if !shard.evict_one(*old, claim, turn) {
+                    if !shard.evict_one(*old, reserved, quota) {
                         return Err(Shortage::Elsewhere(Source::Survey(index)));
                     }
                 }
@@ -62,7 +62,7 @@ impl<S: Shared> Cache<S> {
                     break;
                 }
             }
-            if self.secure(shard, size, *old, claim) {
+            if self.secure(shard, size, *old, reserved) {
                 return Ok(());
             }
             shard.publish();
@@ -118,27 +118,27 @@ impl<S: Shared> Cache<S> {
         &self,
         source: Source,
         spared: Option<Key>,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) {
         match source {
             Source::Expired(index) => {
-                self.lock_shard(index).expire_one(self.clock.now(), claim, turn);
+                self.lock_shard(index).expire_one(self.clock.now(), reserved, quota);
             }
             Source::Victim(index) => {
-                if !self.lock_shard(index).evict_one(None, claim, turn) {
-                    self.evict_after_survey(index, spared, claim, turn);
+                if !self.lock_shard(index).evict_one(None, reserved, quota) {
+                    self.evict_after_survey(index, spared, reserved, quota);
                 }
             }
-            Source::Survey(index) => self.evict_after_survey(index, spared, claim, turn),
+            Source::Survey(index) => self.evict_after_survey(index, spared, reserved, quota),
             Source::Again => {}
             Source::OtherWriters => {
                 // Two large writes could each hold what the other lacks.
-                claim.release();
+                reserved.release();
                 sync::yield_now();
             }
         }
-        self.dispose(turn);
+        self.dispose(quota);
     }
 
     /// For when a shard has too few entries to choose among, or only young ones.
@@ -147,8 +147,8 @@ impl<S: Shared> Cache<S> {
         &self,
         first: usize,
         spared: Option<Key>,
-        claim: &mut Claim,
-        turn: &mut Turn<S>,
+        reserved: &mut Reservation,
+        quota: &mut Quota<S>,
     ) {
         let is_spared = |entry: &Entry<S>| {
             spared.is_some_and(|key| key.hash == entry.hash && key.matches(entry.parts().0))
@@ -166,7 +166,7 @@ impl<S: Shared> Cache<S> {
                     [None; 2],
                     is_spared,
                 );
-                turn.charge(1);
+                quota.charge(1);
             }
             if survey.seen() >= SURVEYED_ENTRIES {
                 break;
@@ -175,7 +175,7 @@ impl<S: Shared> Cache<S> {
         let Some(verdict) = survey.verdict() else { return };
         let mut shard = self.lock_shard(verdict.shard);
         if let Some((place, _)) = shard.table.find(verdict.hash, |entry| !is_spared(entry)) {
-            shard.remove(place, Cause::Evicted, claim, turn);
+            shard.remove(place, Cause::Evicted, reserved, quota);
         }
     }
 
@@ -184,8 +184,8 @@ impl<S: Shared> Cache<S> {
         if let Source::Victim(index) = self.fullest_shard(None) { Some(index) } else { None }
     }
 
-    /// Changes the bounds that are given, and returns once they hold. `turn` should be long.
-    pub fn resize(&self, entries: Option<u64>, bytes: Option<u64>, turn: &mut Turn<S>) {
+    /// Changes the bounds that are given, and returns once they hold. `quota` should be long.
+    pub fn resize(&self, entries: Option<u64>, bytes: Option<u64>, quota: &mut Quota<S>) {
         let _one_at_a_time = self.resizing.lock();
         let old = self.bounds();
         let new =
@@ -193,12 +193,12 @@ impl<S: Shared> Cache<S> {
         *self.bounds.lock() =
             Bounds { entries: old.entries.max(new.entries), bytes: old.bytes.max(new.bytes) };
         self.budget.set_limits(new, self.config.history_bytes());
-        // A write that read the old limits holds its shard until it has claimed its room.
+        // A write that read the old limits holds its shard until it has reserved its room.
         (0..self.shards.len()).for_each(|index| drop(self.lock_shard(index)));
         while self.budget.is_exceeded() {
             let source = self.shard_with_expired(0).map(Source::Expired);
             let source = source.unwrap_or_else(|| self.fullest_shard(None));
-            self.make_room_elsewhere(source, None, &mut Claim::new(&self.budget), turn);
+            self.make_room_elsewhere(source, None, &mut Reservation::new(&self.budget), quota);
         }
         *self.bounds.lock() = new;
         if new != old {

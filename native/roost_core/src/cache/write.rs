@@ -1,15 +1,15 @@
 //! Writing one key.
 
 use super::room::Shortage;
-use crate::budget::Claim;
+use crate::budget::Reservation;
 use crate::entry::Times;
 use crate::policy::Arrival;
 use crate::shard::Shard;
 use crate::table::Place;
-use crate::{Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Shared, Tags, Turn};
+use crate::{Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Quota, Shared, Tags};
 
 /// An entry to be written.
-pub struct Draft<S> {
+pub struct NewEntry<S> {
     /// `None` stands for a value too large to pack, which still displaces the old one.
     pub payload: Option<Payload<S>>,
     pub tags: Option<Tags<S>>,
@@ -22,15 +22,15 @@ pub struct Draft<S> {
     pub age: u64,
 }
 
-impl<S> Draft<S> {
+impl<S> NewEntry<S> {
     #[inline]
-    pub fn new(payload: Payload<S>) -> Draft<S> {
-        Draft { payload: Some(payload), ..Draft::too_large() }
+    pub fn new(payload: Payload<S>) -> NewEntry<S> {
+        NewEntry { payload: Some(payload), ..NewEntry::too_large() }
     }
 
     #[inline]
-    pub fn too_large() -> Draft<S> {
-        Draft { payload: None, tags: None, ttl: None, load_micros: None, uses: None, age: 0 }
+    pub fn too_large() -> NewEntry<S> {
+        NewEntry { payload: None, tags: None, ttl: None, load_micros: None, uses: None, age: 0 }
     }
 }
 
@@ -39,7 +39,7 @@ pub enum Condition<'a, S> {
     Always,
     Absent,
     /// It has an entry that passes this test. The new value keeps that entry's deadline, and its
-    /// tags unless the draft has some.
+    /// tags unless it has its own.
     Holds(&'a dyn Fn(&Entry<S>) -> bool),
 }
 
@@ -96,16 +96,16 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
 }
 
 impl<S: Shared> Cache<S> {
-    /// Writes `draft`, whose payload must have the bytes of `key`.
+    /// Writes `new_entry`, whose payload must have the bytes of `key`.
     #[inline]
     pub fn put(
         &self,
         key: Key,
-        draft: Draft<S>,
+        new_entry: NewEntry<S>,
         mut condition: Condition<S>,
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
-        self.write(key, draft, &mut condition, turn)
+        self.write(key, new_entry, &mut condition, quota)
     }
 
     /// The most bytes that one entry can be charged.
@@ -117,12 +117,12 @@ impl<S: Shared> Cache<S> {
     pub(super) fn write(
         &self,
         key: Key,
-        draft: Draft<S>,
+        new_entry: NewEntry<S>,
         gate: &mut impl Gate<S>,
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
-        let outcome = self.write_locking(key, draft, gate, turn);
-        self.dispose(turn);
+        let outcome = self.write_locking(key, new_entry, gate, quota);
+        self.dispose(quota);
         outcome
     }
 
@@ -130,19 +130,19 @@ impl<S: Shared> Cache<S> {
     fn write_locking(
         &self,
         key: Key,
-        mut draft: Draft<S>,
+        mut new_entry: NewEntry<S>,
         gate: &mut impl Gate<S>,
-        turn: &mut Turn<S>,
+        quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
-        let ttl = draft.ttl.unwrap_or(self.config.ttl);
+        let ttl = new_entry.ttl.unwrap_or(self.config.ttl);
         let idles = self.config.idle_ttl != Lifetime::Forever;
-        let mut claim = Claim::new(&self.budget);
+        let mut reserved = Reservation::new(&self.budget);
         loop {
             let mut shard = self.lock_shard(key.shard);
             if self.is_stopped() {
                 return Ok(Outcome::Stopped);
             }
-            let mut old = self.find_live(&mut shard, key, &mut claim, turn);
+            let mut old = self.find_live(&mut shard, key, &mut reserved, quota);
             if old.is_none() {
                 shard.expect(key);
             }
@@ -152,23 +152,25 @@ impl<S: Shared> Cache<S> {
             let ancestor = old.filter(|_| gate.inherits()).map(|place| shard.table.get(place));
             let limit = ancestor.map(Entry::limit);
             let inherited =
-                ancestor.filter(|_| draft.tags.is_none()).and_then(Entry::tags).cloned();
-            let tags = draft.tags.as_ref().or(inherited.as_ref());
-            let footprint = draft.payload.as_ref().map(|it| Entry::footprint_of(it, tags, idles));
+                ancestor.filter(|_| new_entry.tags.is_none()).and_then(Entry::tags).cloned();
+            let tags = new_entry.tags.as_ref().or(inherited.as_ref());
+            let footprint =
+                new_entry.payload.as_ref().map(|it| Entry::footprint_of(it, tags, idles));
             let size = footprint.map(|footprint| footprint + self.bookkeeping);
             let size = size.filter(|&size| size <= self.largest_entry());
 
             let mut fits = false;
             if let Some(size) = size {
                 // What is born expired takes free room only.
-                fits = self.secure(&shard, size, old, &mut claim);
+                fits = self.secure(&shard, size, old, &mut reserved);
                 if !fits && (limit.is_some() || ttl != Lifetime::Millis(0)) {
-                    match self.make_room_here(&mut shard, key, size, &mut old, &mut claim, turn) {
+                    match self.make_room_here(&mut shard, key, size, &mut old, &mut reserved, quota)
+                    {
                         Ok(()) => fits = true,
                         Err(Shortage::Busy) => return Err(Busy),
                         Err(Shortage::Elsewhere(source)) => {
                             shard.give_way();
-                            self.make_room_elsewhere(source, Some(key), &mut claim, turn);
+                            self.make_room_elsewhere(source, Some(key), &mut reserved, quota);
                             continue;
                         }
                     }
@@ -176,22 +178,22 @@ impl<S: Shared> Cache<S> {
             }
 
             gate.end_load(&mut shard, key);
-            if let (true, Some(size), Some(payload)) = (fits, size, draft.payload.take()) {
-                let times = self.times_from_now(ttl, limit, draft.age);
-                let entry = Entry::new(key.hash, payload, draft.tags.or(inherited), times);
-                let Draft { load_micros, uses, .. } = draft;
+            if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
+                let times = self.times_from_now(ttl, limit, new_entry.age);
+                let entry = Entry::new(key.hash, payload, new_entry.tags.or(inherited), times);
+                let NewEntry { load_micros, uses, .. } = new_entry;
                 let is_conditional = gate.is_conditional();
                 let arrival = Arrival { hash: key.hash, size, load_micros, uses, is_conditional };
-                shard.store(entry, old, arrival, &mut claim, turn);
+                shard.store(entry, old, arrival, &mut reserved, quota);
             } else if let Some(place) = old {
-                shard.remove(place, Cause::Replaced, &mut claim, turn);
+                shard.remove(place, Cause::Replaced, &mut reserved, quota);
             }
-            claim.release();
+            reserved.release();
             if shard.size_changes.are_due() {
                 self.compaction.consider(&mut shard.size_changes, self.used().bytes);
             }
             drop(shard);
-            self.help_compact(size.unwrap_or(0), turn);
+            self.help_compact(size.unwrap_or(0), quota);
             return Ok(if size.is_some() { Outcome::Stored } else { Outcome::TooLarge });
         }
     }
@@ -203,10 +205,10 @@ impl<S: Shared> Cache<S> {
         shard: &Shard<S>,
         size: u64,
         old: Option<Place>,
-        claim: &mut Claim,
+        reserved: &mut Reservation,
     ) -> bool {
         let freed = old.map_or(0, |place| shard.size_of(shard.table.get(place)));
-        claim.secure(Bounds { entries: old.is_none().into(), bytes: size.saturating_sub(freed) })
+        reserved.secure(Bounds { entries: old.is_none().into(), bytes: size.saturating_sub(freed) })
     }
 
     /// The times of an entry written `age` ago that lives for `ttl` from now, or until `limit`.
@@ -223,9 +225,9 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Gives a live key a new lifetime from now. Says whether there was one.
-    pub fn expire(&self, key: Key, ttl: Lifetime, turn: &mut Turn<S>) -> bool {
-        self.change_shard(key.shard, turn, |shard, claim, turn| {
-            let Some(place) = self.find_live(shard, key, claim, turn) else { return false };
+    pub fn expire(&self, key: Key, ttl: Lifetime, quota: &mut Quota<S>) -> bool {
+        self.change_shard(key.shard, quota, |shard, reserved, quota| {
+            let Some(place) = self.find_live(shard, key, reserved, quota) else { return false };
             let Times { deadline, limit, .. } = self.times_from_now(ttl, None, 0);
             shard.leases.cancel(key.hash, key.bytes);
             shard.table.modify(place, |it| it.set_deadline(deadline, limit.unwrap_or(deadline)));

@@ -1,16 +1,16 @@
 //! What must hold of snapshot files. The seeded tests and the fuzzer both drive it, with bytes.
 
 use arbitrary::{Arbitrary, Result, Unstructured};
-use roost_core::snapshot::{Error, Reader, Writer};
+use roost_core::snapshot::{Error, FrameReader, FrameWriter};
 
 pub fn write(frames: &[Vec<u8>]) -> Vec<u8> {
-    let mut writer = Writer::new(Vec::new()).unwrap();
+    let mut writer = FrameWriter::new(Vec::new()).unwrap();
     frames.iter().for_each(|frame| writer.write(frame).unwrap());
     writer.finish().unwrap()
 }
 
 pub fn read(file: &[u8]) -> Result<Vec<Vec<u8>>, Error> {
-    let mut reader = Reader::new(file)?;
+    let mut reader = FrameReader::new(file)?;
     std::iter::from_fn(|| reader.read().transpose()).collect()
 }
 

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use roost_core::{Bounds, Condition, Entry, Outcome, Turn};
+use roost_core::{Bounds, Condition, Entry, Outcome, Quota};
 
-use crate::support::{Blob, Host, draft};
+use crate::support::{Blob, Host, new_entry};
 use crate::{LANES, explore, host, join, lane, pick, spawn};
 
 const KEY: u32 = 0;
@@ -35,8 +35,8 @@ impl Call {
     fn run(self, host: &Host, thread: usize) -> Answer {
         // Values of several sizes, so that some writes have to make room.
         let write = |value: u8, condition| {
-            let draft = draft(KEY, &vec![value; 1 + usize::from(value % 3) * 200]);
-            (host.write(KEY, draft, condition) == Outcome::Stored).then_some(value)
+            let new_entry = new_entry(KEY, &vec![value; 1 + usize::from(value % 3) * 200]);
+            (host.write(KEY, new_entry, condition) == Outcome::Stored).then_some(value)
         };
         let is_odd = |entry: &Entry<Blob>| entry.parts().1[0] % 2 == 1;
         match self {
@@ -46,7 +46,7 @@ impl Call {
             Call::Swap(value) => write(value, Condition::Holds(&is_odd)),
             Call::Take => host.take(KEY).map(|value| value[0]),
             Call::Clear => {
-                host.cache.clear(&mut Turn::long());
+                host.cache.clear(&mut Quota::long());
                 None
             }
         }

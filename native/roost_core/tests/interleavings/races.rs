@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use roost_core::*;
 use shuttle::thread::yield_now;
 
-use crate::support::{self, Host, draft};
+use crate::support::{self, Host, new_entry};
 use crate::{LANES, explore, host, join, lane, pick, spawn};
 
 const ROOMY: Bounds = Bounds { entries: 100, bytes: Bounds::UNLIMITED };
@@ -38,7 +38,7 @@ fn no_reader_is_inside_a_shard_beside_a_writer() {
                 for _ in 0..3 {
                     match reads_on {
                         Some(at) => _ = host.with_key(0, |it| host.cache.get(lane(at), it, &visit)),
-                        None => _ = host.write(0, draft(0, b"value"), Condition::Holds(&visit)),
+                        None => _ = host.write(0, new_entry(0, b"value"), Condition::Holds(&visit)),
                     }
                 }
             })
@@ -73,7 +73,7 @@ fn of_many_who_miss_one_loads() {
         let threads = (0..3).map(|owner| {
             spawn(&host, move |host| match host.acquire(0, owner) {
                 Acquired::Leased(ticket) => {
-                    (Some(host.commit(0, ticket, draft(0, b"loaded")).watched), false)
+                    (Some(host.commit(0, ticket, new_entry(0, b"loaded")).watched), false)
                 }
                 Acquired::Loading { ticket, .. } => (None, host.cache.join(ticket)),
                 Acquired::Present | Acquired::Stopped => (None, false),
@@ -92,13 +92,13 @@ fn an_invalidation_wins_over_a_load_even_one_that_is_making_room() {
         let host = host(Bounds::bytes(1000));
         (1..=5).for_each(|other| _ = host.put(other, &[0; 50]));
         let ticket = lease(&host, 0);
-        let stale = Draft { tags: support::tags(&[7]), ..draft(0, &[0; 500]) };
+        let stale = NewEntry { tags: support::tags(&[7]), ..new_entry(0, &[0; 500]) };
         let loader = spawn(&host, move |host| _ = host.commit(0, ticket, stale));
         match pick(&[0, 1, 2, 3]) {
             0 => _ = host.take(0),
             1 => _ = host.put(0, b"new"),
-            2 => host.cache.clear(&mut Turn::long()),
-            _ => host.cache.delete_tag(&[7], &mut Turn::long()).unwrap(),
+            2 => host.cache.clear(&mut Quota::long()),
+            _ => host.cache.delete_tag(&[7], &mut Quota::long()).unwrap(),
         }
         assert!(host.get(0).is_none_or(|value| value == b"new"));
         join(&host, [loader]);
@@ -118,7 +118,7 @@ fn collecting_a_dead_owners_lease_spares_its_heir() {
         let heir = host.with_key(0, |key| host.cache.acquire(key, kept, terms, |it| it != 1));
         join(&host, [janitor]);
         let Acquired::Leased(ticket) = heir else { panic!("{heir:?} though the owner is dead") };
-        assert!(host.commit(0, ticket, draft(0, b"loaded")).stored);
+        assert!(host.commit(0, ticket, new_entry(0, b"loaded")).stored);
     });
 }
 
@@ -147,11 +147,11 @@ fn clear_removes_all_that_was_stored_before_it() {
         let threads = (0..2).map(|thread| {
             spawn(&host, move |host| {
                 host.put(10 + thread, b"beside");
-                host.cache.pop(&mut Turn::long()).unwrap();
+                host.cache.pop(&mut Quota::long()).unwrap();
             })
         });
         let threads: Vec<_> = threads.collect();
-        host.cache.clear(&mut Turn::long());
+        host.cache.clear(&mut Quota::long());
         assert!((0..4).all(|key| host.get(key).is_none()));
         join(&host, threads);
     });
@@ -169,7 +169,7 @@ fn a_new_bound_holds_once_resize_returns() {
         });
         let threads = [writer(0), writer(10), watcher];
         let bytes = pick(&[1, 700, 1200]);
-        host.cache.resize(None, Some(bytes), &mut Turn::long());
+        host.cache.resize(None, Some(bytes), &mut Quota::long());
         host.assert_within(Bounds::bytes(bytes));
         join(&host, threads);
         host.assert_within(Bounds::bytes(bytes));
@@ -185,7 +185,7 @@ fn nothing_is_left_in_a_stopped_cache() {
         let others = [
             spawn(&host, |host| _ = host.put(3, b"beside")),
             spawn(&host, |host| _ = host.acquire(4, 2)),
-            spawn(&host, move |host| _ = host.commit(5, ticket, draft(5, b"loaded"))),
+            spawn(&host, move |host| _ = host.commit(5, ticket, new_entry(5, b"loaded"))),
             spawn(&host, |host| _ = host.get_as(lane(LANES - 1), 0)),
         ];
         let rival = spawn(&host, |host| host.cache.stop());

@@ -133,7 +133,7 @@ impl Model<'_> {
 
     fn commit(&mut self, key: u32, ticket: Ticket) -> Result<()> {
         let (write, used) = (self.describe_write()?, self.host.cache.used());
-        let committed = self.host.commit(key, ticket, write.draft(key));
+        let committed = self.host.commit(key, ticket, write.new_entry(key));
         let lease = self.end_load(key, ticket);
         assert_eq!(committed.watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
         let is_valid = lease.is_some_and(|lease| !lease.lost_any(&write.tags));

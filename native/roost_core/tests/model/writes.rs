@@ -22,10 +22,11 @@ pub struct Write {
 }
 
 impl Write {
-    pub fn draft(&self, key: u32) -> Draft<Blob> {
-        let base = self.value.as_ref().map_or_else(Draft::too_large, |it| support::draft(key, it));
+    pub fn new_entry(&self, key: u32) -> NewEntry<Blob> {
+        let base =
+            self.value.as_ref().map_or_else(NewEntry::too_large, |it| support::new_entry(key, it));
         let Write { ttl, uses, load_micros, .. } = *self;
-        Draft { tags: support::tags(&self.tags), ttl, uses, load_micros, ..base }
+        NewEntry { tags: support::tags(&self.tags), ttl, uses, load_micros, ..base }
     }
 }
 
@@ -68,7 +69,7 @@ impl Model<'_> {
             When::Present => (Condition::Holds(&|_| true), self.live(key).is_some()),
         };
         let used = self.host.cache.used();
-        let outcome = self.host.write(key, write.draft(key), condition);
+        let outcome = self.host.write(key, write.new_entry(key), condition);
         assert_eq!(outcome != Outcome::Refused, is_permitted);
         if is_permitted {
             self.follow_write(key, write, when, outcome == Outcome::Stored, used);
@@ -113,14 +114,14 @@ impl Model<'_> {
     }
 
     pub fn pop(&mut self) {
-        let popped = self.host.cache.pop(&mut Turn::long()).unwrap();
+        let popped = self.host.cache.pop(&mut Quota::long()).unwrap();
         assert_eq!(popped.is_none(), self.live_keys().is_empty());
         self.follow_deletion(&popped.iter().map(|it| key_number(it.key())).collect());
     }
 
     pub fn expire(&mut self, key: u32) -> Result<()> {
         let (ttl, cache) = (lifetime(&mut self.input)?, &self.host.cache);
-        let found = self.host.with_key(key, |key| cache.expire(key, ttl, &mut Turn::long()));
+        let found = self.host.with_key(key, |key| cache.expire(key, ttl, &mut Quota::long()));
         assert_eq!(found, self.live(key).is_some());
         self.follow_notices(|_, _| false);
         let limit = self.end_of(ttl);
@@ -135,7 +136,7 @@ impl Model<'_> {
     /// In brief turns, which give up and start over as the host's do.
     pub fn purge(&mut self) {
         let (live, mut count) = (self.live_keys().len(), 0);
-        while self.host.cache.purge(self.now(), &mut count, &mut Turn::brief()).is_err() {}
+        while self.host.cache.purge(self.now(), &mut count, &mut Quota::brief()).is_err() {}
         assert_eq!(count as usize, self.entries.len() - live);
         self.follow_notices(|_, _| false);
         assert_eq!(self.entries.len(), live);
@@ -143,7 +144,7 @@ impl Model<'_> {
 
     pub fn delete_tag(&mut self) -> Result<()> {
         let tag = self.input.int_in_range(0..=3)?;
-        while self.host.cache.delete_tag(&[tag], &mut Turn::brief()).is_err() {}
+        while self.host.cache.delete_tag(&[tag], &mut Quota::brief()).is_err() {}
         let tagged = self.entries.iter().filter(|(_, stored)| stored.tags.contains(&tag));
         self.follow_deletion(&tagged.map(|(&key, _)| key).collect::<BTreeSet<_>>());
         self.loads.held.values_mut().for_each(|lease| lease.deleted_tags.push(tag));
@@ -151,7 +152,7 @@ impl Model<'_> {
     }
 
     pub fn clear(&mut self) {
-        self.host.cache.clear(&mut Turn::long());
+        self.host.cache.clear(&mut Quota::long());
         self.follow_deletion(&self.entries.keys().copied().collect());
         self.loads.held.clear();
     }
@@ -162,7 +163,7 @@ impl Model<'_> {
             new.entries = cache.bounds().entries;
         }
         let used = cache.used();
-        cache.resize(Some(new.entries), Some(new.bytes), &mut Turn::long());
+        cache.resize(Some(new.entries), Some(new.bytes), &mut Quota::long());
         assert_eq!(cache.bounds(), new);
         let is_over = used.entries > new.entries || used.bytes > cache.largest_entry();
         self.follow_notices(|_, cause| cause == Cause::Evicted && is_over);

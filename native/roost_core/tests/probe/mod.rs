@@ -5,7 +5,7 @@
 use std::cell::Cell;
 use std::ops::Range;
 
-use roost_core::{Cache, Condition, Draft, Payload, Shared, Turn};
+use roost_core::{Cache, Condition, NewEntry, Payload, Quota, Shared};
 
 thread_local!(pub static PACED_BYTES: Cell<u64> = const { Cell::new(0) });
 thread_local!(pub static MOVES: Cell<u64> = const { Cell::new(0) });
@@ -40,20 +40,20 @@ impl Shared for Probe {
     }
 }
 
-/// Each write takes a new `turn`.
-pub fn write(cache: &Cache<Probe>, keys: Range<u32>, size: u64, turn: fn() -> Turn<Probe>) {
-    write_sized(cache, keys, || size, turn);
+/// Each write takes a new `quota`.
+pub fn write(cache: &Cache<Probe>, keys: Range<u32>, size: u64, quota: fn() -> Quota<Probe>) {
+    write_sized(cache, keys, || size, quota);
 }
 
 pub fn write_sized(
     cache: &Cache<Probe>,
     keys: Range<u32>,
     mut size: impl FnMut() -> u64,
-    turn: fn() -> Turn<Probe>,
+    quota: fn() -> Quota<Probe>,
 ) {
     for key in keys.map(u32::to_le_bytes) {
-        let draft = Draft::new(Payload::Shared(Probe { key, size: size(), moves: 0 }));
-        cache.put(cache.key(&key), draft, Condition::Always, &mut turn()).unwrap();
+        let new_entry = NewEntry::new(Payload::Shared(Probe { key, size: size(), moves: 0 }));
+        cache.put(cache.key(&key), new_entry, Condition::Always, &mut quota()).unwrap();
     }
     cache.check_invariants();
 }

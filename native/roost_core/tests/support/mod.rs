@@ -66,8 +66,8 @@ pub fn tags(tags: &[u8]) -> Option<Tags<Blob>> {
     (!tags.is_empty()).then(|| Tags(payload(&[], &bytes)))
 }
 
-pub fn draft(key: u32, value: &[u8]) -> Draft<Blob> {
-    Draft::new(payload(&key_bytes(key), value))
+pub fn new_entry(key: u32, value: &[u8]) -> NewEntry<Blob> {
+    NewEntry::new(payload(&key_bytes(key), value))
 }
 
 pub fn value_of(entry: &Entry<Blob>) -> Vec<u8> {
@@ -90,24 +90,30 @@ impl Host {
         work(self.cache.key(&key_bytes(key)))
     }
 
-    pub fn write(&self, key: u32, draft: Draft<Blob>, condition: Condition<Blob>) -> Outcome {
-        self.with_key(key, |key| self.cache.put(key, draft, condition, &mut Turn::long())).unwrap()
+    pub fn write(
+        &self,
+        key: u32,
+        new_entry: NewEntry<Blob>,
+        condition: Condition<Blob>,
+    ) -> Outcome {
+        self.with_key(key, |key| self.cache.put(key, new_entry, condition, &mut Quota::long()))
+            .unwrap()
     }
 
     pub fn put(&self, key: u32, value: &[u8]) -> Outcome {
-        self.write(key, draft(key, value), Condition::Always)
+        self.write(key, new_entry(key, value), Condition::Always)
     }
 
     pub fn put_for(&self, key: u32, value: &[u8], millis: u64) -> Outcome {
         let ttl = Some(Lifetime::Millis(millis));
-        self.write(key, Draft { ttl, ..draft(key, value) }, Condition::Always)
+        self.write(key, NewEntry { ttl, ..new_entry(key, value) }, Condition::Always)
     }
 
     pub fn get_as(&self, reader: Reader, key: u32) -> Option<Vec<u8>> {
         self.with_key(key, |key| {
             let found = self.cache.get(reader, key, value_of);
             if found == Err(Miss::Expired) {
-                self.cache.remove_expired(key, &mut Turn::long());
+                self.cache.remove_expired(key, &mut Quota::long());
             }
             found.ok()
         })
@@ -118,7 +124,7 @@ impl Host {
     }
 
     pub fn take(&self, key: u32) -> Option<Vec<u8>> {
-        self.with_key(key, |key| self.cache.take(key, &mut Turn::long(), value_of))
+        self.with_key(key, |key| self.cache.take(key, &mut Quota::long(), value_of))
     }
 
     pub fn time_to_live(&self, key: u32) -> Option<Lifetime> {
@@ -127,7 +133,7 @@ impl Host {
 
     pub fn purge(&self) -> u64 {
         let mut count = 0;
-        self.cache.purge(self.cache.clock.now(), &mut count, &mut Turn::long()).unwrap();
+        self.cache.purge(self.cache.clock.now(), &mut count, &mut Quota::long()).unwrap();
         count
     }
 
@@ -138,8 +144,9 @@ impl Host {
         self.with_key(key, |key| self.cache.acquire(key, kept, terms, |_| true))
     }
 
-    pub fn commit(&self, key: u32, ticket: Ticket, draft: Draft<Blob>) -> Committed {
-        self.with_key(key, |key| self.cache.commit(key, ticket, draft, &mut Turn::long())).unwrap()
+    pub fn commit(&self, key: u32, ticket: Ticket, new_entry: NewEntry<Blob>) -> Committed {
+        self.with_key(key, |key| self.cache.commit(key, ticket, new_entry, &mut Quota::long()))
+            .unwrap()
     }
 
     /// Every live entry. `between` runs after each batch.

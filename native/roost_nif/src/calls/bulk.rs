@@ -15,7 +15,7 @@ const LIST_NODES: usize = 4096;
 pub fn clear(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Write)?;
     call.stay_if(!instance.is_large())?;
-    call.with_turn(instance, |turn| instance.cache.clear(turn));
+    call.with_quota(instance, |quota| instance.cache.clear(quota));
     call.reply(atoms::ok())
 }
 
@@ -25,7 +25,7 @@ pub fn purge(call: &mut Call) -> Reply {
     let (now, mut count) = (instance.cache.clock.now(), 0);
     if instance.cache.earliest_deadline() <= now {
         call.stay_if(false)?;
-        call.with_turn(instance, |turn| instance.cache.purge(now, &mut count, turn))?;
+        call.with_quota(instance, |quota| instance.cache.purge(now, &mut count, quota))?;
     }
     call.reply(count)
 }
@@ -34,7 +34,7 @@ pub fn delete_tag(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Write)?;
     if let Some(_kept) = call.key()? {
         let tag = call.scratch.key.clone();
-        call.with_turn(instance, |turn| instance.cache.delete_tag(&tag, turn))?;
+        call.with_quota(instance, |quota| instance.cache.delete_tag(&tag, quota))?;
     }
     call.reply(atoms::ok())
 }
@@ -42,7 +42,7 @@ pub fn delete_tag(call: &mut Call) -> Reply {
 pub fn resize(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Local)?;
     let (entries, bytes) = (decode_bound(call.arg(1)).ok(), decode_bound(call.arg(2)).ok());
-    call.with_turn(instance, |turn| instance.cache.resize(entries, bytes, turn));
+    call.with_quota(instance, |quota| instance.cache.resize(entries, bytes, quota));
     call.reply(atoms::ok())
 }
 

@@ -1,7 +1,7 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
 use roost_codec::{Inspect, View};
-use roost_core::{Acquired, Draft, Lifetime, LoadTerms, Owner, Tags, Ticket};
+use roost_core::{Acquired, Lifetime, LoadTerms, NewEntry, Owner, Tags, Ticket};
 use rustler::Encoder;
 
 use super::read::{Found, after_miss, read_packed};
@@ -138,9 +138,9 @@ pub fn commit(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Read)?;
     let (ticket, load_micros) = (call.ticket(5)?, Some(call.decode(6)?));
     let key = call.key()?.ok_or(Fault::BadArgument)?;
-    let draft = Draft { load_micros, ..call.draft::<true>(instance, &key)? };
+    let new_entry = NewEntry { load_micros, ..call.new_entry::<true>(instance, &key)? };
     let end =
-        call.with_key(instance, |key, turn| instance.cache.commit(key, ticket, draft, turn))?;
+        call.with_key(instance, |key, quota| instance.cache.commit(key, ticket, new_entry, quota))?;
     match (end.watched, end.suspect) {
         (false, _) => call.reply(atoms::unshared()),
         (true, false) => call.reply(atoms::shared()),

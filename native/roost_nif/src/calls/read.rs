@@ -66,7 +66,7 @@ pub fn read_packed(call: &mut Call, instance: &Instance) -> Option<Found> {
 pub fn after_miss(call: &mut Call, instance: &Instance, miss: Miss) {
     #[cold]
     fn remove_expired(call: &mut Call, instance: &Instance) {
-        call.with_key(instance, |key, turn| instance.cache.remove_expired(key, turn));
+        call.with_key(instance, |key, quota| instance.cache.remove_expired(key, quota));
     }
     if miss == Miss::Expired {
         remove_expired(call, instance);

@@ -6,21 +6,21 @@ use std::io::{self, BufReader, BufWriter, ErrorKind, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use roost_core::snapshot::{Error, Reader, Writer};
+use roost_core::snapshot::{Error, FrameReader, FrameWriter};
 use rustler::{Binary, Encoder, Env, NewBinary, Term};
 use tempfile::NamedTempFile;
 
 use crate::atoms;
 use crate::call::{Call, Fault, Reply};
-use crate::resource::Parcel;
+use crate::resource::Carrier;
 
 /// A file beside its target, which it replaces when finished and which is removed otherwise.
 struct Unfinished {
-    writer: Writer<BufWriter<NamedTempFile>>,
+    writer: FrameWriter<BufWriter<NamedTempFile>>,
     target: PathBuf,
 }
 
-type Source = Reader<BufReader<File>>;
+type OpenSnapshot = FrameReader<BufReader<File>>;
 
 fn path_of<'a>(call: &Call<'a>) -> Result<&'a Path, Fault> {
     Ok(Path::new(OsStr::from_bytes(call.decode::<Binary>(0)?.as_slice())))
@@ -52,7 +52,7 @@ fn create(path: &Path) -> io::Result<Unfinished> {
     if let Some(former) = former {
         file.as_file().set_permissions(former.permissions())?;
     }
-    Ok(Unfinished { writer: Writer::new(BufWriter::new(file))?, target })
+    Ok(Unfinished { writer: FrameWriter::new(BufWriter::new(file))?, target })
 }
 
 fn finish(Unfinished { writer, target }: Unfinished) -> io::Result<()> {
@@ -65,13 +65,13 @@ fn finish(Unfinished { writer, target }: Unfinished) -> io::Result<()> {
 }
 
 /// Checks the whole file before anything is read from it for good.
-fn open(path: &Path) -> Result<Source, Error> {
+fn open(path: &Path) -> Result<OpenSnapshot, Error> {
     regular_file(path)?;
     let mut file = BufReader::new(File::open(path)?);
-    let mut trial = Reader::new(&mut file)?;
+    let mut trial = FrameReader::new(&mut file)?;
     while trial.read()?.is_some() {}
     file.rewind()?;
-    Reader::new(file)
+    FrameReader::new(file)
 }
 
 fn explain(env: Env, error: Error) -> Term {
@@ -107,26 +107,26 @@ fn reply_with(call: &Call, result: Result<impl Encoder, impl Into<Error>>) -> Re
 }
 
 pub fn create_snapshot(call: &mut Call) -> Reply {
-    reply_with(call, create(path_of(call)?).map(|file| (atoms::ok(), Parcel::wrap(file))))
+    reply_with(call, create(path_of(call)?).map(|file| (atoms::ok(), Carrier::wrap(file))))
 }
 
 pub fn write_frame(call: &mut Call) -> Reply {
     let frame: Binary = call.decode(1)?;
-    let written = Parcel::with(call.arg(0), |file: &mut Unfinished| file.writer.write(&frame));
+    let written = Carrier::with(call.arg(0), |file: &mut Unfinished| file.writer.write(&frame));
     reply_with(call, written.ok_or(Fault::BadArgument)?.map(|()| atoms::ok()))
 }
 
 pub fn finish_snapshot(call: &mut Call) -> Reply {
-    let file = Parcel::take(call.arg(0)).ok_or(Fault::BadArgument)?;
+    let file = Carrier::take(call.arg(0)).ok_or(Fault::BadArgument)?;
     reply_with(call, finish(file).map(|()| atoms::ok()))
 }
 
 pub fn open_snapshot(call: &mut Call) -> Reply {
-    reply_with(call, open(path_of(call)?).map(|file| (atoms::ok(), Parcel::wrap(file))))
+    reply_with(call, open(path_of(call)?).map(|file| (atoms::ok(), Carrier::wrap(file))))
 }
 
 pub fn read_frame(call: &mut Call) -> Reply {
-    let frame = Parcel::with(call.arg(0), Source::read).ok_or(Fault::BadArgument)?;
+    let frame = Carrier::with(call.arg(0), OpenSnapshot::read).ok_or(Fault::BadArgument)?;
     let encode = |frame: Option<Vec<u8>>| {
         frame.map_or(atoms::done().encode(call.env), |frame| {
             let mut binary = NewBinary::new(call.env, frame.len());
@@ -139,6 +139,6 @@ pub fn read_frame(call: &mut Call) -> Reply {
 
 /// Closes either kind of file now, and removes one that is unfinished.
 pub fn close_snapshot(call: &mut Call) -> Reply {
-    Parcel::take::<()>(call.arg(0));
+    Carrier::take::<()>(call.arg(0));
     call.reply(atoms::ok())
 }

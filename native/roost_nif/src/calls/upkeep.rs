@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use roost_core::{Cause, Notice, Turn};
+use roost_core::{Cause, Notice, Quota};
 use rustler::{Atom, Encoder, LocalPid, OwnedEnv, sys};
 
 use crate::call::{Access, Call, Reply};
@@ -18,7 +18,7 @@ pub fn sweep(call: &mut Call) -> Reply {
     for instance in registry::all() {
         let cache = &instance.cache;
         let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
-        cache.purge(last_sweep, &mut 0, &mut Turn::long())?;
+        cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
         cache.collect_leases(is_alive);
         cache.sample_reads();
         if cache.has_notices() {

@@ -1,6 +1,6 @@
 //! Writing and removing one key.
 
-use roost_core::{Condition, Draft, Entry, Key, Outcome, Turn};
+use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota};
 use rustler::{Atom, Binary, Encoder};
 
 use super::read::ok_value;
@@ -14,16 +14,16 @@ use crate::packing::nodes_of;
 const BRIEF_PUSH_BYTES: u64 = 32 << 10;
 
 impl Call<'_> {
-    /// Runs `work` on the key that the call has packed, with a turn.
+    /// Runs `work` on the key that the call has packed, with a quota.
     #[inline(always)]
     pub fn with_key<R>(
         &mut self,
         instance: &Instance,
-        work: impl FnOnce(Key, &mut Turn<Block>) -> R,
+        work: impl FnOnce(Key, &mut Quota<Block>) -> R,
     ) -> R {
-        let mut turn = self.new_turn();
-        let result = work(instance.cache.key(&self.scratch.key), &mut turn);
-        self.end_turn(instance, &turn);
+        let mut quota = self.new_quota();
+        let result = work(instance.cache.key(&self.scratch.key), &mut quota);
+        self.end_quota(instance, &quota);
         result
     }
 }
@@ -42,13 +42,13 @@ fn reply_to(call: &Call, outcome: Outcome, refusal: fn() -> Atom) -> Reply {
 fn write<const HAS_OPTIONS: bool>(
     call: &mut Call,
     condition: Condition<Block>,
-    amend: impl FnOnce(&mut Draft<Block>),
+    amend: impl FnOnce(&mut NewEntry<Block>),
 ) -> Result<Outcome, Fault> {
     let instance = call.cache(Access::Write)?;
     let Some(key) = call.key()? else { return Ok(Outcome::TooLarge) };
-    let mut draft = call.draft::<HAS_OPTIONS>(instance, &key)?;
-    amend(&mut draft);
-    Ok(call.with_key(instance, |key, turn| instance.cache.put(key, draft, condition, turn))?)
+    let mut new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
+    amend(&mut new_entry);
+    Ok(call.with_key(instance, |key, quota| instance.cache.put(key, new_entry, condition, quota))?)
 }
 
 pub fn put(call: &mut Call) -> Reply {
@@ -80,7 +80,8 @@ pub fn put_if(call: &mut Call) -> Reply {
 /// Writes an entry from a snapshot.
 pub fn put_saved(call: &mut Call) -> Reply {
     let (uses, age) = (call.decode(5)?, call.decode(6)?);
-    let amend = |draft: &mut Draft<Block>| (draft.uses, draft.age) = (Some(uses), age);
+    let amend =
+        |new_entry: &mut NewEntry<Block>| (new_entry.uses, new_entry.age) = (Some(uses), age);
     let outcome = write::<true>(call, Condition::Always, amend)?;
     reply_to(call, outcome, atoms::exists)
 }
@@ -91,17 +92,17 @@ pub fn push(call: &mut Call) -> Reply {
     let (cache, Some(key)) = (&instance.cache, call.key()?) else {
         return reply_to(call, Outcome::TooLarge, atoms::exists);
     };
-    let draft = call.draft::<true>(instance, &key)?;
-    let tags = draft.tags.iter().map(|tags| &tags.0);
-    let bytes: u64 = draft.payload.iter().chain(tags).map(|it| it.footprint()).sum();
+    let new_entry = call.new_entry::<true>(instance, &key)?;
+    let tags = new_entry.tags.iter().map(|tags| &tags.0);
+    let bytes: u64 = new_entry.payload.iter().chain(tags).map(|it| it.footprint()).sum();
     call.stay_if(bytes <= BRIEF_PUSH_BYTES)?;
 
-    let mut turn = call.new_turn();
-    turn.evicted = Some(Vec::new());
-    let outcome = cache.put(cache.key(&call.scratch.key), draft, Condition::Always, &mut turn);
-    call.end_turn(instance, &turn);
+    let mut quota = call.new_quota();
+    quota.evicted = Some(Vec::new());
+    let outcome = cache.put(cache.key(&call.scratch.key), new_entry, Condition::Always, &mut quota);
+    call.end_quota(instance, &quota);
     let outcome = outcome?;
-    let Some(evicted) = turn.evicted.filter(|_| outcome == Outcome::Stored) else {
+    let Some(evicted) = quota.evicted.filter(|_| outcome == Outcome::Stored) else {
         return reply_to(call, outcome, atoms::exists);
     };
     call.finish(evicted.iter().map(nodes_of).sum(), move |call| {
@@ -113,30 +114,31 @@ pub fn push(call: &mut Call) -> Reply {
 /// Runs `work` on the key of a call that writes no value. `None` if the key is too large.
 fn change_key<R>(
     call: &mut Call,
-    work: impl FnOnce(&Instance, Key, &mut Turn<Block>) -> Option<R>,
+    work: impl FnOnce(&Instance, Key, &mut Quota<Block>) -> Option<R>,
 ) -> Result<Option<R>, Fault> {
     let instance = call.cache(Access::Write)?;
     let Some(_kept) = call.key()? else { return Ok(None) };
-    Ok(call.with_key(instance, |key, turn| work(instance, key, turn)))
+    Ok(call.with_key(instance, |key, quota| work(instance, key, quota)))
 }
 
 pub fn expire(call: &mut Call) -> Reply {
     let ttl = call.lifetime(2)?;
-    let found = change_key(call, |it, key, turn| it.cache.expire(key, ttl, turn).then_some(()))?;
+    let found = change_key(call, |it, key, quota| it.cache.expire(key, ttl, quota).then_some(()))?;
     call.reply(found.map_or(atoms::error(), |()| atoms::ok()))
 }
 
 pub fn delete(call: &mut Call) -> Reply {
-    change_key(call, |instance, key, turn| {
-        instance.cache.delete(key, turn);
+    change_key(call, |instance, key, quota| {
+        instance.cache.delete(key, quota);
         Some(())
     })?;
     call.reply(atoms::ok())
 }
 
 pub fn take(call: &mut Call) -> Reply {
-    match change_key(call, |instance, key, turn| instance.cache.take(key, turn, Entry::to_payload))?
-    {
+    match change_key(call, |instance, key, quota| {
+        instance.cache.take(key, quota, Entry::to_payload)
+    })? {
         Some(payload) => call.finish(nodes_of(&payload), move |call| ok_value(call, &payload)),
         None => call.reply(atoms::error()),
     }
@@ -144,7 +146,7 @@ pub fn take(call: &mut Call) -> Reply {
 
 pub fn pop(call: &mut Call) -> Reply {
     let instance = call.cache(Access::Write)?;
-    match call.with_turn(instance, |turn| instance.cache.pop(turn))? {
+    match call.with_quota(instance, |quota| instance.cache.pop(quota))? {
         Some(payload) => call.finish(nodes_of(&payload), move |call| {
             (atoms::ok(), call.unpack_pair(&payload)).encode(call.env)
         }),

@@ -1,4 +1,4 @@
-//! One caller's turn at the cache: how much work it may do, and what it removed.
+//! One call's quota: how much work it may do, and what it removed.
 
 use smallvec::SmallVec;
 
@@ -10,11 +10,11 @@ const BRIEF_STEPS: u64 = 1024;
 /// Steps between two releases of a shard's lock.
 pub(crate) const STEPS_PER_LOCK: u64 = 128;
 
-/// The call needs more work than its turn allows. Nothing is half done: repeat it in a long turn.
+/// The call needs more work than its quota allows. Nothing is half done: repeat it in a long quota.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Busy;
 
-pub struct Turn<S> {
+pub struct Quota<S> {
     allowed: u64,
     spent: u64,
     /// Entries to drop, or to tell the listener of, once no lock is held.
@@ -25,21 +25,21 @@ pub struct Turn<S> {
     pub has_news: bool,
 }
 
-impl<S> Turn<S> {
+impl<S> Quota<S> {
     #[inline]
-    pub fn brief() -> Turn<S> {
-        Turn::allowing(BRIEF_STEPS)
+    pub fn brief() -> Quota<S> {
+        Quota::allowing(BRIEF_STEPS)
     }
 
-    /// A turn that is never [`Busy`]. It still holds each lock only briefly.
+    /// A quota that is never [`Busy`]. It still holds each lock only briefly.
     #[inline]
-    pub fn long() -> Turn<S> {
-        Turn::allowing(u64::MAX)
+    pub fn long() -> Quota<S> {
+        Quota::allowing(u64::MAX)
     }
 
     #[inline]
-    fn allowing(allowed: u64) -> Turn<S> {
-        Turn { allowed, spent: 0, removed: SmallVec::new(), evicted: None, has_news: false }
+    fn allowing(allowed: u64) -> Quota<S> {
+        Quota { allowed, spent: 0, removed: SmallVec::new(), evicted: None, has_news: false }
     }
 
     #[inline]
@@ -63,7 +63,7 @@ impl<S> Turn<S> {
         self.spent = self.spent.saturating_add(steps);
     }
 
-    /// Counts work that is about to be done, unless the turn is over.
+    /// Counts work that is about to be done, unless the quota is over.
     #[inline]
     pub(crate) fn spend(&mut self, steps: u64) -> Result<(), Busy> {
         self.charge(steps);

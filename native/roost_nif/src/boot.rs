@@ -6,13 +6,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::instance::Instance;
-use crate::terms::Constant;
+use crate::vm::Constant;
 use crate::{reaper, registry};
 
 /// Notes the boot that loads the library, and stops the caches of any other.
 pub fn enter(boot: Constant) {
-    static CURRENT: Mutex<Option<u64>> = Mutex::new(None);
-    if CURRENT.lock().replace(boot.0) == Some(boot.0) {
+    static CURRENT: Mutex<Option<Constant>> = Mutex::new(None);
+    if CURRENT.lock().replace(boot) == Some(boot) {
         return;
     }
     let caches = registry::retire_all();

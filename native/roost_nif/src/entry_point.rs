@@ -7,12 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags, ErlNifTerm};
 use rustler::{Binary, Env, Term};
 
-use crate::call::run;
+use crate::boot;
 use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
-use crate::pace::Marker;
-use crate::resource::{Carrier, open_type};
-use crate::terms::Constant;
-use crate::{block, boot, instance};
+use crate::vm::{Constant, open_types, run};
+
+type Data = *mut *mut c_void;
 
 const NORMAL: u32 = sys::ERL_NIF_NORMAL_JOB;
 const DIRTY_CPU: u32 = sys::ERL_NIF_DIRTY_JOB_CPU_BOUND;
@@ -21,7 +20,8 @@ const DIRTY_IO: u32 = sys::ERL_NIF_DIRTY_JOB_IO_BOUND;
 macro_rules! nifs {
     ($($scheduler:ident { $($module:ident::$name:ident / $arity:literal),* $(,)? })*) => {
         &[$($({
-            const NAME: &CStr = c_string(concat!(stringify!($name), "\0"));
+            // SAFETY: an identifier holds no NUL.
+            const NAME: &CStr = unsafe { CStr::from_bytes_with_nul_unchecked(concat!(stringify!($name), "\0").as_bytes()) };
             unsafe extern "C" fn dirty(env: *mut ErlNifEnv, argc: c_int, argv: *const ErlNifTerm) -> ErlNifTerm {
                 // SAFETY: the VM calls this as a NIF.
                 unsafe { run(env, argc, argv, None, $module::$name) }
@@ -34,13 +34,6 @@ macro_rules! nifs {
             ErlNifFunc { name: NAME.as_ptr(), arity: $arity, function, flags: $scheduler }
         }),*),*]
     };
-}
-
-const fn c_string(text: &str) -> &CStr {
-    match CStr::from_bytes_with_nul(text.as_bytes()) {
-        Ok(text) => text,
-        Err(_) => panic!("a name ends with its only NUL"),
-    }
 }
 
 const NIFS: &[ErlNifFunc] = nifs! {
@@ -81,39 +74,25 @@ unsafe fn open(raw_env: *mut ErlNifEnv, info: ErlNifTerm, flags: ErlNifResourceF
     match info.decode::<(Binary, Term)>().map(|(mark, boot)| (mark, Constant::of(boot))) {
         Ok((mark, Some(boot))) if *mark == *own_mark => {
             boot::enter(boot);
-            open_types(info.get_env(), flags)
+            // SAFETY: as the caller promises.
+            let is_open = unsafe { open_types(info.get_env(), flags) };
+            IS_LOADED.fetch_or(is_open, SeqCst);
+            c_int::from(!is_open)
         }
         _ => OTHER_SOURCE,
     }
 }
 
-fn open_types(env: Env, flags: ErlNifResourceFlags) -> c_int {
-    let is_open = open_type::<instance::Handle>(env, flags)
-        && open_type::<block::Header>(env, flags)
-        && open_type::<Marker>(env, flags)
-        && open_type::<Carrier>(env, flags);
-    IS_LOADED.fetch_or(is_open, SeqCst);
-    c_int::from(!is_open)
-}
-
-unsafe extern "C" fn load(env: *mut ErlNifEnv, _: *mut *mut c_void, info: ErlNifTerm) -> c_int {
+unsafe extern "C" fn load(env: *mut ErlNifEnv, _: Data, info: ErlNifTerm) -> c_int {
     // SAFETY: these are the VM's arguments.
     unsafe { open(env, info, ErlNifResourceFlags::ERL_NIF_RT_CREATE) }
 }
 
 /// New Erlang code may take over this very library. Another build of it can't take over the caches.
-unsafe extern "C" fn upgrade(
-    env: *mut ErlNifEnv,
-    _: *mut *mut c_void,
-    _: *mut *mut c_void,
-    info: ErlNifTerm,
-) -> c_int {
-    if IS_LOADED.load(SeqCst) {
-        // SAFETY: these are the VM's arguments.
-        unsafe { open(env, info, ErlNifResourceFlags::ERL_NIF_RT_TAKEOVER) }
-    } else {
-        1
-    }
+unsafe extern "C" fn upgrade(env: *mut ErlNifEnv, _: Data, _: Data, info: ErlNifTerm) -> c_int {
+    let flags = ErlNifResourceFlags::ERL_NIF_RT_TAKEOVER;
+    // SAFETY: these are the VM's arguments.
+    if IS_LOADED.load(SeqCst) { unsafe { open(env, info, flags) } } else { 1 }
 }
 
 struct LibraryEntry(ErlNifEntry);

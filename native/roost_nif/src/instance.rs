@@ -1,6 +1,5 @@
 //! A cache with what the VM side adds to it, and the resource that is its handle.
 
-use std::ffi::CStr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -8,9 +7,7 @@ use parking_lot::Mutex;
 use roost_core::Cache;
 use rustler::{Encoder, Env, Term};
 
-use crate::block::Block;
-use crate::resource::{Kind, TypeSlot};
-use crate::terms::Constant;
+use crate::vm::{Block, Constant};
 use crate::{atoms, reaper, registry};
 
 /// The calls that Erlang code has to route, instead of this library running them.
@@ -78,15 +75,8 @@ impl Drop for Instance {
 
 pub struct Handle(pub Arc<Instance>);
 
-impl Kind for Handle {
-    const NAME: &'static CStr = c"cache";
-
-    fn slot() -> &'static TypeSlot {
-        static SLOT: TypeSlot = TypeSlot::new(std::ptr::null_mut());
-        &SLOT
-    }
-
-    fn destroy(self) {
+impl Handle {
+    pub fn release(self) {
         if self.0.is_large() || self.0.cache.has_notices() {
             reaper::drop_elsewhere(self.0);
         }

@@ -4,24 +4,26 @@
 //! It first runs on the normal scheduler with a small allowance of work, and is run again on a
 //! dirty scheduler if that is not enough. Arguments were checked by the Erlang side.
 
-#[cfg(not(target_os = "macos"))]
-mod allocator;
-mod atoms;
-mod block;
-mod boot;
-mod call;
-mod calls;
-mod entry_point;
-mod instance;
-mod kept;
-mod pace;
-mod packing;
-mod reaper;
-mod registry;
-mod resource;
-mod terms;
+#![deny(unsafe_code)]
 
-/// On macOS rustler allocates before it has found the VM's functions, so the system allocator stays.
-#[cfg(not(target_os = "macos"))]
-#[global_allocator]
-static ALLOCATOR: allocator::Recycling = allocator::Recycling;
+#[forbid(unsafe_code)]
+mod atoms;
+#[forbid(unsafe_code)]
+mod boot;
+#[forbid(unsafe_code)]
+mod call;
+#[forbid(unsafe_code)]
+mod calls;
+#[forbid(unsafe_code)]
+mod instance;
+#[forbid(unsafe_code)]
+mod pace;
+#[forbid(unsafe_code)]
+mod reaper;
+#[forbid(unsafe_code)]
+mod registry;
+
+#[allow(unsafe_code)]
+mod entry_point;
+#[allow(unsafe_code, clippy::disallowed_methods)]
+mod vm;

@@ -4,14 +4,11 @@
 //! process until its queue of those is empty.
 
 use std::cell::Cell;
-use std::ffi::CStr;
 use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
-use rustler::sys;
-
 use crate::reaper::{self, LARGE_BYTES};
-use crate::resource::{Kind, TypeSlot};
+use crate::vm::is_normal_scheduler;
 
 /// What that scheduler frees in about half a millisecond. A block costs one, and one per page.
 const BATCH_COST: u64 = 1024;
@@ -23,15 +20,6 @@ const PATIENCE: Duration = Duration::from_millis(20);
 /// Joins the end of the queue. Destroying it closes its channel.
 pub struct Marker(#[expect(dead_code, reason = "only dropped")] pub Option<Sender<()>>);
 
-impl Kind for Marker {
-    const NAME: &'static CStr = c"marker";
-
-    fn slot() -> &'static TypeSlot {
-        static SLOT: TypeSlot = TypeSlot::new(std::ptr::null_mut());
-        &SLOT
-    }
-}
-
 /// Counts a freed block, and after each batch waits until the VM has caught up.
 pub fn freed(bytes: u64) {
     thread_local!(static COST: Cell<u64> = const { Cell::new(0) });
@@ -40,8 +28,7 @@ pub fn freed(bytes: u64) {
         return;
     }
     COST.set(0);
-    // SAFETY: any thread may ask.
-    if unsafe { sys::enif_thread_type() } != sys::ERL_NIF_THR_NORMAL_SCHEDULER {
+    if !is_normal_scheduler() {
         let (sender, closed) = channel();
         drop(reaper::pin_library().with_same_type(Marker(Some(sender))));
         let _ = closed.recv_timeout(PATIENCE);

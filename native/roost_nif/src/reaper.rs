@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
 
 use crate::pace::Marker;
-use crate::resource::Original;
+use crate::vm::Original;
 
 /// Freeing more than this is worth handing over.
 pub const LARGE_BYTES: u64 = 512 << 10;

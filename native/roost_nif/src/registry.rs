@@ -12,8 +12,7 @@ use parking_lot::RwLock;
 use rustler::Term;
 
 use crate::instance::{Handle, Instance};
-use crate::resource::Resource;
-use crate::terms::{Constant, to_word};
+use crate::vm::{Constant, Resource, to_word};
 
 static NAMED: RwLock<BTreeMap<u64, Resource<Handle>>> = RwLock::new(BTreeMap::new());
 static LIVE: RwLock<BTreeMap<u64, Weak<Instance>>> = RwLock::new(BTreeMap::new());
@@ -31,10 +30,10 @@ pub fn register(instance: Instance) -> Option<Resource<Handle>> {
     let handle = Resource::new(Handle(Arc::new(instance)));
     if let Some(name) = handle.0.name {
         let mut named = NAMED.write();
-        if named.contains_key(&name.0) {
+        if named.contains_key(&name.word()) {
             return None;
         }
-        named.insert(name.0, handle.clone());
+        named.insert(name.word(), handle.clone());
     }
     LIVE.write().insert(handle.0.id, Arc::downgrade(&handle.0));
     Some(handle)
@@ -45,9 +44,9 @@ pub fn retire(instance: &Instance) {
     forget(instance.id);
     let mut named = NAMED.write();
     if let Some(name) = instance.name
-        && named.get(&name.0).is_some_and(|handle| handle.0.id == instance.id)
+        && named.get(&name.word()).is_some_and(|handle| handle.0.id == instance.id)
     {
-        named.remove(&name.0);
+        named.remove(&name.word());
         NAMES_RETIRED.fetch_add(1, Ordering::Release);
     }
 }
@@ -70,7 +69,7 @@ pub fn whereis(name: Term) -> Option<Resource<Handle>> {
 }
 
 pub fn names() -> Vec<Constant> {
-    NAMED.read().keys().map(|&name| Constant(name)).collect()
+    NAMED.read().values().filter_map(|handle| handle.0.name).collect()
 }
 
 pub fn by_id(id: u64) -> Option<Arc<Instance>> {
@@ -92,12 +91,16 @@ pub struct KnownNames {
 }
 
 impl KnownNames {
-    /// The cache that `term` names, if it was the last to be looked up.
+    /// Whether `term` names the cache that was the last to be looked up.
     #[inline(always)]
-    pub fn latest(&self, term: Term) -> Option<&Instance> {
-        let (name, instance) = self.latest.as_ref()?;
-        let is_current = self.retired == NAMES_RETIRED.load(Ordering::Acquire);
-        (*name == to_word(term.as_c_arg()) && is_current).then_some(&**instance)
+    pub fn is_latest(&self, term: Term) -> bool {
+        self.latest.as_ref().is_some_and(|(name, _)| *name == to_word(term.as_c_arg()))
+            && self.retired == NAMES_RETIRED.load(Ordering::Acquire)
+    }
+
+    #[inline(always)]
+    pub fn latest(&self) -> Option<&Instance> {
+        self.latest.as_ref().map(|(_, instance)| &**instance)
     }
 
     pub fn find(&mut self, name: Term) -> Option<&Instance> {
@@ -107,6 +110,6 @@ impl KnownNames {
         }
         let instance = self.others.remove(&word).or_else(|| Some(whereis(name)?.0.clone()))?;
         self.others.extend(self.latest.replace((word, instance)));
-        self.latest.as_ref().map(|(_, instance)| &**instance)
+        self.latest()
     }
 }

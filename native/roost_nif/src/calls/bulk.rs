@@ -1,18 +1,14 @@
 //! Calls on many entries.
 
-use roost_core::{Listed, Tags};
-use rustler::{Encoder, Term};
+use roost_core::Listed;
 
 use super::lifecycle::decode_bound;
-use crate::atoms;
-use crate::block::Block;
-use crate::call::{Access, Call, Reply, encode_lifetime};
-use crate::packing::nodes_of;
+use super::*;
 
 /// The work of listing one segment of a table, apart from rebuilding its terms.
 const LIST_NODES: usize = 4096;
 
-pub fn clear(call: &mut Call) -> Reply {
+pub fn clear<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     call.stay_if(!instance.is_large())?;
     call.with_quota(instance, |quota| instance.cache.clear(quota));
@@ -20,7 +16,7 @@ pub fn clear(call: &mut Call) -> Reply {
 }
 
 /// The count would be lost if the call started over, so all but an idle one runs dirty.
-pub fn purge(call: &mut Call) -> Reply {
+pub fn purge<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     let (now, mut count) = (instance.cache.clock.now(), 0);
     if instance.cache.earliest_deadline() <= now {
@@ -30,16 +26,16 @@ pub fn purge(call: &mut Call) -> Reply {
     call.reply(count)
 }
 
-pub fn delete_tag(call: &mut Call) -> Reply {
+pub fn delete_tag<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     if let Some(_kept) = call.key()? {
-        let tag = call.scratch.key.clone();
+        let tag = call.key_bytes().to_vec();
         call.with_quota(instance, |quota| instance.cache.delete_tag(&tag, quota))?;
     }
     call.reply(atoms::ok())
 }
 
-pub fn resize(call: &mut Call) -> Reply {
+pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     let (entries, bytes) = (decode_bound(call.arg(1)).ok(), decode_bound(call.arg(2)).ok());
     call.with_quota(instance, |quota| instance.cache.resize(entries, bytes, quota));
@@ -47,7 +43,7 @@ pub fn resize(call: &mut Call) -> Reply {
 }
 
 /// A batch of entries, as `pairs` or with all that a snapshot keeps, and the next cursor.
-pub fn list(call: &mut Call) -> Reply {
+pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
     let as_pairs = call.is(2, atoms::pairs());
     let (batch, next) = cache.list(call.decode(1)?);
@@ -67,7 +63,7 @@ pub fn list(call: &mut Call) -> Reply {
 
 fn unpack_in_full<'a>(call: &mut Call<'a>, listed: &Listed<Block>) -> Term<'a> {
     let (env, Listed { payload, tags, ttl, uses, age }) = (call.env, listed);
-    let (key, value) = (call.unpack_key(env, payload.key()), call.unpack_value(env, payload));
-    let tags = tags.iter().flat_map(Tags::iter).map(|tag| call.unpack_key(env, tag));
-    (key, value, encode_lifetime(env, *ttl), tags.collect::<Vec<_>>(), uses, age).encode(env)
+    let (key, value) = (call.unpack_key(env, payload), call.unpack_value(env, payload));
+    let tags = tags.as_ref().map_or(Vec::new(), |tags| call.unpack_tags(tags));
+    (key, value, encode_lifetime(env, *ttl), tags, uses, age).encode(env)
 }

@@ -1,31 +1,22 @@
 //! Starting, finding and stopping caches.
 
-use std::mem::MaybeUninit;
-
 use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind};
-use rustler::{Atom, Encoder, NifResult, Term, sys};
 
-use crate::call::{Access, Call, Reply, decode_lifetime};
-use crate::instance::{Cluster, Handle, Instance};
-use crate::resource::Resource;
-use crate::terms::Constant;
-use crate::{atoms, reaper, registry};
+use super::*;
 
 /// The work of making or emptying the shards of a cache.
 const SETUP_NODES: usize = 2048;
 const BYTES_FREED_PER_NODE: usize = 16;
 
-pub fn new(call: &mut Call) -> Reply {
+pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     reaper::pin_library();
     call.report(SETUP_NODES);
     let options = call.arg(0);
     let constant = |key| options.map_get(key).ok().and_then(Constant::of);
     let listener = constant(atoms::notify());
-    let modes =
-        [(atoms::invalidate(), Cluster::Invalidate), (atoms::partition(), Cluster::Partition)];
     let instance = Instance {
         cache: Cache::new(Config { notify: listener.is_some(), ..decode_config(options)? }),
-        cluster: choose(options, atoms::cluster(), &modes, Cluster::None),
+        cluster: choose(options, atoms::cluster(), &cluster_modes(), Cluster::None),
         id: registry::next_id(),
         name: constant(atoms::name()),
         listener,
@@ -39,6 +30,10 @@ pub fn new(call: &mut Call) -> Reply {
     let term = handle.encode(call.env);
     handle.0.remember_handle(term);
     call.reply((atoms::ok(), term))
+}
+
+fn cluster_modes() -> [(Atom, Cluster); 2] {
+    [(atoms::invalidate(), Cluster::Invalidate), (atoms::partition(), Cluster::Partition)]
 }
 
 fn choose<T: Copy>(options: Term, key: Atom, choices: &[(Atom, T)], default: T) -> T {
@@ -75,16 +70,7 @@ fn decode_config(options: Term) -> NifResult<Config> {
     })
 }
 
-fn scheduler_count() -> usize {
-    let mut info = MaybeUninit::<sys::ErlNifSysInfo>::zeroed();
-    // SAFETY: all zeroes is a valid value, and the VM writes within the size given.
-    unsafe {
-        sys::enif_system_info(info.as_mut_ptr(), size_of_val(&info));
-        info.assume_init().scheduler_threads.max(1) as usize
-    }
-}
-
-pub fn stop(call: &mut Call) -> Reply {
+pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     call.stay_if(!instance.is_large() && !instance.cache.has_notices())?;
     call.report(SETUP_NODES + instance.cache.used().bytes as usize / BYTES_FREED_PER_NODE);
@@ -99,12 +85,12 @@ fn handle_of(name: Term) -> Option<Resource<Handle>> {
     Some(if is_known { handle } else { Resource::new(Handle(handle.0.clone())) })
 }
 
-pub fn whereis(call: &mut Call) -> Reply {
+pub fn whereis<'a>(call: &mut Call<'a>) -> Reply<'a> {
     handle_of(call.arg(0)).map_or(call.reply(atoms::undefined()), |handle| call.reply(handle))
 }
 
 /// The handle of a running cache, for work of several steps that has the given access.
-pub fn open(call: &mut Call) -> Reply {
+pub fn open<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let choices = [(atoms::local(), Access::Local), (atoms::read(), Access::Read)];
     let access = choices.iter().find(|it| call.is(1, it.0)).map_or(Access::Write, |it| it.1);
     let instance = call.cache(access)?;
@@ -115,18 +101,15 @@ pub fn open(call: &mut Call) -> Reply {
     call.reply((atoms::ok(), handle.ok_or_else(atoms::unknown_cache)?))
 }
 
-pub fn names(call: &mut Call) -> Reply {
+pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(registry::names())
 }
 
 /// What the Erlang side needs to know of a cache's options.
-pub fn info(call: &mut Call) -> Reply {
+pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, env) = (call.cache(Access::Local)?, call.env);
-    let cluster = match instance.cluster {
-        Cluster::None => atoms::none(),
-        Cluster::Invalidate => atoms::invalidate(),
-        Cluster::Partition => atoms::partition(),
-    };
+    let mode = cluster_modes().into_iter().find(|it| it.1 == instance.cluster);
+    let cluster = mode.map_or(atoms::none(), |it| it.0);
     let config = instance.cache.config();
     let policy = match config.policy {
         PolicyKind::Adaptive => atoms::adaptive().encode(env),

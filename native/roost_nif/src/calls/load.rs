@@ -1,52 +1,27 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
-use roost_codec::{Inspect, View};
-use roost_core::{Acquired, Lifetime, LoadTerms, NewEntry, Owner, Tags, Ticket};
-use rustler::Encoder;
+use roost_core::{Acquired, Lifetime, NewEntry, Tags, Ticket};
 
 use super::read::{Found, after_miss, read_packed};
-use crate::atoms;
-use crate::block::Block;
-use crate::call::{Access, Call, Fault, Reply};
-use crate::instance::Instance;
-use crate::packing::Parts;
-use crate::terms::{Constant, Inspector, Role, to_word};
+use super::*;
 
 /// `roost_options` has the same default.
 const DEFAULT_TIMEOUT: Lifetime = Lifetime::Millis(15_000);
 
-impl Call<'_> {
-    fn ticket(&self, position: usize) -> Result<Ticket, Fault> {
-        // rustler's own decoding of a tuple allocates.
-        let mut vm = Inspector::new(self.env, Role::Value, false);
-        let View::Tuple(&[id, spot]) = vm.view(self.arg(position).as_c_arg()) else {
-            return Err(Fault::BadArgument);
-        };
-        match (vm.view(id), vm.view(spot)) {
-            (View::Integer(id), View::Integer(spot)) => {
-                Ok(Ticket { id: id as u64, spot: spot as u64 })
-            }
-            _ => Err(Fault::BadArgument),
-        }
+impl<'a> Call<'a> {
+    fn ticket(&self, position: usize) -> Result<Ticket, Fault<'a>> {
+        let (id, spot) = integer_pair(self.arg(position)).ok_or(Fault::BadArgument)?;
+        Ok(Ticket { id: id as u64, spot: spot as u64 })
     }
 
-    fn owner(&self, position: usize) -> Result<Owner, Fault> {
-        Constant::of(self.arg(position)).map(|pid| pid.0).ok_or(Fault::BadArgument)
-    }
-
-    fn caller(&self) -> Owner {
-        to_word(self.env.pid().encode(self.env).as_c_arg())
-    }
-
-    /// The tags that a load expects its value to carry. Those too large to store don't matter.
-    fn expected_tags(&mut self, position: usize) -> Result<Option<Tags<Block>>, Fault> {
-        Ok(self.tags(position)?.unwrap_or(None))
+    fn owner(&self, position: usize) -> Result<Constant, Fault<'a>> {
+        Constant::of(self.arg(position)).ok_or(Fault::BadArgument)
     }
 }
 
 /// `acquire` with no options.
 #[inline(always)]
-pub fn fetch(call: &mut Call) -> Reply {
+pub fn fetch<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let Some(key) = call.key()? else { return call.reply(atoms::unshared()) };
     match read_packed(call, instance) {
@@ -56,12 +31,13 @@ pub fn fetch(call: &mut Call) -> Reply {
 }
 
 /// Reads a key, or leases it, or names the load to wait for. Only a first try counts in the stats.
-pub fn acquire(call: &mut Call) -> Reply {
+/// The tags are those expected of the value, so any that are too large to store are ignored.
+pub fn acquire<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let (timeout, refresh_after, is_first) =
         (call.lifetime(2)?, call.lifetime(3)?, call.decode(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::unshared()) };
-    let tags = call.expected_tags(4)?;
+    let tags = call.tags(4)?.unwrap_or(None);
 
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
@@ -84,24 +60,21 @@ pub fn acquire(call: &mut Call) -> Reply {
 }
 
 #[inline(never)]
-fn lease(
-    call: &mut Call,
+fn lease<'a>(
+    call: &mut Call<'a>,
     instance: &Instance,
-    parts: &Parts,
+    parts: &PackedKey<'a>,
     timeout: Lifetime,
     tags: Option<&Tags<Block>>,
-) -> Reply {
-    let (env, cache, owner) = (call.env, &instance.cache, call.caller());
-    let is_alive = |owner| Constant(owner).is_live_process(env);
+) -> Reply<'a> {
+    let (env, cache, owner) = (call.env, &instance.cache, Constant::caller(call.env));
     loop {
-        let kept = call.scratch.key_payload(parts);
-        let terms = LoadTerms { owner, timeout, tags };
-        match call.with_key(instance, |key, _| cache.acquire(key, kept, terms, is_alive)) {
-            Acquired::Leased(Ticket { id, spot }) => {
-                return call.reply((atoms::load(), (id, spot)));
-            }
-            Acquired::Loading { ticket: Ticket { id, spot }, owner, late } => {
-                return call.reply((atoms::wait(), (id, spot), Constant(owner), late, instance.id));
+        let request = leases::Request { owner, timeout, tags, kept: call.key_payload(parts) };
+        let (acquired, loader) = call.with_key(instance, |key, _| request.acquire(env, cache, key));
+        match acquired {
+            Acquired::Leased(it) => return call.reply((atoms::load(), (it.id, it.spot))),
+            Acquired::Loading { ticket: Ticket { id, spot }, late, .. } => {
+                return call.reply((atoms::wait(), (id, spot), loader.unwrap(), late, instance.id));
             }
             Acquired::Stopped => return Err(atoms::stopped().into()),
             Acquired::Present => {}
@@ -115,26 +88,26 @@ fn lease(
 }
 
 /// Leases an old value's key to the process that will reload it.
-pub fn acquire_reload(call: &mut Call) -> Reply {
+pub fn acquire_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let (timeout, age, owner) = (call.lifetime(2)?, call.decode(3)?, call.owner(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::error()) };
-    let tags = call.expected_tags(4)?;
-    let (kept, terms) =
-        (call.scratch.key_payload(&parts), LoadTerms { owner, timeout, tags: tags.as_ref() });
-    match call.with_key(instance, |key, _| instance.cache.acquire_reload(key, kept, age, terms)) {
+    let tags = call.tags(4)?.unwrap_or(None);
+    let kept = call.key_payload(&parts);
+    let request = leases::Request { owner, timeout, tags: tags.as_ref(), kept };
+    match call.with_key(instance, |key, _| request.acquire_reload(&instance.cache, key, age)) {
         Some(Ticket { id, spot }) => call.reply((atoms::load(), (id, spot))),
         None => call.reply(atoms::error()),
     }
 }
 
-pub fn join(call: &mut Call) -> Reply {
+pub fn join<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let is_held = call.cache(Access::Local)?.cache.join(call.ticket(1)?);
     call.reply(is_held)
 }
 
 /// Stores a loaded value. It is no explicit write, so under `invalidate` it stays on this node.
-pub fn commit(call: &mut Call) -> Reply {
+pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let (ticket, load_micros) = (call.ticket(5)?, Some(call.decode(6)?));
     let key = call.key()?.ok_or(Fault::BadArgument)?;
@@ -148,15 +121,15 @@ pub fn commit(call: &mut Call) -> Reply {
     }
 }
 
-pub fn release(call: &mut Call) -> Reply {
+pub fn release<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
     let retry_after = call.decode(4).ok();
     let watched = cache.release(call.ticket(1)?, call.decode(2)?, call.decode(3)?, retry_after);
     call.reply(if watched { atoms::shared() } else { atoms::unshared() })
 }
 
-pub fn abandon_reload(call: &mut Call) -> Reply {
+pub fn abandon_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
-    cache.abandon_reload(call.ticket(1)?, call.owner(2)?, call.decode(3)?);
+    cache.abandon_reload(call.ticket(1)?, call.owner(2)?.word(), call.decode(3)?);
     call.reply(atoms::ok())
 }

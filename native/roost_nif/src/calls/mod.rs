@@ -8,3 +8,9 @@ pub mod snapshot;
 pub mod upkeep;
 pub mod watch;
 pub mod write;
+
+use rustler::{Atom, Binary, Encoder, Env, LocalPid, NifResult, Term};
+
+use crate::call::{Access, decode_lifetime, encode_bytes, encode_lifetime};
+use crate::instance::{Cluster, Handle, Instance};
+use crate::{atoms, pace, reaper, registry, vm::*};

@@ -1,41 +1,32 @@
 //! Reading one key.
 
 use roost_core::{Entry, Miss, Payload};
-use rustler::sys::ErlNifTerm;
-use rustler::{Atom, Encoder, Env, NewBinary, Term};
 
-use crate::atoms;
-use crate::block::Block;
-use crate::call::{Access, Call, Fault, Reply, encode_lifetime};
-use crate::instance::Instance;
-use crate::packing::{Rebuilding, nodes_of, unpack};
+use super::*;
 
 /// The most nodes to rebuild while a writer may be waiting for the shard.
 const NODES_UNDER_LOCK: usize = 512;
 
 /// A value on its way out of a shard. At two words, it travels in registers.
-pub enum Found {
-    Built(ErlNifTerm),
+pub enum Found<'a> {
+    Built(SlimTerm<'a>),
     /// To be rebuilt once the shard is unlocked.
     Held(Block),
 }
 
-impl Found {
+impl<'a> Found<'a> {
     #[inline(always)]
-    pub fn of(env: Env, entry: &Entry<Block>, rebuilding: Rebuilding) -> Found {
+    pub fn of(env: Env<'a>, entry: &Entry<Block>, rebuilding: Rebuilding) -> Self {
         let (value, block) = (entry.parts().1, entry.shared());
         match block.map_or(value.len() / 2, Block::nodes) {
-            nodes if nodes <= NODES_UNDER_LOCK => {
-                *rebuilding.unreported_nodes += nodes;
-                Found::Built(unpack(env, value, block, rebuilding.stack).as_c_arg())
-            }
+            nodes @ ..=NODES_UNDER_LOCK => Found::Built(rebuilding.unpack(env, entry, nodes)),
             _ => Found::Held(block.expect("only a block is that large").clone()),
         }
     }
 
     /// Ends the call with the value, in a pair behind `tag` if there is one.
     #[inline(always)]
-    pub fn reply(self, call: &mut Call, tag: Option<Atom>) -> Reply {
+    pub fn reply(self, call: &mut Call<'a>, tag: Option<Atom>) -> Reply<'a> {
         #[inline(always)]
         fn tagged(tag: Option<Atom>, value: Term) -> Term {
             tag.map_or(value, |tag| (tag, value).encode(value.get_env()))
@@ -43,19 +34,18 @@ impl Found {
         match self {
             Found::Built(term) => {
                 call.report(0);
-                // SAFETY: `of` made it in this call's environment.
-                Ok(tagged(tag, unsafe { Term::new(call.env, term) }).as_c_arg())
+                Ok(SlimTerm::of(tagged(tag, term.term(call.env))))
             }
-            Found::Held(block) => {
-                call.finish(block.nodes(), move |call| tagged(tag, call.unpack_block(&block)))
-            }
+            Found::Held(block) => call.finish(block.nodes(), move |call| {
+                tagged(tag, call.unpack_value(call.env, &Payload::Shared(block)))
+            }),
         }
     }
 }
 
 /// Reads the key that the call has packed.
 #[inline(always)]
-pub fn read_packed(call: &mut Call, instance: &Instance) -> Option<Found> {
+pub fn read_packed<'a>(call: &mut Call<'a>, instance: &Instance) -> Option<Found<'a>> {
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
     let found = cache.get(reader, cache.key(key), |entry| Found::of(env, entry, rebuilding));
@@ -74,7 +64,7 @@ pub fn after_miss(call: &mut Call, instance: &Instance, miss: Miss) {
 }
 
 #[inline(always)]
-fn read(call: &mut Call, tag: Option<Atom>, on_miss: ErlNifTerm) -> Reply {
+fn read<'a>(call: &mut Call<'a>, tag: Option<Atom>, on_miss: SlimTerm<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let Some(_kept) = call.key()? else { return Ok(on_miss) };
     read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, tag))
@@ -82,27 +72,27 @@ fn read(call: &mut Call, tag: Option<Atom>, on_miss: ErlNifTerm) -> Reply {
 
 /// Any term could be a value, so it leaves the reason for declining to `lookup`.
 #[inline(always)]
-pub fn get(call: &mut Call) -> Reply {
-    match read(call, None, call.arg(2).as_c_arg()) {
+pub fn get<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    match read(call, None, SlimTerm::of(call.arg(2))) {
         Err(Fault::Declined(_)) => call.reply(atoms::use_lookup()),
         reply => reply,
     }
 }
 
 #[inline(always)]
-pub fn lookup(call: &mut Call) -> Reply {
-    read(call, Some(atoms::ok()), atoms::error().as_c_arg())
+pub fn lookup<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    read(call, Some(atoms::ok()), SlimTerm::atom(atoms::error()))
 }
 
 /// Looks at a key without using it, and ends the call with what `ending` makes of its payload.
-fn peek_then(
-    call: &mut Call,
+fn peek_then<'a>(
+    call: &mut Call<'a>,
     access: Access,
-    ending: for<'a> fn(&mut Call<'a>, &Payload<Block>) -> Term<'a>,
-) -> Reply {
+    ending: for<'b> fn(&mut Call<'b>, &Payload<Block>) -> Term<'b>,
+) -> Reply<'a> {
     let cache = &call.cache(access)?.cache;
     let kept = call.key()?;
-    let peek = |_| cache.peek(call.reader, cache.key(&call.scratch.key), Entry::to_payload);
+    let peek = |_| cache.peek(call.reader, cache.key(call.key_bytes()), Entry::to_payload);
     match kept.as_ref().and_then(peek) {
         Some(payload) => call.finish(nodes_of(&payload), move |call| ending(call, &payload)),
         None => call.reply(atoms::error()),
@@ -113,28 +103,24 @@ pub fn ok_value<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> Term<'a> {
     (atoms::ok(), call.unpack_value(call.env, payload)).encode(call.env)
 }
 
-pub fn peek(call: &mut Call) -> Reply {
+pub fn peek<'a>(call: &mut Call<'a>) -> Reply<'a> {
     peek_then(call, Access::Read, ok_value)
 }
 
 /// As `peek`, with a term by which `put_if` can tell that the value is still the same: the block
 /// itself, or else a copy of the packed bytes.
-pub fn peek_version(call: &mut Call) -> Reply {
+pub fn peek_version<'a>(call: &mut Call<'a>) -> Reply<'a> {
     peek_then(call, Access::Write, |call, payload| {
-        let version = payload.shared().map(|block| block.encode(call.env)).unwrap_or_else(|| {
-            let mut bytes = NewBinary::new(call.env, payload.value().len());
-            bytes.copy_from_slice(payload.value());
-            bytes.into()
-        });
+        let copy = || encode_bytes(call.env, payload.value());
+        let version = payload.shared().map_or_else(copy, |block| block.encode(call.env));
         (atoms::ok(), call.unpack_value(call.env, payload), version).encode(call.env)
     })
 }
 
-pub fn ttl(call: &mut Call) -> Reply {
+pub fn ttl<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Read)?.cache;
     let kept = call.key()?;
-    match kept.as_ref().and_then(|_| cache.time_to_live(call.reader, cache.key(&call.scratch.key)))
-    {
+    match kept.as_ref().and_then(|_| cache.time_to_live(call.reader, cache.key(call.key_bytes()))) {
         Some(left) => call.reply((atoms::ok(), encode_lifetime(call.env, left))),
         None => call.reply(atoms::error()),
     }

@@ -7,12 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use roost_core::snapshot::{Error, FrameReader, FrameWriter};
-use rustler::{Binary, Encoder, Env, NewBinary, Term};
 use tempfile::NamedTempFile;
 
-use crate::atoms;
-use crate::call::{Call, Fault, Reply};
-use crate::resource::Carrier;
+use super::*;
 
 /// A file beside its target, which it replaces when finished and which is removed otherwise.
 struct Unfinished {
@@ -22,7 +19,7 @@ struct Unfinished {
 
 type OpenSnapshot = FrameReader<BufReader<File>>;
 
-fn path_of<'a>(call: &Call<'a>) -> Result<&'a Path, Fault> {
+fn path_of<'a>(call: &Call<'a>) -> Result<&'a Path, Fault<'a>> {
     Ok(Path::new(OsStr::from_bytes(call.decode::<Binary>(0)?.as_slice())))
 }
 
@@ -99,46 +96,40 @@ fn explain(env: Env, error: Error) -> Term {
     env.error_tuple(reason)
 }
 
-fn reply_with(call: &Call, result: Result<impl Encoder, impl Into<Error>>) -> Reply {
-    match result {
-        Ok(value) => call.reply(value),
-        Err(error) => call.reply(explain(call.env, error.into())),
-    }
+fn reply_with<'a>(call: &Call<'a>, result: Result<impl Encoder, impl Into<Error>>) -> Reply<'a> {
+    result.map_or_else(|error| call.reply(explain(call.env, error.into())), |it| call.reply(it))
 }
 
-pub fn create_snapshot(call: &mut Call) -> Reply {
+pub fn create_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
     reply_with(call, create(path_of(call)?).map(|file| (atoms::ok(), Carrier::wrap(file))))
 }
 
-pub fn write_frame(call: &mut Call) -> Reply {
+pub fn write_frame<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let frame: Binary = call.decode(1)?;
     let written = Carrier::with(call.arg(0), |file: &mut Unfinished| file.writer.write(&frame));
     reply_with(call, written.ok_or(Fault::BadArgument)?.map(|()| atoms::ok()))
 }
 
-pub fn finish_snapshot(call: &mut Call) -> Reply {
+pub fn finish_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let file = Carrier::take(call.arg(0)).ok_or(Fault::BadArgument)?;
     reply_with(call, finish(file).map(|()| atoms::ok()))
 }
 
-pub fn open_snapshot(call: &mut Call) -> Reply {
+pub fn open_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
     reply_with(call, open(path_of(call)?).map(|file| (atoms::ok(), Carrier::wrap(file))))
 }
 
-pub fn read_frame(call: &mut Call) -> Reply {
+pub fn read_frame<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let frame = Carrier::with(call.arg(0), OpenSnapshot::read).ok_or(Fault::BadArgument)?;
-    let encode = |frame: Option<Vec<u8>>| {
-        frame.map_or(atoms::done().encode(call.env), |frame| {
-            let mut binary = NewBinary::new(call.env, frame.len());
-            binary.copy_from_slice(&frame);
-            (atoms::ok(), Term::from(binary)).encode(call.env)
-        })
+    let encode = |frame: Option<Vec<u8>>| match frame {
+        Some(frame) => (atoms::ok(), encode_bytes(call.env, &frame)).encode(call.env),
+        None => atoms::done().encode(call.env),
     };
     reply_with(call, frame.map(encode))
 }
 
 /// Closes either kind of file now, and removes one that is unfinished.
-pub fn close_snapshot(call: &mut Call) -> Reply {
+pub fn close_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
     Carrier::take::<()>(call.arg(0));
     call.reply(atoms::ok())
 }

@@ -3,23 +3,19 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use roost_core::{Cause, Notice, Quota};
-use rustler::{Atom, Encoder, LocalPid, OwnedEnv, sys};
 
-use crate::call::{Access, Call, Reply};
-use crate::terms::Constant;
-use crate::{atoms, pace, registry};
+use super::*;
 
 const NOTICES_PER_MESSAGE: usize = 256;
 
 /// Visits every cache. It removes only what had expired by the visit before, which leaves recent
 /// expiries for a `purge` to count.
-pub fn sweep(call: &mut Call) -> Reply {
-    let is_alive = |owner| Constant(owner).is_live_process(call.env);
+pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     for instance in registry::all() {
         let cache = &instance.cache;
         let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
         cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
-        cache.collect_leases(is_alive);
+        leases::collect(call.env, cache);
         cache.sample_reads();
         if cache.has_notices() {
             instance.announce_notices(call.env);
@@ -30,23 +26,23 @@ pub fn sweep(call: &mut Call) -> Reply {
 
 /// Sends a cache's queued notices to a pid, until they weigh more than the room given; the rest,
 /// or all if there is no pid, are dropped. Gives the weight of each message.
-pub fn deliver_notices(call: &mut Call) -> Reply {
+pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (listener, room) = (call.decode::<LocalPid>(1).ok(), call.decode::<u64>(2)?);
     let mut weights = Vec::new();
     let Some(instance) = registry::by_id(call.decode(0)?) else { return call.reply(weights) };
     let (notices, mut sent) = (instance.cache.take_notices(), 0);
     for batch in notices.chunks(NOTICES_PER_MESSAGE) {
         let is_sent = listener.filter(|_| sent < room).is_some_and(|listener| {
-            OwnedEnv::new().run(|env| {
-                let Some(label) = instance.label(env) else { return false };
+            call.send(listener, |call, env| {
+                let label = instance.label(env)?;
                 let notices = batch.iter().map(|Notice { cause, payload }| {
-                    let key = call.unpack_key(env, payload.key());
-                    (name_of(*cause), key, call.unpack_value(env, payload))
+                    (
+                        name_of(*cause),
+                        call.unpack_key(env, payload),
+                        call.unpack_value(env, payload),
+                    )
                 });
-                let message = (atoms::roost(), label, notices.collect::<Vec<_>>()).encode(env);
-                let (to, message) = (listener.as_c_arg(), message.as_c_arg());
-                // SAFETY: the message belongs to `env`, which is only freed afterwards.
-                unsafe { sys::enif_send(call.env.as_c_arg(), to, env.as_c_arg(), message) != 0 }
+                Some((atoms::roost(), label, notices.collect::<Vec<_>>()).encode(env))
             })
         });
         if is_sent {
@@ -71,7 +67,7 @@ fn name_of(cause: Cause) -> Atom {
     }
 }
 
-pub fn advance_clock(call: &mut Call) -> Reply {
+pub fn advance_clock<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
     // The janitor would have done this while the time passed.
     cache.sample_reads();
@@ -79,15 +75,15 @@ pub fn advance_clock(call: &mut Call) -> Reply {
     call.reply(atoms::ok())
 }
 
-pub fn leases(call: &mut Call) -> Reply {
+pub fn leases<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let count = call.cache(Access::Local)?.cache.lease_count();
     call.reply(count)
 }
 
-pub fn panic(call: &mut Call) -> Reply {
+pub fn panic<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.cache(Access::Local)?.cache.panic_under_lock()
 }
 
-pub fn noop(call: &mut Call) -> Reply {
-    Ok(call.arg(2).as_c_arg())
+pub fn noop<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    Ok(SlimTerm::of(call.arg(2)))
 }

@@ -1,20 +1,18 @@
 //! What a cache tells of itself.
 
 use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier};
-use rustler::{Encoder, Env, NifResult, Term};
 
-use crate::atoms;
-use crate::call::{Access, Call, Reply};
+use super::*;
 
 /// The work of adding up the counters of all shards and lanes.
 const STATS_NODES: usize = 512;
 
-pub fn size(call: &mut Call) -> Reply {
+pub fn size<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let entries = call.cache(Access::Local)?.cache.used().entries;
     call.reply(entries)
 }
 
-pub fn stats(call: &mut Call) -> Reply {
+pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (cache, env) = (&call.cache(Access::Local)?.cache, call.env);
     let stats = cache.stats();
     call.report(STATS_NODES);
@@ -56,7 +54,7 @@ fn encode_bound(env: Env, bound: u64) -> Term {
     if bound == Bounds::UNLIMITED { atoms::infinity().encode(env) } else { bound.encode(env) }
 }
 
-pub fn forecast(call: &mut Call) -> Reply {
+pub fn forecast<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let forecast = call.cache(Access::Local)?.cache.forecast();
     call.report(STATS_NODES);
     match forecast {
@@ -69,14 +67,14 @@ pub fn forecast(call: &mut Call) -> Reply {
     }
 }
 
-pub fn top(call: &mut Call) -> Reply {
+pub fn top<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (cache, env) = (&call.cache(Access::Local)?.cache, call.env);
     let ranked = cache.top(call.decode(1)?).into_iter().map(|ranked| {
         let score = match ranked.score {
             Score::Count(count) => count.encode(env),
             Score::Rank(rank) => f64::from(if rank.is_finite() { rank } else { 0.0 }).encode(env),
         };
-        let key = call.unpack_key(env, ranked.payload.key());
+        let key = call.unpack_key(env, &ranked.payload);
         let mut pairs = vec![(atoms::key(), key), (atoms::score(), score)];
         pairs.extend(ranked.tier.map(|tier| match tier {
             Tier::Frequent => (atoms::tier(), atoms::frequent().encode(env)),

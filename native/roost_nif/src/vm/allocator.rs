@@ -18,7 +18,10 @@ const KEEPS: bool = !cfg!(debug_assertions);
 
 thread_local!(static SPARE: Cell<Option<(*mut u8, Layout)>> = const { Cell::new(None) });
 
-pub struct Recycling;
+struct Recycling;
+
+#[global_allocator]
+static ALLOCATOR: Recycling = Recycling;
 
 /// The layout to ask the VM for, if it is that of a small block.
 #[inline]

@@ -2,15 +2,13 @@
 //! with readers, or keep terms alive.
 
 use std::cell::Cell;
-use std::ffi::CStr;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
 
-use crate::kept::Kept;
-use crate::resource::{Kind, Resource, TypeSlot};
+use super::{Resource, kept::Kept};
 use crate::{pace, reaper};
 
 /// The VM keeps a binary up to this length on the process heap, where a copy is cheapest.
@@ -34,7 +32,7 @@ thread_local! {
 pub struct Block(ManuallyDrop<Resource<Header>>);
 
 /// The key follows it, and then the value unless that is in `extras`.
-pub struct Header {
+pub(super) struct Header {
     key_len: u32,
     trailer_len: u32,
     /// The work of rebuilding the key and the value.
@@ -65,6 +63,12 @@ impl Header {
         let is_plain = self.extras.is_none() && !self.is_lent.load(Relaxed);
         (is_plain && len <= LARGEST_REUSED).then(|| len.next_multiple_of(WORD))
     }
+
+    pub fn release(self) {
+        if let Some(extras) = self.extras.filter(|it| it.footprint() > reaper::LARGE_BYTES) {
+            reaper::drop_elsewhere(extras);
+        }
+    }
 }
 
 #[inline]
@@ -72,24 +76,14 @@ fn swap_spare(spare: Option<Resource<Header>>) -> Option<Resource<Header>> {
     SPARE.with(|slot| slot.replace(spare))
 }
 
-impl Kind for Header {
-    const NAME: &'static CStr = c"block";
-
-    fn slot() -> &'static TypeSlot {
-        static SLOT: TypeSlot = TypeSlot::new(std::ptr::null_mut());
-        &SLOT
-    }
-
-    fn destroy(self) {
-        if let Some(extras) = self.extras.filter(|it| it.footprint() > reaper::LARGE_BYTES) {
-            reaper::drop_elsewhere(extras);
-        }
-    }
-}
-
 impl Block {
     /// Takes the buffer of a large value, and copies any other.
-    pub fn new(key: &[u8], value: &mut Vec<u8>, nodes: usize, kept: Option<Box<Kept>>) -> Block {
+    pub(super) fn new(
+        key: &[u8],
+        value: &mut Vec<u8>,
+        nodes: usize,
+        kept: Option<Box<Kept>>,
+    ) -> Block {
         let large_value = (value.len() as u64 > reaper::LARGE_BYTES).then(|| std::mem::take(value));
         let has_extras = large_value.is_some() || kept.is_some();
         let header = Header {
@@ -115,7 +109,7 @@ impl Block {
 
     /// The resource, to make another reference to.
     #[inline]
-    pub fn lend(&self) -> &Resource<Header> {
+    pub(super) fn lend(&self) -> &Resource<Header> {
         // Readers of a hot key would otherwise all write to it.
         if !self.0.is_lent.load(Relaxed) {
             self.0.is_lent.store(true, Relaxed);

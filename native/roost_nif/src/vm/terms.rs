@@ -1,5 +1,6 @@
 //! The codec's view of the VM, through the documented NIF interface only.
 
+use std::marker::PhantomData;
 use std::mem::{MaybeUninit, transmute};
 use std::sync::LazyLock;
 
@@ -7,8 +8,8 @@ use roost_codec::{Build, Inspect, View};
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
-use crate::block::{Block, LONGEST_COPIED_BINARY};
-use crate::kept::Kept;
+use super::block::{Block, LONGEST_COPIED_BINARY};
+use super::kept::Kept;
 
 /// A bignum within this magnitude is small enough to serialise without being measured first.
 const MODEST_BIGNUM: f64 = 1e300;
@@ -21,19 +22,60 @@ pub fn to_word(term: ErlNifTerm) -> u64 {
 }
 
 #[inline]
-pub fn from_word(word: u64) -> ErlNifTerm {
+pub(super) fn from_word(word: u64) -> ErlNifTerm {
     // SAFETY: as above. Using the result is what needs a valid handle, and is unsafe itself.
     unsafe { transmute::<usize, ErlNifTerm>(word as usize) }
 }
 
+/// A [`Term`] in one word, so that it travels in a register. Its lifetime names its environment.
+#[derive(Clone, Copy)]
+pub struct SlimTerm<'a>(pub(super) ErlNifTerm, PhantomData<Env<'a>>);
+
+impl<'a> SlimTerm<'a> {
+    #[inline(always)]
+    pub fn of(term: Term<'a>) -> SlimTerm<'a> {
+        SlimTerm(term.as_c_arg(), PhantomData)
+    }
+
+    #[inline(always)]
+    pub fn atom(atom: rustler::Atom) -> SlimTerm<'a> {
+        SlimTerm(atom.as_c_arg(), PhantomData)
+    }
+
+    #[inline(always)]
+    pub fn term(self, env: Env<'a>) -> Term<'a> {
+        // SAFETY: no two environments share a lifetime.
+        unsafe { Term::new(env, self.0) }
+    }
+}
+
+/// rustler's own decoding of a tuple allocates.
+pub fn integer_pair(term: Term) -> Option<(i64, i64)> {
+    let mut vm = Inspector::new(term.get_env(), Role::Value, false);
+    let View::Tuple(&[first, second]) = vm.view(term.as_c_arg()) else { return None };
+    match (vm.view(first), vm.view(second)) {
+        (View::Integer(first), View::Integer(second)) => Some((first, second)),
+        _ => None,
+    }
+}
+
 /// An atom or local pid. Its handle belongs to no environment, and stays valid.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Constant(pub u64);
+pub struct Constant(pub(super) u64);
 
 impl Constant {
     pub fn of(term: Term) -> Option<Constant> {
         let is_constant = term.is_atom() || term.decode::<rustler::LocalPid>().is_ok();
         is_constant.then(|| Constant(to_word(term.as_c_arg())))
+    }
+
+    #[inline]
+    pub fn caller(env: Env) -> Constant {
+        Constant(to_word(env.pid().encode(env).as_c_arg()))
+    }
+
+    pub fn word(self) -> u64 {
+        self.0
     }
 
     pub fn is_live_process(self, env: Env) -> bool {
@@ -53,7 +95,7 @@ static HAS_ONE_ZERO: LazyLock<bool> =
     LazyLock::new(|| OwnedEnv::new().run(|env| 0f64.encode(env) == (-0f64).encode(env)));
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub(super) enum Role {
     /// Equal terms must give equal bytes.
     Key,
     Value,
@@ -61,7 +103,7 @@ pub enum Role {
 
 /// Reads the terms of one environment. All its unsafe calls rest on that: the codec passes only
 /// the root term and parts of it, and asks of each only what its view allows.
-pub struct Inspector<'a> {
+pub(super) struct Inspector<'a> {
     env: Env<'a>,
     role: Role,
     /// Whether the Erlang side has measured the parts whose size a NIF can't see.
@@ -75,11 +117,6 @@ impl<'a> Inspector<'a> {
     #[inline]
     pub fn new(env: Env<'a>, role: Role, is_measured: bool) -> Inspector<'a> {
         Inspector { env, role, is_measured, needs_measuring: false, kept: None }
-    }
-
-    #[inline]
-    fn raw(&self) -> *mut ErlNifEnv {
-        self.env.as_c_arg()
     }
 
     fn term(&self, term: ErlNifTerm) -> Term<'a> {
@@ -120,7 +157,7 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     /// does not know.
     #[inline(always)]
     fn view(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
-        let env = self.raw();
+        let env = self.env.as_c_arg();
         // SAFETY: see the type's comment. What the VM points to lives as long as the environment.
         unsafe {
             let mut integer = 0;
@@ -157,9 +194,9 @@ impl<'a> Inspect<'a> for Inspector<'a> {
 
     #[inline]
     fn cell(&self, term: ErlNifTerm) -> Option<(ErlNifTerm, ErlNifTerm)> {
-        let (mut head, mut tail) = (term, term);
+        let (env, mut head, mut tail) = (self.env.as_c_arg(), term, term);
         // SAFETY: see the type's comment.
-        let is_cell = unsafe { sys::enif_get_list_cell(self.raw(), term, &mut head, &mut tail) };
+        let is_cell = unsafe { sys::enif_get_list_cell(env, term, &mut head, &mut tail) };
         (is_cell != 0).then_some((head, tail))
     }
 
@@ -169,7 +206,7 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     }
 
     fn pairs(&self, map: ErlNifTerm, keys: &mut [ErlNifTerm], values: &mut [ErlNifTerm]) {
-        let (env, mut iterator) = (self.raw(), MaybeUninit::uninit());
+        let (env, mut iterator) = (self.env.as_c_arg(), MaybeUninit::uninit());
         let first = sys::ErlNifMapIteratorEntry::ERL_NIF_MAP_ITERATOR_HEAD;
         // SAFETY: `map` is a map, so the iterator is created; it stays in place until destroyed.
         unsafe {
@@ -210,32 +247,47 @@ unsafe fn slice_at<'a, T>(start: *const T, len: usize) -> &'a [T] {
 
 /// Makes terms in one environment. All its unsafe calls rest on two things: the codec passes only
 /// terms that this made, and handles from bytes whose payload keeps them alive.
-pub struct Builder<'a> {
+struct Builder<'a> {
     env: *mut ErlNifEnv,
     /// The block that holds the bytes being unpacked, if long binaries can point into it.
     owner: Option<&'a Block>,
 }
 
-impl<'a> Builder<'a> {
-    #[inline]
-    pub fn new(env: Env, owner: Option<&'a Block>) -> Builder<'a> {
-        Builder { env: env.as_c_arg(), owner }
-    }
+/// # Safety
+/// `bytes` must be a packed term whose kept terms are alive, and lie in `owner` if there is one.
+#[inline(always)]
+pub(super) unsafe fn unpack<'a>(
+    env: Env<'a>,
+    bytes: &[u8],
+    owner: Option<&Block>,
+    stack: &mut Vec<ErlNifTerm>,
+) -> Term<'a> {
+    let term = roost_codec::unpack(&Builder { env: env.as_c_arg(), owner }, bytes, stack);
+    // SAFETY: it was made in `env`.
+    unsafe { Term::new(env, term) }
+}
+
+/// The methods that are one call to the VM.
+macro_rules! makers {
+    ($($(#[$hint:meta])? $name:ident($($arg:ident: $type:ty),*) = $make:ident($($with:expr),*);)*) => {
+        $($(#[$hint])? fn $name(&self, $($arg: $type),*) -> ErlNifTerm {
+            // SAFETY: see the comment of `Builder`.
+            unsafe { sys::$make(self.env, $($with),*) }
+        })*
+    };
 }
 
 impl Build for Builder<'_> {
     type Term = ErlNifTerm;
 
-    #[inline]
-    fn integer(&self, value: i64) -> ErlNifTerm {
-        // SAFETY: see the type's comment.
-        unsafe { sys::enif_make_int64(self.env, value) }
-    }
-
-    #[inline]
-    fn float(&self, value: f64) -> ErlNifTerm {
-        // SAFETY: see the type's comment. It came from a term, so it is finite.
-        unsafe { sys::enif_make_double(self.env, value) }
+    makers! {
+        #[inline] integer(value: i64) = enif_make_int64(value);
+        // It came from a term, so it is finite.
+        #[inline] float(value: f64) = enif_make_double(value);
+        #[inline] tuple(items: &[ErlNifTerm]) = enif_make_tuple_from_array(items.as_ptr(), items.len() as _);
+        #[inline] list(items: &[ErlNifTerm]) = enif_make_list_from_array(items.as_ptr(), items.len() as _);
+        cell(head: ErlNifTerm, tail: ErlNifTerm) = enif_make_list_cell(head, tail);
+        kept(handle: u64) = enif_make_copy(from_word(handle));
     }
 
     #[inline]
@@ -259,23 +311,6 @@ impl Build for Builder<'_> {
     }
 
     #[inline]
-    fn tuple(&self, elements: &[ErlNifTerm]) -> ErlNifTerm {
-        // SAFETY: see the type's comment.
-        unsafe { sys::enif_make_tuple_from_array(self.env, elements.as_ptr(), elements.len() as _) }
-    }
-
-    #[inline]
-    fn list(&self, elements: &[ErlNifTerm]) -> ErlNifTerm {
-        // SAFETY: see the type's comment.
-        unsafe { sys::enif_make_list_from_array(self.env, elements.as_ptr(), elements.len() as _) }
-    }
-
-    fn cell(&self, head: ErlNifTerm, tail: ErlNifTerm) -> ErlNifTerm {
-        // SAFETY: see the type's comment.
-        unsafe { sys::enif_make_list_cell(self.env, head, tail) }
-    }
-
-    #[inline]
     fn map(&self, keys: &[ErlNifTerm], values: &[ErlNifTerm]) -> ErlNifTerm {
         let (size, mut map) = (keys.len().min(values.len()), ErlNifTerm::default());
         // SAFETY: see the type's comment.
@@ -294,10 +329,5 @@ impl Build for Builder<'_> {
         };
         assert!(read != 0, "the VM reads what it serialised");
         term
-    }
-
-    fn kept(&self, handle: u64) -> ErlNifTerm {
-        // SAFETY: see the type's comment. Copying only reads the source.
-        unsafe { sys::enif_make_copy(self.env, from_word(handle)) }
     }
 }

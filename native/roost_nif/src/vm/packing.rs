@@ -1,15 +1,17 @@
 //! A call's arguments to payloads, and payloads to its result, within the size limits.
 
+use std::marker::PhantomData;
+
 use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed};
-use roost_core::{NewEntry, Payload, Shared, Tags};
+use roost_core::{Entry, NewEntry, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
-use crate::block::{Block, LONGEST_COPIED_BINARY};
-use crate::call::{BRIEF_NODES, Call, Fault};
+use super::block::{Block, LONGEST_COPIED_BINARY};
+use super::call::{BRIEF_NODES, Call, Fault};
+use super::kept::{self, Kept};
+use super::terms::{Inspector, Role, SlimTerm, unpack};
 use crate::instance::Instance;
-use crate::kept::{self, Kept};
-use crate::terms::{Builder, Inspector, Role};
 use crate::{atoms, reaper};
 
 const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
@@ -32,40 +34,50 @@ const BYTES_PER_NODE: usize = 64;
 const NODES_PER_TAG: usize = 8;
 
 #[derive(Default)]
-pub struct Scratch {
-    pub key: Vec<u8>,
+pub(super) struct Scratch {
+    key: Vec<u8>,
     value: Vec<u8>,
     stack: Vec<ErlNifTerm>,
 }
 
 /// What rebuilding a value under a shard's lock needs of its call.
 pub struct Rebuilding<'a> {
-    pub stack: &'a mut Vec<ErlNifTerm>,
-    pub unreported_nodes: &'a mut usize,
+    stack: &'a mut Vec<ErlNifTerm>,
+    unreported_nodes: &'a mut usize,
 }
 
 /// What packing a term gave, beside its bytes.
 #[derive(Default)]
-pub struct Parts {
+struct Parts {
     packed: Packed,
     kept: Option<Box<Kept>>,
 }
+
+/// Shows that a call has packed its key, and keeps alive the terms that the bytes refer to.
+pub struct PackedKey<'a>(Parts, PhantomData<Env<'a>>);
+
+type Packing<'a> = Result<Option<Parts>, Fault<'a>>;
+type PackedTags = Result<Option<Tags<Block>>, Overrun>;
 
 /// The work of rebuilding a payload.
 pub fn nodes_of(payload: &Payload<Block>) -> usize {
     payload.shared().map_or_else(|| payload.key().len() + payload.value().len(), Block::nodes)
 }
 
+/// The core has one type for three payloads: tags have no key, and a lease's has no value.
 #[inline(always)]
-pub fn unpack<'a>(
-    env: Env<'a>,
-    bytes: &[u8],
-    owner: Option<&Block>,
-    stack: &mut Vec<ErlNifTerm>,
-) -> Term<'a> {
-    let term = roost_codec::unpack(&Builder::new(env, owner), bytes, stack);
-    // SAFETY: it was made in `env`.
-    unsafe { Term::new(env, term) }
+fn value_of<'p>((key, value): (&[u8], &'p [u8])) -> &'p [u8] {
+    assert!(!key.is_empty() && !value.is_empty(), "the payload of an entry");
+    value
+}
+
+impl Rebuilding<'_> {
+    #[inline(always)]
+    pub fn unpack<'a>(self, env: Env<'a>, entry: &Entry<Block>, nodes: usize) -> SlimTerm<'a> {
+        *self.unreported_nodes += nodes;
+        // SAFETY: only packing makes payloads, and they keep their terms alive.
+        SlimTerm::of(unsafe { unpack(env, value_of(entry.parts()), entry.shared(), self.stack) })
+    }
 }
 
 impl Scratch {
@@ -85,20 +97,26 @@ impl Scratch {
         let nodes = key.packed.nodes + self.key.len() / BYTES_PER_NODE + value.packed.nodes;
         Payload::Shared(Block::new(&self.key, &mut self.value, nodes, value.kept))
     }
-
-    /// The packed key alone, for a lease to hold.
-    #[inline]
-    pub fn key_payload(&mut self, key: &Parts) -> Payload<Block> {
-        self.value.clear();
-        self.payload(key, Parts::default())
-    }
 }
 
 impl<'a> Call<'a> {
     /// Packs the second argument into `scratch.key`. `None` if it is too large to be a key.
     #[inline(always)]
-    pub fn key(&mut self) -> Result<Option<Parts>, Fault> {
-        self.pack(1, self.arg(1), Role::Key, KEY_BYTES)
+    pub fn key(&mut self) -> Result<Option<PackedKey<'a>>, Fault<'a>> {
+        assert!(!std::mem::replace(&mut self.has_key, true), "one key for a call");
+        Ok(self.pack(1, self.arg(1), Role::Key, KEY_BYTES)?.map(|it| PackedKey(it, PhantomData)))
+    }
+
+    #[inline(always)]
+    pub fn key_bytes(&self) -> &[u8] {
+        &self.scratch.key
+    }
+
+    /// The packed key alone, for a lease to hold.
+    #[inline]
+    pub fn key_payload(&mut self, key: &PackedKey<'a>) -> Payload<Block> {
+        self.scratch.value.clear();
+        self.scratch.payload(&key.0, Parts::default())
     }
 
     /// The packed key, and the means to unpack its value.
@@ -113,8 +131,8 @@ impl<'a> Call<'a> {
     pub fn new_entry<const HAS_OPTIONS: bool>(
         &mut self,
         instance: &Instance,
-        key: &Parts,
-    ) -> Result<NewEntry<Block>, Fault> {
+        key: &PackedKey<'a>,
+    ) -> Result<NewEntry<Block>, Fault<'a>> {
         let (mut ttl, mut tags) = (None, None);
         if HAS_OPTIONS {
             ttl = if self.is(3, atoms::default()) { None } else { Some(self.lifetime(3)?) };
@@ -124,13 +142,13 @@ impl<'a> Call<'a> {
         }
         let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
         let value = self.pack(2, self.arg(2), Role::Value, most)?;
-        let payload = value.map(|value| self.scratch.payload(key, value));
+        let payload = value.map(|value| self.scratch.payload(&key.0, value));
         Ok(NewEntry { payload, ttl, tags, ..NewEntry::too_large() })
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.
     #[inline]
-    pub fn tags(&mut self, position: usize) -> Result<Result<Option<Tags<Block>>, Overrun>, Fault> {
+    pub fn tags(&mut self, position: usize) -> Result<PackedTags, Fault<'a>> {
         if self.arg(position).is_empty_list() {
             return Ok(Ok(None));
         }
@@ -140,10 +158,7 @@ impl<'a> Call<'a> {
         tags
     }
 
-    fn pack_tags(
-        &mut self,
-        position: usize,
-    ) -> Result<Result<Option<Tags<Block>>, Overrun>, Fault> {
+    fn pack_tags(&mut self, position: usize) -> Result<PackedTags, Fault<'a>> {
         let (mut bytes, mut all) = (Vec::new(), Parts::default());
         for tag in self.arg(position).into_list_iterator()? {
             let most = KEY_BYTES.saturating_sub(bytes.len());
@@ -174,13 +189,7 @@ impl<'a> Call<'a> {
 
     /// Packs `term`, which is or is in the argument at `position`. `None` if it is over `most`.
     #[inline(always)]
-    fn pack(
-        &mut self,
-        position: usize,
-        term: Term<'a>,
-        role: Role,
-        most: usize,
-    ) -> Result<Option<Parts>, Fault> {
+    fn pack(&mut self, position: usize, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
         if self.hidden_bytes.is_none() {
             let mut vm = Inspector::new(self.env, role, false);
             let packed = self.pack_within(&mut vm, term, role, BRIEF);
@@ -188,7 +197,7 @@ impl<'a> Call<'a> {
                 return Ok(Some(Parts { packed, kept: vm.kept }));
             }
         }
-        self.pack_carefully(position, term, role, most)
+        self.pack_slowly(position, term, role, most)
     }
 
     #[inline(always)]
@@ -215,14 +224,8 @@ impl<'a> Call<'a> {
 
     /// For terms that are large, or have parts that only the Erlang side can measure.
     #[inline(never)]
-    fn pack_carefully(
-        &mut self,
-        position: usize,
-        term: Term<'a>,
-        role: Role,
-        most: usize,
-    ) -> Result<Option<Parts>, Fault> {
-        let Ok(hidden) = self.hidden_in(position) else { return Ok(None) };
+    fn pack_slowly(&mut self, at: usize, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
+        let Ok(hidden) = self.hidden_in(at) else { return Ok(None) };
         let hidden_nodes = hidden.unwrap_or(0) / HIDDEN_BYTES_PER_NODE;
         self.stay_if(hidden_nodes <= BRIEF_NODES)?;
 
@@ -249,37 +252,44 @@ impl<'a> Call<'a> {
         };
         let Ok(mut packed) = packed else { return self.stay_if(false).map(|()| None) };
         if vm.needs_measuring {
-            let reason = (atoms::measure(), position, most).encode(self.env);
-            return Err(Fault::Declined(reason.as_c_arg()));
+            return Err(Fault::Declined(self.reply((atoms::measure(), at, most))?));
         }
         packed.nodes += extra_nodes + hidden_nodes;
         self.report(hidden_nodes);
         // A list of tags is charged once, as a whole.
-        let is_whole_argument = term.as_c_arg() == self.arg(position).as_c_arg();
+        let is_whole_argument = term.as_c_arg() == self.arg(at).as_c_arg();
         if let Some(kept) = vm.kept.as_mut().filter(|_| is_whole_argument) {
             kept.footprint += hidden.unwrap_or(0) as u64;
         }
         Ok(Some(Parts { packed, kept: vm.kept }))
     }
 
-    /// A key or a tag. Its binaries are copied, so that it does not keep a large value alive.
-    pub fn unpack_key<'b>(&mut self, env: Env<'b>, bytes: &[u8]) -> Term<'b> {
-        self.report(bytes.len().min(PLAIN_BYTES));
-        unpack(env, bytes, None, &mut self.scratch.stack)
+    /// Its binaries are copied, so that it does not keep a large value alive.
+    pub fn unpack_key<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
+        assert!(!payload.key().is_empty(), "a payload with a key");
+        self.report(payload.key().len().min(PLAIN_BYTES));
+        // SAFETY: only packing makes payloads, and they keep their terms alive.
+        unsafe { unpack(env, payload.key(), None, &mut self.scratch.stack) }
+    }
+
+    pub fn unpack_tags(&mut self, tags: &Tags<Block>) -> Vec<Term<'a>> {
+        assert!(tags.0.key().is_empty(), "the payload of tags");
+        let unpack = |tag: &[u8]| {
+            self.report(tag.len().min(PLAIN_BYTES));
+            // SAFETY: as above.
+            unsafe { unpack(self.env, tag, None, &mut self.scratch.stack) }
+        };
+        tags.iter().map(unpack).collect()
     }
 
     pub fn unpack_value<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
         self.report(nodes_of(payload));
-        unpack(env, payload.value(), payload.shared(), &mut self.scratch.stack)
-    }
-
-    pub fn unpack_block(&mut self, block: &Block) -> Term<'a> {
-        self.report(block.nodes());
-        unpack(self.env, block.value(), Some(block), &mut self.scratch.stack)
+        // SAFETY: as above.
+        unsafe { unpack(env, value_of(payload.parts()), payload.shared(), &mut self.scratch.stack) }
     }
 
     pub fn unpack_pair(&mut self, payload: &Payload<Block>) -> Term<'a> {
-        let key = self.unpack_key(self.env, payload.key());
+        let key = self.unpack_key(self.env, payload);
         (key, self.unpack_value(self.env, payload)).encode(self.env)
     }
 }

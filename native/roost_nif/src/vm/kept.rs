@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustler::Term;
 use rustler::sys::{self, ErlNifEnv};
 
-use crate::terms::{from_word, to_word};
+use super::terms::{from_word, to_word};
 
 /// What the VM takes for an environment and its first heap fragment.
 const ENVIRONMENT_BYTES: u64 = 3072;
@@ -57,18 +57,15 @@ fn intern_table(hash: u64) -> &'static Mutex<InternTable> {
 }
 
 impl Interned {
-    fn find(table: &InternTable, hash: u64, term: Term) -> Option<Arc<Interned>> {
-        table.range((hash, 0)..=(hash, usize::MAX)).find_map(|(_, (handle, interned))| {
-            // SAFETY: the handle is valid while its item is in the table, which is locked.
-            let is_same = unsafe { sys::enif_is_identical(from_word(*handle), term.as_c_arg()) };
-            if is_same == 0 { None } else { interned.upgrade() }
-        })
-    }
-
     fn of(term: Term) -> Arc<Interned> {
         let hash = term.hash_internal(0);
         let mut table = intern_table(hash).lock();
-        Interned::find(&table, hash, term).unwrap_or_else(|| {
+        let found = table.range((hash, 0)..=(hash, usize::MAX)).find_map(|(_, (handle, it))| {
+            // SAFETY: the handle is valid while its item is in the table, which is locked.
+            let is_same = unsafe { sys::enif_is_identical(from_word(*handle), term.as_c_arg()) };
+            if is_same == 0 { None } else { it.upgrade() }
+        });
+        found.unwrap_or_else(|| {
             let mut env = SideEnv::new();
             let interned = Arc::new(Interned { hash, handle: env.copy(term), _env: env });
             let item = (interned.handle, Arc::downgrade(&interned));

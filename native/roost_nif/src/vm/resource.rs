@@ -1,6 +1,8 @@
 //! Resource objects. rustler's own wrapper hashes a type id on every call and can't keep bytes
 //! behind the value, and both matter on the read path.
 
+#![expect(private_bounds, reason = "the kinds are a closed set")]
+
 use std::any::Any;
 use std::ffi::{CStr, c_void};
 use std::ops::Deref;
@@ -12,23 +14,46 @@ use parking_lot::Mutex;
 use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
 use rustler::{Encoder, Env, Term};
 
-pub type TypeSlot = AtomicPtr<ErlNifResourceType>;
+type TypeSlot = AtomicPtr<ErlNifResourceType>;
 
-pub trait Kind: Send + Sync + Sized + 'static {
-    const NAME: &'static CStr;
-
-    fn slot() -> &'static TypeSlot;
-
+/// Private, since a slot must hold the type that was opened for its own kind.
+trait Kind: Send + Sync + Sized + 'static {
     /// Runs on a normal scheduler once the last reference is gone.
-    fn destroy(self) {}
+    const DESTROY: fn(Self);
+    fn slot() -> &'static TypeSlot;
+}
+
+macro_rules! kinds {
+    ($($name:literal: $kind:ty => $destroy:expr,)*) => {
+        $(impl Kind for $kind {
+            const DESTROY: fn(Self) = $destroy;
+            fn slot() -> &'static TypeSlot {
+                static SLOT: TypeSlot = TypeSlot::new(ptr::null_mut());
+                &SLOT
+            }
+        })*
+
+        /// # Safety
+        /// `env` must be that of `load` or `upgrade`.
+        pub unsafe fn open_types(env: Env, flags: ErlNifResourceFlags) -> bool {
+            $(open_type::<$kind>(env, $name, flags))&&*
+        }
+    };
+}
+
+kinds! {
+    c"cache": crate::instance::Handle => crate::instance::Handle::release,
+    c"block": super::block::Header => super::block::Header::release,
+    c"marker": crate::pace::Marker => drop,
+    c"carrier": Carrier => Carrier::release,
 }
 
 /// Creates the resource type, or takes it over from the module's former code.
-pub fn open_type<T: Kind>(env: Env, flags: ErlNifResourceFlags) -> bool {
+fn open_type<T: Kind>(env: Env, name: &CStr, flags: ErlNifResourceFlags) -> bool {
     unsafe extern "C" fn destructor<T: Kind>(_: *mut ErlNifEnv, object: *mut c_void) {
         // SAFETY: `Resource::new` wrote a `T` there, and the VM calls this once.
         let value = unsafe { object.cast::<T>().read() };
-        let _ = catch_unwind(AssertUnwindSafe(|| value.destroy()));
+        let _ = catch_unwind(AssertUnwindSafe(|| T::DESTROY(value)));
     }
     let init = sys::ErlNifResourceTypeInit {
         dtor: destructor::<T> as *const _,
@@ -37,35 +62,13 @@ pub fn open_type<T: Kind>(env: Env, flags: ErlNifResourceFlags) -> bool {
         members: 1,
         dyncall: ptr::null(),
     };
+    let (env, name) = (env.as_c_arg(), name.as_ptr());
     // SAFETY: this is called from `load` or `upgrade`, and the name and `init` outlive the call.
-    let opened = unsafe {
-        sys::enif_init_resource_type(
-            env.as_c_arg(),
-            T::NAME.as_ptr(),
-            &init,
-            flags,
-            ptr::null_mut(),
-        )
-    };
+    let opened = unsafe { sys::enif_init_resource_type(env, name, &init, flags, ptr::null_mut()) };
     if !opened.is_null() {
         T::slot().store(opened.cast_mut(), Relaxed);
     }
     !opened.is_null()
-}
-
-/// # Safety
-/// `object` must be writable for the value and the trailer.
-#[inline]
-unsafe fn fill<T>(object: NonNull<T>, value: T, trailer: &[&[u8]]) {
-    // SAFETY: as the caller promises.
-    unsafe {
-        object.write(value);
-        let mut at = object.add(1).cast::<u8>();
-        for part in trailer {
-            at.copy_from_nonoverlapping(NonNull::from(*part).cast(), part.len());
-            at = at.add(part.len());
-        }
-    }
 }
 
 /// A counted reference to a resource object.
@@ -83,7 +86,7 @@ impl<T: Kind> Resource<T> {
 
     /// Stores the parts of `trailer` one after another behind the value.
     #[inline]
-    pub fn with_trailer(value: T, trailer: &[&[u8]]) -> Resource<T> {
+    pub(super) fn with_trailer(value: T, trailer: &[&[u8]]) -> Resource<T> {
         Resource::of_type(T::slot(), value, trailer)
     }
 
@@ -94,26 +97,33 @@ impl<T: Kind> Resource<T> {
         // SAFETY: the type was opened at load, and all writes are within the `size` fresh bytes.
         unsafe {
             let object = sys::enif_alloc_resource(kind.load(Relaxed), size).cast::<T>();
-            let object = NonNull::new(object).expect("memory for a resource");
-            fill(object, value, trailer);
-            Resource(object)
+            let mut resource = Resource(NonNull::new(object).expect("memory for a resource"));
+            resource.overwrite(value, trailer);
+            resource
         }
     }
 
     /// Replaces the value, which is not dropped, and the trailer.
     ///
     /// # Safety
-    /// This must be the only reference, and the new trailer no longer than the first.
+    /// This must be the only reference, and the new trailer must fit the allocation.
     #[inline]
-    pub unsafe fn overwrite(&mut self, value: T, trailer: &[&[u8]]) {
+    pub(super) unsafe fn overwrite(&mut self, value: T, trailer: &[&[u8]]) {
         // SAFETY: as the caller promises.
-        unsafe { fill(self.0, value, trailer) };
+        unsafe {
+            self.0.write(value);
+            let mut at = self.0.add(1).cast::<u8>();
+            for part in trailer {
+                at.copy_from_nonoverlapping(NonNull::from(*part).cast(), part.len());
+                at = at.add(part.len());
+            }
+        }
     }
 
     /// # Safety
     /// The trailer must be at least `len` bytes long.
     #[inline]
-    pub unsafe fn trailer(&self, len: usize) -> &[u8] {
+    pub(super) unsafe fn trailer(&self, len: usize) -> &[u8] {
         // SAFETY: `with_trailer` wrote these bytes, and they never change.
         unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), len) }
     }
@@ -132,7 +142,7 @@ impl<T: Kind> Resource<T> {
 
 impl<T> Resource<T> {
     #[inline]
-    pub fn as_ptr(&self) -> *const c_void {
+    pub(super) fn as_ptr(&self) -> *const c_void {
         self.0.as_ptr().cast()
     }
 }
@@ -189,23 +199,14 @@ impl<T: Kind> Original<T> {
 /// Any Rust value, carried from one call to a later one.
 pub struct Carrier(Mutex<Option<Box<dyn Any + Send>>>);
 
-impl Kind for Carrier {
-    const NAME: &'static CStr = c"carrier";
-
-    fn slot() -> &'static TypeSlot {
-        static SLOT: TypeSlot = TypeSlot::new(ptr::null_mut());
-        &SLOT
-    }
-
+impl Carrier {
     /// One that was never taken may hold a large result or an open file.
-    fn destroy(self) {
+    fn release(self) {
         if let Some(content) = self.0.into_inner() {
             crate::reaper::drop_elsewhere(content);
         }
     }
-}
 
-impl Carrier {
     pub fn wrap(content: impl Any + Send) -> Resource<Carrier> {
         Resource::new(Carrier(Mutex::new(Some(Box::new(content)))))
     }

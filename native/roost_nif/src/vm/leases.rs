@@ -1,0 +1,34 @@
+//! The core keeps a lease's owner as a number. Only a [`Constant`] goes in, so one comes out.
+
+use roost_core::{Acquired, Cache, Key, Lifetime, LoadTerms, Payload, Tags, Ticket};
+use rustler::Env;
+
+use super::{Block, Constant};
+
+pub struct Request<'t> {
+    pub owner: Constant,
+    pub timeout: Lifetime,
+    pub tags: Option<&'t Tags<Block>>,
+    pub kept: Payload<Block>,
+}
+
+impl Request<'_> {
+    /// Also gives the owner of the load to wait for, if there is one.
+    #[inline]
+    pub fn acquire(self, env: Env, cache: &Cache<Block>, key: Key) -> (Acquired, Option<Constant>) {
+        let terms = LoadTerms { owner: self.owner.0, timeout: self.timeout, tags: self.tags };
+        match cache.acquire(key, self.kept, terms, |owner| Constant(owner).is_live_process(env)) {
+            loading @ Acquired::Loading { owner, .. } => (loading, Some(Constant(owner))),
+            other => (other, None),
+        }
+    }
+
+    pub fn acquire_reload(self, cache: &Cache<Block>, key: Key, age: u64) -> Option<Ticket> {
+        let terms = LoadTerms { owner: self.owner.0, timeout: self.timeout, tags: self.tags };
+        cache.acquire_reload(key, self.kept, age, terms)
+    }
+}
+
+pub fn collect(env: Env, cache: &Cache<Block>) {
+    cache.collect_leases(|owner| Constant(owner).is_live_process(env));
+}

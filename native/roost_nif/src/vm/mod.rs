@@ -1,0 +1,37 @@
+//! All unsafe code but the entry point, behind an interface that checks its own preconditions.
+//!
+//! Packed bytes and lease owners hold handles of terms, which can't be validated. The core takes
+//! both untyped, so `clippy.toml` keeps the functions that let them in for this module alone.
+
+// On macOS rustler allocates before it has found the VM's functions.
+#[cfg(not(target_os = "macos"))]
+mod allocator;
+mod block;
+mod call;
+mod kept;
+pub mod leases;
+mod packing;
+mod resource;
+mod terms;
+
+use rustler::sys;
+
+pub use block::Block;
+pub use call::{Call, Fault, Reply, run};
+pub use packing::{PackedKey, Rebuilding, nodes_of};
+pub use resource::{Carrier, Original, Resource, open_types};
+pub use terms::{Constant, SlimTerm, integer_pair, to_word};
+
+pub fn scheduler_count() -> usize {
+    let mut info = std::mem::MaybeUninit::<sys::ErlNifSysInfo>::zeroed();
+    // SAFETY: all zeroes is a valid value, and the VM writes within the size given.
+    unsafe {
+        sys::enif_system_info(info.as_mut_ptr(), size_of_val(&info));
+        info.assume_init().scheduler_threads.max(1) as usize
+    }
+}
+
+pub fn is_normal_scheduler() -> bool {
+    // SAFETY: any thread may ask.
+    unsafe { sys::enif_thread_type() == sys::ERL_NIF_THR_NORMAL_SCHEDULER }
+}

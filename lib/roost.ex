@@ -33,6 +33,9 @@ defmodule Roost do
       256 MiB, or to `:infinity` when `:max_entries` is a number.
     * `:ttl` - the lifetime from the last write. Defaults to `:infinity`.
     * `:idle_ttl` - the lifetime from the last read or write. Defaults to `:infinity`.
+    * `:ttl_jitter` - a share from 0 to 1. Each lifetime is shortened by a random part of it, up
+      to that share, so that entries written together do not expire together. Defaults to 0.
+    * `:refresh_after` - the default of that option for `fetch/4` and `fetch_many/4`.
     * `:policy` - `:adaptive` (the default), `:lru`, `:lfu` or `{:two_tier, frequent, recent}`.
     * `:admit` - `:always` (the default), or `:second_miss` for `fetch/4` to store a value only
       if its key was asked for before.
@@ -187,8 +190,9 @@ defmodule Roost do
   defdelegate incr(cache, key, by \\ 1, options \\ []), to: :roost
 
   @doc """
-  Atomically stores `fun` of the key's value, or of `default`. No lock is held while `fun` runs,
-  so it may run again. The key keeps its deadline, and its tags unless others are given.
+  Atomically stores `fun` of the key's value, or of `default`. `fun` runs again if the key changes
+  meanwhile, and callers that keep meeting take turns. The key keeps its deadline, and its tags
+  unless others are given.
 
       iex> Roost.update(Roost.new(), :seen, [], &[:a | &1])
       {:ok, [:a]}
@@ -196,6 +200,26 @@ defmodule Roost do
   @spec update(cache, key, value, (value -> value), write_options) ::
           {:ok, value} | {:error, :too_large | :unavailable}
   defdelegate update(cache, key, default, fun, options \\ []), to: :roost
+
+  @doc """
+  Atomically puts, deletes or keeps a key. `fun` gets what `lookup/2` would give, and returns
+  `{:put, value}`, `{:put, value, write_options}`, `:delete` or `:keep`. A put starts a new lifetime.
+
+  `fun` may run again, as in `update/5`. The result is what it got on its last run.
+
+      iex> cache = Roost.new()
+      iex> Roost.put(cache, :lock, :mine)
+      iex> Roost.compute(cache, :lock, fn
+      ...>   {:ok, :mine} -> :delete
+      ...>   _ -> :keep
+      ...> end)
+      {:ok, :mine}
+      iex> Roost.lookup(cache, :lock)
+      :error
+  """
+  @spec compute(cache, key, :roost.computation()) ::
+          {:ok, value} | :error | {:error, :too_large | :unavailable}
+  defdelegate compute(cache, key, fun), to: :roost
 
   @doc """
   How long the key has left if nothing touches it.
@@ -300,6 +324,9 @@ defmodule Roost do
     * `:timeout` - how long to wait for another's load before giving `{:error, :timeout}`, and how
       long the caller's own load holds the key. Defaults to 15,000.
     * `:refresh_after` - a hit older than this returns at once, and starts a reload in the background.
+      A float from 0.0 to 1.0 is that share of the entry's own lifetime. Defaults to the cache's.
+    * `:detach` - with `true`, the loader runs in a supervised process. Its value is then stored
+      even if every caller has died or timed out.
 
   ## Examples
 

@@ -10,7 +10,7 @@
 -export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, resize/2]).
 -export([get/2, get/3, lookup/2, peek/2, ttl/2, get_many/2, fold/3]).
 -export([put/3, put/4, put_new/3, put_new/4, put_many/2, put_many/3, expire/3]).
--export([incr/2, incr/3, incr/4, update/4, update/5]).
+-export([incr/2, incr/3, incr/4, update/4, update/5, compute/3]).
 -export([delete/2, take/2, delete_many/2, delete_tag/2, clear/1, purge/1]).
 -export([fetch/3, fetch/4, fetch_many/3, fetch_many/4]).
 -export([push/3, push/4, pop/1, top/2]).
@@ -19,7 +19,7 @@
 
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
 -export_type([cache_options/0, bound_options/0, write_options/0, fetch_options/0]).
--export_type([loader/0, loader_result/1, batch_loader/0, ranked/0, stats/0, snapshot_error/0]).
+-export_type([loader/0, loader_result/1, batch_loader/0, computation/0, ranked/0, stats/0, snapshot_error/0]).
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
 
@@ -38,6 +38,8 @@
 -type cache_option() :: bound_option() |
                         {ttl, lifetime()} |
                         {idle_ttl, bound()} |
+                        {ttl_jitter, number()} |
+                        {refresh_after, timeout() | float()} |
                         {policy, policy()} |
                         {admit, always | second_miss} |
                         {favor, hits | bytes | load_time} |
@@ -48,13 +50,15 @@
 -type cache_options() :: options(cache_option()).
 -type bound_options() :: options(bound_option()).
 -type write_options() :: lifetime() | options(write_option()).
--type fetch_options() :: lifetime() | options(write_option() | {timeout | refresh_after, timeout()}).
+-type fetch_options() :: lifetime() | options(write_option() | {timeout, timeout()} | {refresh_after, timeout() | float()} | {detach, boolean()}).
 
 -type loader_result(Value) :: {ok, Value} | {ok, Value, write_options()} | {ignore, Value} | {error, term()}.
 -type loader() :: fun(() -> loader_result(value())) |
                   fun((key()) -> loader_result(value())) |
                   {module(), atom(), [term()]}.
 -type batch_loader() :: fun(([key()]) -> loader_result(#{key() => value()})).
+
+-type computation() :: fun(({ok, value()} | error) -> {put, value()} | {put, value(), write_options()} | delete | keep).
 
 -type ranked() :: #{key := key(), score := number(), tier => frequent | recent}.
 -type tier() :: #{entries := non_neg_integer(), max_entries := pos_integer()}.
@@ -109,7 +113,7 @@ stop_cache(Cache) -> roost_lifecycle:stop(Cache).
 %% @doc The handle of a named cache.
 -spec whereis(atom()) -> handle() | undefined.
 whereis(Name) when is_atom(Name) -> roost_nif:whereis(Name);
-whereis(Name) -> roost_error:expected("the name", "an atom", Name).
+whereis(Name) -> roost_error:bad_setting("the name", "an atom", Name).
 
 
 %% @doc A child that a cache lives as long as. Takes `name' and the options of a cache.
@@ -163,7 +167,7 @@ get_many(Cache, Keys) -> roost_backend:call(Cache, get_many, [roost_options:keys
 %% @doc Folds over every entry that is there throughout, once. Counts as no use.
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
 fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(Cache, Fun, Acc);
-fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of {Key, Value} and Acc", Fun).
+fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
 
 
 %% @equiv put(Cache, Key, Value, [])
@@ -191,7 +195,7 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 -spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
-    roost_backend:call(Cache, put_if, [Key, Value, Ttl, Tags, absent]).
+    roost_backend:call(Cache, put_new, [Key, Value, Ttl, Tags]).
 
 
 %% @equiv put_many(Cache, Pairs, [])
@@ -208,7 +212,11 @@ put_many(Cache, Pairs, Options) ->
 
 %% @doc Gives a key a new lifetime from now. It never revives an expired key.
 -spec expire(cache(), key(), lifetime()) -> ok | error | {error, unavailable}.
-expire(Cache, Key, Ttl) -> roost_backend:call(Cache, expire, [Key, roost_options:lifetime(Ttl)]).
+expire(Cache, Key, Ttl) ->
+    case roost_backend:call(Cache, expire, [Key, roost_options:lifetime(Ttl)]) of
+        extended -> ok;
+        Other -> Other
+    end.
 
 
 %% @equiv incr(Cache, Key, 1, [])
@@ -234,13 +242,20 @@ incr(_Cache, _Key, By, _Options) ->
 update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 
 
-%% @doc Atomically stores `Fun' of the value, or of `Default'. No lock is held while `Fun' runs,
-%% so it may run again. The key keeps its deadline.
+%% @doc Atomically stores `Fun' of the value, or of `Default'. `Fun' runs again if the key changes
+%% meanwhile, and callers that keep meeting take turns. The key keeps its deadline.
 -spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
     roost_backend:call(Cache, update, [Key, Default, Fun, roost_options:write(Options)]);
 update(_Cache, _Key, _Default, Fun, _Options) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
+
+
+%% @doc Atomically puts, deletes or keeps a key, as `Fun' decides from what {@link lookup/2} would give.
+%% `Fun' may run again, as in {@link update/5}. Gives what it got on its last run.
+-spec compute(cache(), key(), computation()) -> {ok, value()} | error | {error, too_large | unavailable}.
+compute(Cache, Key, Fun) when is_function(Fun, 1) -> roost_backend:call(Cache, compute, [Key, Fun]);
+compute(_Cache, _Key, Fun) -> roost_error:expected("the function", "a fun of one argument", Fun).
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
@@ -290,7 +305,7 @@ fetch(Cache, Key, Loader) ->
 fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
     roost_backend:call(Cache, fetch, [Key, roost_options:fetch(Options, #request{cache = Cache, loader = Loader})]);
 fetch(_Cache, _Key, Loader, _Options) ->
-    roost_error:expected("the loader", "a fun of no argument, a fun of the key, or {Module, Function, Args}", Loader).
+    roost_error:expected("the loader", "a fun of no argument, a fun of the key, or `{Module, Function, Args}`", Loader).
 
 
 %% @equiv fetch_many(Cache, Keys, Loader, [])
@@ -327,7 +342,7 @@ pop(Cache) -> roost_backend:call(Cache, pop, []).
 %% @doc The most valued keys, best first. It looks at every entry.
 -spec top(cache(), non_neg_integer()) -> [ranked()].
 top(Cache, Count) when is_integer(Count), Count >= 0 -> roost_backend:call(Cache, top, [min(Count, 1 bsl 32 - 1)]);
-top(_Cache, Count) -> roost_error:expected("the count", "a non-negative integer", Count).
+top(_Cache, Count) -> roost_error:bad_setting("the count", "a non-negative integer", Count).
 
 
 %% @doc The number of entries, with those that have expired but not yet left.

@@ -9,8 +9,10 @@
           loader :: roost:loader(),
           ttl = default :: roost_nif:ttl(),
           tags = [] :: [term()],
-          timeout = 15000 :: timeout(),
-          refresh_after = infinity :: timeout(),
+          %% `none' only while a detached fetch looks at its keys, and takes no lease.
+          timeout = 15000 :: timeout() | none,
+          refresh_after = default :: roost_nif:refresh_after(),
+          detach = false :: boolean(),
           %% Where the keys are leased: a module with the functions of roost_leases, and its state.
           leases = roost_leases :: module(),
           state :: term()

@@ -136,7 +136,7 @@ load({fetch, Module, Function, Args, Check, Apply}) ->
 is_due(Cleanup) when is_boolean(Cleanup) -> Cleanup;
 is_due(0) -> false;
 is_due(Odds) when is_integer(Odds), Odds > 0 -> rand:uniform(Odds) =:= 1;
-is_due(Other) -> roost_error:expected("the cleanup", "true, false or a non-negative integer", Other).
+is_due(Other) -> roost_error:bad_setting("the cleanup", "true, false or a non-negative integer", Other).
 
 
 clean_up(Cache, true) -> _ = roost:purge(Cache), ok;

@@ -12,7 +12,7 @@
 -type write() :: {roost_nif:ttl(), Tags :: [term()]}.
 
 -define(CACHE_OPTIONS,
-        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster]).
+        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter]).
 -define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
 -define(MOST_TAGS,          1024).
 -define(MOST_HISTORY,       (1 bsl 32)).
@@ -36,7 +36,7 @@ cache(Options) ->
 named_cache(Name, Options) when is_atom(Name) ->
     configure((parse(Options, ?CACHE_OPTIONS))#{name => Name});
 named_cache(Name, _Options) ->
-    roost_error:expected("the name", "an atom", Name).
+    roost_error:bad_setting("the name", "an atom", Name).
 
 
 -spec supervised_cache(term()) -> config().
@@ -69,20 +69,23 @@ write(Options) ->
 -spec fetch(term(), #request{}) -> #request{}.
 fetch(Ttl, Request) when is_integer(Ttl); Ttl =:= infinity ->
     Request#request{ttl = lifetime(Ttl)};
+fetch([{ttl, Ttl}], Request) ->
+    Request#request{ttl = check(ttl, Ttl)};
 fetch(Options, Request) ->
-    fold(fun set_fetch_option/3, Request, Options, [ttl, tags, timeout, refresh_after]).
+    fold(fun set_fetch_option/3, Request, Options, [ttl, tags, timeout, refresh_after, detach]).
 
 
 set_fetch_option(ttl, Ttl, Request) -> Request#request{ttl = Ttl};
 set_fetch_option(tags, Tags, Request) -> Request#request{tags = Tags};
 set_fetch_option(timeout, Timeout, Request) -> Request#request{timeout = Timeout};
-set_fetch_option(refresh_after, Age, Request) -> Request#request{refresh_after = Age}.
+set_fetch_option(refresh_after, Age, Request) -> Request#request{refresh_after = Age};
+set_fetch_option(detach, IsDetached, Request) -> Request#request{detach = IsDetached}.
 
 
 -spec lifetime(term()) -> timeout().
 lifetime(infinity) -> infinity;
 lifetime(Ttl) when is_integer(Ttl) -> max(0, min(Ttl, ?HUGE));
-lifetime(Other) -> roost_error:expected("the ttl", expectation(ttl), Other).
+lifetime(Other) -> roost_error:bad_setting("the ttl", expectation(ttl), Other).
 
 
 %% Checks the whole list first, so that a call that raises has changed nothing.
@@ -93,12 +96,12 @@ keys(Other) -> roost_error:expected("the keys", "a proper list", Other).
 
 -spec pairs(term()) -> [{roost:key(), roost:value()}].
 pairs(Pairs) when is_map(Pairs) -> maps:to_list(Pairs);
-pairs(Pairs) when ?IS_PROPER_LIST(Pairs) -> lists:foreach(fun check_pair/1, Pairs), Pairs;
-pairs(Other) -> roost_error:expected("the pairs", "a proper list of {Key, Value}, or a map", Other).
+pairs(Pairs) when ?IS_PROPER_LIST(Pairs) -> _ = lists:foldl(fun check_pair/2, 1, Pairs), Pairs;
+pairs(Other) -> roost_error:expected("the pairs", "a proper list of `{Key, Value}`, or a map", Other).
 
 
-check_pair({_Key, _Value}) -> ok;
-check_pair(Other) -> roost_error:expected("each pair", "{Key, Value}", Other).
+check_pair({_Key, _Value}, Index) -> Index + 1;
+check_pair(Other, Index) -> roost_error:expected(["element ", integer_to_list(Index), " of the pairs"], "`{Key, Value}`", Other).
 
 
 parse(Options, Valid) ->
@@ -112,7 +115,7 @@ fold(_Set, Acc, [], _Valid) ->
     Acc;
 fold(Set, Acc, [{Name, Value} | Rest], Valid) ->
     lists:member(Name, Valid) orelse
-    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [roost_error:show(Name), names(Valid)]),
+    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [if is_atom(Name) -> roost_shape:of_setting(Name); true -> roost_shape:of_data(Name) end, names(Valid)]),
     Set(Name, check(Name, Value), fold(Set, Acc, Rest, Valid));
 fold(_Set, _Acc, Other, Valid) ->
     roost_error:expected("the options", ["a map or a list of pairs with keys from: ", names(Valid)], Other).
@@ -130,6 +133,9 @@ check(Name, N) when ?IS_POSITIVE(N), (Name =:= max_entries orelse Name =:= max_b
 check(ttl, Ttl) when is_integer(Ttl); Ttl =:= infinity -> lifetime(Ttl);
 check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
 check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after) -> min(N, ?HUGE);
+check(refresh_after, Share) when is_float(Share), Share >= 0, Share =< 1 -> Share;
+check(ttl_jitter, Share) when is_number(Share), Share >= 0, Share =< 1 -> float(Share);
+check(detach, Flag) when is_boolean(Flag) -> Flag;
 check(tags, Tags) when length(Tags) =< ?MOST_TAGS -> Tags;
 check(history, N) when is_integer(N), N >= 0, N =< ?MOST_HISTORY -> N;
 check(policy, Policy) when Policy =:= adaptive; Policy =:= lru; Policy =:= lfu -> Policy;
@@ -140,19 +146,23 @@ check(favor, Favor) when Favor =:= hits; Favor =:= bytes; Favor =:= load_time ->
 check(cluster, Mode) when Mode =:= none; Mode =:= invalidate; Mode =:= partition -> Mode;
 check(notify, Listener) when is_atom(Listener); is_pid(Listener), node(Listener) =:= node() -> Listener;
 check(name, Name) when is_atom(Name) -> Name;
-check(Name, Value) -> roost_error:expected(["option ", atom_to_list(Name)], expectation(Name), Value).
+check(tags, Other) -> roost_error:expected("option tags", expectation(tags), Other);
+check(Name, Value) -> roost_error:bad_setting(["option ", atom_to_list(Name)], expectation(Name), Value).
 
 
-expectation(Name) when Name =:= max_entries; Name =:= max_bytes -> "a positive integer or infinity";
-expectation(ttl) -> "an integer of milliseconds or infinity";
-expectation(idle_ttl) -> "a positive integer of milliseconds or infinity";
-expectation(Name) when Name =:= timeout; Name =:= refresh_after -> "a non-negative integer of milliseconds or infinity";
+expectation(Name) when Name =:= max_entries; Name =:= max_bytes -> "a positive integer or `infinity`";
+expectation(ttl) -> "an integer of milliseconds or `infinity`";
+expectation(idle_ttl) -> "a positive integer of milliseconds or `infinity`";
+expectation(timeout) -> "a non-negative integer of milliseconds or `infinity`";
+expectation(refresh_after) -> "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
+expectation(ttl_jitter) -> "a number from 0 to 1";
+expectation(detach) -> "true or false";
 expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
 expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
-expectation(policy) -> "adaptive, lru, lfu or {two_tier, Frequent, Recent} with two positive sizes";
-expectation(admit) -> "always or second_miss";
-expectation(favor) -> "hits, bytes or load_time";
-expectation(cluster) -> "none, invalidate or partition";
+expectation(policy) -> "`adaptive`, `lru`, `lfu` or `{two_tier, Frequent, Recent}` with two positive sizes";
+expectation(admit) -> "`always` or `second_miss`";
+expectation(favor) -> "`hits`, `bytes` or `load_time`";
+expectation(cluster) -> "`none`, `invalidate` or `partition`";
 expectation(notify) -> "a pid on this node or a registered name";
 expectation(name) -> "an atom".
 
@@ -167,6 +177,8 @@ configure(Given) ->
                  policy => Policy,
                  admit => always,
                  favor => hits,
+                 refresh_after => infinity,
+                 ttl_jitter => 0.0,
                  cluster => none
                 },
     IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined]);
@@ -188,11 +200,11 @@ default_max_bytes(_Given) -> ?DEFAULT_MAX_BYTES.
 
 
 check_bounds(#{policy := {two_tier, Frequent, Recent}, max_entries := Entries}) when Entries =/= Frequent + Recent ->
-    roost_error:misuse("max_entries ~w contradicts policy {two_tier, ~w, ~w}, which holds ~w entries",
-                       [Entries, Frequent, Recent, Frequent + Recent]);
+    roost_error:misuse("max_entries ~ts contradicts policy ~ts, which holds ~w entries",
+                       [roost_shape:of_setting(Entries), roost_shape:of_setting({two_tier, Frequent, Recent}), Frequent + Recent]);
 check_bounds(#{history := Keys, max_bytes := Bytes}) when is_integer(Bytes) ->
     require(Keys * ?HISTORY_SLOT_BYTES =< Bytes div 2,
-            "history ~w contradicts max_bytes ~w: at ~w bytes a key it would take over half of them",
+            "history ~ts contradicts max_bytes ~ts: at ~ts bytes a key it would take over half of them",
             [Keys, Bytes, ?HISTORY_SLOT_BYTES]);
 check_bounds(_Config) ->
     ok.
@@ -200,24 +212,24 @@ check_bounds(_Config) ->
 
 check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
     require(Policy =:= adaptive orelse Favor =:= hits,
-            "favor ~w contradicts policy ~w: only the adaptive policy can favor anything",
+            "favor ~ts contradicts policy ~ts: only the adaptive policy can favor anything",
             [Favor, Policy]),
     require(Policy =:= adaptive orelse Admit =:= second_miss orelse not is_map_key(history, Config),
-            "history contradicts policy ~w: only the adaptive policy and admit second_miss use one",
+            "history contradicts policy ~ts: only the adaptive policy and admit `second_miss` use one",
             [Policy]),
     require(Admit =:= always orelse maps:get(history, Config, default) =/= 0,
-            "admit second_miss contradicts history 0: no key would ever be seen again",
+            "admit `second_miss` contradicts history 0: no key would ever be seen again",
             []).
 
 
 check_cluster(#{cluster := none}) ->
     ok;
 check_cluster(#{cluster := Mode} = Config) ->
-    require(lists:member({monitor_scope, 1}, pg:module_info(exports)), "cluster ~w needs OTP 25.1 or later", [Mode]),
+    require(lists:member({monitor_scope, 1}, pg:module_info(exports)), "cluster ~ts needs OTP 25.1 or later", [Mode]),
     require(is_map_key(name, Config),
-            "cluster ~w needs a name for the nodes to find each other by; use start_cache in place of new",
+            "cluster ~ts needs a name for the nodes to find each other by; use start_cache in place of new",
             [Mode]).
 
 
 require(true, _Format, _Args) -> ok;
-require(false, Format, Args) -> roost_error:misuse(Format, Args).
+require(false, Format, Args) -> roost_error:misuse(Format, [ roost_shape:of_setting(Arg) || Arg <- Args ]).

@@ -4,19 +4,41 @@
 -module(roost_telemetry).
 -behaviour(gen_server).
 
--export([watches_loads/0, load/3, start_link/0]).
+-export([watches_loads/0, load/3, abandon/2, label/1, start_link/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export_type([span/0]).
+
+-opaque span() :: {Metadata :: map(), Started :: integer()}.
 
 
 %% Runs a load inside the span `[roost, load]'.
 -spec load(roost_nif:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome when Outcome :: roost_loader:outcome().
 load(Cache, {Name, Subject}, Load) ->
-    Metadata = #{cache => label(Cache), Name => Subject},
+    Supervisor = roost_worker:supervisor(),
+    %% A supervisor may have to end the span, and so needs the context that the library would make up.
+    Metadata = maps:from_list([{cache, label(Cache)}, {Name, Subject} | [ {telemetry_span_context, make_ref()} || is_pid(Supervisor) ]]),
     Spanned = fun() -> Outcome = Load(), {Outcome, Metadata#{result => result(Outcome)}} end,
-    telemetry:span([roost, load], Metadata, Spanned).
+    _ = is_pid(Supervisor) andalso (Supervisor ! {span, self(), {Metadata, erlang:monotonic_time()}}),
+    try
+        telemetry:span([roost, load], Metadata, Spanned)
+    after
+        is_pid(Supervisor) andalso (Supervisor ! {span, self(), ended})
+    end.
+
+
+%% Ends the spans of a worker that died. Handlers are users' code, so they get a process of their own.
+-spec abandon([span()], Reason :: term()) -> ok.
+abandon(Spans, Reason) ->
+    End = fun({Metadata, Started}) ->
+                  Now = erlang:monotonic_time(),
+                  telemetry:execute([roost, load, exception], #{duration => Now - Started, monotonic_time => Now}, Metadata#{kind => exit, reason => Reason, stacktrace => []})
+          end,
+    _ = Spans =/= [] andalso spawn(lists, foreach, [End, Spans]),
+    ok.
 
 
 %% A named cache goes by its name, as in its stats, however the caller reached it.
+-spec label(roost_nif:cache()) -> roost_nif:cache().
 label(Name) when is_atom(Name) ->
     Name;
 label(Handle) ->

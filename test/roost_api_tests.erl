@@ -68,10 +68,10 @@ the_shell_explains_misuse() ->
     Cases = [{fun() -> roost:get('鳥', a) end,
               "no cache is named '鳥'; start it with start_cache or in a supervision tree"},
              {fun() -> roost:put(roost:new(), a, 1, [{tll, 5}]) end, "unknown option tll; valid options are: ttl, tags"},
-             {fun() -> roost:new([{ttl, "~p ~n"}]) end,
-              "expected option ttl to be an integer of milliseconds or infinity, got: \"~p ~n\""},
+             {fun() -> roost:new([{ttl, '~p `~n`'}]) end,
+              "expected option ttl to be an integer of milliseconds or infinity, got: '~p `~n`'"},
              {fun() -> roost:resize(roost:new(), [max_entries]) end,
-              "expected the options to be a map or a list of pairs with keys from: max_entries, max_bytes, got: [max_entries]"}],
+              "expected the options to be a map or a list of pairs with keys from: max_entries, max_bytes, got: a list of 1 element"}],
     [ ?assertEqual({badarg, "exception error: bad argument", Explanation}, in_the_shell(Call)) || {Call, Explanation} <- Cases ].
 
 

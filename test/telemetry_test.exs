@@ -50,6 +50,16 @@ defmodule Roost.TelemetryTest do
     end
   end
 
+  test "the span of a reload that is cut off ends" do
+    with_telemetry(fn ->
+      cache = tap(fill(frozen_cache(), [:key]), &advance(&1, 2))
+      Roost.fetch(cache, :key, paused_loader(), refresh_after: 1, timeout: 200)
+      assert_receive {[:roost, :load, :start], _, %{telemetry_span_context: context}}
+      assert_receive {[:roost, :load, :exception], %{duration: _}, ending}
+      assert %{key: :key, kind: :exit, reason: :killed, telemetry_span_context: ^context} = ending
+    end)
+  end
+
   test "each load is one span that says how it ended, and hits and waiters emit nothing" do
     with_telemetry(fn ->
       {:ok, _} = Roost.start_cache(:watched)

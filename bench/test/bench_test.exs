@@ -14,6 +14,7 @@ defmodule RoostBenchTest do
         {Topic.Mixed, "mixed_mean", "speedup"},
         {Topic.Put, "put", "speedup"},
         {Topic.Fetch, "fetch_hit", "fetch / lookup"},
+        {Topic.SlowSource, "slow_source", "loads"},
         {Topic.HotKey, "hot_key", "scaling"},
         {Topic.LargeBinary, "large_binary", "speedup"},
         {Topic.Latency, "latency", "p99.9"},

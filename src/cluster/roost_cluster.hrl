@@ -1,11 +1,11 @@
 %% Every message between nodes carries this. Raise it when one changes its form or its meaning,
 %% or when keys are placed differently.
--define(PROTOCOL, 1).
+-define(PROTOCOL, 2).
 
 %% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}', in every version.
 -define(SCOPE, roost_cluster_scope).
 
--define(IS_READ(Function), (Function =:= lookup orelse Function =:= peek orelse Function =:= ttl)).
+-define(IS_READ(Function), (Function =:= lookup orelse Function =:= peek orelse Function =:= ttl orelse Function =:= peek_version orelse Function =:= take_turn orelse Function =:= end_turn)).
 
 %% What a relay tells the callers on its node about one cache.
 -record(view, {
@@ -14,6 +14,8 @@
           mode :: roost_cluster:mode(),
           %% The entries on this node.
           store :: roost_store:store(),
+          %% Whether the cache has a `refresh_after' of its own.
+          refreshes :: boolean(),
           relay :: pid(),
           outbox :: roost_cluster_outbox:outbox(),
           peers = #{} :: #{node() => {pid(), roost_cluster_peer:status()}},

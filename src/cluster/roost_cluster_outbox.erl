@@ -40,12 +40,13 @@ new() ->
 
 %% What a NIF's write, with its arguments after the cache and its result, makes stale elsewhere.
 -spec effect(atom(), [term()], term()) -> effect().
-effect(peek_version, _Args, _Result) -> none;
+effect(Function, _Args, _Result) when ?IS_READ(Function) -> none;
+effect(expire, _Args, extended) -> none;
 effect(clear, [], _Result) -> all;
 effect(delete_tag, [Tag], _Result) -> if_storable(tag, Tag);
 effect(pop, [], {ok, {Key, _Value}}) -> {key, Key};
 effect(pop, [], error) -> none;
-effect(_Function, _Args, {error, Refusal}) when Refusal =:= exists; Refusal =:= changed -> none;
+effect(_Function, _Args, {error, Refusal}) when Refusal =:= exists; Refusal =:= changed; Refusal =:= busy -> none;
 effect(_Function, [Key | _], _Result) -> if_storable(key, Key).
 
 

@@ -83,10 +83,10 @@ init(Handle) ->
     end.
 
 
-start(Handle, #{id := Id, name := Name, cluster := Mode}) ->
+start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}) ->
     process_flag(trap_exit, true),
     Store = roost_store:here(Handle),
-    View = #view{id = Id, name = Name, mode = Mode, store = Store, relay = self(), outbox = roost_cluster_outbox:new()},
+    View = #view{id = Id, name = Name, mode = Mode, store = Store, refreshes = Refreshes, relay = self(), outbox = roost_cluster_outbox:new()},
     History = case note_start(Name, Id) of
                   first -> roost_cluster_outbox:empty();
                   again -> all

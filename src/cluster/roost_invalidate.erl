@@ -15,6 +15,6 @@ call(View, Function, Args) -> roost_local:in_steps(fun(Step, StepArgs) -> step(V
 
 
 step(#view{store = Store} = View, Function, Args) ->
-    Result = roost_store:call(Function, [Store | Args]),
+    Result = roost_local:call(Store, Function, Args),
     roost_cluster_outbox:post(View, everyone, roost_cluster_outbox:effect(Function, Args, Result)),
     Result.

@@ -38,7 +38,7 @@ call(View, put_many, [Pairs, Ttl, Tags]) ->
     end;
 call(View, delete_many, [Keys]) ->
     worst(run(View, [ {delete, [Key]} || Key <- Keys ]));
-call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= restore ->
+call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= compute; Function =:= restore ->
     %% These run here: the owner has neither the function's code nor the file.
     roost_local:in_steps(fun(Step, StepArgs) -> step(roost_cluster_view:of_cache(Id, Store), Step, StepArgs) end, Function, Args);
 call(#view{store = Store} = View, pop, []) ->
@@ -57,14 +57,9 @@ call(View, Function, Args) ->
     end.
 
 
-%% A version means something only on its own node, so the value itself stands for it.
-step(View, peek_version, [Key]) ->
-    case run_one(View, {peek, [Key]}) of
-        {ok, Value} -> {ok, Value, {value, Value}};
-        Other -> Other
-    end;
-step(View, put_if, [Key, New, Ttl, Tags, {value, Old}]) ->
-    run_one(View, {replace, [Key, New, Ttl, Tags, Old]});
+%% The owner has to answer in time, so a long wait for a turn is made of several.
+step(View, take_turn, [Key, Pid, Limit, infinity]) ->
+    run_one(View, {take_turn, [Key, Pid, Limit, roost_cluster_task:timeout() div 2]});
 step(View, Function, Args) ->
     run_one(View, {Function, Args}).
 

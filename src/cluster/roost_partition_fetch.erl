@@ -16,8 +16,8 @@
 
 %% A hit on this node needs no agent.
 -spec fetch(#view{}, roost:key(), #request{}) -> {ok, roost:value()} | {error, term()}.
-fetch(View, Key, #request{refresh_after = Age} = Request) ->
-    case Age =:= infinity andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, [Key]}) of
+fetch(#view{refreshes = Refreshes} = View, Key, #request{refresh_after = Age} = Request) ->
+    case (Age =:= infinity orelse Age =:= default andalso not Refreshes) andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, [Key]}) of
         {ok, _Value} = Hit -> Hit;
         error -> roost_fetch_loop:run([Key], again, Request#request{leases = ?MODULE, state = #state{view = View}});
         _Elsewhere -> fetch_many(View, [Key], Request)
@@ -73,7 +73,7 @@ start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age
               reply_to => Alias
              },
     Address = roost_cluster_remote:address(View),
-    Ask = fun() -> roost_cluster_remote:call(Node, Address, {lease, Order#{courier => self()}}, infinity) end,
+    Ask = fun() -> roost_cluster_remote:call(Node, Address, {lease, Order#{task => self()}}, infinity) end,
     {roost_cluster_task:start(Ask), Alias}.
 
 

@@ -14,12 +14,12 @@
 -type order() :: #{
                    keys := [roost:key()],
                    attempt := roost_leases:attempt(),
-                   timeout := timeout(),
-                   refresh_after := timeout(),
+                   timeout := timeout() | none,
+                   refresh_after := roost_nif:refresh_after(),
                    tags := [term()],
                    caller := pid(),
                    %% The caller gives up on the request by ending this process.
-                   courier := pid(),
+                   task := pid(),
                    reply_to := reference()
                   }.
 -type acquired() :: roost_nif:acquired() | moved | not_due.
@@ -31,7 +31,7 @@
 %% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
 -spec serve(#view{}, order()) -> [acquired()] | settled | abandoned.
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
-    #{timeout := Timeout, refresh_after := Age, tags := Tags, courier := Task, reply_to := Alias} = Order,
+    #{timeout := Timeout, refresh_after := Age, tags := Tags, task := Task, reply_to := Alias} = Order,
     Request = #request{cache = Store, loader = fun() -> {error, elsewhere} end, timeout = Timeout, refresh_after = Age, tags = Tags},
     Acquired = [ acquire(View, Key, Attempt, Request) || Key <- Keys ],
     case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of

@@ -31,16 +31,22 @@ written(View, Key, Result) ->
     end.
 
 
-%% Besides the calls of roost_local: `replace', which writes if the key still has a given value; and
-%% `too_large', which stands for a write that could not be sent.
+%% Besides the calls of roost_local there is `too_large', which stands for a write that could not be
+%% sent. A version means something only in its own VM, so it travels with the node's name.
 -spec perform(roost_store:store(), atom(), [term()]) -> term().
-perform(Store, replace, [Key, New, Ttl, Tags, Old]) ->
-    case roost_store:call(peek_version, [Store, Key]) of
-        {ok, Old, Version} -> roost_store:call(put_if, [Store, Key, New, Ttl, Tags, Version]);
+perform(Store, peek_version, Args) ->
+    case roost_local:call(Store, peek_version, Args) of
+        {ok, Value, Version} -> {ok, Value, {node(), erlang:system_info(creation), Version}};
+        Other -> Other
+    end;
+perform(Store, swap, [Key, Value, Ttl, Tags, {Node, Creation, Version} | Rest]) ->
+    case {node(), erlang:system_info(creation)} of
+        {Node, Creation} -> roost_local:call(Store, swap, [Key, Value, Ttl, Tags, Version | Rest]);
         _ -> {error, changed}
     end;
 perform(Store, too_large, [Key, Function]) ->
-    Function =:= put_if orelse roost_store:call(delete, [Store, Key]),
+    Function =:= put_new orelse roost_store:call(delete, [Store, Key]),
+    roost_store:call(count, [Store, too_large, 1]),
     {error, too_large};
 perform(Store, Function, Args) ->
     roost_local:call(Store, Function, Args).

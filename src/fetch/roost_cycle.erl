@@ -5,29 +5,64 @@
 %% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
 -module(roost_cycle).
 
--export([enter/1, leave/1, is_any_own/1, unless_cyclic/2, hold_for/2, awaited_by/2]).
+-export([enter/1, leave/1, is_any_own/1, unless_cyclic/2, while_awaiting/2, hold_for/2, awaited_by/2]).
 
--export_type([held/0, awaited/0]).
+-export_type([held/0, holds/0, awaited/0]).
 
 -define(HOLDS,  '$roost_holds').
 -define(AWAITS, '$roost_awaits').
 
+%% Others copy the dictionary to read it, so a larger batch goes in a table.
+-define(MOST_IN_DICTIONARY, 64).
+
 -type held() :: [{roost_nif:ticket(), roost:key()}].
+%% The usual single lease; or any number, by the hash of their keys.
+-opaque holds() :: {one, roost_nif:ticket(), roost:key()} | {#{integer() => held()}, [ets:table()]} | undefined.
 %% A lease and its holder, with a module whose awaited_by/2 can tell what that waits for in turn.
 -type awaited() :: {module(), pid(), roost_nif:ticket()}.
 
 
 %% Gives what to pass to leave/1.
--spec enter(held()) -> [held()].
+-spec enter(held()) -> holds().
 enter(Held) ->
-    Outer = holds(),
-    put(?HOLDS, [Held | Outer]),
-    Outer.
+    put(?HOLDS, add(Held, get(?HOLDS))).
 
 
--spec leave([held()]) -> ok.
-leave([]) -> erase(?HOLDS), ok;
-leave(Outer) -> put(?HOLDS, Outer), ok.
+add([{Ticket, Key}], undefined) ->
+    {one, Ticket, Key};
+add(Held, undefined) ->
+    add(Held, {#{}, []});
+add(Held, {one, Ticket, Key}) ->
+    add(Held, add([{Ticket, Key}], {#{}, []}));
+add(Held, {ByHash, Tables}) when length(Held) > ?MOST_IN_DICTIONARY ->
+    Table = ets:new(?MODULE, [duplicate_bag]),
+    ets:insert(Table, [ {Hash, Lease} || {{_Id, Hash}, _Key} = Lease <- Held ]),
+    {ByHash, [Table | Tables]};
+add(Held, {ByHash, Tables}) ->
+    {lists:foldl(fun({{_Id, Hash}, _Key} = Lease, More) -> More#{Hash => [Lease | maps:get(Hash, More, [])]} end, ByHash, Held), Tables}.
+
+
+-spec leave(holds()) -> ok.
+leave(Outer) ->
+    Inner = case Outer of undefined -> erase(?HOLDS); _ -> put(?HOLDS, Outer) end,
+    tables(Inner) =:= tables(Outer) orelse Inner =:= undefined orelse ets:delete(hd(tables(Inner))),
+    ok.
+
+
+tables({_ByHash, Tables}) -> Tables;
+tables(_Holds) -> [].
+
+
+with_hash(Hash, {one, {_Id, Hash} = Ticket, Key}) ->
+    [{Ticket, Key}];
+with_hash(Hash, {ByHash, Tables}) ->
+    try
+        maps:get(Hash, ByHash, []) ++ [ Lease || Table <- Tables, {_Hash, Lease} <- ets:lookup(Table, Hash) ]
+    catch
+        error:badarg -> []
+    end;
+with_hash(_Hash, _Holds) ->
+    [].
 
 
 %% For a process that holds leases while another loads, and so waits for that one.
@@ -38,23 +73,13 @@ hold_for(Loader, Held) ->
     ok.
 
 
-holds() ->
-    case get(?HOLDS) of
-        undefined -> [];
-        Holds -> Holds
-    end.
-
-
 %% Whether this process is already loading a key that it was just given a new lease for, as
 %% happens when its first lease was cancelled or timed out. A key's hash differs between caches.
 -spec is_any_own(held()) -> boolean().
 is_any_own(Leases) ->
-    case holds() of
-        [] ->
-            false;
-        Holds ->
-            New = maps:from_list([ {{Hash, Key}, true} || {{_Id, Hash}, Key} <- Leases ]),
-            lists:any(fun({{_Id, Hash}, Key}) -> is_map_key({Hash, Key}, New) end, lists:append(Holds))
+    case get(?HOLDS) of
+        undefined -> false;
+        Holds -> [ Key || {{_Id, Hash}, Key} <- Leases, {_Ticket, Own} <- with_hash(Hash, Holds), Own =:= Key ] =/= []
     end.
 
 
@@ -64,22 +89,23 @@ is_any_own(Leases) ->
 unless_cyclic({_Module, Owner, _Ticket}, _Wait) when Owner =:= self() ->
     {error, cycle};
 unless_cyclic(Awaited, Wait) ->
-    case holds() of
-        [] ->
-            Wait();
-        _ ->
-            put(?AWAITS, Awaited),
-            try leads_here(Awaited, []) of
-                true -> {error, cycle};
-                false -> Wait()
-            after
-                erase(?AWAITS)
-            end
-    end.
+    Checked = fun() ->
+                      case get(?HOLDS) =/= undefined andalso leads_here(Awaited, []) of
+                          true -> {error, cycle};
+                          false -> Wait()
+                      end
+              end,
+    while_awaiting(Awaited, Checked).
+
+
+-spec while_awaiting(awaited(), fun(() -> Result)) -> Result.
+while_awaiting(Awaited, Wait) ->
+    put(?AWAITS, Awaited),
+    try Wait() after erase(?AWAITS) end.
 
 
 leads_here({_Module, Owner, Ticket}, _Seen) when Owner =:= self() ->
-    has_ticket(holds(), Ticket);
+    has_ticket(get(?HOLDS), Ticket);
 leads_here({Module, Owner, Ticket}, Seen) ->
     not lists:member(Owner, Seen) andalso leads_here(Module:awaited_by(Owner, Ticket), [Owner | Seen]);
 leads_here(undefined, _Seen) ->
@@ -90,11 +116,11 @@ leads_here(undefined, _Seen) ->
 -spec awaited_by(pid(), roost_nif:ticket()) -> awaited() | undefined.
 awaited_by(Owner, Ticket) ->
     Notes = case process_info(Owner, dictionary) of {dictionary, Dictionary} -> Dictionary; undefined -> [] end,
-    case has_ticket(proplists:get_value(?HOLDS, Notes, []), Ticket) of
+    case has_ticket(proplists:get_value(?HOLDS, Notes), Ticket) of
         true -> proplists:get_value(?AWAITS, Notes);
         false -> undefined
     end.
 
 
-has_ticket(Holds, Ticket) ->
-    lists:any(fun(Held) -> lists:keymember(Ticket, 1, Held) end, Holds).
+has_ticket(Holds, {_Id, Hash} = Ticket) ->
+    lists:keymember(Ticket, 1, with_hash(Hash, Holds)).

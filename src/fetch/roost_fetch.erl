@@ -11,6 +11,8 @@
 
 
 -spec fetch(roost:key(), #request{}) -> term().
+fetch(Key, #request{detach = true} = Request) ->
+    continue(roost_leases:acquire_key(Key, first, Request#request{timeout = none}), Key, Request);
 fetch(Key, Request) ->
     continue(roost_leases:acquire_key(Key, first, Request), Key, Request).
 
@@ -21,7 +23,7 @@ continue({load, Ticket}, Key, Request) ->
     {Outcome, Micros} = roost_loader:run([Key], Request, [{Ticket, Key}]),
     roost_leases:settle_key({Ticket, Key, Outcome}, Micros, load, Request),
     roost_loader:result(Outcome);
-continue(Answer, Key, Request) when Answer =:= unshared; element(1, Answer) =:= stale; element(1, Answer) =:= wait ->
+continue(Answer, Key, Request) when Answer =:= unshared; Answer =:= missing; element(1, Answer) =:= stale; element(1, Answer) =:= wait ->
     roost_fetch_loop:resume([{Key, Answer}], Request);
 continue(HitOrDeclined, _Key, _Request) ->
     HitOrDeclined.

@@ -27,7 +27,7 @@ resume(Answers, Request) ->
 
 
 %% Loads again the keys that were reserved for this process. Nobody waits for the result.
--spec reload(roost_leases:answers(), #request{}) -> term().
+-spec reload(roost_leases:answers(), #request{}) -> {ok, term()} | roost_loader:outcome().
 reload([{_Key, retry} | _] = Reserved, #request{leases = Leases} = Request) ->
     {Answers, Leased} = Leases:acquire([ Key || {Key, retry} <- Reserved ], reload, Request),
     reload([ Answer || {_, {load, _}} = Answer <- Answers ], Leased);
@@ -40,16 +40,23 @@ acquire([], _Attempt, _Inherited, #loop{request = #request{kind = one}, found = 
 acquire([], _Attempt, _Inherited, #loop{found = Found}) ->
     {ok, maps:from_list(Found)};
 acquire(Keys, Attempt, Inherited, #loop{request = #request{leases = Leases} = Request} = Loop) ->
-    {Answers, Leased} = Leases:acquire(Keys, Attempt, Request),
+    #request{timeout = Timeout, detach = IsDetached} = Request,
+    {Answers, Leased} = Leases:acquire(Keys, Attempt, if IsDetached -> Request#request{timeout = none}; true -> Request end),
     %% The lease of a dead loader passes to whoever acquires it, and the other waiters with it.
     Inherited =:= none orelse lists:keymember({load, Inherited}, 2, Answers) orelse roost_pool:finish(Inherited, retry, false),
-    use(Answers, Loop#loop{request = Leased}).
+    use(Answers, Loop#loop{request = Leased#request{timeout = Timeout}}).
 
 
-use(Answers, #loop{request = Request, found = Found} = Loop) ->
-    _ = [ roost_refresher:reload([Key], Request) || {Key, {stale, _Value}} <- Answers ],
+use(Answers, #loop{request = #request{detach = true, timeout = Timeout}, deadline = unset} = Loop) ->
+    use(Answers, Loop#loop{deadline = roost_fetch:deadline(Timeout)});
+use(Answers, #loop{request = Request, found = Found, deadline = Deadline} = Loop) ->
+    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request#request{detach = false}),
     Hits = [ {Key, Value} || {Key, {Tag, Value}} <- Answers, Tag =:= ok orelse Tag =:= stale ],
-    case load(Answers, load, Request) of
+    Result = case Request#request.detach of
+                 true -> roost_detached:load([ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ], Request, Deadline);
+                 false -> load(Answers, load, Request)
+             end,
+    case Result of
         {ok, Loaded} ->
             Waits = [ Answer || {_Key, Wait} = Answer <- Answers, Wait =:= stopped orelse is_wait(Wait) ],
             await(Waits, [ Key || {Key, retry} <- Answers ], Loop#loop{found = Loaded ++ Hits ++ Found});

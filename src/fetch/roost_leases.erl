@@ -55,13 +55,21 @@ settle(Parts, Micros, Kind, Request) ->
 settle_key({Ticket, Key, {store, Value, {Ttl, Tags}}}, Micros, _Kind, #request{cache = Cache}) ->
     share(roost_store:call_running(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]), Ticket, {ok, Value});
 settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
-    RetryAfter = case Kind of reload -> Age; load -> none end,
-    Failed = is_tuple(Outcome) andalso element(1, Outcome) =/= ok,
-    share(roost_store:call_running(release, [Cache, Ticket, Micros, Failed, RetryAfter]), Ticket, Outcome).
+    How = case {Outcome, Kind} of
+              {retry, _} -> unused;
+              {absent, _} -> absent;
+              {{ok, _Ignored}, _} -> absent;
+              {_Failure, reload} -> Age;
+              {_Failure, load} -> infinity
+          end,
+    share(roost_store:call_running(release, [Cache, Ticket, Micros, How]), Ticket, Outcome).
 
 
 share(unshared, _Ticket, _Outcome) ->
     ok;
+share({Sharing, Overtaken}, Ticket, Outcome) ->
+    lists:foreach(fun(Later) -> roost_pool:finish(Later, retry, false) end, Overtaken),
+    share(Sharing, Ticket, Outcome);
 share(stopped, Ticket, _Outcome) ->
     roost_pool:finish(Ticket, {error, stopped}, false);
 share(Sharing, Ticket, Outcome) ->

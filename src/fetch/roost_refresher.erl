@@ -1,15 +1,33 @@
 %% @private
-%% Starts and supervises the processes that reload old values, up to `max_reloads' at once.
+%% Supervises the processes that load in the background: reloads, of which each cache may have
+%% `max_reloads', and detached loads. It cuts off those that hang, and tells of those that fail.
 -module(roost_refresher).
 -behaviour(gen_server).
 
--export([start_link/0, reload/2]).
+-export([start_link/0, reload/2, adopt/1, report/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -include("../roost_internal.hrl").
 
-%% A row for each reload, in a table so that readers can see for themselves when there is no room.
+%% The count of each cache's reloads, in a table so that readers can see for themselves when there is no room.
 -define(RELOADS, roost_reloads).
+
+%% A detached load is meant to outlast its timeout, but not for ever.
+-define(DETACHED_TIMEOUTS, 10).
+-define(LEAST_DETACHED,    60000).
+
+-record(worker, {
+          kind :: reload | detached,
+          cache :: roost_nif:cache(),
+          id :: roost_nif:cache_id() | stopped,
+          refresh_after :: roost_nif:refresh_after(),
+          tickets = [] :: [roost_nif:ticket()],
+          limit :: timeout(),
+          timer = none :: reference() | none | expired,
+          %% Those that it has started and not ended, innermost first.
+          spans = [] :: [roost_telemetry:span()]
+         }).
+-record(state, {workers = #{} :: #{pid() => #worker{}}, log = roost_load_log:new() :: roost_load_log:log()}).
 
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
@@ -17,74 +35,124 @@ start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
-%% Starts a reload if there is room. If not, a later hit tries again.
+%% Starts one reload of the keys if there is room. If not, a later hit tries again.
 -spec reload([roost:key()], #request{}) -> ok.
-reload(Keys, Request) ->
-    Callers = case get('$callers') of
-                  undefined -> [self()];
-                  Earlier -> [self() | Earlier]
-              end,
+reload([], _Request) ->
+    ok;
+reload(Keys, #request{cache = Cache} = Request) ->
+    roost_sup:is_running() orelse roost_error:not_started(),
+    Id = id_of(Cache),
+    IsStarted = try
+                    has_room(Id) andalso roost_term:is_sendable({Keys, Request}) andalso
+                    gen_server:call(?MODULE, {reload, Id, Keys, Request, roost_worker:context()})
+                catch
+                    _Class:_Restarting -> false
+                end,
+    IsStarted orelse roost_store:call_running(count, [Cache, skipped_reloads, length(Keys)]),
+    ok.
+
+
+id_of(Cache) ->
+    case roost_store:call_running(info, [Cache]) of #{id := Id} -> Id; stopped -> stopped end.
+
+
+has_room(Id) ->
+    lists:sum([ Running || {_Id, Running} <- ets:lookup(?RELOADS, Id) ]) < application:get_env(roost, max_reloads, 64).
+
+
+%% Makes the calling process a detached load. Gives its supervisor.
+-spec adopt(#request{}) -> pid().
+adopt(#request{cache = Cache, timeout = Timeout} = Request) ->
+    Limit = case Timeout of infinity -> infinity; _ -> max(?LEAST_DETACHED, ?DETACHED_TIMEOUTS * Timeout) end,
     try
-        has_room() andalso roost_term:is_sendable({Keys, Request}) andalso
-        gen_server:call(?MODULE, {reload, Keys, Request, Callers, logger:get_process_metadata()}),
-        ok
+        gen_server:call(?MODULE, {adopt, #worker{kind = detached, cache = Cache, id = id_of(Cache), refresh_after = infinity, limit = Limit}}, infinity)
     catch
-        exit:_Restarting -> ok
+        exit:_Restarting -> roost_sup:is_running() orelse exit(shutdown), timer:sleep(1), adopt(Request)
     end.
 
 
-has_room() ->
-    case ets:info(?RELOADS, size) of
-        undefined -> roost_sup:is_running() orelse roost_error:not_started(), false;
-        Running -> Running < application:get_env(roost, max_reloads, 64)
-    end.
+%% Has the calling worker's result logged, if it is a crash.
+-spec report(term()) -> ok.
+report({raise, Class, Reason, Stacktrace}) ->
+    gen_server:cast(roost_worker:supervisor(), {crashed, self(), roost_load_log:crash(Class, Reason, Stacktrace)});
+report(_Result) ->
+    ok.
 
 
--spec init([]) -> {ok, []}.
+-spec init([]) -> {ok, #state{}}.
 init([]) ->
     process_flag(trap_exit, true),
     ?RELOADS = ets:new(?RELOADS, [named_table]),
-    {ok, []}.
+    {ok, #state{}}.
 
 
--spec handle_call({reload, [roost:key()], #request{}, [pid()], logger:metadata() | undefined}, gen_server:from(), []) -> {reply, ok, []}.
-handle_call({reload, Keys, Request, Callers, Metadata}, _From, State) ->
-    has_room() andalso start(Keys, Request, Callers, Metadata),
-    {reply, ok, State}.
+-spec handle_call(term(), gen_server:from(), #state{}) -> {reply, boolean() | pid(), #state{}}.
+handle_call({reload, Id, Keys, Request, Context}, _From, State) ->
+    case has_room(Id) of
+        true -> {reply, true, start(Id, Keys, Request, Context, State)};
+        false -> {reply, false, State}
+    end;
+handle_call({adopt, Worker}, {Pid, _Tag}, State) ->
+    link(Pid),
+    {reply, self(), supervise(Pid, Worker, State)}.
 
 
 %% The keys are reserved here, in the worker's name, so that the hits after this one see it.
-start(Keys, #request{leases = Leases, timeout = Timeout} = Request, Callers, Metadata) ->
-    Worker = proc_lib:spawn_link(fun() -> work(Request, Callers, Metadata) end),
-    Reserved = Leases:reserve(Keys, Worker, Request),
-    Worker ! {?MODULE, Reserved},
-    Reserved =/= [] andalso
-    ets:insert(?RELOADS, {Worker, Request, Reserved, Timeout =/= infinity andalso erlang:send_after(Timeout, self(), {overdue, Worker})}).
+start(Id, Keys, #request{cache = Cache, leases = Leases, timeout = Timeout, refresh_after = Age} = Request, Context, State) ->
+    Supervisor = self(),
+    Work = fun() ->
+                   roost_worker:enter(Context, Supervisor),
+                   receive {?MODULE, Answers} -> report(roost_fetch_loop:reload(Answers, Request)) end
+           end,
+    Pid = proc_lib:spawn_link(Work),
+    Reserved = Leases:reserve(Keys, Pid, Request),
+    Pid ! {?MODULE, Reserved},
+    case Reserved of
+        [] ->
+            State;
+        _ ->
+            _ = ets:update_counter(?RELOADS, Id, 1, {Id, 0}),
+            Tickets = [ Ticket || {_Key, {load, Ticket}} <- Reserved ],
+            supervise(Pid, #worker{kind = reload, cache = Cache, id = Id, refresh_after = Age, tickets = Tickets, limit = Timeout}, State)
+    end.
 
 
-work(Request, Callers, Metadata) ->
-    put('$callers', Callers),
-    is_map(Metadata) andalso logger:set_process_metadata(Metadata),
-    receive {?MODULE, Reserved} -> roost_fetch_loop:reload(Reserved, Request) end.
+supervise(Pid, #worker{limit = Limit} = Worker, #state{workers = Workers} = State) ->
+    Timer = case Limit of infinity -> none; _ -> erlang:send_after(Limit, self(), {overdue, Pid}) end,
+    State#state{workers = Workers#{Pid => Worker#worker{timer = Timer}}}.
 
 
--spec handle_cast(term(), []) -> {noreply, []}.
-handle_cast(_Request, State) ->
+-spec handle_cast(term(), #state{}) -> {noreply, #state{}}.
+handle_cast({crashed, Pid, What}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
+    {noreply, log(map_get(Pid, Workers), crashed, What, State)};
+handle_cast(_Other, State) ->
     {noreply, State}.
 
 
--spec handle_info(term(), []) -> {noreply, []}.
-handle_info({'EXIT', Worker, Reason}, State) ->
-    lists:foreach(fun(Reload) -> ended(Reload, Reason) end, ets:take(?RELOADS, Worker)),
-    {noreply, State};
-handle_info({overdue, Worker}, State) ->
-    %% Reloads that hang would otherwise take all the room for good.
-    exit(Worker, kill),
-    {noreply, State};
+-spec handle_info(term(), #state{}) -> {noreply, #state{}}.
+handle_info({'EXIT', Pid, Reason}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
+    {noreply, ended(Pid, map_get(Pid, Workers), Reason, State#state{workers = maps:remove(Pid, Workers)})};
+handle_info({overdue, Pid}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
+    exit(Pid, kill),
+    {noreply, State#state{workers = Workers#{Pid := (map_get(Pid, Workers))#worker{timer = expired}}}};
+handle_info({span, Pid, Span}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
+    #worker{spans = Spans} = Worker = map_get(Pid, Workers),
+    {noreply, State#state{workers = Workers#{Pid := Worker#worker{spans = if Span =:= ended -> tl(Spans); true -> [Span | Spans] end}}}};
 handle_info(_Other, State) ->
     {noreply, State}.
 
 
-ended({Worker, #request{cache = Cache, refresh_after = Age}, Reserved, Timer}, Reason) ->
+ended(Pid, #worker{kind = Kind, cache = Cache, id = Id, timer = Timer} = Worker, Reason, State) ->
     _ = is_reference(Timer) andalso erlang:cancel_timer(Timer),
-    [ roost_store:call_running(abandon_reload, [Cache, Ticket, Worker, Age]) || Reason =/= normal, {_Key, {load, Ticket}} <- Reserved ].
+    Kind =:= reload andalso ets:update_counter(?RELOADS, Id, -1) =:= 0 andalso ets:delete(?RELOADS, Id),
+    roost_telemetry:abandon(Worker#worker.spans, Reason),
+    _ = [ roost_store:call_running(abandon_reload, [Cache, Ticket, Pid, Worker#worker.refresh_after]) || Reason =/= normal, Ticket <- Worker#worker.tickets ],
+    case {Reason, Timer} of
+        {normal, _} -> State;
+        {_, expired} -> log(Worker, cut_off, io_lib:format("was cut off after ~w ms", [Worker#worker.limit]), State);
+        _ -> log(Worker, died, roost_load_log:crash(exit, Reason, []), State)
+    end.
+
+
+log(#worker{kind = Kind, cache = Cache, id = Id}, Failure, What, #state{log = Log} = State) ->
+    State#state{log = roost_load_log:write({Id, Kind, Failure}, Cache, What, Log)}.

@@ -11,38 +11,46 @@
 %% How long notices gather, so that a busy cache sends them in batches.
 -define(NOTICE_DELAY, 2).
 
+-record(janitor, {
+          backlogs = #{} :: roost_notices:backlogs(),
+          %% The caches that have a delivery on its way.
+          due = #{} :: #{roost_nif:cache_id() => true}
+         }).
+
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
--spec init([]) -> {ok, roost_notices:backlogs()}.
+-spec init([]) -> {ok, #janitor{}}.
 init([]) ->
     self() ! sweep,
-    {ok, #{}}.
+    {ok, #janitor{}}.
 
 
 -spec handle_call(term(), gen_server:from(), State) -> {reply, {error, unknown_call}, State}.
-handle_call(_Request, _From, Backlogs) ->
-    {reply, {error, unknown_call}, Backlogs}.
+handle_call(_Request, _From, Janitor) ->
+    {reply, {error, unknown_call}, Janitor}.
 
 
 -spec handle_cast(term(), State) -> {noreply, State}.
-handle_cast(_Request, Backlogs) ->
-    {noreply, Backlogs}.
+handle_cast(_Request, Janitor) ->
+    {noreply, Janitor}.
 
 
--spec handle_info(term(), roost_notices:backlogs()) -> {noreply, roost_notices:backlogs()}.
-handle_info(sweep, Backlogs) ->
+-spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
+handle_info(sweep, #janitor{backlogs = Backlogs} = Janitor) ->
     roost_nif:sweep(),
     lists:foreach(fun roost_lifecycle:repair/1, roost_nif:names()),
     erlang:send_after(?SWEEP_INTERVAL, self(), sweep),
-    {noreply, roost_notices:prune(Backlogs)};
-handle_info({notices, CacheId, Listener}, Backlogs) ->
+    {noreply, Janitor#janitor{backlogs = roost_notices:prune(Backlogs)}};
+handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor) when not is_map_key(CacheId, Due) ->
     erlang:send_after(?NOTICE_DELAY, self(), {deliver, CacheId, Listener}),
-    {noreply, Backlogs};
-handle_info({deliver, CacheId, Listener}, Backlogs) ->
-    {noreply, roost_notices:deliver(CacheId, Listener, Backlogs)};
-handle_info(_Other, Backlogs) ->
-    {noreply, Backlogs}.
+    {noreply, Janitor#janitor{due = Due#{CacheId => true}}};
+handle_info({deliver, CacheId, Listener}, #janitor{backlogs = Backlogs, due = Due}) ->
+    {HasMore, Longer} = roost_notices:deliver(CacheId, Listener, Backlogs),
+    _ = HasMore andalso (self() ! {notices, CacheId, Listener}),
+    {noreply, #janitor{backlogs = Longer, due = maps:remove(CacheId, Due)}};
+handle_info(_Other, Janitor) ->
+    {noreply, Janitor}.

@@ -3,9 +3,9 @@
 %% changed nothing: see declined/0.
 -module(roost_nif).
 
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/2, ttl/2, put/3, put_with/5, put_if/6, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/5, abandon_reload/4, clear/1, purge/1, delete_tag/2, resize/3, list/3, size/1, stats/1, forecast/1, top/2, sweep/0, deliver_notices/3, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, delete_tag/2, resize/3, list/3, size/1, stats/1, forecast/1, top/2, sweep/0, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
--export_type([cache/0, cache_id/0, ttl/0, ticket/0, acquired/0, info/0, file/0]).
+-export_type([cache/0, cache_id/0, ttl/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
 
 -on_load(load/0).
 
@@ -15,16 +15,21 @@
 -type count() :: non_neg_integer().
 -type ttl() :: timeout() | default.
 -type tags() :: [term()].
+-type refresh_after() :: timeout() | float() | default.
 -type version() :: binary() | reference().
+%% Names a turn at updating a key; 0 is none.
+-type token() :: count().
 -type ticket() :: {Id :: pos_integer(), KeyHash :: count()}.
 -type acquired() :: {ok | stale, term()} |
                     {load, ticket()} |
                     {wait, ticket(), Owner :: pid(), IsLate :: boolean(), cache_id()} |
-                    unshared.
+                    unshared |
+                    missing.
 -type info() :: #{
                   id := cache_id(),
                   cluster := none | invalidate | partition,
                   policy := roost:policy(),
+                  refreshes := boolean(),
                   name => atom(),
                   owner => pid(),
                   history => count()
@@ -74,8 +79,20 @@ lookup(_, _) -> erlang:nif_error(not_loaded).
 peek(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec peek_version(cache(), term()) -> {ok, term(), version()} | error.
-peek_version(_, _) -> erlang:nif_error(not_loaded).
+-spec peek_version(cache(), term(), token()) -> {ok, term(), version()} | error | {error, busy}.
+peek_version(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec swap(cache(), term(), term(), ttl(), tags(), absent | version(), put | replace | delete, token()) -> ok | {error, too_large | changed | busy}.
+swap(_, _, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec set_turn(cache(), term(), token()) -> ok.
+set_turn(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec count(cache(), Stat :: atom(), count()) -> ok.
+count(_, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec ttl(cache(), term()) -> {ok, timeout()} | error.
@@ -90,8 +107,8 @@ put(_, _, _) -> erlang:nif_error(not_loaded).
 put_with(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_if(cache(), term(), term(), ttl(), tags(), absent | version()) -> ok | {error, too_large | exists | changed}.
-put_if(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec put_new(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large | exists}.
+put_new(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec put_saved(cache(), term(), term(), ttl(), tags(), Uses :: count(), Age :: count()) -> ok | {error, too_large}.
@@ -102,7 +119,7 @@ put_saved(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 push(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec expire(cache(), term(), timeout()) -> ok | error.
+-spec expire(cache(), term(), timeout()) -> ok | extended | error.
 expire(_, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -122,11 +139,11 @@ pop(_) -> erlang:nif_error(not_loaded).
 fetch(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire(cache(), term(), timeout(), RefreshAfter :: timeout(), tags(), IsFirstTry :: boolean()) -> acquired().
+-spec acquire(cache(), term(), timeout() | none, refresh_after(), tags(), IsFirstTry :: boolean()) -> acquired().
 acquire(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire_reload(cache(), term(), timeout(), RefreshAfter :: count(), tags(), pid()) -> {load, ticket()} | error.
+-spec acquire_reload(cache(), term(), timeout(), refresh_after(), tags(), pid()) -> {load, ticket()} | error.
 acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -134,15 +151,15 @@ acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 join(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec commit(cache(), term(), term(), ttl(), tags(), ticket(), Micros :: count()) -> unshared | shared | suspect.
+-spec commit(cache(), term(), term(), ttl(), tags(), ticket(), Micros :: count()) -> Sharing | {Sharing, Overtaken :: [ticket()]} when Sharing :: unshared | shared | suspect.
 commit(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec release(cache(), ticket(), Micros :: count(), Failed :: boolean(), RetryAfter :: count() | none) -> unshared | shared.
-release(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec release(cache(), ticket(), Micros :: count(), absent | unused | refresh_after()) -> unshared | shared.
+release(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec abandon_reload(cache(), ticket(), pid(), RetryAfter :: count()) -> ok.
+-spec abandon_reload(cache(), ticket(), pid(), refresh_after()) -> ok.
 abandon_reload(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -186,8 +203,8 @@ top(_, _) -> erlang:nif_error(not_loaded).
 sweep() -> erlang:nif_error(not_loaded).
 
 
--spec deliver_notices(cache_id(), pid() | undefined, Room :: count()) -> Weights :: [count()].
-deliver_notices(_, _, _) -> erlang:nif_error(not_loaded).
+-spec deliver_notices(cache_id(), pid() | undefined, Weight :: count(), Messages :: count()) -> {Weights :: [count()], HasMore :: boolean()}.
+deliver_notices(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec create_snapshot(binary()) -> {ok, file()} | failure().

@@ -8,33 +8,43 @@
 
 -export_type([backlogs/0]).
 
-%% For each listener, the weights of the messages that it may not have read, latest first.
--type backlogs() :: #{pid() => [non_neg_integer()]}.
+%% For each listener, the weights of the messages that it may not have read, latest first, and when
+%% it was last seen to read one.
+-type backlogs() :: #{pid() => {[non_neg_integer()], integer()}}.
 
 %% A notice weighs 64 bytes and its packed size.
 -define(MOST_UNREAD_WEIGHT,   (8 * 1024 * 1024)).
 -define(MOST_UNREAD_MESSAGES, 1000).
 
+%% Notices wait this long for a listener that has no room and reads nothing.
+-define(PATIENCE, 2000).
 
--spec deliver(roost_nif:cache_id(), pid() | atom(), backlogs()) -> backlogs().
+
+%% Also says whether notices are left for later.
+-spec deliver(roost_nif:cache_id(), pid() | atom(), backlogs()) -> {boolean(), backlogs()}.
 deliver(CacheId, Name, Backlogs) when is_atom(Name) ->
     case whereis(Name) of
         Pid when is_pid(Pid) -> deliver(CacheId, Pid, Backlogs);
-        _ -> [] = roost_nif:deliver_notices(CacheId, undefined, 0), Backlogs
+        _ -> {drop(CacheId), Backlogs}
     end;
 deliver(CacheId, Listener, Backlogs) ->
-    Unread = unread(Listener, maps:get(Listener, Backlogs, [])),
-    Room = case length(Unread) < ?MOST_UNREAD_MESSAGES of
-               true -> max(0, ?MOST_UNREAD_WEIGHT - lists:sum(Unread));
-               false -> 0
-           end,
-    Backlogs#{Listener => lists:reverse(roost_nif:deliver_notices(CacheId, Listener, Room), Unread)}.
+    Now = erlang:monotonic_time(millisecond),
+    {Sent, Earlier} = maps:get(Listener, Backlogs, {[], Now}),
+    Unread = unread(Listener, Sent),
+    Room = max(0, ?MOST_UNREAD_WEIGHT - lists:sum(Unread)),
+    {Weights, HasMore} = roost_nif:deliver_notices(CacheId, Listener, Room, max(0, ?MOST_UNREAD_MESSAGES - length(Unread))),
+    Active = if length(Unread) < length(Sent); Unread =:= [] -> Now; true -> Earlier end,
+    IsStuck = HasMore andalso Weights =:= [] andalso Now - Active > ?PATIENCE,
+    {if IsStuck -> drop(CacheId); true -> HasMore end, Backlogs#{Listener => {lists:reverse(Weights, Unread), Active}}}.
+
+
+drop(CacheId) -> element(2, roost_nif:deliver_notices(CacheId, undefined, 0, 0)).
 
 
 %% Forgets the listeners that have caught up or died.
 -spec prune(backlogs()) -> backlogs().
 prune(Backlogs) ->
-    maps:filter(fun(Listener, Sent) -> unread(Listener, Sent) =/= [] end, Backlogs).
+    maps:filter(fun(Listener, {Sent, _Active}) -> unread(Listener, Sent) =/= [] end, Backlogs).
 
 
 unread(Listener, Sent) ->

@@ -20,7 +20,7 @@ call(Function, Args) -> resume(invoke(Function, Args), Function, Args).
 -spec resume(term(), atom(), [term(), ...]) -> term().
 resume({measure, Position, Limit}, Function, Args) -> call(Function, measure(Position, Limit, Args));
 resume(unknown_cache, _Function, [Cache | _]) -> roost_error:unknown_cache(unwrap(Cache));
-resume(stopped, _Function, [Cache | _]) -> roost_error:misuse("the cache ~ts was stopped", [roost_error:show(unwrap(Cache))]);
+resume(stopped, _Function, [Cache | _]) -> roost_error:misuse("the cache ~tswas stopped", [[ [roost_shape:of_setting(Name), " "] || Name <- [unwrap(Cache)], is_atom(Name) ]]);
 resume(Result, _Function, _Args) -> Result.
 
 

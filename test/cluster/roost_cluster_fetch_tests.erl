@@ -15,6 +15,8 @@ fetch_test_() ->
                                fun waiters_share_a_failure/2,
                                fun a_delete_wins_over_a_load/2,
                                fun a_waiter_times_out/2,
+                               fun a_detached_load_outlives_its_caller/2,
+                               fun slow_updaters_on_all_nodes_take_turns/2,
                                fun a_waiter_takes_over_when_the_loaders_node_dies/2,
                                fun a_load_survives_its_owners_death/2,
                                fun loads_that_wait_for_each_other_fail/2,
@@ -147,3 +149,27 @@ an_old_value_is_reloaded_once([A, B, _] = Peers, Cache) ->
     on(B, fun() -> roost_nif:advance_clock(Cache, 2000) end),
     {ok, #{Key := new}} = on(A, fun() -> roost:fetch_many(Cache, [Key], fun(_) -> {ok, #{Key => newer}} end, Options) end),
     await(fun() -> on(A, fun() -> roost:get(Cache, Key) end) =:= newer end).
+
+
+a_detached_load_outlives_its_caller([A, B, C], Cache) ->
+    Key = key_of(B, Cache),
+    Start = fun() ->
+                    Test = self(),
+                    Caller = spawn(fun() -> roost:fetch(Cache, Key, fun() -> Test ! {loading, self()}, receive go -> {ok, once} end end, [{detach, true}]) end),
+                    receive {loading, Worker} -> exit(Caller, kill), Worker end
+            end,
+    Worker = on(A, Start),
+    Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end, [{detach, true}]) end,
+    ?assertEqual([{ok, once}], lists:usort(with_waiters([C], 5, B, Fetch, fun() -> on(A, fun() -> Worker ! go end) end))).
+
+
+slow_updaters_on_all_nodes_take_turns([_, B, _] = Peers, Cache) ->
+    Key = key_of(B, Cache),
+    Updaters = fun() ->
+                       Runs = counters:new(1, []),
+                       Add = fun({Count, Ballast}) -> counters:add(Runs, 1, 1), timer:sleep(2), {Count + 1, Ballast} end,
+                       in_parallel(lists:duplicate(30, fun() -> {ok, _} = roost:update(Cache, Key, {0, <<0:8000>>}, Add) end)),
+                       counters:get(Runs, 1)
+               end,
+    ?assert(lists:sum(in_parallel([ fun() -> on(Peer, Updaters) end || Peer <- Peers ])) =< 5 * 90),
+    ?assertMatch({90, _}, on(B, fun() -> roost:get(Cache, Key) end)).

@@ -32,14 +32,21 @@ defmodule Roost.FetchFailureTest do
   end
 
   test "any other result raises in every caller and is not stored" do
-    for result <- [:error, :ok, nil, 42, {:commit, 1}, {:error, 1, 2}] do
+    for {result, shape} <- [
+          {:error, ":error"},
+          {:ok, ":ok"},
+          {nil, "nil"},
+          {42, "an integer"},
+          {{:commit, 1}, "{:commit, _}"},
+          {{:error, 1, 2}, "{:error, _, _}"}
+        ] do
       cache = Roost.new()
       loader = start_load(cache, :key)
       waiters = start_waiters(cache, :key, 3)
       resume(loader, result)
       {:caught, :error, reason, stacktrace} = shared_outcome([loader | waiters])
       assert %ArgumentError{message: message} = Exception.normalize(:error, reason, stacktrace)
-      assert message =~ "or {error, Reason}, got: #{:io_lib.format(~c"~w", [result])}"
+      assert message =~ "or {:error, reason}, got: #{shape}"
       assert_loads_again(cache)
     end
   end

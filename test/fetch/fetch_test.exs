@@ -94,7 +94,7 @@ defmodule Roost.FetchTest do
           {:miss, forbidden_loader(), [tll: 5]},
           {:miss, fn -> {:ok, 1, tll: 5} end, []}
         ] do
-      assert_raise ArgumentError, ~r/unknown option tll/, fn ->
+      assert_raise ArgumentError, ~r/unknown option :tll/, fn ->
         Roost.fetch(cache, key, loader, options)
       end
     end

@@ -134,4 +134,18 @@ defmodule Roost.ExpiryTest do
       end)
     end
   end
+
+  test "ttl_jitter shortens each lifetime by up to its share" do
+    for cache <- each_cache(ttl: 10_000, ttl_jitter: 0.2) do
+      fill(cache, 1..200)
+      for key <- 201..400, do: Roost.fetch(cache, key, &{:ok, &1})
+
+      for keys <- [1..200, 201..400] do
+        {least, most} = Enum.min_max(for key <- keys, do: elem(Roost.ttl(cache, key), 1))
+        assert least in 8_000..8_300 and most in 9_700..10_000
+      end
+
+      assert Roost.ttl(fill(cache, [0], :infinity), 0) == {:ok, :infinity}
+    end
+  end
 end

@@ -31,6 +31,29 @@ defmodule Roost.NoticeDeliveryTest do
     end
   end
 
+  test "a listener that keeps up gets every notice, however many fall due at once" do
+    removals = [&advance(&1, 1_000), &Roost.delete_tag(&1, :all), &Roost.clear/1]
+
+    for {count, size} <- [{500, 50_000}, {100_000, 300}], remove <- removals do
+      cache = frozen_cache(notify: self(), ttl: 1_000)
+      Roost.put_many(cache, for(key <- 1..count, do: {key, bytes(size)}), tags: [:all])
+      remove.(cache)
+      await_notices(cache, count)
+      assert Roost.stats(cache).dropped_notices == 0
+    end
+  end
+
+  test "a get of an expired key wakes the janitor" do
+    cache = fill(frozen_cache(notify: self()), [:key], 10)
+
+    reader =
+      spawn_link(fn -> receive(do: (:go -> advance(cache, 10) && Roost.get(cache, :key))) end)
+
+    :erlang.trace(reader, true, [:send])
+    send(reader, :go)
+    assert_receive {:trace, ^reader, :send, {:notices, _, _}, _janitor}
+  end
+
   test "a listener is sent nothing more once it has 1,000 messages unread" do
     listener = start_supervised!({Task, fn -> receive(do: (:never -> :ok)) end})
     cache = Roost.new(notify: listener)

@@ -3,11 +3,22 @@ defmodule Roost.StatsTest do
 
   test "a new cache has every counter at zero" do
     counters = ~w(entries bytes hits misses evictions expirations loads load_failures
-                  shared_loads load_time_us remembered dropped_notices)a
+                  shared_loads load_time_us remembered dropped_notices too_large
+                  skipped_reloads abandoned_loads)a
 
     others = %{max_entries: :infinity, max_bytes: 256 * 1024 * 1024, hit_ratio: 0.0}
     others = Map.put(others, :recent_hit_ratio, 0.0)
     assert Roost.stats(Roost.new()) === Enum.into(counters, others, &{&1, 0})
+  end
+
+  test "too_large counts each write and load that is refused for its size" do
+    for cache <- each_cache(max_bytes: 10_000) do
+      Roost.put(cache, :key, bytes(20_000))
+      Roost.put(cache, bytes(2_000_000), 1)
+      Roost.fetch(cache, :key, fn -> {:ok, bytes(20_000)} end)
+      assert Roost.compute(cache, :key, fn _ -> {:put, bytes(20_000)} end) == {:error, :too_large}
+      assert Roost.stats(cache).too_large == 4
+    end
   end
 
   test "max_entries lifts the default bound in bytes, and not one that is given" do

@@ -24,10 +24,10 @@ defmodule Roost.ExtremeInputTest do
       [closure(plain, 1), [closure(1, 2), plain], [plain, closure(1, 2)]]
   end
 
-  defp outcomes(calls), do: Enum.map(calls, &(&1.() |> :roost_error.show() |> to_string()))
+  defp outcomes(calls), do: Enum.map(calls, &(&1.() |> :roost_shape.of_setting() |> to_string()))
 
   defp assert_refused(calls),
-    do: assert(outcomes(calls) |> Enum.uniq() == ["{error,too_large}"])
+    do: assert(outcomes(calls) |> Enum.uniq() == ["{:error, :too_large}"])
 
   describe "a term that unfolds to terabytes" do
     test "is refused as a value, and takes the old value with it" do

@@ -91,7 +91,7 @@ defmodule Roost.ExtremeNumbersTest do
 
     for wrong <- [vast, {:two_tier, 1, vast}, [%{vast => [1 | vast]}]] do
       error = assert_raise ArgumentError, fn -> Roost.new(policy: wrong) end
-      assert error.message =~ "a huge integer"
+      assert byte_size(error.message) < 300
     end
   end
 

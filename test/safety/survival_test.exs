@@ -26,7 +26,7 @@ defmodule Roost.SurvivalTest do
 
   test "a reference that is no cache is misuse, even another resource of Roost's" do
     cache = fill(Roost.new(), [bytes(1000)])
-    {:ok, shared_binary, block} = :roost_nif.peek_version(cache, bytes(1000))
+    {:ok, shared_binary, block} = :roost_nif.peek_version(cache, bytes(1000), 0)
 
     for wrong <- [make_ref(), :atomics.new(1, []), :ets.new(:table, []), block, shared_binary] do
       assert_raise ArgumentError, ~r/expected the cache to be/, fn -> Roost.get(wrong, 1) end

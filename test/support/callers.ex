@@ -60,6 +60,25 @@ defmodule Roost.Case.Callers do
     start_caller(fn -> Roost.fetch(cache, key, loader, options) end)
   end
 
+  @doc "Fetches one key by `:fetch` or `:fetch_many`, with a loader of the key's bare value."
+  def fetch_by(:fetch, cache, key, load, options),
+    do: Roost.fetch(cache, key, &{:ok, load.(&1)}, options)
+
+  def fetch_by(:fetch_many, cache, key, load, options) do
+    loader = fn keys -> {:ok, Map.new(keys, &{&1, load.(&1)})} end
+
+    with {:ok, %{^key => value}} <- Roost.fetch_many(cache, [key], loader, options),
+         do: {:ok, value}
+  end
+
+  @doc "Starts `fetch_by/5`, and gives the caller and the process that is inside its loader."
+  def start_load_by(call, cache, key, options) do
+    loader = paused_loader()
+    caller = start_caller(fn -> fetch_by(call, cache, key, loader, options) end)
+    assert_receive {:loading, pid, ^key}
+    {caller, pid}
+  end
+
   @doc "A caller that is inside its loader."
   def start_load(cache, key, options \\ []) do
     caller = start_fetch(cache, key, options)

@@ -32,6 +32,18 @@ defmodule Roost.Case do
     for policy <- [:adaptive, :lru, :lfu | tiered], do: [policy: policy, max_entries: size]
   end
 
+  @doc "A cache with a frozen clock under each policy and in each cluster mode, until the test ends."
+  def each_cache(options \\ []) do
+    clustered =
+      for mode <- [:invalidate, :partition] do
+        name = :"cache #{System.unique_integer([:positive])}"
+        ExUnit.Callbacks.start_supervised!({Roost, [name: name, cluster: mode] ++ options})
+        tap(name, &advance(&1, 0))
+      end
+
+    Enum.map(each_policy(1_000_000), &frozen_cache(options ++ &1)) ++ clustered
+  end
+
   @doc "Stores each key as its own value."
   def fill(cache, keys, options \\ []) do
     Enum.each(keys, &(:ok = Roost.put(cache, &1, &1, options)))

@@ -1,6 +1,6 @@
 //! What a cache is asked to be.
 
-use crate::{Bounds, Lifetime};
+use crate::{Bounds, Lifetime, RefreshAfter};
 
 /// Fewer entries than this in a shard cost hit ratio.
 const MIN_SHARD_ENTRIES: u64 = 256;
@@ -42,6 +42,10 @@ pub struct Config {
     pub bounds: Bounds,
     pub ttl: Lifetime,
     pub idle_ttl: Lifetime,
+    /// The largest share by which a lifetime is shortened at random.
+    pub ttl_jitter: f64,
+    /// For the host's fetches that name none.
+    pub refresh_after: RefreshAfter,
     pub policy: PolicyKind,
     pub admit: Admit,
     pub favor: Favor,
@@ -65,6 +69,8 @@ impl Config {
             bounds,
             ttl: Lifetime::Forever,
             idle_ttl: Lifetime::Forever,
+            ttl_jitter: 0.0,
+            refresh_after: RefreshAfter::Never,
             policy: PolicyKind::Adaptive,
             admit: Admit::Always,
             favor: Favor::Hits,

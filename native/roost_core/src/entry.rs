@@ -55,6 +55,13 @@ pub(crate) struct Times {
     pub limit: Option<u64>,
 }
 
+impl Times {
+    #[inline]
+    pub fn within(self, end: u64) -> Times {
+        Times { deadline: self.deadline.min(end), limit: self.limit.map(|it| it.min(end)), ..self }
+    }
+}
+
 impl<S: Shared> Entry<S> {
     #[inline]
     pub(crate) fn new(hash: u32, payload: Payload<S>, tags: Option<Tags<S>>, times: Times) -> Self {

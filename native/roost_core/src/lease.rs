@@ -1,12 +1,9 @@
 //! Leases: the right to load a missing key, which any write to the key cancels.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::{Key, Payload, Shared};
-
-/// A load that outlasts this many tag deletions is taken to be hit by one, if it has tags.
-const DELETED_TAGS_KEPT: usize = 4096;
 
 /// The host's name for whoever runs a load.
 pub type Owner = u64;
@@ -33,6 +30,10 @@ impl Ticket {
         (self.spot >> 32) as usize
     }
 
+    pub(crate) fn key(self, bytes: &[u8]) -> Key<'_> {
+        Key { bytes, hash: self.spot as u32, shard: self.shard() }
+    }
+
     pub(crate) fn index(self) -> (u32, u64) {
         (self.spot as u32, self.id)
     }
@@ -41,9 +42,11 @@ impl Ticket {
 pub(crate) struct Lease<S> {
     pub key: Payload<S>,
     pub owner: Owner,
-    /// When it stops holding the key.
+    /// When it stops holding the key. It is then overdue: others may load, but its result still counts.
     pub until: u64,
-    /// How many tag deletions the shard had seen when the load began.
+    /// Its value may live no longer than this, because the key's lifetime was cut during the load.
+    pub limit: u64,
+    /// How many tag deletions the cache had seen when the load began.
     pub since: u64,
     /// Hashes of the tags that the load said its value will carry.
     pub tags: Vec<u64>,
@@ -51,55 +54,45 @@ pub(crate) struct Lease<S> {
     pub watched: bool,
 }
 
-/// One shard's leases, by key hash and id.
+/// One shard's leases, by key hash and id. A key has several while its earlier loads are overdue.
 pub(crate) struct Leases<S> {
     pub held: BTreeMap<(u32, u64), Lease<S>>,
-    /// The latest tag deletions. A value's tags may be known only when its load ends.
-    deleted_tags: VecDeque<u64>,
-    deletions: u64,
 }
 
 impl<S: Shared> Leases<S> {
     pub fn new() -> Leases<S> {
-        Leases { held: BTreeMap::new(), deleted_tags: VecDeque::new(), deletions: 0 }
+        Leases { held: BTreeMap::new() }
     }
 
     #[inline]
-    pub fn find(&self, hash: u32, key: &[u8]) -> Option<(u64, &Lease<S>)> {
+    pub fn newest(&self, hash: u32, key: &[u8]) -> Option<(u64, &Lease<S>)> {
+        self.newest_up_to(hash, key, u64::MAX)
+    }
+
+    #[inline]
+    fn newest_up_to(&self, hash: u32, key: &[u8], id: u64) -> Option<(u64, &Lease<S>)> {
         if self.held.is_empty() {
             return None;
         }
-        let mut candidates = self.held.range((hash, 0)..=(hash, u64::MAX));
+        let mut candidates = self.held.range((hash, 0)..=(hash, id)).rev();
         candidates.find(|(_, lease)| lease.key.key() == key).map(|(&(_, id), lease)| (id, lease))
     }
 
+    /// The key's leases from the one after `id`.
+    pub fn after(&mut self, key: Key, id: u64) -> impl Iterator<Item = (u64, &mut Lease<S>)> {
+        let candidates = self.held.range_mut((key.hash, id + 1)..=(key.hash, u64::MAX));
+        candidates.filter(move |(_, it)| it.key.key() == key.bytes).map(|(&(_, id), it)| (id, it))
+    }
+
     #[inline]
-    pub fn cancel(&mut self, hash: u32, key: &[u8]) -> Option<Lease<S>> {
-        let (id, _) = self.find(hash, key)?;
-        self.held.remove(&(hash, id))
+    pub fn cancel(&mut self, hash: u32, key: &[u8]) {
+        self.cancel_up_to(hash, key, u64::MAX);
     }
 
-    pub fn deletions(&self) -> u64 {
-        self.deletions
-    }
-
-    pub fn note_deleted_tag(&mut self, tag: u64) {
-        self.deletions += 1;
-        if self.held.is_empty() {
-            self.deleted_tags = VecDeque::new();
-            return;
+    #[inline]
+    pub fn cancel_up_to(&mut self, hash: u32, key: &[u8], id: u64) {
+        while let Some((id, _)) = self.newest_up_to(hash, key, id) {
+            self.held.remove(&(hash, id));
         }
-        if self.deleted_tags.len() == DELETED_TAGS_KEPT {
-            self.deleted_tags.pop_front();
-        }
-        self.deleted_tags.push_back(tag);
-    }
-
-    /// Whether one of `tags`, which are sorted, was deleted after `lease` began.
-    pub fn deleted_since(&self, lease: &Lease<S>, tags: &[u64]) -> bool {
-        let count = (self.deletions - lease.since) as usize;
-        let mut deleted = self.deleted_tags.iter().rev().take(count);
-        !tags.is_empty()
-            && (count > self.deleted_tags.len() || deleted.any(|t| tags.binary_search(t).is_ok()))
     }
 }

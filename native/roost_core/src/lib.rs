@@ -15,6 +15,7 @@ mod budget;
 mod cache;
 mod clock;
 mod config;
+mod deleted_tags;
 mod entry;
 mod exact;
 mod expiry;
@@ -36,7 +37,7 @@ mod tags;
 pub use budget::Bounds;
 pub use cache::{
     Acquired, Cache, Committed, Condition, Key, Listed, LoadTerms, Miss, NewEntry, Outcome, Ranked,
-    Stats,
+    RefreshAfter, Released, Renewed, Stats, Swap, Swapped, Token, Trouble,
 };
 pub use clock::{Clock, Lifetime};
 pub use config::{Admit, Config, Favor, PolicyKind};

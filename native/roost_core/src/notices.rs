@@ -1,11 +1,16 @@
 //! A bounded queue of removals, for a listener that may be slow.
 
-use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
+use std::collections::VecDeque;
+
+use crate::sync::Mutex;
 use crate::{Payload, Shared};
 
-/// The most that queued notices hold, unless a single one is larger.
-const QUEUE_BYTES: u64 = 4 << 20;
+/// The queue holds this much more than the cache did, since all its entries may leave at once.
+const SPARE_BYTES: u64 = 4 << 20;
 const BYTES_PER_NOTICE: u64 = 64;
+
+const NOTICES_PER_MESSAGE: usize = 256;
+const BYTES_PER_MESSAGE: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
@@ -28,50 +33,62 @@ impl<S: Shared> Notice<S> {
 }
 
 struct Queue<S> {
-    notices: Vec<Notice<S>>,
+    /// Each with its weight.
+    messages: VecDeque<(Vec<Notice<S>>, u64)>,
     bytes: u64,
+    /// The most that the cache has held since the queue was last empty.
+    peak: u64,
 }
 
-pub(crate) struct Notices<S> {
-    queue: Mutex<Queue<S>>,
-    dropped: AtomicU64,
-}
+pub(crate) struct Notices<S>(Mutex<Queue<S>>);
+
+#[derive(PartialEq)]
+pub(crate) struct Full;
 
 impl<S: Shared> Notices<S> {
     pub fn new() -> Notices<S> {
-        let queue = Mutex::new(Queue { notices: Vec::new(), bytes: 0 });
-        Notices { queue, dropped: AtomicU64::new(0) }
+        Notices(Mutex::new(Queue { messages: VecDeque::new(), bytes: 0, peak: 0 }))
     }
 
-    /// Queues a notice if there is room. Says whether the queue was empty before.
-    pub fn post(&self, notice: Notice<S>) -> bool {
-        let mut queue = self.queue.lock();
-        let (was_empty, bytes) = (queue.notices.is_empty(), queue.bytes + notice.weight());
-        if was_empty || bytes <= QUEUE_BYTES {
-            queue.notices.push(notice);
-            queue.bytes = bytes;
-        } else {
+    /// Queues a notice when `held` more bytes of entries may follow. Says whether the queue was empty.
+    pub fn post(&self, notice: Notice<S>, held: u64) -> Result<bool, Full> {
+        let (mut queue, weight) = (self.0.lock(), notice.weight());
+        let was_empty = queue.messages.is_empty();
+        queue.peak = queue.peak.max(held + weight);
+        if queue.bytes + weight > queue.peak + SPARE_BYTES {
             drop(queue);
-            self.count_dropped(1);
+            return Err(Full);
         }
-        was_empty
+        queue.bytes += weight;
+        match queue.messages.back_mut() {
+            Some((notices, sum))
+                if notices.len() < NOTICES_PER_MESSAGE && *sum < BYTES_PER_MESSAGE =>
+            {
+                notices.push(notice);
+                *sum += weight;
+            }
+            _ => queue.messages.push_back((vec![notice], weight)),
+        }
+        Ok(was_empty)
     }
 
-    pub fn take(&self) -> Vec<Notice<S>> {
-        let mut queue = self.queue.lock();
-        queue.bytes = 0;
-        std::mem::take(&mut queue.notices)
+    pub fn take(&self) -> Option<Vec<Notice<S>>> {
+        let mut queue = self.0.lock();
+        let (notices, weight) = queue.messages.pop_front()?;
+        queue.bytes -= weight;
+        if queue.messages.is_empty() {
+            (queue.messages, queue.peak) = (VecDeque::new(), 0);
+        }
+        Some(notices)
+    }
+
+    pub fn drop_all(&self) {
+        while let Some(notices) = self.take() {
+            notices.into_iter().map(|it| it.payload.footprint()).for_each(S::pace_freeing);
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.queue.lock().notices.is_empty()
-    }
-
-    pub fn count_dropped(&self, count: u64) {
-        self.dropped.fetch_add(count, Relaxed);
-    }
-
-    pub fn dropped(&self) -> u64 {
-        self.dropped.load(Relaxed)
+        self.0.lock().messages.is_empty()
     }
 }

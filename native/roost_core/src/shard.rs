@@ -1,11 +1,13 @@
 //! One part of the key space: its entries, and everything that has to change with them.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ahash::RandomState;
 
 use crate::back_off::BackOffs;
 use crate::budget::Reservation;
+use crate::cache::Turn;
 use crate::holes::SizeChanges;
 use crate::lease::Leases;
 use crate::policy::{Arrival, Policy, ShardPolicy};
@@ -37,6 +39,7 @@ pub(crate) struct Shard<S> {
     pub back_offs: BackOffs,
     pub counts: Counters,
     pub leases: Leases<S>,
+    pub turns: BTreeMap<Box<[u8]>, Turn<S>>,
     pub order: ShardPolicy,
     pub tag_index: TagIndex,
     hasher: RandomState,
@@ -52,6 +55,7 @@ impl<S: Shared> Shard<S> {
             back_offs: BackOffs::default(),
             counts: Counters::default(),
             leases: Leases::new(),
+            turns: BTreeMap::new(),
             order,
             tag_index: TagIndex::default(),
             hasher,

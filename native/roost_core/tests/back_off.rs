@@ -2,7 +2,7 @@
 
 mod support;
 
-use roost_core::{Bounds, Config, Lifetime, LoadTerms};
+use roost_core::{Bounds, Config, Lifetime, LoadTerms, Quota, RefreshAfter, Released};
 use support::{Host, key_bytes, payload};
 
 const KEYS: u32 = 10_000;
@@ -19,9 +19,13 @@ fn fail_reloads(host: &Host) -> usize {
     let reload = |key| {
         let terms = LoadTerms { owner: 1, timeout: Lifetime::Forever, tags: None };
         let kept = payload(&key_bytes(key), &[]);
-        host.with_key(key, |key| host.cache.acquire_reload(key, kept, 5, terms))
+        host.with_key(key, |key| {
+            host.cache.acquire_reload(key, kept, RefreshAfter::Millis(5), terms)
+        })
     };
-    let failed = (0..KEYS).filter_map(reload).map(|it| host.cache.release(it, 0, true, Some(100)));
+    let how = Released::Failed(RefreshAfter::Millis(100));
+    let failed =
+        (0..KEYS).filter_map(reload).map(|it| host.cache.release(it, 0, how, &mut Quota::long()));
     let count = failed.count();
     host.cache.check_invariants();
     count

@@ -10,16 +10,17 @@ rustler::atoms! {
 
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
-    stale, load, wait, unshared, shared, suspect, pairs,
+    stale, load, wait, unshared, shared, suspect, pairs, missing, unused, extended, busy, delete, replace,
 
     // Options.
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster,
+    ttl_jitter, refresh_after, refreshes,
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 
     // Stats.
     entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions, expirations, loads, load_failures,
     shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
-    key, score, tier,
+    skipped_reloads, abandoned_loads, key, score, tier,
 
     // Notices.
     roost, roost_janitor, notices, evicted, expired, deleted, replaced,

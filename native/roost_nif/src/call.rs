@@ -1,7 +1,7 @@
 //! What a call makes of its arguments: values, its cache, and a quota of work.
 
 use roost_core::Lifetime::{self, Forever, Millis};
-use roost_core::{Key, Quota};
+use roost_core::{Key, Quota, RefreshAfter};
 use rustler::{Atom, Decoder, Encoder, Env, NewBinary, Term};
 
 use crate::instance::{Cluster, Handle, Instance};
@@ -138,6 +138,14 @@ impl<'a> Call<'a> {
 #[inline]
 pub fn decode_lifetime(term: Term) -> rustler::NifResult<Lifetime> {
     if atoms::infinity() == term { Ok(Forever) } else { term.decode().map(Millis) }
+}
+
+pub fn decode_refresh_after(term: Term) -> rustler::NifResult<RefreshAfter> {
+    match decode_lifetime(term) {
+        Ok(Forever) => Ok(RefreshAfter::Never),
+        Ok(Millis(age)) => Ok(RefreshAfter::Millis(age)),
+        Err(_) => term.decode().map(RefreshAfter::Share),
+    }
 }
 
 pub fn encode_lifetime(env: Env, lifetime: Lifetime) -> Term {

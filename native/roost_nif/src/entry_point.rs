@@ -8,7 +8,7 @@ use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags
 use rustler::{Binary, Env, Term};
 
 use crate::boot;
-use crate::calls::{bulk, lifecycle, load, read, snapshot, upkeep, watch, write};
+use crate::calls::{bulk, lifecycle, load, read, snapshot, update, upkeep, watch, write};
 use crate::vm::{Constant, open_types, run};
 
 type Data = *mut *mut c_void;
@@ -40,16 +40,17 @@ const NIFS: &[ErlNifFunc] = nifs! {
     NORMAL {
         lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
         lifecycle::info/1, lifecycle::open/2,
-        read::get/3, read::lookup/2, read::peek/2, read::peek_version/2, read::ttl/2,
-        write::put/3, write::put_with/5, write::put_if/6, write::push/5, write::put_saved/7,
+        read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
+        write::put/3, write::put_with/5, write::put_new/5, write::push/5, write::put_saved/7,
         write::expire/3, write::delete/2, write::take/2, write::pop/1,
         load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,
-        load::commit/7, load::release/5, load::abandon_reload/4,
+        load::commit/7, load::release/4, load::abandon_reload/4,
+        update::peek_version/3, update::swap/8, update::set_turn/3,
         bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
-        watch::size/1, watch::stats/1, watch::forecast/1,
+        watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
-    DIRTY_CPU { bulk::resize/3, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/3 }
+    DIRTY_CPU { bulk::resize/3, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4 }
     DIRTY_IO {
         snapshot::create_snapshot/1, snapshot::write_frame/2, snapshot::finish_snapshot/1,
         snapshot::open_snapshot/1, snapshot::read_frame/1, snapshot::close_snapshot/1,

@@ -53,8 +53,8 @@ impl<S: Shared> Cache<S> {
     pub fn delete_tag(&self, tag: &[u8], quota: &mut Quota<S>) -> Result<(), Busy> {
         let tag_hash = self.hasher.hash_one(tag);
         let carries_it = |it: &Entry<S>| it.tags().is_some_and(|t| t.iter().any(|it| it == tag));
+        self.deleted_tags.note(tag_hash);
         for index in 0..self.shards.len() {
-            self.lock_shard(index).leases.note_deleted_tag(tag_hash);
             let mut from = Some(0);
             self.in_slices(index, quota, |shard, reserved, quota| {
                 let Some(hash) = from.and_then(|from| shard.tag_index.next_key(tag_hash, from))
@@ -83,20 +83,22 @@ impl<S: Shared> Cache<S> {
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
         self.compaction.forget_holes();
         quota.charge(STEPS_PER_SHARD * emptied.len() as u64);
+        let held = emptied.iter().map(|shard| shard.bytes).sum();
         for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
             // Only a listener cares for the cause, which takes a look at the clock.
             let is_told = self.config.notify;
             let cause = if is_told { self.cause_of_deleting(&entry) } else { Cause::Deleted };
             quota.charge(1 + (entry.footprint() >> 9));
-            self.dispose_of(cause, entry, quota);
+            self.dispose_of(cause, entry, held, quota);
         }
     }
 
     fn empty_out(&self, index: usize) -> Shard<S> {
         let empty = self.empty_shard(index);
         let mut shard = self.lock_shard(index);
-        let old = std::mem::replace(&mut *shard, empty);
+        let mut old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;
+        shard.turns = std::mem::take(&mut old.turns);
         let bytes = old.bytes + old.back_offs.charged();
         Reservation::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes });
         old
@@ -106,7 +108,7 @@ impl<S: Shared> Cache<S> {
     pub fn stop(&self) -> bool {
         let was_stopped = self.stopped.swap(true, Relaxed);
         self.clear(&mut Quota::long());
-        self.notices.take();
+        self.notices.drop_all();
         !was_stopped
     }
 }

@@ -1,16 +1,13 @@
 //! Loading a key under a lease, so that one caller loads and a write in between wins.
 
 use super::write::Gate;
-use crate::back_off::FIXED_WAIT;
-use crate::budget::Reservation;
 use crate::clock::NEVER;
 use crate::lease::Lease;
-use crate::quota::STEPS_PER_LOCK;
 use crate::shard::Shard;
 use crate::table::Place;
 use crate::{
-    Admit, Busy, Cache, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota, Reader, Shared,
-    Tags, Ticket,
+    Admit, Busy, Cache, Cause, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota, Reader,
+    RefreshAfter, Shared, Tags, Ticket, Trouble,
 };
 
 /// Who wants to load, and on what terms.
@@ -45,41 +42,69 @@ pub struct Committed {
     pub watched: bool,
     /// The value may carry a tag that was deleted during its load.
     pub suspect: bool,
+    /// Later loads of the key, whose waiters need wait no longer now that it has a value.
+    pub overtaken: Vec<Ticket>,
 }
 
-struct LeaseGate {
+/// How a load ended that has no value to store.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Released {
+    /// The source says that there is nothing to keep, so the key's old value goes.
+    Nothing,
+    /// For a reload, this gives the first wait before the next.
+    Failed(RefreshAfter),
+    /// Its result is not to be had here.
+    Unused,
+}
+
+struct LeaseGate<'a, S> {
+    cache: &'a Cache<S>,
     ticket: Ticket,
     tags: Vec<u64>,
     admit: Admit,
     micros: u64,
+    limit: u64,
     result: Committed,
 }
 
-impl LeaseGate {
-    fn close<S: Shared>(&mut self, shard: &mut Shard<S>) {
+impl<S: Shared> LeaseGate<'_, S> {
+    /// A result that counts also ends the earlier loads of its key, which it must not give way to.
+    fn close(&mut self, shard: &mut Shard<S>, key: Key, counts: bool) {
         self.result.watched = end_load(shard, self.ticket, self.micros).is_none_or(|it| it.watched);
+        if counts {
+            shard.leases.cancel_up_to(key.hash, key.bytes, self.ticket.id);
+        }
     }
 }
 
-impl<S: Shared> Gate<S> for LeaseGate {
-    fn permits(&mut self, shard: &mut Shard<S>, old: Option<Place>) -> bool {
+impl<S: Shared> Gate<S> for LeaseGate<'_, S> {
+    fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool {
         let lease = shard.leases.held.get(&self.ticket.index());
-        let is_valid = lease.is_some_and(|lease| !shard.leases.deleted_since(lease, &self.tags));
+        let lease = lease.filter(|lease| self.cache.is_valid(lease, &self.tags));
+        let is_valid = lease.inspect(|lease| self.limit = lease.limit).is_some();
         self.result.suspect = !is_valid && !self.tags.is_empty();
         let permitted = is_valid
             && (self.admit == Admit::Always
                 || old.is_some()
-                || shard.order.adaptive.seen_before(self.ticket.index().0, &shard.table));
+                || shard.order.adaptive.seen_before(key.hash, &shard.table));
         if permitted {
             self.admit = Admit::Always;
         } else {
-            self.close(shard);
+            self.close(shard, key, is_valid);
         }
         permitted
     }
 
-    fn end_load(&mut self, shard: &mut Shard<S>, _key: Key) {
-        self.close(shard);
+    fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, _old: Option<Place>) {
+        self.close(shard, key, true);
+        if !shard.leases.held.is_empty() {
+            let watched = shard.leases.after(key, self.ticket.id).filter(|(_, it)| it.watched);
+            self.result.overtaken = watched.map(|(id, _)| Ticket { id, ..self.ticket }).collect();
+        }
     }
 }
 
@@ -92,43 +117,46 @@ fn end_load<S: Shared>(shard: &mut Shard<S>, ticket: Ticket, micros: u64) -> Opt
 impl<S: Shared> Cache<S> {
     fn tag_hashes(&self, tags: Option<&Tags<S>>) -> Vec<u64> {
         let Some(tags) = tags else { return Vec::new() };
-        let mut hashes: Vec<_> = tags.iter().map(|tag| self.hasher.hash_one(tag)).collect();
-        hashes.sort_unstable();
-        hashes
+        tags.iter().map(|tag| self.hasher.hash_one(tag)).collect()
     }
 
     /// A ticket from the host may name any shard.
-    fn shard_of(&self, ticket: Ticket) -> usize {
+    pub(super) fn shard_of(&self, ticket: Ticket) -> usize {
         ticket.shard() & (self.shards.len() - 1)
     }
 
-    /// The lease that holds `key` now.
-    fn holding<'a>(&self, shard: &'a Shard<S>, key: Key) -> Option<(u64, &'a Lease<S>)> {
-        shard.leases.find(key.hash, key.bytes).filter(|(_, lease)| {
-            !self.clock.has_passed(lease.until) && !shard.leases.deleted_since(lease, &lease.tags)
-        })
+    /// Whether a lease may still store a value with these `tags`.
+    #[inline]
+    fn is_valid(&self, lease: &Lease<S>, tags: &[u64]) -> bool {
+        !self.clock.has_passed(lease.limit) && !self.deleted_tags.include(tags, lease.since)
     }
 
-    fn grant(
+    /// The lease that holds `key` now.
+    pub(super) fn holding<'a>(&self, shard: &'a Shard<S>, key: Key) -> Option<(u64, &'a Lease<S>)> {
+        let newest = shard.leases.newest(key.hash, key.bytes);
+        newest.filter(|(_, it)| !self.clock.has_passed(it.until) && self.is_valid(it, &it.tags))
+    }
+
+    pub(super) fn grant(
         &self,
         shard: &mut Shard<S>,
         key: Key,
         kept: Payload<S>,
         terms: LoadTerms<S>,
     ) -> Ticket {
-        shard.leases.cancel(key.hash, key.bytes);
         let ticket = Ticket::new(key);
-        let lease = self.new_lease(shard, kept, &terms);
+        let lease = self.new_lease(kept, &terms);
         shard.leases.held.insert(ticket.index(), lease);
         ticket
     }
 
-    fn new_lease(&self, shard: &Shard<S>, key: Payload<S>, terms: &LoadTerms<S>) -> Lease<S> {
+    fn new_lease(&self, key: Payload<S>, terms: &LoadTerms<S>) -> Lease<S> {
         Lease {
             key,
             owner: terms.owner,
             until: terms.timeout.end(self.start_of(terms.timeout)),
-            since: shard.leases.deletions(),
+            limit: NEVER,
+            since: self.deleted_tags.count(),
             tags: self.tag_hashes(terms.tags),
             watched: false,
         }
@@ -156,10 +184,11 @@ impl<S: Shared> Cache<S> {
                 return Acquired::Loading {
                     ticket,
                     owner,
-                    late: since != shard.leases.deletions(),
+                    late: since != self.deleted_tags.count(),
                 };
             }
-            let lease = Lease { watched: true, ..self.new_lease(&shard, kept, &terms) };
+            let lease = Lease { watched: true, ..self.new_lease(kept, &terms) };
+            self.count(Trouble::AbandonedLoad, 1);
             shard.leases.held.insert(ticket.index(), lease);
             return Acquired::Leased(ticket);
         }
@@ -167,27 +196,16 @@ impl<S: Shared> Cache<S> {
         Acquired::Leased(self.grant(&mut shard, key, kept, terms))
     }
 
-    /// Whether a reload of `key` could start now.
-    pub fn may_reload(&self, reader: Reader, key: Key) -> bool {
-        self.is_free_to_reload(&self.read_shard(key.shard, reader), key)
-    }
-
-    fn is_free_to_reload(&self, shard: &Shard<S>, key: Key) -> bool {
-        self.holding(shard, key).is_none() && self.clock.has_passed(shard.back_offs.until(key.hash))
-    }
-
-    /// Leases a key whose value is older than `age`, unless it is being loaded or backs off.
-    pub fn acquire_reload(
-        &self,
-        key: Key,
-        kept: Payload<S>,
-        age: u64,
-        terms: LoadTerms<S>,
-    ) -> Option<Ticket> {
-        let mut shard = self.lock_shard(key.shard);
-        let (_, entry) = shard.find(key)?;
-        let is_due = self.is_older_than(entry, age) && self.is_free_to_reload(&shard, key);
-        is_due.then(|| self.grant(&mut shard, key, kept, terms))
+    /// What [`Cache::acquire`] would give, unless that is a lease.
+    pub fn find_load(&self, key: Key, is_alive: impl Fn(Owner) -> bool) -> Option<Acquired> {
+        let shard = self.read_shard(key.shard, Reader::GUEST);
+        if self.find_for_read(&shard, key).is_ok() {
+            return Some(Acquired::Present);
+        }
+        let (id, lease) = self.holding(&shard, key).filter(|(_, lease)| is_alive(lease.owner))?;
+        let (ticket, late) =
+            (Ticket { id, spot: Ticket::spot(key) }, lease.since != self.deleted_tags.count());
+        Some(Acquired::Loading { ticket, owner: lease.owner, late })
     }
 
     /// Counts a caller as waiting for a load. Says whether the lease is still held, in which case
@@ -209,97 +227,57 @@ impl<S: Shared> Cache<S> {
         quota: &mut Quota<S>,
     ) -> Result<Committed, Busy> {
         let mut gate = LeaseGate {
+            cache: self,
+            limit: NEVER,
             ticket,
             tags: self.tag_hashes(new_entry.tags.as_ref()),
             admit: self.config.admit,
             micros: new_entry.load_micros.unwrap_or(0),
-            result: Committed { stored: false, watched: true, suspect: false },
+            result: Committed {
+                stored: false,
+                watched: true,
+                suspect: false,
+                overtaken: Vec::new(),
+            },
         };
         let stored = self.write(key, new_entry, &mut gate, quota)? == Outcome::Stored;
         Ok(Committed { stored, ..gate.result })
     }
 
     /// Ends a load that stores nothing. Says whether someone may be waiting for its result.
-    /// `retry_after` is given for a reload, and keeps the next from starting at once.
     pub fn release(
         &self,
         ticket: Ticket,
         micros: u64,
-        failed: bool,
-        retry_after: Option<u64>,
+        how: Released,
+        quota: &mut Quota<S>,
     ) -> bool {
-        self.release_in(
-            &mut self.lock_shard(self.shard_of(ticket)),
-            ticket,
-            micros,
-            failed,
-            retry_after,
-        )
+        self.change_shard(self.shard_of(ticket), quota, |shard, reserved, quota| {
+            if let Released::Failed(after) = how {
+                return self.fail(shard, ticket, micros, after);
+            }
+            let Some(lease) = end_load(shard, ticket, micros) else { return true };
+            if how == Released::Nothing {
+                let key = ticket.key(lease.key.key());
+                shard.leases.cancel_up_to(key.hash, key.bytes, ticket.id);
+                if let Some(place) = self.find_live(shard, key, reserved, quota) {
+                    shard.remove(place, Cause::Deleted, reserved, quota);
+                }
+            }
+            lease.watched
+        })
     }
 
-    /// Counts a reload whose process died as failed, unless a waiter has taken over its lease.
-    pub fn abandon_reload(&self, ticket: Ticket, owner: Owner, retry_after: u64) {
-        let mut shard = self.lock_shard(self.shard_of(ticket));
-        if shard.leases.held.get(&ticket.index()).is_some_and(|it| it.owner == owner) {
-            self.release_in(&mut shard, ticket, 0, true, Some(retry_after));
-        }
-    }
-
-    fn release_in(
+    pub(super) fn fail(
         &self,
         shard: &mut Shard<S>,
         ticket: Ticket,
         micros: u64,
-        failed: bool,
-        retry_after: Option<u64>,
+        after: RefreshAfter,
     ) -> bool {
-        shard.counts.load_failures += u64::from(failed);
+        shard.counts.load_failures += 1;
         let Some(lease) = end_load(shard, ticket, micros) else { return true };
-        let (hash, key) = (ticket.index().0, lease.key.key());
-        let now = self.clock.now();
-        if let Some(age) = retry_after
-            && let Some((place, _)) = shard.find(Key { bytes: key, hash, shard: ticket.shard() })
-            && !shard.back_offs.note_failure(hash, age, now, &mut Reservation::new(&self.budget))
-        {
-            // Making the entry just so much younger that it falls due after the wait takes no room.
-            let written = (now + FIXED_WAIT).saturating_sub(age.saturating_add(1));
-            shard.table.modify(place, |entry| entry.set_written(written.min(NEVER)));
-        }
+        self.back_off(shard, ticket.key(lease.key.key()), after);
         lease.watched
-    }
-
-    /// Drops the leases of owners that are gone, and the back-offs that have long been over.
-    pub fn collect_leases(&self, is_alive: impl Fn(Owner) -> bool) {
-        for index in 0..self.shards.len() {
-            self.collect_back_offs(index);
-            let mut from = Some((0, 0));
-            while let Some(start) = from {
-                let shard = self.read_shard(index, Reader::GUEST);
-                let mut leases = shard.leases.held.range(start..).map(|(&at, it)| (at, it.owner));
-                let mut orphans: Vec<_> = leases.by_ref().take(STEPS_PER_LOCK as usize).collect();
-                from = leases.next().map(|(at, _)| at);
-                drop(shard);
-                orphans.retain(|&(_, owner)| !is_alive(owner));
-                for (at, owner) in orphans {
-                    let held = &mut self.lock_shard(index).leases.held;
-                    if held.get(&at).is_some_and(|lease| lease.owner == owner) {
-                        held.remove(&at);
-                    }
-                }
-            }
-        }
-    }
-
-    fn collect_back_offs(&self, index: usize) {
-        let mut from = Some(0);
-        while let Some(start) = from {
-            let (shard, now) = (self.read_shard(index, Reader::GUEST), self.clock.now());
-            let hashes;
-            (hashes, from) = shard.back_offs.lapsed(start, STEPS_PER_LOCK as usize, now);
-            drop(shard);
-            for hash in hashes {
-                self.lock_shard(index).back_offs.end(hash, &mut Reservation::new(&self.budget));
-            }
-        }
     }
 }

@@ -3,12 +3,15 @@
 mod bulk;
 mod compact;
 mod key;
+mod lifetime;
 mod list;
 mod load;
 mod read;
+mod reload;
 mod remove;
 mod room;
 mod stats;
+mod update;
 mod write;
 
 use std::ops::{Deref, DerefMut};
@@ -20,6 +23,7 @@ use crossbeam_utils::CachePadded;
 use crate::adaptive::Learner;
 use crate::budget::{Budget, Reservation};
 use crate::clock::NEVER;
+use crate::deleted_tags::DeletedTags;
 use crate::lock::{Lanes, Lock, ReadGuard, WriteGuard};
 use crate::notices::Notices;
 use crate::policy::ShardPolicy;
@@ -29,10 +33,14 @@ use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
 use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Quota, Reader, Shared};
 use compact::Compaction;
 pub use key::Key;
+pub use lifetime::Renewed;
 pub use list::{Listed, Ranked};
-pub use load::{Acquired, Committed, LoadTerms};
+pub use load::{Acquired, Committed, LoadTerms, Released};
 pub use read::Miss;
-pub use stats::Stats;
+pub use reload::RefreshAfter;
+pub use stats::{Stats, Trouble};
+pub(crate) use update::Turn;
+pub use update::{Swap, Swapped, Token};
 pub use write::{Condition, NewEntry, Outcome};
 
 #[repr(C)]
@@ -60,6 +68,8 @@ pub struct Cache<S> {
     recent: Mutex<RecentReads>,
     notices: CachePadded<Notices<S>>,
     compaction: CachePadded<Compaction>,
+    deleted_tags: CachePadded<DeletedTags>,
+    troubles: [AtomicU64; Trouble::ALL.len()],
 }
 
 impl<S: Shared> Cache<S> {
@@ -84,6 +94,8 @@ impl<S: Shared> Cache<S> {
             recent: Mutex::new(RecentReads::default()),
             notices: CachePadded::new(Notices::new()),
             compaction: CachePadded::new(Compaction::idle()),
+            deleted_tags: CachePadded::new(DeletedTags::new()),
+            troubles: Trouble::ALL.map(|_| AtomicU64::new(0)),
             config,
         };
         let locked = |index| Locked { len: 0.into(), lock: Lock::new(cache.empty_shard(index)) };
@@ -143,18 +155,25 @@ impl<S: Shared> Cache<S> {
 
     #[inline(never)]
     fn dispose_of_each(&self, quota: &mut Quota<S>) {
-        for (cause, entry) in std::mem::take(&mut quota.removed) {
-            self.dispose_of(cause, entry, quota);
+        let removed = std::mem::take(&mut quota.removed);
+        let held = removed.iter().map(|(_, entry)| self.bookkeeping + entry.footprint()).sum();
+        for (cause, entry) in removed {
+            self.dispose_of(cause, entry, held, quota);
         }
     }
 
-    fn dispose_of(&self, cause: Cause, entry: Entry<S>, quota: &mut Quota<S>) {
+    /// `held` is the size of all the entries that were removed with this one.
+    fn dispose_of(&self, cause: Cause, entry: Entry<S>, held: u64, quota: &mut Quota<S>) {
         let bytes = entry.footprint();
         if let (Some(evicted), Cause::Evicted) = (&mut quota.evicted, cause) {
             evicted.push(entry.to_payload());
         }
         if self.config.notify && !self.is_stopped() {
-            quota.has_news |= self.notices.post(Notice { cause, payload: entry.into_payload() });
+            let was_empty = self
+                .notices
+                .post(Notice { cause, payload: entry.into_payload() }, held + self.used().bytes);
+            quota.has_news |=
+                was_empty.inspect_err(|_| self.count(Trouble::DroppedNotice, 1)) == Ok(true);
         } else {
             drop(entry);
         }
@@ -163,17 +182,13 @@ impl<S: Shared> Cache<S> {
         }
     }
 
-    pub fn take_notices(&self) -> Vec<Notice<S>> {
+    /// The oldest notices, as many as make one message. None if there are no more.
+    pub fn take_notices(&self) -> Option<Vec<Notice<S>>> {
         self.notices.take()
     }
 
     pub fn has_notices(&self) -> bool {
         self.config.notify && !self.notices.is_empty()
-    }
-
-    /// Counts notices that were taken but could not be delivered.
-    pub fn count_dropped_notices(&self, count: u64) {
-        self.notices.count_dropped(count);
     }
 
     /// Panics if anything is inconsistent. No other call may be in progress.

@@ -60,7 +60,7 @@ impl<S: Shared> Cache<S> {
     }
 
     #[inline(always)]
-    fn find_for_read<'a>(
+    pub(super) fn find_for_read<'a>(
         &self,
         shard: &'a Shard<S>,
         key: Key,
@@ -124,11 +124,5 @@ impl<S: Shared> Cache<S> {
     /// How long the key has left if nothing touches it.
     pub fn time_to_live(&self, reader: Reader, key: Key) -> Option<Lifetime> {
         self.peek(reader, key, |entry| Lifetime::until(entry.deadline(), self.clock.now()))
-    }
-
-    /// Whether `entry` was written more than `millis` ago.
-    #[inline]
-    pub fn is_older_than(&self, entry: &Entry<S>, millis: u64) -> bool {
-        self.clock.has_passed(Lifetime::Millis(millis).end(entry.written() + 1))
     }
 }

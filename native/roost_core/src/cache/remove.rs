@@ -29,6 +29,9 @@ impl<S: Shared> Cache<S> {
         self.change_shard(key.shard, quota, |shard, reserved, quota| {
             shard.leases.cancel(key.hash, key.bytes);
             let place = self.find_live(shard, key, reserved, quota);
+            if !is_use {
+                shard.note_blind_write(key, place);
+            }
             let entry = place.map(|place| shard.table.get(place));
             if is_use && shard.order.exact.is_none() {
                 shard.order.adaptive.taken(key.hash, entry);

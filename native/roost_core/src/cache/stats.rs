@@ -4,6 +4,20 @@ use crate::recent::RecentReads;
 use crate::sync::{MutexGuard, Ordering::Relaxed};
 use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
 
+/// The rare events that a cache counts. The host may count them too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    DroppedNotice,
+    TooLarge,
+    SkippedReload,
+    AbandonedLoad,
+}
+
+impl Trouble {
+    pub const ALL: [Trouble; 4] =
+        [Self::DroppedNotice, Self::TooLarge, Self::SkippedReload, Self::AbandonedLoad];
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Stats {
     pub used: Bounds,
@@ -18,7 +32,8 @@ pub struct Stats {
     pub shared_loads: u64,
     pub load_micros: u64,
     pub remembered: u64,
-    pub dropped_notices: u64,
+    /// In the order of [`Trouble::ALL`].
+    pub troubles: [u64; Trouble::ALL.len()],
     /// Under two tiers: the entries in the frequent one and in the recent one.
     pub tiers: Option<(u64, u64)>,
 }
@@ -30,13 +45,17 @@ impl<S: Shared> Cache<S> {
         self.budget.used()
     }
 
+    pub fn count(&self, trouble: Trouble, times: u64) {
+        self.troubles[trouble as usize].fetch_add(times, Relaxed);
+    }
+
     pub fn stats(&self) -> Stats {
         let bounds = self.bounds.lock();
         let mut stats = Stats { used: self.used(), bounds: *bounds, ..Stats::default() };
         drop(bounds);
         stats.recent_reads = self.note_reads().in_window();
         stats.reads = self.reads();
-        stats.dropped_notices = self.notices.dropped();
+        stats.troubles = self.troubles.each_ref().map(|count| count.load(Relaxed));
         for index in 0..self.shards.len() {
             let shard = self.read_shard(index, Reader::GUEST);
             stats.evictions += shard.counts.evictions;

@@ -2,11 +2,13 @@
 
 use super::room::Shortage;
 use crate::budget::Reservation;
-use crate::entry::Times;
+use crate::clock::NEVER;
 use crate::policy::Arrival;
 use crate::shard::Shard;
 use crate::table::Place;
-use crate::{Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Quota, Shared, Tags};
+use crate::{
+    Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Quota, Shared, Tags, Trouble,
+};
 
 /// An entry to be written.
 pub struct NewEntry<S> {
@@ -56,7 +58,7 @@ pub enum Outcome {
 /// A write's say in what happens under the lock.
 pub(super) trait Gate<S: Shared> {
     /// Whether to go on. Asked again whenever the lock was released to make room.
-    fn permits(&mut self, shard: &mut Shard<S>, old: Option<Place>) -> bool;
+    fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool;
 
     /// Whether the new value inherits the old one's deadline and tags.
     fn inherits(&self) -> bool {
@@ -67,16 +69,21 @@ pub(super) trait Gate<S: Shared> {
         false
     }
 
+    /// The new value may live no longer than this.
+    fn limit(&self) -> u64 {
+        NEVER
+    }
+
     /// The write takes effect, which ends any load of the key.
     #[inline]
-    fn end_load(&mut self, shard: &mut Shard<S>, key: Key) {
+    fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, _old: Option<Place>) {
         shard.leases.cancel(key.hash, key.bytes);
     }
 }
 
 impl<S: Shared> Gate<S> for Condition<'_, S> {
     #[inline]
-    fn permits(&mut self, shard: &mut Shard<S>, old: Option<Place>) -> bool {
+    fn permits(&mut self, shard: &mut Shard<S>, _key: Key, old: Option<Place>) -> bool {
         match self {
             Condition::Always => true,
             Condition::Absent => old.is_none(),
@@ -92,6 +99,14 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
     #[inline]
     fn is_conditional(&self) -> bool {
         !matches!(self, Condition::Always)
+    }
+
+    #[inline]
+    fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
+        shard.leases.cancel(key.hash, key.bytes);
+        if let Condition::Always = self {
+            shard.note_blind_write(key, old);
+        }
     }
 }
 
@@ -146,7 +161,7 @@ impl<S: Shared> Cache<S> {
             if old.is_none() {
                 shard.expect(key);
             }
-            if !gate.permits(&mut shard, old) {
+            if !gate.permits(&mut shard, key, old) {
                 return Ok(Outcome::Refused);
             }
             let ancestor = old.filter(|_| gate.inherits()).map(|place| shard.table.get(place));
@@ -177,9 +192,11 @@ impl<S: Shared> Cache<S> {
                 }
             }
 
-            gate.end_load(&mut shard, key);
+            gate.take_effect(&mut shard, key, old);
             if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
-                let times = self.times_from_now(ttl, limit, new_entry.age);
+                // A restored entry's lifetime was shortened when it was first written.
+                let ttl = if new_entry.uses.is_none() { self.jittered(ttl) } else { ttl };
+                let times = self.times_from_now(ttl, limit, new_entry.age).within(gate.limit());
                 let entry = Entry::new(key.hash, payload, new_entry.tags.or(inherited), times);
                 let NewEntry { load_micros, uses, .. } = new_entry;
                 let is_conditional = gate.is_conditional();
@@ -194,7 +211,11 @@ impl<S: Shared> Cache<S> {
             }
             drop(shard);
             self.help_compact(size.unwrap_or(0), quota);
-            return Ok(if size.is_some() { Outcome::Stored } else { Outcome::TooLarge });
+            if size.is_none() {
+                self.count(Trouble::TooLarge, 1);
+                return Ok(Outcome::TooLarge);
+            }
+            return Ok(Outcome::Stored);
         }
     }
 
@@ -209,29 +230,5 @@ impl<S: Shared> Cache<S> {
     ) -> bool {
         let freed = old.map_or(0, |place| shard.size_of(shard.table.get(place)));
         reserved.secure(Bounds { entries: old.is_none().into(), bytes: size.saturating_sub(freed) })
-    }
-
-    /// The times of an entry written `age` ago that lives for `ttl` from now, or until `limit`.
-    #[inline]
-    fn times_from_now(&self, ttl: Lifetime, limit: Option<u64>, age: u64) -> Times {
-        let idle = self.config.idle_ttl;
-        let now = self.start_of(if idle.is_short() { idle } else { ttl });
-        let limit = limit.unwrap_or(ttl.end(now));
-        Times {
-            written: now.saturating_sub(age),
-            deadline: limit.min(idle.end(now)),
-            limit: (idle != Lifetime::Forever).then_some(limit),
-        }
-    }
-
-    /// Gives a live key a new lifetime from now. Says whether there was one.
-    pub fn expire(&self, key: Key, ttl: Lifetime, quota: &mut Quota<S>) -> bool {
-        self.change_shard(key.shard, quota, |shard, reserved, quota| {
-            let Some(place) = self.find_live(shard, key, reserved, quota) else { return false };
-            let Times { deadline, limit, .. } = self.times_from_now(ttl, None, 0);
-            shard.leases.cancel(key.hash, key.bytes);
-            shard.table.modify(place, |it| it.set_deadline(deadline, limit.unwrap_or(deadline)));
-            true
-        })
     }
 }

@@ -108,6 +108,30 @@ fn an_invalidation_wins_over_a_load_even_one_that_is_making_room() {
 }
 
 #[test]
+fn an_overdue_result_is_stored_but_never_beats_a_write_a_delete_or_a_newer_result() {
+    explore(|| {
+        let host = host(pick(&[ROOMY, Bounds::entries(1)]));
+        host.put(1, b"other");
+        let terms = LoadTerms { owner: 1, timeout: Lifetime::Millis(0), tags: None };
+        let kept = support::payload(&support::key_bytes(0), &[]);
+        let acquired = host.with_key(0, |key| host.cache.acquire(key, kept, terms, |_| true));
+        let (Acquired::Leased(overdue), newer) = (acquired, lease(&host, 0)) else { panic!() };
+        let loader = spawn(&host, move |host| _ = host.commit(0, overdue, new_entry(0, b"old")));
+        let release = |how| host.cache.release(newer, 0, how, &mut Quota::long());
+        let expected = match pick(&[0, 1, 2, 3, 4]) {
+            0 => (host.commit(0, newer, new_entry(0, b"new")), Some(b"new")).1,
+            1 => (host.put(0, b"put"), Some(b"put")).1,
+            2 => (host.take(0), None).1,
+            3 => (release(Released::Nothing), None).1,
+            _ => (release(Released::Failed(RefreshAfter::Never)), Some(b"old")).1,
+        };
+        join(&host, [loader]);
+        assert_eq!(host.get(0), expected.map(|value| value.to_vec()));
+        assert_eq!(host.cache.lease_count(), 0);
+    });
+}
+
+#[test]
 fn collecting_a_dead_owners_lease_spares_its_heir() {
     explore(|| {
         let host = host(ROOMY);

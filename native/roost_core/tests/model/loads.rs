@@ -13,20 +13,23 @@ pub struct Lease {
     ticket: Ticket,
     owner: Owner,
     until: u64,
+    pub limit: Option<u64>,
     tags: Vec<u8>,
     pub deleted_tags: Vec<u8>,
     is_watched: bool,
 }
 
 impl Lease {
-    fn lost_any(&self, tags: &[u8]) -> bool {
-        tags.iter().any(|tag| self.deleted_tags.contains(tag))
+    fn may_store(&self, tags: &[u8], now: u64) -> bool {
+        self.limit.is_none_or(|limit| limit > now)
+            && !tags.iter().any(|tag| self.deleted_tags.contains(tag))
     }
 }
 
 #[derive(Default)]
 pub struct Loads {
-    pub held: BTreeMap<u32, Lease>,
+    /// Oldest first.
+    pub held: BTreeMap<u32, Vec<Lease>>,
     /// The loads that have not ended, whether or not they still have their lease.
     running: Vec<(u32, Ticket)>,
     /// An owner that is dead for now.
@@ -55,7 +58,7 @@ impl Model<'_> {
     }
 
     fn lease(&self, key: u32, ticket: Ticket) -> Option<&Lease> {
-        self.loads.held.get(&key).filter(|lease| lease.ticket == ticket)
+        self.loads.held.get(&key)?.iter().find(|lease| lease.ticket == ticket)
     }
 
     fn acquire(&mut self, key: u32, is_reload: bool) -> Result<()> {
@@ -63,11 +66,13 @@ impl Model<'_> {
         let (tags, cache, dead) = (self.tags()?, &self.host.cache, self.loads.dead);
         let (packed_tags, kept) = (support::tags(&tags), payload(&key_bytes(key), &[]));
         let terms = LoadTerms { owner, timeout, tags: packed_tags.as_ref() };
-        let lease = self.loads.held.get(&key);
-        let holder = lease.filter(|it| it.until > self.now() && !it.lost_any(&it.tags));
+        let lease = self.loads.held.get(&key).and_then(|leases| leases.last());
+        let holder = lease.filter(|it| it.until > self.now() && it.may_store(&it.tags, self.now()));
 
         let granted = if is_reload {
-            let granted = self.host.with_key(key, |key| cache.acquire_reload(key, kept, 5, terms));
+            let granted = self.host.with_key(key, |key| {
+                cache.acquire_reload(key, kept, RefreshAfter::Millis(5), terms)
+            });
             let is_old = self.entries.get(&key).is_some_and(|it| it.written + 5 < self.now());
             assert_eq!(granted.is_some(), is_old && holder.is_none());
             granted
@@ -96,16 +101,25 @@ impl Model<'_> {
         if let Some(ticket) = granted {
             let is_watched = self.lease(key, ticket).is_some();
             let (until, deleted_tags) = (self.end_of(timeout), Vec::new());
-            self.loads
-                .held
-                .insert(key, Lease { ticket, owner, until, tags, deleted_tags, is_watched });
+            let leases = self.loads.held.entry(key).or_default();
+            leases.retain(|lease| lease.ticket != ticket);
+            leases.push(Lease {
+                ticket,
+                owner,
+                until,
+                limit: None,
+                tags,
+                deleted_tags,
+                is_watched,
+            });
             self.loads.running.push((key, ticket));
         }
         Ok(())
     }
 
     fn join(&mut self, key: u32, ticket: Ticket) {
-        let lease = self.loads.held.get_mut(&key).filter(|lease| lease.ticket == ticket);
+        let lease =
+            self.loads.held.entry(key).or_default().iter_mut().find(|it| it.ticket == ticket);
         assert_eq!(self.host.cache.join(ticket), lease.is_some());
         lease.into_iter().for_each(|lease| lease.is_watched = true);
     }
@@ -113,16 +127,32 @@ impl Model<'_> {
     /// Ends a load, and gives its lease if it still had one.
     fn end_load(&mut self, key: u32, ticket: Ticket) -> Option<Lease> {
         self.loads.running.retain(|&(_, other)| other != ticket);
-        self.lease(key, ticket)?;
-        self.loads.held.remove(&key)
+        let leases = self.loads.held.get_mut(&key)?;
+        leases.iter().position(|lease| lease.ticket == ticket).map(|index| leases.remove(index))
+    }
+
+    fn end_earlier_loads(&mut self, key: u32, ticket: Ticket) {
+        self.loads.held.entry(key).or_default().retain(|lease| lease.ticket.id > ticket.id);
     }
 
     fn release(&mut self, key: u32, ticket: Ticket) -> Result<()> {
-        let retry_after = self.input.ratio(1, 3)?.then_some(100);
-        let is_watched = self.host.cache.release(ticket, u64::MAX, true, retry_after);
+        let failed_reload = Released::Failed(RefreshAfter::Millis(100));
+        let ways = [
+            failed_reload,
+            Released::Failed(RefreshAfter::Never),
+            Released::Nothing,
+            Released::Unused,
+        ];
+        let how = *self.input.choose(&ways)?;
+        let is_watched = self.host.cache.release(ticket, u64::MAX, how, &mut Quota::long());
         let lease = self.end_load(key, ticket);
         assert_eq!(is_watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
-        if lease.is_some() && retry_after.is_some() && self.entries.contains_key(&key) {
+        if lease.is_some() && how == Released::Nothing {
+            self.end_earlier_loads(key, ticket);
+            self.follow_notices(|gone, cause| (gone, cause) == (key, Cause::Deleted));
+            assert!(!self.entries.contains_key(&key), "the source has lost it");
+        }
+        if lease.is_some() && how == failed_reload && self.entries.contains_key(&key) {
             let may_reload = |key| self.host.cache.may_reload(Reader::GUEST, key);
             assert!(!may_reload(self.host.cache.key(&key_bytes(key))), "a failed reload backs off");
             // Failures in a row wait longer than the model knows, so it waits them all out.
@@ -136,14 +166,18 @@ impl Model<'_> {
         let committed = self.host.commit(key, ticket, write.new_entry(key));
         let lease = self.end_load(key, ticket);
         assert_eq!(committed.watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
-        let is_valid = lease.is_some_and(|lease| !lease.lost_any(&write.tags));
+        let limit = lease.as_ref().and_then(|lease| lease.limit);
+        let is_valid = lease.is_some_and(|lease| lease.may_store(&write.tags, self.now()));
+        if is_valid {
+            self.end_earlier_loads(key, ticket);
+        }
         assert_eq!(committed.suspect, !is_valid && !write.tags.is_empty());
         assert!(is_valid || !committed.stored, "a cancelled load stores nothing");
 
         let is_admitted =
             self.host.cache.config().admit == Admit::Always || self.live(key).is_some();
         if committed.stored || is_valid && is_admitted {
-            self.follow_write(key, &write, When::Always, committed.stored, used);
+            self.follow_write(key, &write, When::Loaded(limit), committed.stored, used);
         } else {
             self.follow_notices(|_, _| false);
         }
@@ -153,6 +187,6 @@ impl Model<'_> {
     fn collect_leases(&mut self) {
         let dead = self.loads.dead;
         self.host.cache.collect_leases(|owner| Some(owner) != dead);
-        self.loads.held.retain(|_, lease| Some(lease.owner) != dead);
+        self.loads.held.values_mut().for_each(|it| it.retain(|lease| Some(lease.owner) != dead));
     }
 }

@@ -118,7 +118,7 @@ impl Model<'_> {
             _ => self.load_step(key % 4)?,
         }
         assert_eq!(self.host.cache.used().entries, self.entries.len() as u64);
-        assert_eq!(self.host.cache.lease_count(), self.loads.held.len());
+        assert_eq!(self.host.cache.lease_count(), self.loads.held.values().map(Vec::len).sum());
         self.host.assert_within(self.host.cache.bounds());
         Ok(())
     }
@@ -127,7 +127,8 @@ impl Model<'_> {
         self.walk();
         let cache = &self.host.cache;
         cache.check_invariants();
-        let Stats { reads: Reads { misses, hits }, evictions, dropped_notices, .. } = cache.stats();
+        let Stats { reads: Reads { misses, hits }, evictions, troubles, .. } = cache.stats();
+        let dropped_notices = troubles[Trouble::DroppedNotice as usize];
         assert_eq!(([misses, hits], evictions, dropped_notices), (self.reads, self.evictions, 0));
         for (_, ratio) in cache.forecast().into_iter().flatten() {
             assert!((0.0..=1.0).contains(&ratio), "a forecast of {ratio}");
@@ -168,7 +169,9 @@ impl Model<'_> {
     /// Removes what the cache says it removed. A live entry needs the approval of `may_leave`.
     fn follow_notices(&mut self, may_leave: impl Fn(u32, Cause) -> bool) {
         let (now, mut has_evicted) = (self.now(), false);
-        for Notice { cause, payload } in self.host.cache.take_notices() {
+        for Notice { cause, payload } in
+            std::iter::from_fn(|| self.host.cache.take_notices()).flatten()
+        {
             let key = key_number(payload.key());
             let gone = self.entries.remove(&key).expect("a notice of a stored key");
             assert_eq!(payload.value(), gone.value);

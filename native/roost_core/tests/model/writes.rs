@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use arbitrary::Result;
 use roost_core::*;
 
+use super::loads::Lease;
 use super::{Model, Stored, bounds, lifetime};
 use crate::support::{self, Blob, key_number};
 
@@ -35,6 +36,8 @@ pub enum When {
     Always,
     Absent,
     Present,
+    /// Under a lease, whose value may have to end by some time.
+    Loaded(Option<u64>),
 }
 
 impl Model<'_> {
@@ -64,7 +67,7 @@ impl Model<'_> {
 
     pub fn write(&mut self, key: u32, write: &Write, when: When) {
         let (condition, is_permitted) = match when {
-            When::Always => (Condition::Always, true),
+            When::Always | When::Loaded(_) => (Condition::Always, true),
             When::Absent => (Condition::Absent, self.live(key).is_none()),
             When::Present => (Condition::Holds(&|_| true), self.live(key).is_some()),
         };
@@ -90,6 +93,7 @@ impl Model<'_> {
         let ancestor = self.live(key).filter(|_| when == When::Present);
         let ttl = write.ttl.unwrap_or(cache.config().ttl);
         let limit = ancestor.map_or(self.end_of(ttl), |old| old.limit);
+        let limit = if let When::Loaded(Some(most)) = when { limit.min(most) } else { limit };
         let tags = ancestor.filter(|_| write.tags.is_empty()).map_or(&write.tags, |old| &old.tags);
         let (tags, written, deadline) = (tags.clone(), self.now(), self.deadline_within(limit));
 
@@ -99,7 +103,9 @@ impl Model<'_> {
             _ => cause == Cause::Evicted && gone != key && may_evict,
         });
         assert!(!self.entries.contains_key(&key), "the old value is gone");
-        self.loads.held.remove(&key);
+        if !matches!(when, When::Loaded(_)) {
+            self.loads.held.remove(&key);
+        }
         // What is born expired is kept only if there was room.
         let is_kept =
             deadline > written || self.host.cache.used().entries > self.entries.len() as u64;
@@ -122,13 +128,19 @@ impl Model<'_> {
     pub fn expire(&mut self, key: u32) -> Result<()> {
         let (ttl, cache) = (lifetime(&mut self.input)?, &self.host.cache);
         let found = self.host.with_key(key, |key| cache.expire(key, ttl, &mut Quota::long()));
-        assert_eq!(found, self.live(key).is_some());
-        self.follow_notices(|_, _| false);
         let limit = self.end_of(ttl);
+        let renewal =
+            |it: &Stored| if limit < it.limit { Renewed::Shortened } else { Renewed::Extended };
+        assert_eq!(found, self.live(key).map_or(Renewed::Missing, renewal));
+        self.follow_notices(|_, _| false);
         let deadline = self.deadline_within(limit);
         if let Some(stored) = self.entries.get_mut(&key) {
             (stored.limit, stored.deadline) = (limit, deadline);
-            self.loads.held.remove(&key);
+            let leases = self.loads.held.get_mut(&key).into_iter().flatten();
+            let is_bound = |it: &&mut Lease| found == Renewed::Shortened || it.limit.is_some();
+            leases
+                .filter(is_bound)
+                .for_each(|lease| lease.limit = (ttl != Lifetime::Forever).then_some(limit));
         }
         Ok(())
     }
@@ -147,7 +159,7 @@ impl Model<'_> {
         while self.host.cache.delete_tag(&[tag], &mut Quota::brief()).is_err() {}
         let tagged = self.entries.iter().filter(|(_, stored)| stored.tags.contains(&tag));
         self.follow_deletion(&tagged.map(|(&key, _)| key).collect::<BTreeSet<_>>());
-        self.loads.held.values_mut().for_each(|lease| lease.deleted_tags.push(tag));
+        self.loads.held.values_mut().flatten().for_each(|lease| lease.deleted_tags.push(tag));
         Ok(())
     }
 

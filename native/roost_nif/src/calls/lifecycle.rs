@@ -1,6 +1,6 @@
 //! Starting, finding and stopping caches.
 
-use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind};
+use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind, RefreshAfter};
 
 use super::*;
 
@@ -61,6 +61,8 @@ fn decode_config(options: Term) -> NifResult<Config> {
     Ok(Config {
         ttl: decode_lifetime(options.map_get(atoms::ttl())?)?,
         idle_ttl: decode_lifetime(options.map_get(atoms::idle_ttl())?)?,
+        ttl_jitter: options.map_get(atoms::ttl_jitter())?.decode()?,
+        refresh_after: decode_refresh_after(options.map_get(atoms::refresh_after())?)?,
         policy,
         admit: choose(options, atoms::admit(), &admits, Admit::Always),
         favor: choose(options, atoms::favor(), &favors, Favor::Hits),
@@ -123,6 +125,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::id(), instance.id.encode(env)),
         (atoms::cluster(), cluster.encode(env)),
         (atoms::policy(), policy),
+        (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];
     pairs.extend(instance.name.map(|name| (atoms::name(), name.encode(env))));
     pairs.extend(instance.owner.map(|owner| (atoms::owner(), owner.encode(env))));

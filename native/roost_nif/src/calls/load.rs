@@ -1,6 +1,6 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
-use roost_core::{Acquired, Lifetime, NewEntry, Tags, Ticket};
+use roost_core::{Acquired, Lifetime, NewEntry, RefreshAfter, Released, Tags, Ticket};
 
 use super::read::{Found, after_miss, read_packed};
 use super::*;
@@ -17,6 +17,18 @@ impl<'a> Call<'a> {
     fn owner(&self, position: usize) -> Result<Constant, Fault<'a>> {
         Constant::of(self.arg(position)).ok_or(Fault::BadArgument)
     }
+
+    #[inline]
+    fn refresh_after(
+        &self,
+        position: usize,
+        instance: &Instance,
+    ) -> Result<RefreshAfter, Fault<'a>> {
+        match self.is(position, atoms::default()) {
+            true => Ok(instance.cache.config().refresh_after),
+            false => Ok(decode_refresh_after(self.arg(position))?),
+        }
+    }
 }
 
 /// `acquire` with no options.
@@ -24,29 +36,52 @@ impl<'a> Call<'a> {
 pub fn fetch<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let Some(key) = call.key()? else { return call.reply(atoms::unshared()) };
+    let refresh_after = instance.cache.config().refresh_after;
+    if refresh_after != RefreshAfter::Never {
+        return read_or_lease(
+            call,
+            instance,
+            &key,
+            (Some(DEFAULT_TIMEOUT), None),
+            refresh_after,
+            true,
+        );
+    }
     match read_packed(call, instance) {
         Some(found) => found.reply(call, Some(atoms::ok())),
-        None => lease(call, instance, &key, DEFAULT_TIMEOUT, None),
+        None => lease(call, instance, &key, (Some(DEFAULT_TIMEOUT), None)),
     }
 }
 
 /// Reads a key, or leases it, or names the load to wait for. Only a first try counts in the stats.
+/// With a timeout of `none` it takes no lease, and answers `missing`.
 /// The tags are those expected of the value, so any that are too large to store are ignored.
 pub fn acquire<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
-    let (timeout, refresh_after, is_first) =
-        (call.lifetime(2)?, call.lifetime(3)?, call.decode(5)?);
+    let timeout = if call.is(2, atoms::none()) { None } else { Some(call.lifetime(2)?) };
+    let (refresh_after, is_first) = (call.refresh_after(3, instance)?, call.decode(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::unshared()) };
     let tags = call.tags(4)?.unwrap_or(None);
+    read_or_lease(call, instance, &parts, (timeout, tags.as_ref()), refresh_after, is_first)
+}
 
+/// How long a lease is to hold its key, if one is wanted, and the tags of its value.
+type Wanted<'t> = (Option<Lifetime>, Option<&'t Tags<Block>>);
+
+#[inline(never)]
+fn read_or_lease<'a>(
+    call: &mut Call<'a>,
+    instance: &Instance,
+    parts: &PackedKey<'a>,
+    wanted: Wanted,
+    refresh_after: RefreshAfter,
+    is_first: bool,
+) -> Reply<'a> {
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
     let key = cache.key(key);
-    let view = |entry: &_| {
-        let is_old =
-            matches!(refresh_after, Lifetime::Millis(age) if cache.is_older_than(entry, age));
-        (Found::of(env, entry, rebuilding), is_old)
-    };
+    let view =
+        |entry: &_| (Found::of(env, entry, rebuilding), cache.is_stale(entry, refresh_after));
     match if is_first { cache.get(reader, key, view) } else { cache.touch(reader, key, view) } {
         Ok((found, true)) if cache.may_reload(reader, key) => {
             found.reply(call, Some(atoms::stale()))
@@ -54,7 +89,7 @@ pub fn acquire<'a>(call: &mut Call<'a>) -> Reply<'a> {
         Ok((found, _)) => found.reply(call, Some(atoms::ok())),
         Err(miss) => {
             after_miss(call, instance, miss);
-            lease(call, instance, &parts, timeout, tags.as_ref())
+            lease(call, instance, parts, wanted)
         }
     }
 }
@@ -64,13 +99,21 @@ fn lease<'a>(
     call: &mut Call<'a>,
     instance: &Instance,
     parts: &PackedKey<'a>,
-    timeout: Lifetime,
-    tags: Option<&Tags<Block>>,
+    (timeout, tags): Wanted,
 ) -> Reply<'a> {
     let (env, cache, owner) = (call.env, &instance.cache, Constant::caller(call.env));
     loop {
-        let request = leases::Request { owner, timeout, tags, kept: call.key_payload(parts) };
-        let (acquired, loader) = call.with_key(instance, |key, _| request.acquire(env, cache, key));
+        let request = timeout.map(|timeout| leases::Request {
+            owner,
+            timeout,
+            tags,
+            kept: call.key_payload(parts),
+        });
+        let answer = call.with_key(instance, |key, _| match request {
+            Some(request) => Some(request.acquire(env, cache, key)),
+            None => leases::find(env, cache, key),
+        });
+        let Some((acquired, loader)) = answer else { return call.reply(atoms::missing()) };
         match acquired {
             Acquired::Leased(it) => return call.reply((atoms::load(), (it.id, it.spot))),
             Acquired::Loading { ticket: Ticket { id, spot }, late, .. } => {
@@ -90,7 +133,8 @@ fn lease<'a>(
 /// Leases an old value's key to the process that will reload it.
 pub fn acquire_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
-    let (timeout, age, owner) = (call.lifetime(2)?, call.decode(3)?, call.owner(5)?);
+    let (timeout, age, owner) =
+        (call.lifetime(2)?, call.refresh_after(3, instance)?, call.owner(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::error()) };
     let tags = call.tags(4)?.unwrap_or(None);
     let kept = call.key_payload(&parts);
@@ -114,22 +158,34 @@ pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let new_entry = NewEntry { load_micros, ..call.new_entry::<true>(instance, &key)? };
     let end =
         call.with_key(instance, |key, quota| instance.cache.commit(key, ticket, new_entry, quota))?;
-    match (end.watched, end.suspect) {
-        (false, _) => call.reply(atoms::unshared()),
-        (true, false) => call.reply(atoms::shared()),
-        (true, true) => call.reply(atoms::suspect()),
+    let sharing = match (end.watched, end.suspect) {
+        (false, _) => atoms::unshared(),
+        (true, false) => atoms::shared(),
+        (true, true) => atoms::suspect(),
+    };
+    if end.overtaken.is_empty() {
+        return call.reply(sharing);
     }
+    call.reply((sharing, end.overtaken.iter().map(|it| (it.id, it.spot)).collect::<Vec<_>>()))
 }
 
+/// Ends a load that stores nothing, as `absent`, `unused`, or with the `refresh_after` of a failure.
 pub fn release<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let cache = &call.cache(Access::Local)?.cache;
-    let retry_after = call.decode(4).ok();
-    let watched = cache.release(call.ticket(1)?, call.decode(2)?, call.decode(3)?, retry_after);
+    let instance = call.cache(Access::Local)?;
+    let (ticket, micros) = (call.ticket(1)?, call.decode(2)?);
+    let how = match () {
+        () if call.is(3, atoms::absent()) => Released::Nothing,
+        () if call.is(3, atoms::unused()) => Released::Unused,
+        () => Released::Failed(call.refresh_after(3, instance)?),
+    };
+    let watched =
+        call.with_quota(instance, |quota| instance.cache.release(ticket, micros, how, quota));
     call.reply(if watched { atoms::shared() } else { atoms::unshared() })
 }
 
 pub fn abandon_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let cache = &call.cache(Access::Local)?.cache;
-    cache.abandon_reload(call.ticket(1)?, call.owner(2)?.word(), call.decode(3)?);
+    let instance = call.cache(Access::Local)?;
+    let (owner, after) = (call.owner(2)?.word(), call.refresh_after(3, instance)?);
+    instance.cache.abandon_reload(call.ticket(1)?, owner, after);
     call.reply(atoms::ok())
 }

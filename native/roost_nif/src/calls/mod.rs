@@ -5,12 +5,13 @@ pub mod lifecycle;
 pub mod load;
 pub mod read;
 pub mod snapshot;
+pub mod update;
 pub mod upkeep;
 pub mod watch;
 pub mod write;
 
 use rustler::{Atom, Binary, Encoder, Env, LocalPid, NifResult, Term};
 
-use crate::call::{Access, decode_lifetime, encode_bytes, encode_lifetime};
+use crate::call::{Access, decode_lifetime, decode_refresh_after, encode_bytes, encode_lifetime};
 use crate::instance::{Cluster, Handle, Instance};
 use crate::{atoms, pace, reaper, registry, vm::*};

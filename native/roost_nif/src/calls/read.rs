@@ -84,37 +84,18 @@ pub fn lookup<'a>(call: &mut Call<'a>) -> Reply<'a> {
     read(call, Some(atoms::ok()), SlimTerm::atom(atoms::error()))
 }
 
-/// Looks at a key without using it, and ends the call with what `ending` makes of its payload.
-fn peek_then<'a>(
-    call: &mut Call<'a>,
-    access: Access,
-    ending: for<'b> fn(&mut Call<'b>, &Payload<Block>) -> Term<'b>,
-) -> Reply<'a> {
-    let cache = &call.cache(access)?.cache;
-    let kept = call.key()?;
-    let peek = |_| cache.peek(call.reader, cache.key(call.key_bytes()), Entry::to_payload);
-    match kept.as_ref().and_then(peek) {
-        Some(payload) => call.finish(nodes_of(&payload), move |call| ending(call, &payload)),
-        None => call.reply(atoms::error()),
-    }
-}
-
 pub fn ok_value<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> Term<'a> {
     (atoms::ok(), call.unpack_value(call.env, payload)).encode(call.env)
 }
 
 pub fn peek<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    peek_then(call, Access::Read, ok_value)
-}
-
-/// As `peek`, with a term by which `put_if` can tell that the value is still the same: the block
-/// itself, or else a copy of the packed bytes.
-pub fn peek_version<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    peek_then(call, Access::Write, |call, payload| {
-        let copy = || encode_bytes(call.env, payload.value());
-        let version = payload.shared().map_or_else(copy, |block| block.encode(call.env));
-        (atoms::ok(), call.unpack_value(call.env, payload), version).encode(call.env)
-    })
+    let cache = &call.cache(Access::Read)?.cache;
+    let kept = call.key()?;
+    let peek = |_| cache.peek(call.reader, cache.key(call.key_bytes()), Entry::to_payload);
+    match kept.as_ref().and_then(peek) {
+        Some(payload) => call.finish(nodes_of(&payload), move |call| ok_value(call, &payload)),
+        None => call.reply(atoms::error()),
+    }
 }
 
 pub fn ttl<'a>(call: &mut Call<'a>) -> Reply<'a> {

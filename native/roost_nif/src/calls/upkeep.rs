@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use roost_core::{Cause, Notice, Quota};
+use roost_core::{Cause, Notice, Quota, Trouble};
 
 use super::*;
 
-const NOTICES_PER_MESSAGE: usize = 256;
+/// Busy writers could otherwise keep the janitor from all other caches.
+const MESSAGES_PER_CALL: usize = 1024;
 
 /// Visits every cache. It removes only what had expired by the visit before, which leaves recent
 /// expiries for a `purge` to count.
@@ -24,38 +25,38 @@ pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// Sends a cache's queued notices to a pid, until they weigh more than the room given; the rest,
-/// or all if there is no pid, are dropped. Gives the weight of each message.
+/// Sends a cache's queued notices to a pid, until they fill the room given in weight or in messages.
+/// Without a pid it drops them. Gives the weight of each message, and whether more are queued.
 pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let (listener, room) = (call.decode::<LocalPid>(1).ok(), call.decode::<u64>(2)?);
-    let mut weights = Vec::new();
-    let Some(instance) = registry::by_id(call.decode(0)?) else { return call.reply(weights) };
-    let (notices, mut sent) = (instance.cache.take_notices(), 0);
-    for batch in notices.chunks(NOTICES_PER_MESSAGE) {
-        let is_sent = listener.filter(|_| sent < room).is_some_and(|listener| {
-            call.send(listener, |call, env| {
-                let label = instance.label(env)?;
-                let notices = batch.iter().map(|Notice { cause, payload }| {
-                    (
-                        name_of(*cause),
-                        call.unpack_key(env, payload),
-                        call.unpack_value(env, payload),
-                    )
-                });
-                Some((atoms::roost(), label, notices.collect::<Vec<_>>()).encode(env))
-            })
-        });
-        if is_sent {
+    let listener = call.decode::<LocalPid>(1).ok();
+    let (room, most, mut weights, mut sent) = (call.decode(2)?, call.decode(3)?, Vec::new(), 0u64);
+    let Some(instance) = registry::by_id(call.decode(0)?) else {
+        return call.reply((weights, false));
+    };
+    for _ in 0..MESSAGES_PER_CALL {
+        let has_room = listener.is_none() || sent < room && weights.len() < most;
+        let Some(batch) = has_room.then(|| instance.cache.take_notices()).flatten() else { break };
+        if listener.is_some_and(|listener| send(call, listener, &instance, &batch)) {
             let weight: u64 = batch.iter().map(Notice::weight).sum();
             weights.push(weight);
             sent += weight;
         } else {
-            instance.cache.count_dropped_notices(batch.len() as u64);
+            instance.cache.count(Trouble::DroppedNotice, batch.len() as u64);
         }
+        let freed = batch.into_iter().map(|notice| notice.payload.footprint());
+        freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
     }
-    let freed = notices.into_iter().map(|notice| notice.payload.footprint());
-    freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
-    call.reply(weights)
+    call.reply((weights, instance.cache.has_notices()))
+}
+
+fn send(call: &mut Call, listener: LocalPid, instance: &Instance, batch: &[Notice<Block>]) -> bool {
+    call.send(listener, |call, env| {
+        let label = instance.label(env)?;
+        let notices = batch.iter().map(|Notice { cause, payload }| {
+            (name_of(*cause), call.unpack_key(env, payload), call.unpack_value(env, payload))
+        });
+        Some((atoms::roost(), label, notices.collect::<Vec<_>>()).encode(env))
+    })
 }
 
 fn name_of(cause: Cause) -> Atom {

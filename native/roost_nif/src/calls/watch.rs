@@ -1,6 +1,6 @@
 //! What a cache tells of itself.
 
-use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier};
+use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier, Trouble};
 
 use super::*;
 
@@ -28,9 +28,10 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::shared_loads(), stats.shared_loads),
         (atoms::load_time_us(), stats.load_micros),
         (atoms::remembered(), stats.remembered),
-        (atoms::dropped_notices(), stats.dropped_notices),
     ];
     let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();
+    let troubles = Trouble::ALL.into_iter().zip(stats.troubles);
+    pairs.extend(troubles.map(|(trouble, count)| (name_of(trouble), count.encode(env))));
     pairs.push((atoms::hit_ratio(), stats.reads.hit_ratio().encode(env)));
     pairs.push((atoms::recent_hit_ratio(), stats.recent_reads.hit_ratio().encode(env)));
     pairs.push((atoms::max_entries(), encode_bound(env, stats.bounds.entries)));
@@ -48,6 +49,23 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
         pairs.push((atoms::tiers(), Term::map_from_pairs(env, &tiers)?));
     }
     call.reply(Term::map_from_pairs(env, &pairs)?)
+}
+
+fn name_of(trouble: Trouble) -> Atom {
+    match trouble {
+        Trouble::DroppedNotice => atoms::dropped_notices(),
+        Trouble::TooLarge => atoms::too_large(),
+        Trouble::SkippedReload => atoms::skipped_reloads(),
+        Trouble::AbandonedLoad => atoms::abandoned_loads(),
+    }
+}
+
+/// Adds to the stat of a trouble that only the Erlang side sees.
+pub fn count<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let cache = &call.cache(Access::Local)?.cache;
+    let trouble = Trouble::ALL.into_iter().find(|&it| call.is(1, name_of(it)));
+    cache.count(trouble.ok_or(Fault::BadArgument)?, call.decode(2)?);
+    call.reply(atoms::ok())
 }
 
 fn encode_bound(env: Env, bound: u64) -> Term {

@@ -1,6 +1,6 @@
 //! Writing and removing one key.
 
-use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota};
+use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota, Renewed, Trouble};
 
 use super::read::ok_value;
 use super::*;
@@ -9,13 +9,19 @@ use super::*;
 const BRIEF_PUSH_BYTES: u64 = 32 << 10;
 
 #[inline(always)]
-fn reply_to<'a>(call: &Call<'a>, outcome: Outcome, refusal: fn() -> Atom) -> Reply<'a> {
+pub fn reply_to<'a>(call: &Call<'a>, outcome: Outcome) -> Reply<'a> {
     match outcome {
         Outcome::Stored => call.reply(atoms::ok()),
-        Outcome::Refused => call.reply((atoms::error(), refusal())),
+        Outcome::Refused => call.reply((atoms::error(), atoms::exists())),
         Outcome::TooLarge => call.reply((atoms::error(), atoms::too_large())),
         Outcome::Stopped => Err(atoms::stopped().into()),
     }
+}
+
+#[cold]
+pub fn key_too_large<'a>(call: &Call<'a>, instance: &Instance) -> Reply<'a> {
+    instance.cache.count(Trouble::TooLarge, 1);
+    reply_to(call, Outcome::TooLarge)
 }
 
 #[inline(always)]
@@ -24,15 +30,13 @@ fn write<'a, const HAS_OPTIONS: bool>(
     condition: Condition<Block>,
     amend: impl FnOnce(&mut NewEntry<Block>),
 ) -> Reply<'a> {
-    let refusal =
-        if matches!(condition, Condition::Holds(_)) { atoms::changed } else { atoms::exists };
     let instance = call.cache(Access::Write)?;
-    let Some(key) = call.key()? else { return reply_to(call, Outcome::TooLarge, refusal) };
+    let Some(key) = call.key()? else { return key_too_large(call, instance) };
     let mut new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
     amend(&mut new_entry);
     let outcome =
         call.with_key(instance, |key, quota| instance.cache.put(key, new_entry, condition, quota))?;
-    reply_to(call, outcome, refusal)
+    reply_to(call, outcome)
 }
 
 pub fn put<'a>(call: &mut Call<'a>) -> Reply<'a> {
@@ -43,18 +47,8 @@ pub fn put_with<'a>(call: &mut Call<'a>) -> Reply<'a> {
     write::<true>(call, Condition::Always, |_| ())
 }
 
-/// Writes if the key is `absent`, or if it still has the value that a version was given for.
-pub fn put_if<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    if call.is(5, atoms::absent()) {
-        return write::<true>(call, Condition::Absent, |_| ());
-    }
-    let (env, version) = (call.env, call.arg(5));
-    let bytes = call.decode::<Binary>(5).ok().map(|bytes| bytes.as_slice());
-    let is_unchanged = |entry: &Entry<Block>| match entry.shared() {
-        Some(current) => current.encode(env) == version,
-        None => bytes == Some(entry.parts().1),
-    };
-    write::<true>(call, Condition::Holds(&is_unchanged), |_| ())
+pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    write::<true>(call, Condition::Absent, |_| ())
 }
 
 /// Writes an entry from a snapshot.
@@ -68,7 +62,7 @@ pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
 pub fn push<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     let (cache, Some(key)) = (&instance.cache, call.key()?) else {
-        return reply_to(call, Outcome::TooLarge, atoms::exists);
+        return key_too_large(call, instance);
     };
     let new_entry = call.new_entry::<true>(instance, &key)?;
     let tags = new_entry.tags.iter().map(|tags| &tags.0);
@@ -81,7 +75,7 @@ pub fn push<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.end_quota(instance, &quota);
     let outcome = outcome?;
     let Some(evicted) = quota.evicted.filter(|_| outcome == Outcome::Stored) else {
-        return reply_to(call, outcome, atoms::exists);
+        return reply_to(call, outcome);
     };
     call.finish(evicted.iter().map(nodes_of).sum(), move |call| {
         let pairs: Vec<_> = evicted.iter().map(|payload| call.unpack_pair(payload)).collect();
@@ -102,7 +96,11 @@ fn change_key<'a, R>(
 pub fn expire<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let ttl = call.lifetime(2)?;
     let found = change_key(call, |it, key, quota| it.cache.expire(key, ttl, quota))?;
-    call.reply(if found == Some(true) { atoms::ok() } else { atoms::error() })
+    call.reply(match found {
+        Some(Renewed::Extended) => atoms::extended(),
+        Some(Renewed::Shortened) => atoms::ok(),
+        Some(Renewed::Missing) | None => atoms::error(),
+    })
 }
 
 pub fn delete<'a>(call: &mut Call<'a>) -> Reply<'a> {

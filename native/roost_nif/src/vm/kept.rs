@@ -1,14 +1,16 @@
 //! Keeps alive the terms that can't be rebuilt from bytes: funs, references, ports, remote pids.
 //!
-//! The packed bytes hold the handle of a copy in a side environment. Within a key, equal terms
-//! must give equal bytes, so those copies are interned: there is one for each distinct term.
+//! A value's bytes hold the handle of a copy in a side environment. Within a key, equal terms must
+//! give equal bytes, so those copies are interned, and the bytes hold an id. The id is made from
+//! the term, since the history and the deleted tags remember a key after its copies are gone.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hasher};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rustler::Term;
-use rustler::sys::{self, ErlNifEnv};
+use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 
 use super::terms::{from_word, to_word};
 
@@ -43,41 +45,59 @@ impl Drop for SideEnv {
 }
 
 struct Interned {
-    hash: u64,
-    handle: u64,
+    id: u64,
     _env: SideEnv,
 }
 
-/// By hash and address, each with its handle. An item leaves before its environment is freed.
-type InternTable = BTreeMap<(u64, usize), (u64, Weak<Interned>)>;
+/// By id, each with its handle. An item leaves before its environment is freed.
+type InternTable = BTreeMap<u64, (u64, Weak<Interned>)>;
 
-fn intern_table(hash: u64) -> &'static Mutex<InternTable> {
+fn intern_table(id: u64) -> &'static Mutex<InternTable> {
     static TABLES: [Mutex<InternTable>; 64] = [const { Mutex::new(BTreeMap::new()) }; 64];
-    &TABLES[hash as usize % TABLES.len()]
+    &TABLES[(id >> 32) as usize % TABLES.len()]
+}
+
+/// The term that a key's bytes name. It is valid for as long as something keeps that key.
+pub fn interned(id: u64) -> ErlNifTerm {
+    from_word(intern_table(id).lock()[&id].0)
 }
 
 impl Interned {
     fn of(term: Term) -> Arc<Interned> {
-        let hash = term.hash_internal(0);
-        let mut table = intern_table(hash).lock();
-        let found = table.range((hash, 0)..=(hash, usize::MAX)).find_map(|(_, (handle, it))| {
+        let first = term.hash_internal(0) << 32;
+        loop {
+            let mut table = intern_table(first).lock();
             // SAFETY: the handle is valid while its item is in the table, which is locked.
-            let is_same = unsafe { sys::enif_is_identical(from_word(*handle), term.as_c_arg()) };
-            if is_same == 0 { None } else { it.upgrade() }
-        });
-        found.unwrap_or_else(|| {
+            let is_same =
+                |it| unsafe { sys::enif_is_identical(from_word(it), term.as_c_arg()) != 0 };
+            let mut same_hash = table.range(first..=first | u64::from(u32::MAX));
+            if let Some((_, (_, found))) = same_hash.find(|(_, (handle, _))| is_same(*handle)) {
+                match found.upgrade() {
+                    Some(interned) => return interned,
+                    // Its last holder is waiting for the table, to free the id.
+                    None => drop(table),
+                }
+                std::thread::yield_now();
+                continue;
+            }
+            // The VM's hash of a reference may have only 18 bits.
+            let mut digest = DefaultHasher::new();
+            digest.write(&term.to_binary());
+            let ids =
+                (0..).map(|step| first | u64::from((digest.finish() as u32).wrapping_add(step)));
+            let id = { ids }.find(|id| !table.contains_key(id)).expect("a free id");
             let mut env = SideEnv::new();
-            let interned = Arc::new(Interned { hash, handle: env.copy(term), _env: env });
-            let item = (interned.handle, Arc::downgrade(&interned));
-            table.insert((hash, Arc::as_ptr(&interned).addr()), item);
-            interned
-        })
+            let handle = env.copy(term);
+            let interned = Arc::new(Interned { id, _env: env });
+            table.insert(id, (handle, Arc::downgrade(&interned)));
+            return interned;
+        }
     }
 }
 
 impl Drop for Interned {
     fn drop(&mut self) {
-        intern_table(self.hash).lock().remove(&(self.hash, std::ptr::from_ref(self).addr()));
+        intern_table(self.id).lock().remove(&self.id);
     }
 }
 
@@ -93,10 +113,10 @@ pub struct Kept {
 impl Kept {
     pub fn intern(&mut self, term: Term) -> u64 {
         let interned = Interned::of(term);
-        let handle = interned.handle;
+        let id = interned.id;
         self.interned.push(interned);
         self.footprint += ENVIRONMENT_BYTES;
-        handle
+        id
     }
 
     pub fn copy(&mut self, term: Term) -> u64 {

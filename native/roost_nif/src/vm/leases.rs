@@ -1,6 +1,8 @@
 //! The core keeps a lease's owner as a number. Only a [`Constant`] goes in, so one comes out.
 
-use roost_core::{Acquired, Cache, Key, Lifetime, LoadTerms, Payload, Tags, Ticket};
+use roost_core::{
+    Acquired, Cache, Key, Lifetime, LoadTerms, Payload, RefreshAfter, Tags, Ticket, Token,
+};
 use rustler::Env;
 
 use super::{Block, Constant};
@@ -23,10 +25,27 @@ impl Request<'_> {
         }
     }
 
-    pub fn acquire_reload(self, cache: &Cache<Block>, key: Key, age: u64) -> Option<Ticket> {
+    pub fn acquire_reload(
+        self,
+        cache: &Cache<Block>,
+        key: Key,
+        age: RefreshAfter,
+    ) -> Option<Ticket> {
         let terms = LoadTerms { owner: self.owner.0, timeout: self.timeout, tags: self.tags };
         cache.acquire_reload(key, self.kept, age, terms)
     }
+}
+
+/// As [`Request::acquire`], for a caller that will not load.
+pub fn find(env: Env, cache: &Cache<Block>, key: Key) -> Option<(Acquired, Option<Constant>)> {
+    match cache.find_load(key, |owner| Constant(owner).is_live_process(env))? {
+        loading @ Acquired::Loading { owner, .. } => Some((loading, Some(Constant(owner)))),
+        other => Some((other, None)),
+    }
+}
+
+pub fn set_turn(env: Env, cache: &Cache<Block>, key: Key, token: Token) {
+    cache.set_turn(key, token, Constant::caller(env).0);
 }
 
 pub fn collect(env: Env, cache: &Cache<Block>) {

@@ -82,7 +82,7 @@ impl Rebuilding<'_> {
 
 impl Scratch {
     /// The packed key with whatever is in the value buffer.
-    #[inline]
+    #[inline(always)]
     fn payload(&mut self, key: &Parts, mut value: Parts) -> Payload<Block> {
         let is_plain = key.kept.is_none()
             && value.kept.is_none()
@@ -142,8 +142,11 @@ impl<'a> Call<'a> {
         }
         let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
         let value = self.pack(2, self.arg(2), Role::Value, most)?;
-        let payload = value.map(|value| self.scratch.payload(&key.0, value));
-        Ok(NewEntry { payload, ttl, tags, ..NewEntry::too_large() })
+        let payload = value.map(
+            #[inline(always)]
+            |value| self.scratch.payload(&key.0, value),
+        );
+        Ok(NewEntry { payload, ttl, tags, load_micros: None, uses: None, age: 0 })
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.

@@ -9,7 +9,7 @@ use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
 use super::block::{Block, LONGEST_COPIED_BINARY};
-use super::kept::Kept;
+use super::kept::{self, Kept};
 
 /// A bignum within this magnitude is small enough to serialise without being measured first.
 const MODEST_BIGNUM: f64 = 1e300;
@@ -287,7 +287,13 @@ impl Build for Builder<'_> {
         #[inline] tuple(items: &[ErlNifTerm]) = enif_make_tuple_from_array(items.as_ptr(), items.len() as _);
         #[inline] list(items: &[ErlNifTerm]) = enif_make_list_from_array(items.as_ptr(), items.len() as _);
         cell(head: ErlNifTerm, tail: ErlNifTerm) = enif_make_list_cell(head, tail);
-        kept(handle: u64) = enif_make_copy(from_word(handle));
+    }
+
+    /// A value that keeps terms is in a block. A key is unpacked without one.
+    fn kept(&self, handle: u64) -> ErlNifTerm {
+        let term = if self.owner.is_some() { from_word(handle) } else { kept::interned(handle) };
+        // SAFETY: see the type's comment. Copying only reads the source.
+        unsafe { sys::enif_make_copy(self.env, term) }
     }
 
     #[inline]

@@ -1,0 +1,59 @@
+//! When a written entry will expire, and changing that.
+
+use crate::clock::NEVER;
+use crate::entry::Times;
+use crate::{Cache, Key, Lifetime, Quota, Shared};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Renewed {
+    Missing,
+    Shortened,
+    /// It has at least the time that it had.
+    Extended,
+}
+
+impl<S: Shared> Cache<S> {
+    #[inline]
+    pub(super) fn jittered(&self, ttl: Lifetime) -> Lifetime {
+        match ttl {
+            Lifetime::Millis(span @ 1..) if self.config.ttl_jitter > 0.0 => {
+                let cut = span as f64 * self.config.ttl_jitter * fastrand::f64();
+                Lifetime::Millis(span.saturating_sub(cut as u64).max(1))
+            }
+            _ => ttl,
+        }
+    }
+
+    /// The times of an entry written `age` ago that lives for `ttl` from now, or until `limit`.
+    #[inline]
+    pub(super) fn times_from_now(&self, ttl: Lifetime, limit: Option<u64>, age: u64) -> Times {
+        let idle = self.config.idle_ttl;
+        let now = self.start_of(if idle.is_short() { idle } else { ttl });
+        let limit = limit.unwrap_or(ttl.end(now));
+        Times {
+            written: now.saturating_sub(age),
+            deadline: limit.min(idle.end(now)),
+            limit: (idle != Lifetime::Forever).then_some(limit),
+        }
+    }
+
+    /// Gives a live key a new lifetime from now. A reload of it goes on, but if the lifetime was
+    /// cut, the reloaded value keeps to that too.
+    pub fn expire(&self, key: Key, ttl: Lifetime, quota: &mut Quota<S>) -> Renewed {
+        self.change_shard(key.shard, quota, |shard, reserved, quota| {
+            let Some(place) = self.find_live(shard, key, reserved, quota) else {
+                return Renewed::Missing;
+            };
+            let is_cut = ttl.end(self.clock.now()) < shard.table.get(place).limit();
+            let Times { deadline, limit, .. } = self.times_from_now(self.jittered(ttl), None, 0);
+            let limit = limit.unwrap_or(deadline);
+            for (_, lease) in shard.leases.after(key, 0) {
+                if is_cut || lease.limit != NEVER {
+                    lease.limit = limit;
+                }
+            }
+            shard.table.modify(place, |it| it.set_deadline(deadline, limit));
+            if is_cut { Renewed::Shortened } else { Renewed::Extended }
+        })
+    }
+}

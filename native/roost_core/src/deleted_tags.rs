@@ -1,0 +1,73 @@
+//! The tags that were deleted while loads were in flight. A value's tags may be known only when
+//! its load ends, so each deletion is kept until the loads that began before it have ended.
+
+use std::collections::{HashMap, VecDeque};
+
+use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
+
+/// A page is as full as a table of 4,096 buckets gets, and so is never rehashed for long.
+const PAGE_TAGS: usize = 3584;
+/// A load that outlasts about a million deleted tags is taken to have lost its own.
+const MOST_PAGES: usize = 300;
+
+#[derive(Default)]
+struct Page {
+    /// By a tag's hash, the number of its latest deletion.
+    numbers: HashMap<u64, u64, ahash::RandomState>,
+    last: u64,
+}
+
+#[derive(Default)]
+struct Log {
+    pages: VecDeque<Page>,
+    forgotten: u64,
+}
+
+pub(crate) struct DeletedTags {
+    count: AtomicU64,
+    log: Mutex<Log>,
+}
+
+impl DeletedTags {
+    pub fn new() -> DeletedTags {
+        DeletedTags { count: AtomicU64::new(0), log: Mutex::new(Log::default()) }
+    }
+
+    #[inline]
+    pub fn count(&self) -> u64 {
+        self.count.load(SeqCst)
+    }
+
+    pub fn note(&self, tag: u64) {
+        let mut log = self.log.lock();
+        if log.pages.back().is_none_or(|page| page.numbers.len() == PAGE_TAGS) {
+            log.pages.push_back(Page::default());
+        }
+        let page = log.pages.back_mut().expect("there is one by now");
+        page.last = self.count.fetch_add(1, SeqCst) + 1;
+        page.numbers.insert(tag, page.last);
+        if log.pages.len() > MOST_PAGES {
+            log.forgotten = log.pages.pop_front().map_or(0, |page| page.last);
+        }
+    }
+
+    /// Whether one of `tags` may have been deleted since the count was `since`.
+    #[inline]
+    pub fn include(&self, tags: &[u64], since: u64) -> bool {
+        if tags.is_empty() || self.count() == since {
+            return false;
+        }
+        let log = self.log.lock();
+        let has = |page: &Page| tags.iter().any(|tag| page.numbers.get(tag) > Some(&since));
+        since < log.forgotten || log.pages.iter().rev().take_while(|it| it.last > since).any(has)
+    }
+
+    /// No load in flight began before the count was `oldest`.
+    pub fn forget_up_to(&self, oldest: u64) {
+        let mut log = self.log.lock();
+        let unneeded = log.pages.partition_point(|page| page.last <= oldest);
+        let pages: Vec<_> = log.pages.drain(..unneeded).collect();
+        drop(log);
+        drop(pages);
+    }
+}

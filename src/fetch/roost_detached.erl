@@ -1,0 +1,72 @@
+%% @private
+%% Fetches missing keys in a supervised worker, which goes on if its caller dies or stops waiting.
+-module(roost_detached).
+
+-export([load/3]).
+
+-include("../roost_internal.hrl").
+
+%% A loader may be what kills its worker, so a caller does not start one again and again.
+-define(MOST_WORKERS, 5).
+
+-type result() :: {ok, [{roost:key(), roost:value()}]} | roost_loader:outcome().
+
+
+-spec load([roost:key()], #request{}, roost_fetch:deadline()) -> result().
+load([], _Request, _Deadline) ->
+    {ok, []};
+load(Keys, Request, Deadline) ->
+    roost_sup:is_running() orelse roost_error:not_started(),
+    Plain = Request#request{detach = false},
+    case roost_worker:supervisor() =:= undefined andalso roost_term:is_sendable({Keys, Plain}) of
+        true -> delegate(Keys, Plain, Deadline, ?MOST_WORKERS);
+        false -> fetch(Keys, Plain)
+    end.
+
+
+fetch(Keys, #request{kind = Kind} = Request) ->
+    try roost_fetch_loop:run(Keys, again, Request) of
+        {ok, Value} when Kind =:= one -> {ok, [{hd(Keys), Value}]};
+        {ok, Values} -> {ok, maps:to_list(Values)};
+        {error, _} = Error -> Error
+    catch
+        Class:Reason:Stacktrace -> {raise, Class, Reason, Stacktrace}
+    end.
+
+
+delegate(Keys, Request, Deadline, Tries) ->
+    {Caller, Context, Alias} = {self(), roost_worker:context(), alias()},
+    %% The worker holds a ticket of its own, so that a cycle through it is seen.
+    Ticket = {erlang:unique_integer([positive]), 1 bsl 59 - 1},
+    {Worker, Monitor} = spawn_monitor(fun() -> work(Keys, Request, Context, Ticket, {Caller, Alias, Deadline}) end),
+    Await = fun() ->
+                    Worker ! {Alias, go},
+                    receive
+                        {Alias, Answer} -> Answer;
+                        {'DOWN', Monitor, process, _, Why} -> {died, Why}
+                    after
+                        roost_fetch:time_left(Deadline) ->
+                            {error, timeout}
+                    end
+            end,
+    Result = roost_cycle:while_awaiting({roost_cycle, Worker, Ticket}, Await),
+    unalias(Alias),
+    demonitor(Monitor, [flush]),
+    receive {Alias, _TooLate} -> ok after 0 -> ok end,
+    case Result of
+        {died, _Reason} when Tries > 1 -> delegate(Keys, Request, Deadline, Tries - 1);
+        {died, Reason} -> exit(Reason);
+        unsendable -> fetch(Keys, Request);
+        _ -> Result
+    end.
+
+
+work(Keys, Request, Context, Ticket, {Caller, Alias, Deadline}) ->
+    roost_worker:enter(Context, roost_refresher:adopt(Request)),
+    _ = roost_cycle:enter([{Ticket, Alias}]),
+    Monitor = monitor(process, Caller),
+    receive {Alias, go} -> demonitor(Monitor, [flush]); {'DOWN', Monitor, process, _, _} -> true end,
+    Result = fetch(Keys, Request),
+    IsAwaited = is_process_alive(Caller) andalso roost_fetch:time_left(Deadline) =/= 0,
+    IsAwaited orelse roost_refresher:report(Result),
+    Alias ! {Alias, case roost_term:is_sendable(Result) of true -> Result; false -> unsendable end}.

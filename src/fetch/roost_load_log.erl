@@ -1,0 +1,40 @@
+%% @private
+%% Logs the failures of background loads, at a limited rate. A failure's reason and stacktrace may
+%% hold keys and values, so only their shape is told.
+-module(roost_load_log).
+
+-export([new/0, crash/3, write/4]).
+-export_type([log/0]).
+
+-include_lib("kernel/include/logger.hrl").
+
+-type topic() :: {roost_nif:cache_id() | stopped, reload | detached, Failure :: atom()}.
+%% When each topic was last logged, and how many like it were not since.
+-opaque log() :: #{topic() => {integer(), non_neg_integer()}}.
+
+-define(QUIET_MILLIS, 10000).
+-define(MOST_TOPICS,  1000).
+
+
+-spec new() -> log().
+new() -> #{}.
+
+
+-spec crash(error | exit | throw, term(), erlang:stacktrace()) -> unicode:chardata().
+crash(Class, Reason, Stacktrace) ->
+    Frames = [ ["\n    ", roost_shape:frame(Frame)] || Frame <- Stacktrace, element(1, Frame) =/= roost_error ],
+    ["crashed with ", atom_to_list(Class), " ", roost_error:explain(Reason, Stacktrace), Frames].
+
+
+-spec write(topic(), roost_nif:cache(), unicode:chardata(), log()) -> log().
+write({_Id, Kind, _Failure} = Topic, Cache, What, Log) ->
+    Now = erlang:monotonic_time(millisecond),
+    case maps:get(Topic, Log, {Now - ?QUIET_MILLIS, 0}) of
+        {Last, Unlogged} when Now - Last < ?QUIET_MILLIS ->
+            Log#{Topic => {Last, Unlogged + 1}};
+        {_Last, Unlogged} ->
+            More = [ io_lib:format(" (after ~w more like it that were not logged)", [Unlogged]) || Unlogged > 0 ],
+            Noun = case Kind of reload -> "reload"; detached -> "detached load" end,
+            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [roost_shape:of_setting(roost_telemetry:label(Cache)), Noun, More, What]),
+            (if map_size(Log) < ?MOST_TOPICS -> Log; true -> #{} end)#{Topic => {Now, 0}}
+    end.

@@ -1,0 +1,28 @@
+%% @private
+%% What a process that loads in the background takes over from its caller.
+-module(roost_worker).
+
+-export([context/0, enter/2, supervisor/0]).
+-export_type([context/0]).
+
+-opaque context() :: {Callers :: [pid()], logger:metadata() | undefined}.
+
+-define(SUPERVISOR, '$roost_supervisor').
+
+
+-spec context() -> context().
+context() ->
+    {[self() | case get('$callers') of undefined -> []; Earlier -> Earlier end], logger:get_process_metadata()}.
+
+
+-spec enter(context(), pid()) -> ok.
+enter({Callers, Metadata}, Supervisor) ->
+    put('$callers', Callers),
+    put(?SUPERVISOR, Supervisor),
+    is_map(Metadata) andalso logger:set_process_metadata(Metadata),
+    ok.
+
+
+%% That of the calling process, if it is a worker.
+-spec supervisor() -> pid() | undefined.
+supervisor() -> get(?SUPERVISOR).

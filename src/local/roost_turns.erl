@@ -1,0 +1,128 @@
+%% @private
+%% Lines up the updaters that contend for a key, and gives each its turn. It runs no user code, and
+%% if it is killed they line up again.
+-module(roost_turns).
+-behaviour(gen_server).
+
+-export([start_link/0, take/5, finish/3]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+
+-record(updater, {from :: gen_server:from(), limit :: pos_integer(), watcher :: pid() | none, monitor :: reference()}).
+-record(line, {
+          handle :: roost:handle(),
+          %% Names the line in timers and monitors, which would each copy its key.
+          tag :: reference(),
+          holder = none :: {pid(), roost_nif:token(), Timer :: reference()} | none,
+          queue = queue:new() :: queue:queue(pid()),
+          updaters = #{} :: #{pid() => #updater{}}
+         }).
+
+-type name() :: {roost_nif:cache_id(), roost:key()}.
+-type state() :: {#{name() => #line{}}, #{reference() => name()}}.
+
+
+-spec start_link() -> {ok, pid()} | ignore | {error, term()}.
+start_link() ->
+    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+
+
+%% Waits for the turn of `Pid', which lasts at most `Limit'. After `waiting', it keeps its place.
+-spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) -> {ok, roost_nif:token()} | waiting.
+take(Cache, Key, Pid, Limit, Wait) ->
+    Handle = roost_store:handle(Cache),
+    #{id := Id} = roost_store:call(info, [Handle]),
+    try
+        gen_server:call(?MODULE, {take, {Id, Key}, Handle, Pid, Limit}, Wait)
+    catch
+        exit:{timeout, _} -> waiting;
+        %% Updates work without the application, by racing.
+        exit:_NotRunning -> timer:sleep(1), {ok, 0}
+    end.
+
+
+-spec finish(roost_nif:cache(), roost:key(), pid()) -> ok.
+finish(Cache, Key, Pid) ->
+    case roost_store:call_running(info, [Cache]) of
+        #{id := Id} -> gen_server:cast(?MODULE, {finish, {Id, Key}, Pid});
+        stopped -> gen_server:cast(?MODULE, {finish_all, Pid})
+    end.
+
+
+-spec init([]) -> {ok, state()}.
+init([]) ->
+    {ok, {#{}, #{}}}.
+
+
+-spec handle_call(term(), gen_server:from(), state()) -> {noreply, state()} | {reply, {ok, roost_nif:token()}, state()}.
+handle_call({take, Name, Handle, Pid, Limit}, From, {Lines, _Names} = State) ->
+    case maps:get(Name, Lines, #line{handle = Handle, tag = make_ref()}) of
+        #line{holder = {Pid, Token, _Timer}} ->
+            {reply, {ok, Token}, State};
+        #line{updaters = #{Pid := Updater} = Updaters} = Line ->
+            {noreply, advance(Name, Line#line{updaters = Updaters#{Pid := Updater#updater{from = From}}}, State)};
+        #line{tag = Tag, queue = Queue, updaters = Updaters} = Line ->
+            {Watcher, Monitor} = watch(Pid, {leave, Tag, Pid}),
+            Updater = #updater{from = From, limit = Limit, watcher = Watcher, monitor = Monitor},
+            {noreply, advance(Name, Line#line{queue = queue:in(Pid, Queue), updaters = Updaters#{Pid => Updater}}, State)}
+    end.
+
+
+watch(Pid, Tag) when node(Pid) =:= node() ->
+    {none, monitor(process, Pid, [{tag, Tag}])};
+watch(Pid, Tag) ->
+    %% Monitoring another node's process may suspend whoever does it.
+    Server = self(),
+    Watcher = spawn(fun() -> _ = [ monitor(process, Watched) || Watched <- [Server, Pid] ], receive _Down -> ok end end),
+    {Watcher, monitor(process, Watcher, [{tag, Tag}])}.
+
+
+-spec handle_cast(term(), state()) -> {noreply, state()}.
+handle_cast({finish, Name, Pid}, State) ->
+    {noreply, leave(Name, Pid, State)};
+handle_cast({finish_all, Pid}, {Lines, _Names} = State) ->
+    {noreply, lists:foldl(fun(Name, Left) -> leave(Name, Pid, Left) end, State, maps:keys(Lines))}.
+
+
+-spec handle_info(term(), state()) -> {noreply, state()}.
+handle_info({{leave, Tag, Pid}, _Monitor, process, _Watched, _Reason}, {_Lines, Names} = State) when is_map_key(Tag, Names) ->
+    {noreply, leave(map_get(Tag, Names), Pid, State)};
+handle_info({timeout, Timer, Tag}, {Lines, Names} = State) when is_map_key(Tag, Names) ->
+    case map_get(map_get(Tag, Names), Lines) of
+        #line{holder = {Pid, _Token, Timer}} -> {noreply, leave(map_get(Tag, Names), Pid, State)};
+        _ -> {noreply, State}
+    end;
+handle_info(_Late, State) ->
+    {noreply, State}.
+
+
+leave(Name, Pid, {Lines, _Names} = State) ->
+    case Lines of
+        #{Name := #line{holder = Holder, updaters = #{Pid := #updater{watcher = Watcher, monitor = Monitor}} = Updaters} = Line} ->
+            demonitor(Monitor),
+            is_pid(Watcher) andalso exit(Watcher, kill),
+            Left = case Holder of
+                       {Pid, _Token, Timer} -> _ = erlang:cancel_timer(Timer), none;
+                       _ -> Holder
+                   end,
+            advance(Name, Line#line{holder = Left, updaters = maps:remove(Pid, Updaters)}, State);
+        _ ->
+            State
+    end.
+
+
+advance({_Id, Key} = Name, #line{holder = none, handle = Handle, tag = Tag, updaters = Updaters} = Line, {Lines, Names} = State) ->
+    case queue:out(Line#line.queue) of
+        {{value, Pid}, Queue} when is_map_key(Pid, Updaters) ->
+            #updater{from = From, limit = Limit} = map_get(Pid, Updaters),
+            Token = erlang:unique_integer([positive]),
+            _ = roost_store:call_running(set_turn, [Handle, Key, Token]),
+            gen_server:reply(From, {ok, Token}),
+            advance(Name, Line#line{holder = {Pid, Token, erlang:start_timer(Limit, self(), Tag)}, queue = Queue}, State);
+        {{value, _Gone}, Queue} ->
+            advance(Name, Line#line{queue = Queue}, State);
+        {empty, _} ->
+            _ = roost_store:call_running(set_turn, [Handle, Key, 0]),
+            {maps:remove(Name, Lines), maps:remove(Tag, Names)}
+    end;
+advance(Name, #line{tag = Tag} = Line, {Lines, Names}) ->
+    {Lines#{Name => Line}, Names#{Tag => Name}}.

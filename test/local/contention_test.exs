@@ -1,0 +1,112 @@
+defmodule Roost.ContentionTest do
+  # One test kills the server of turns.
+  use Roost.Case, async: false
+
+  # An updater whose function pauses at each run. After three lost races it has the turn.
+  defp start_in_turn(cache) do
+    pause = paused_loader()
+    updater = start_caller(fn -> Roost.update(cache, :key, 0, pause) end)
+
+    for _ <- 1..3 do
+      assert_receive {:loading, ^updater, _}
+      {:ok, _} = Roost.incr(cache, :key)
+      resume(updater, :lost)
+    end
+
+    assert_receive {:loading, ^updater, 3}
+    updater
+  end
+
+  defp start_waiting(cache) do
+    waiter = start_caller(fn -> Roost.incr(cache, :key) end)
+    in_line = fn {lines, _} -> inspect(lines) =~ inspect(waiter) end
+    eventually(fn -> in_line.(:sys.get_state(:roost_turns)) end)
+    waiter
+  end
+
+  test "an updater that keeps losing gets a turn, and the others wait for it" do
+    for cache <- each_cache() do
+      updater = start_in_turn(cache)
+      waiter = start_waiting(cache)
+      assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, {:ok, 101}}
+      eventually(fn -> :sys.get_state(:roost_turns) == {%{}, %{}} end)
+    end
+  end
+
+  test "a put or a delete waits for no turn, and the update counts as made before it" do
+    for {write, left} <- [
+          {&Roost.put(&1, :key, :put), %{key: :put}},
+          {&Roost.delete(&1, :key), %{}}
+        ],
+        cache <- each_cache() do
+      updater = start_in_turn(cache)
+      write.(cache)
+      assert {finish(updater, 100), contents(cache)} == {{:ok, 100}, left}
+    end
+  end
+
+  test "a take has read the value, so the update runs again" do
+    for cache <- each_cache() do
+      updater = start_in_turn(cache)
+      assert Roost.take(cache, :key) == {:ok, 3}
+      resume(updater, :lost)
+      assert_receive {:loading, ^updater, 0}
+      assert {finish(updater, 1), contents(cache)} == {{:ok, 1}, %{key: 1}}
+    end
+  end
+
+  @tag :capture_log
+  test "an updater that is killed or raises blocks nobody, nor does a killed server" do
+    endings = [
+      &kill/1,
+      &resume(&1, fn -> raise "no" end),
+      fn _ -> kill(Process.whereis(:roost_turns)) end
+    ]
+
+    for ending <- endings, cache <- each_cache() do
+      updater = start_in_turn(cache)
+      waiter = start_waiting(cache)
+      ending.(updater)
+      assert outcome(waiter) == {:ok, 4}
+      kill(updater)
+    end
+  end
+
+  test "200 slow updaters lose no update, and run their function at most 1,000 times" do
+    for cache <- Enum.take_every(each_cache(), 5) do
+      runs = :counters.new(1, [])
+      add = fn count -> :counters.add(runs, 1, 1) && Process.sleep(2) && count + 1 end
+      results = in_parallel(1..200, fn _ -> Roost.update(cache, :key, 0, add) end)
+      assert Enum.sort(results) == Enum.map(1..200, &{:ok, &1})
+      assert :counters.get(runs, 1) <= 1_000
+    end
+  end
+
+  test "compute puts, deletes or keeps, and gives what it found" do
+    for cache <- each_cache(ttl: 1_000) do
+      assert Roost.compute(cache, :key, fn :error -> {:put, 1, tags: [:tag]} end) == :error
+      advance(cache, 400)
+      assert Roost.compute(cache, :key, fn {:ok, 1} -> :keep end) == {:ok, 1}
+      assert Roost.ttl(cache, :key) == {:ok, 600}
+      assert Roost.compute(cache, :key, fn {:ok, 1} -> {:put, 2} end) == {:ok, 1}
+      Roost.delete_tag(cache, :tag)
+      assert Roost.ttl(cache, :key) == {:ok, 1_000}
+      assert Roost.compute(cache, :key, fn {:ok, 2} -> :delete end) == {:ok, 2}
+      assert Roost.compute(cache, :key, fn :error -> :delete end) == :error
+
+      assert_misuse(
+        "expected the function's result to be {:put, value}, {:put, value, write_opts}, :delete or :keep, got: a binary",
+        fn -> Roost.compute(cache, :key, fn _ -> "secret" end) end
+      )
+    end
+  end
+
+  test "of many who compute a delete, one finds the value" do
+    for cache <- each_cache() do
+      found = in_parallel(1..50, fn _ -> Roost.compute(cache, :key, fn _ -> {:put, 1} end) end)
+      assert Enum.count(found, &(&1 == :error)) == 1
+      found = in_parallel(1..50, fn _ -> Roost.compute(cache, :key, fn _ -> :delete end) end)
+      assert Enum.count(found, &(&1 == {:ok, 1})) == 1
+    end
+  end
+end

@@ -195,7 +195,15 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 -spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
     {Ttl, Tags} = roost_options:write(Options),
-    roost_backend:call(Cache, put_new, [Key, Value, Ttl, Tags]).
+    case roost_backend:call(Cache, put_new, [Key, Value, Ttl, Tags]) of
+        {error, busy} ->
+            case compute(Cache, Key, fun(error) -> {put, Value, Options}; ({ok, _}) -> keep end) of
+                error -> ok;
+                {ok, _Old} -> {error, exists};
+                {error, _} = Error -> Error
+            end;
+        Result -> Result
+    end.
 
 
 %% @equiv put_many(Cache, Pairs, [])
@@ -265,7 +273,11 @@ delete(Cache, Key) -> roost_backend:call(Cache, delete, [Key]).
 
 %% @doc Removes a key and gives its value. Of many takers, one gets it.
 -spec take(cache(), key()) -> {ok, value()} | error | {error, unavailable}.
-take(Cache, Key) -> roost_backend:call(Cache, take, [Key]).
+take(Cache, Key) ->
+    case roost_backend:call(Cache, take, [Key]) of
+        {error, busy} -> compute(Cache, Key, fun(_Found) -> delete end);
+        Result -> Result
+    end.
 
 
 %% @doc Removes each key in turn.

@@ -115,7 +115,7 @@ fold(_Set, Acc, [], _Valid) ->
     Acc;
 fold(Set, Acc, [{Name, Value} | Rest], Valid) ->
     lists:member(Name, Valid) orelse
-    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [if is_atom(Name) -> roost_shape:of_setting(Name); true -> roost_shape:of_data(Name) end, names(Valid)]),
+    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [if is_atom(Name) -> roost_shape:of_setting(Name); true -> ["named by ", roost_shape:of_data(Name)] end, names(Valid)]),
     Set(Name, check(Name, Value), fold(Set, Acc, Rest, Valid));
 fold(_Set, _Acc, Other, Valid) ->
     roost_error:expected("the options", ["a map or a list of pairs with keys from: ", names(Valid)], Other).

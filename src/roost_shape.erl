@@ -98,7 +98,7 @@ atom(Atom) ->
         {false, _} -> io_lib:write_atom(Atom);
         {true, "Elixir." ++ Alias} -> Alias;
         {true, Name} when Atom =:= nil; is_boolean(Atom) -> Name;
-        {true, Name} -> [$: | case io_lib:write_atom(Atom) of [$' | _] -> io_lib:write_string(Name); _ -> Name end]
+        {true, Name} -> [$: | case re:run(Name, "^[\\pL_][\\pL\\d_@]*[?!]?$", [unicode]) of nomatch -> io_lib:write_string(Name); _ -> Name end]
     end.
 
 

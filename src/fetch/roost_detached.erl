@@ -18,7 +18,7 @@ load([], _Request, _Deadline) ->
 load(Keys, Request, Deadline) ->
     roost_sup:is_running() orelse roost_error:not_started(),
     Plain = Request#request{detach = false},
-    case roost_worker:supervisor() =:= undefined andalso roost_term:is_sendable({Keys, Plain}) of
+    case roost_term:is_sendable({Keys, Plain}) of
         true -> delegate(Keys, Plain, Deadline, ?MOST_WORKERS);
         false -> fetch(Keys, Plain)
     end.

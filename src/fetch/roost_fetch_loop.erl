@@ -50,7 +50,7 @@ acquire(Keys, Attempt, Inherited, #loop{request = #request{leases = Leases} = Re
 use(Answers, #loop{request = #request{detach = true, timeout = Timeout}, deadline = unset} = Loop) ->
     use(Answers, Loop#loop{deadline = roost_fetch:deadline(Timeout)});
 use(Answers, #loop{request = Request, found = Found, deadline = Deadline} = Loop) ->
-    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request#request{detach = false}),
+    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request),
     Hits = [ {Key, Value} || {Key, {Tag, Value}} <- Answers, Tag =:= ok orelse Tag =:= stale ],
     Result = case Request#request.detach of
                  true -> roost_detached:load([ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ], Request, Deadline);

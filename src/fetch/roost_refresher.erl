@@ -62,13 +62,17 @@ has_room(Id) ->
 
 %% Makes the calling process a detached load. Gives its supervisor.
 -spec adopt(#request{}) -> pid().
-adopt(#request{cache = Cache, timeout = Timeout} = Request) ->
-    Limit = case Timeout of infinity -> infinity; _ -> max(?LEAST_DETACHED, ?DETACHED_TIMEOUTS * Timeout) end,
+adopt(#request{cache = Cache} = Request) ->
+    Limit = limit(Request#request{detach = true}),
     try
         gen_server:call(?MODULE, {adopt, #worker{kind = detached, cache = Cache, id = id_of(Cache), refresh_after = infinity, limit = Limit}}, infinity)
     catch
         exit:_Restarting -> roost_sup:is_running() orelse exit(shutdown), timer:sleep(1), adopt(Request)
     end.
+
+
+limit(#request{detach = true, timeout = Timeout}) when is_integer(Timeout) -> max(?LEAST_DETACHED, ?DETACHED_TIMEOUTS * Timeout);
+limit(#request{timeout = Timeout}) -> Timeout.
 
 
 %% Has the calling worker's result logged, if it is a crash.
@@ -98,7 +102,7 @@ handle_call({adopt, Worker}, {Pid, _Tag}, State) ->
 
 
 %% The keys are reserved here, in the worker's name, so that the hits after this one see it.
-start(Id, Keys, #request{cache = Cache, leases = Leases, timeout = Timeout, refresh_after = Age} = Request, Context, State) ->
+start(Id, Keys, #request{cache = Cache, leases = Leases, refresh_after = Age} = Request, Context, State) ->
     Supervisor = self(),
     Work = fun() ->
                    roost_worker:enter(Context, Supervisor),
@@ -113,7 +117,7 @@ start(Id, Keys, #request{cache = Cache, leases = Leases, timeout = Timeout, refr
         _ ->
             _ = ets:update_counter(?RELOADS, Id, 1, {Id, 0}),
             Tickets = [ Ticket || {_Key, {load, Ticket}} <- Reserved ],
-            supervise(Pid, #worker{kind = reload, cache = Cache, id = Id, refresh_after = Age, tickets = Tickets, limit = Timeout}, State)
+            supervise(Pid, #worker{kind = reload, cache = Cache, id = Id, refresh_after = Age, tickets = Tickets, limit = limit(Request)}, State)
     end.
 
 

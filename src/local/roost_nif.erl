@@ -107,7 +107,7 @@ put(_, _, _) -> erlang:nif_error(not_loaded).
 put_with(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_new(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large | exists}.
+-spec put_new(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large | exists | busy}.
 put_new(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -127,7 +127,7 @@ expire(_, _, _) -> erlang:nif_error(not_loaded).
 delete(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec take(cache(), term()) -> {ok, term()} | error.
+-spec take(cache(), term()) -> {ok, term()} | error | {error, busy}.
 take(_, _) -> erlang:nif_error(not_loaded).
 
 

@@ -87,6 +87,15 @@ defmodule Roost.ReloadTest do
     end
   end
 
+  test "with detach, a reload that outlasts its timeout is stored" do
+    for cache <- stale_caches([1]) do
+      Roost.fetch(cache, 1, paused_loader(), timeout: 0, detach: true)
+      assert_receive {:loading, worker, 1}
+      end_reload(worker, {:ok, :new})
+      assert contents(cache) == %{1 => :new}
+    end
+  end
+
   test "hung reloads in one cache stop none in another, and those not started are counted" do
     [hung, other | _] = stale_caches(1..70)
     for key <- 1..70, do: Roost.fetch(hung, key, paused_loader(), timeout: :infinity)

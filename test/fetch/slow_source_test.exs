@@ -32,6 +32,7 @@ defmodule Roost.SlowSourceTest do
           {&Roost.clear/1, %{}},
           {&Roost.fetch(&1, :key, fn -> {:ignore, nil} end), %{}},
           {&Roost.fetch_many(&1, [:key], fn _ -> {:ok, %{}} end), %{}},
+          {&Roost.fetch(&1, :key, fn -> {Roost.delete_tag(&1, :t), 1, tags: [:t]} end), %{}},
           {&Roost.fetch(&1, :key, fn -> {:error, :down} end), %{key: :late}}
         ] do
       each_way(fn call, cache ->

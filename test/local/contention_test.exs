@@ -9,7 +9,7 @@ defmodule Roost.ContentionTest do
 
     for _ <- 1..3 do
       assert_receive {:loading, ^updater, _}
-      {:ok, _} = Roost.incr(cache, :key)
+      {:ok, _} = Roost.incr(cache, :key, 1, tags: [:tag])
       resume(updater, :lost)
     end
 
@@ -17,8 +17,8 @@ defmodule Roost.ContentionTest do
     updater
   end
 
-  defp start_waiting(cache) do
-    waiter = start_caller(fn -> Roost.incr(cache, :key) end)
+  defp start_waiting(cache, call \\ &Roost.incr(&1, :key)) do
+    waiter = start_caller(fn -> call.(cache) end)
     in_line = fn {lines, _} -> inspect(lines) =~ inspect(waiter) end
     eventually(fn -> in_line.(:sys.get_state(:roost_turns)) end)
     waiter
@@ -36,7 +36,9 @@ defmodule Roost.ContentionTest do
   test "a put or a delete waits for no turn, and the update counts as made before it" do
     for {write, left} <- [
           {&Roost.put(&1, :key, :put), %{key: :put}},
-          {&Roost.delete(&1, :key), %{}}
+          {&Roost.delete(&1, :key), %{}},
+          {&Roost.delete_tag(&1, :tag), %{}},
+          {&Roost.clear/1, %{}}
         ],
         cache <- each_cache() do
       updater = start_in_turn(cache)
@@ -45,13 +47,15 @@ defmodule Roost.ContentionTest do
     end
   end
 
-  test "a take has read the value, so the update runs again" do
-    for cache <- each_cache() do
+  test "take and put_new wait for the turn, since they read the key" do
+    for {call, result} <- [
+          {&Roost.take(&1, :key), {:ok, 100}},
+          {&Roost.put_new(&1, :key, 1), {:error, :exists}}
+        ],
+        cache <- each_cache() do
       updater = start_in_turn(cache)
-      assert Roost.take(cache, :key) == {:ok, 3}
-      resume(updater, :lost)
-      assert_receive {:loading, ^updater, 0}
-      assert {finish(updater, 1), contents(cache)} == {{:ok, 1}, %{key: 1}}
+      waiter = start_waiting(cache, call)
+      assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, result}
     end
   end
 

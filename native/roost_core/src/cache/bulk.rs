@@ -65,6 +65,7 @@ impl<S: Shared> Cache<S> {
                 while let Some((place, entry)) = shard.table.find(hash, carries_it) {
                     shard.leases.cancel(hash, entry.parts().0);
                     let cause = self.cause_of_deleting(entry);
+                    shard.note_blind_removal(place);
                     shard.remove(place, cause, reserved, quota);
                 }
                 true
@@ -96,6 +97,10 @@ impl<S: Shared> Cache<S> {
     fn empty_out(&self, index: usize) -> Shard<S> {
         let empty = self.empty_shard(index);
         let mut shard = self.lock_shard(index);
+        for key in shard.turns.keys().cloned().collect::<Vec<_>>() {
+            let place = shard.find(self.key(&key)).map(|(place, _)| place);
+            shard.note_blind_write(place, &key);
+        }
         let mut old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;
         shard.turns = std::mem::take(&mut old.turns);

@@ -68,7 +68,7 @@ struct LeaseGate<'a, S> {
 }
 
 impl<S: Shared> LeaseGate<'_, S> {
-    /// A result that counts also ends the earlier loads of its key, which it must not give way to.
+    /// A result that `counts` also ends the earlier loads of its key, which it must not give way to.
     fn close(&mut self, shard: &mut Shard<S>, key: Key, counts: bool) {
         self.result.watched = end_load(shard, self.ticket, self.micros).is_none_or(|it| it.watched);
         if counts {
@@ -80,17 +80,20 @@ impl<S: Shared> LeaseGate<'_, S> {
 impl<S: Shared> Gate<S> for LeaseGate<'_, S> {
     fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool {
         let lease = shard.leases.held.get(&self.ticket.index());
+        let is_held = lease.is_some();
         let lease = lease.filter(|lease| self.cache.is_valid(lease, &self.tags));
         let is_valid = lease.inspect(|lease| self.limit = lease.limit).is_some();
         self.result.suspect = !is_valid && !self.tags.is_empty();
+        // An update that has the turn is about to write, and would cancel this load.
         let permitted = is_valid
+            && !shard.turns.contains_key(key.bytes)
             && (self.admit == Admit::Always
                 || old.is_some()
                 || shard.order.adaptive.seen_before(key.hash, &shard.table));
         if permitted {
             self.admit = Admit::Always;
         } else {
-            self.close(shard, key, is_valid);
+            self.close(shard, key, is_held);
         }
         permitted
     }

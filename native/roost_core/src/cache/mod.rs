@@ -60,6 +60,7 @@ pub struct Cache<S> {
     earliest: Box<[AtomicU64]>,
     pub clock: Clock,
     stopped: AtomicBool,
+    has_had_turns: AtomicBool,
     bookkeeping: u64,
     config: Config,
     /// The bounds that hold. A resize sets them when it has made room.
@@ -88,6 +89,7 @@ impl<S: Shared> Cache<S> {
             earliest: (0..config.shard_count()).map(|_| AtomicU64::new(NEVER)).collect(),
             clock: Clock::default(),
             stopped: AtomicBool::new(false),
+            has_had_turns: AtomicBool::new(false),
             bookkeeping: config.entry_bookkeeping(),
             bounds: Mutex::new(config.bounds),
             resizing: Mutex::new(()),

@@ -6,6 +6,7 @@
 
 use super::write::Gate;
 use crate::shard::Shard;
+use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
     Busy, Cache, Cause, Entry, Key, NewEntry, Outcome, Owner, Payload, Quota, Reader, Shared,
@@ -79,9 +80,16 @@ impl<S: Shared> Gate<S> for SwapGate<'_, S> {
 
 impl<S: Shared> Shard<S> {
     #[inline]
-    pub(super) fn note_blind_write(&mut self, key: Key, old: Option<Place>) {
-        if let Some(turn) = self.turns.get_mut(key.bytes) {
+    pub(super) fn note_blind_write(&mut self, old: Option<Place>, key: &[u8]) {
+        if let Some(turn) = self.turns.get_mut(key) {
             turn.overwritten.get_or_insert_with(|| old.map(|it| self.table.get(it).to_payload()));
+        }
+    }
+
+    pub(super) fn note_blind_removal(&mut self, place: Place) {
+        if !self.turns.is_empty() {
+            let key = self.table.get(place).parts().0.to_vec();
+            self.note_blind_write(Some(place), &key);
         }
     }
 }
@@ -125,8 +133,16 @@ impl<S: Shared> Cache<S> {
         Ok(if outcome == Outcome::Refused { gate.refusal } else { Swapped::Done(outcome) })
     }
 
+    /// Whether an updater has the key's turn, which other calls that read and write should wait for.
+    #[inline]
+    pub fn has_turn(&self, reader: Reader, key: Key) -> bool {
+        self.has_had_turns.load(Relaxed)
+            && self.read_shard(key.shard, reader).turns.contains_key(key.bytes)
+    }
+
     /// Gives the key's turn to the holder of `token`, or with 0 to nobody. The host keeps the queue.
     pub fn set_turn(&self, key: Key, token: Token, owner: Owner) {
+        self.has_had_turns.store(true, Relaxed);
         let turns = &mut self.lock_shard(key.shard).turns;
         match token {
             0 => turns.remove(key.bytes),

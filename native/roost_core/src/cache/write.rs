@@ -105,7 +105,7 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
     fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
         shard.leases.cancel(key.hash, key.bytes);
         if let Condition::Always = self {
-            shard.note_blind_write(key, old);
+            shard.note_blind_write(old, key.bytes);
         }
     }
 }

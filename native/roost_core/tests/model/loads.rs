@@ -167,10 +167,10 @@ impl Model<'_> {
         let lease = self.end_load(key, ticket);
         assert_eq!(committed.watched, lease.as_ref().is_none_or(|lease| lease.is_watched));
         let limit = lease.as_ref().and_then(|lease| lease.limit);
-        let is_valid = lease.is_some_and(|lease| lease.may_store(&write.tags, self.now()));
-        if is_valid {
+        if lease.is_some() {
             self.end_earlier_loads(key, ticket);
         }
+        let is_valid = lease.is_some_and(|lease| lease.may_store(&write.tags, self.now()));
         assert_eq!(committed.suspect, !is_valid && !write.tags.is_empty());
         assert!(is_valid || !committed.stored, "a cancelled load stores nothing");
 

@@ -18,6 +18,11 @@ pub fn reply_to<'a>(call: &Call<'a>, outcome: Outcome) -> Reply<'a> {
     }
 }
 
+#[inline]
+fn has_turn(call: &Call, instance: &Instance) -> bool {
+    instance.cache.has_turn(call.reader, instance.cache.key(call.key_bytes()))
+}
+
 #[cold]
 pub fn key_too_large<'a>(call: &Call<'a>, instance: &Instance) -> Reply<'a> {
     instance.cache.count(Trouble::TooLarge, 1);
@@ -32,6 +37,9 @@ fn write<'a, const HAS_OPTIONS: bool>(
 ) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
+    if matches!(condition, Condition::Absent) && has_turn(call, instance) {
+        return call.reply((atoms::error(), atoms::busy()));
+    }
     let mut new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
     amend(&mut new_entry);
     let outcome =
@@ -109,8 +117,12 @@ pub fn delete<'a>(call: &mut Call<'a>) -> Reply<'a> {
 }
 
 pub fn take<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let taken = change_key(call, |it, key, quota| it.cache.take(key, quota, Entry::to_payload))?;
-    match taken.flatten() {
+    let instance = call.cache(Access::Write)?;
+    let Some(_kept) = call.key()? else { return call.reply(atoms::error()) };
+    if has_turn(call, instance) {
+        return call.reply((atoms::error(), atoms::busy()));
+    }
+    match call.with_key(instance, |key, quota| instance.cache.take(key, quota, Entry::to_payload)) {
         Some(payload) => call.finish(nodes_of(&payload), move |call| ok_value(call, &payload)),
         None => call.reply(atoms::error()),
     }

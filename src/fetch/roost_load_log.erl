@@ -35,6 +35,7 @@ write({_Id, Kind, _Failure} = Topic, Cache, What, Log) ->
         {_Last, Unlogged} ->
             More = [ io_lib:format(" (after ~w more like it that were not logged)", [Unlogged]) || Unlogged > 0 ],
             Noun = case Kind of reload -> "reload"; detached -> "detached load" end,
-            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [roost_shape:of_setting(roost_telemetry:label(Cache)), Noun, More, What]),
+            Name = case roost_telemetry:label(Cache) of Atom when is_atom(Atom) -> roost_shape:of_setting(Atom); _ -> "without a name" end,
+            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [Name, Noun, More, What]),
             (if map_size(Log) < ?MOST_TOPICS -> Log; true -> #{} end)#{Topic => {Now, 0}}
     end.

@@ -1,6 +1,8 @@
 defmodule Roost.RefreshTest do
-  # The room for reloads is shared by all caches.
+  # One test changes a setting of the application.
   use Roost.Case, async: false
+
+  @moduletag :capture_log
 
   setup do
     cache = fill(frozen_cache(ttl: 100_000), [:key])
@@ -61,7 +63,8 @@ defmodule Roost.RefreshTest do
     request =
       Task.async(fn ->
         Logger.metadata(request: 9)
-        Roost.fetch(cache, :key, loader, refresh_after: 50) && Process.sleep(:infinity)
+        Roost.fetch(cache, :key, loader, refresh_after: 50)
+        Process.sleep(:infinity)
       end)
 
     assert_receive {:loading, reloader, :key}

@@ -104,7 +104,9 @@ defmodule Roost.TroubledSourceStressTest do
 
   defp release_all do
     receive do
-      {:paused, pid} -> send(pid, :release) && release_all()
+      {:paused, pid} ->
+        send(pid, :release)
+        release_all()
     after
       0 -> true
     end
@@ -113,7 +115,8 @@ defmodule Roost.TroubledSourceStressTest do
   defp check_caller({{_pid, monitor}, floor} = caller) do
     receive do
       {:paused, pid} ->
-        send(pid, :release) && check_caller(caller)
+        send(pid, :release)
+        check_caller(caller)
 
       {:DOWN, ^monitor, _, _, {:fetched, {:ok, version}}} ->
         assert version >= floor

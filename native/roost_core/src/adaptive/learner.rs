@@ -304,15 +304,16 @@ impl Learner {
     }
 
     /// Only new entries move the clock far, so in a long run of hits and rewrites all the entries
-    /// in use come to be of one age. A tick then lets those that stay in use draw ahead.
-    pub fn tick_if_stalled<S: Shared>(&self, table: &Table<S>) {
+    /// in use come to be of one age. A tick then lets those that stay in use draw ahead. It comes when
+    /// `one_in` so many entries were used in the present tick.
+    pub fn tick_if_stalled<S: Shared>(&self, table: &Table<S>, one_in: u32) {
         let (now, mut seen, mut current) = (self.now(), 0, 0);
         let position = scramble(self.progress.surveys.fetch_add(1, Relaxed));
         table.sample(position, 32, |_, entry| {
             seen += 1;
             current += u32::from(Usage(entry.mark.load(Relaxed)).age(now) == 0);
         });
-        if self.owns_marks && !self.is_restoring() && seen > 0 && 2 * current >= seen {
+        if self.owns_marks && !self.is_restoring() && seen > 0 && one_in * current >= seen {
             self.progress.time.fetch_add(1 << TICK_SHIFT, Relaxed);
             self.show_time();
         }

@@ -166,7 +166,7 @@ impl Adaptive {
         if self.rewrites > table.len() / 16 + 64 {
             self.rewrites = 0;
             self.learner.set_restoring(false);
-            self.learner.tick_if_stalled(table);
+            self.learner.tick_if_stalled(table, 6);
         }
     }
 

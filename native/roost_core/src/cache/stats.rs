@@ -90,7 +90,8 @@ impl<S: Shared> Cache<S> {
         drop(self.note_reads());
         let fullest =
             (0..self.shards.len()).max_by_key(|&index| self.shards[index].len.load(Relaxed));
-        self.learner.tick_if_stalled(&self.read_shard(fullest.unwrap_or(0), Reader::GUEST).table);
+        self.learner
+            .tick_if_stalled(&self.read_shard(fullest.unwrap_or(0), Reader::GUEST).table, 2);
     }
 
     pub(super) fn note_reads(&self) -> MutexGuard<'_, RecentReads> {

@@ -8,7 +8,6 @@ svg(name) = sprintf("%s/%s.svg", to, name)
 present(name) = int(system(sprintf("test -f '%s' && echo 1 || { echo 'No %s, so no chart' >&2; echo 0; }", csv(name), csv(name))))
 # The header, and the rows that match a pattern.
 rows(name, pattern) = sprintf("< sed -n -e 1p -e '1!{/%s/p;}' '%s'", pattern, csv(name))
-last_column(name) = int(system(sprintf("awk -F, 'NR == 1 { print NF }' '%s'", csv(name))))
 
 set terminal svg size 760,380 font "sans-serif,13" background "white" noenhanced
 set datafile separator comma
@@ -25,24 +24,22 @@ set style data histograms
 set style histogram clustered gap 1.5
 set style fill solid noborder
 
-array Races[2] = ["get", "mixed"]
-array Titles[2] = ["get, on 1 scheduler", "90% get, 10% put, on 2 schedulers"]
-array Schedulers[2] = [1, 2]
-set ylabel "ns per call (lower is better)"
-do for [race=1:|Races|] {
-    name = Races[race]
-    if (present(name)) {
-        set output svg(name)
-        set title Titles[race]
-        plot for [c=6:last_column(name)] rows(name, sprintf("^[a-z]*,%d,", Schedulers[race])) using c:xtic(1)
-    }
-}
-
-if (present("memory")) {
-    set output svg("memory")
-    set title "Resident memory"
-    set ylabel "bytes per entry (lower is better)"
-    plot for [c=4:6] csv("memory") using c:xtic(1)
+if (present("values")) {
+    set output svg("values")
+    set title "get, as a multiple of ETS's speed (the lowest of five runs)"
+    set logscale y
+    set yrange [0.1:1000]
+    set xtics rotate by -35
+    set key below horizontal
+    # The header has a comma within quotes, so the rows are read without it.
+    values = sprintf("< sed 1d '%s'", csv("values"))
+    set key noautotitle
+    plot values using 2:xtic(1) title "Roost", "" using 4 title "Roost, zero_copy", "" using 6 title "Cachex", \
+        1 with lines lc "#000000" lw 1 title "ETS"
+    unset logscale y
+    set yrange [0:*]
+    set xtics norotate
+    set key autotitle columnhead outside right top vertical
 }
 
 set style data linespoints

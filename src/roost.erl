@@ -38,6 +38,7 @@
 -type cache_option() :: bound_option() |
                         {ttl, lifetime()} |
                         {idle_ttl, bound()} |
+                        {zero_copy, boolean()} |
                         {ttl_jitter, number()} |
                         {refresh_after, timeout() | float()} |
                         {policy, policy()} |
@@ -135,9 +136,18 @@ get(Cache, Key) -> get(Cache, Key, undefined).
 -spec get(cache(), key(), Default) -> value() | Default.
 get(Cache, Key, Default) ->
     case roost_nif:get(Cache, Key, Default) of
-        '$roost_use_lookup' -> case lookup(Cache, Key) of {ok, Value} -> Value; error -> Default end;
+        '$roost_use_lookup' -> get_by_lookup(Cache, Key, Default);
+        {'$roost_place', Batch, Index} when is_integer(Batch) ->
+            case persistent_term:get(Batch, gone) of
+                {roost_zero_copy, Values} -> element(Index, Values);
+                _GoneOrValue -> get_by_lookup(Cache, Key, Default)
+            end;
         Value -> Value
     end.
+
+
+get_by_lookup(Cache, Key, Default) ->
+    case lookup(Cache, Key) of {ok, Value} -> Value; error -> Default end.
 
 
 %% @doc As {@link get/2}, but tells any stored value from a miss.

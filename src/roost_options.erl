@@ -12,7 +12,7 @@
 -type write() :: {roost_nif:ttl(), Tags :: [term()]}.
 
 -define(CACHE_OPTIONS,
-        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter]).
+        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy]).
 -define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
 -define(MOST_TAGS,          1024).
 -define(MOST_HISTORY,       (1 bsl 32)).
@@ -135,7 +135,7 @@ check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
 check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after) -> min(N, ?HUGE);
 check(refresh_after, Share) when is_float(Share), Share >= 0, Share =< 1 -> Share;
 check(ttl_jitter, Share) when is_number(Share), Share >= 0, Share =< 1 -> float(Share);
-check(detach, Flag) when is_boolean(Flag) -> Flag;
+check(Name, Flag) when is_boolean(Flag), (Name =:= detach orelse Name =:= zero_copy) -> Flag;
 check(tags, Tags) when length(Tags) =< ?MOST_TAGS -> Tags;
 check(history, N) when is_integer(N), N >= 0, N =< ?MOST_HISTORY -> N;
 check(policy, Policy) when Policy =:= adaptive; Policy =:= lru; Policy =:= lfu -> Policy;
@@ -156,7 +156,7 @@ expectation(idle_ttl) -> "a positive integer of milliseconds or `infinity`";
 expectation(timeout) -> "a non-negative integer of milliseconds or `infinity`";
 expectation(refresh_after) -> "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
 expectation(ttl_jitter) -> "a number from 0 to 1";
-expectation(detach) -> "true or false";
+expectation(Name) when Name =:= detach; Name =:= zero_copy -> "true or false";
 expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
 expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
 expectation(policy) -> "`adaptive`, `lru`, `lfu` or `{two_tier, Frequent, Recent}` with two positive sizes";
@@ -179,6 +179,7 @@ configure(Given) ->
                  favor => hits,
                  refresh_after => infinity,
                  ttl_jitter => 0.0,
+                 zero_copy => false,
                  cluster => none
                 },
     IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined]);

@@ -15,6 +15,7 @@ defmodule RoostBenchTest do
         {Topic.Put, "put", "speedup"},
         {Topic.Fetch, "fetch_hit", "fetch / lookup"},
         {Topic.SlowSource, "slow_source", "loads"},
+        {Topic.Values, "values", "get Roost low"},
         {Topic.HotKey, "hot_key", "scaling"},
         {Topic.LargeBinary, "large_binary", "speedup"},
         {Topic.Latency, "latency", "p99.9"},
@@ -59,7 +60,7 @@ defmodule RoostBenchTest do
   test "bad arguments are named", %{tmp_dir: dir} do
     for {args, message} <- [
           {["--shap", "integer"], ~r/bad argument --shap/},
-          {["--shape", "map"], ~r/one of integer, binary, record, struct; got "map"/},
+          {["--shape", "map"], ~r/one of integer, binary, record, struct, .*; got "map"/},
           {["--rounds", "0"], ~r/--rounds must be above 0/},
           {[dir], ~r/baselines.csv: no such file/}
         ] do

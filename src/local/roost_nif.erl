@@ -3,14 +3,14 @@
 %% changed nothing: see declined/0.
 -module(roost_nif).
 
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, delete_tag/2, resize/3, list/3, size/1, stats/1, forecast/1, top/2, sweep/0, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, delete_tag/2, resize/3, list/3, size/1, stats/1, forecast/1, top/2, sweep/0, zero_copy_caches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
 -export_type([cache/0, cache_id/0, ttl/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
 
 -on_load(load/0).
 
 -type cache() :: roost:cache() | roost_store:store() | roost_store:measured().
--type declined() :: unknown_cache | stopped | {measure, Position :: count(), Limit :: count()} | {route, atom(), cache_id()}.
+-type declined() :: unknown_cache | stopped | {measure, Position :: count(), Limit :: count()} | {route, atom(), cache_id()} | {'$roost_place', Batch :: integer(), pos_integer()}.
 -type cache_id() :: pos_integer().
 -type count() :: non_neg_integer().
 -type ttl() :: timeout() | default.
@@ -205,6 +205,26 @@ sweep() -> erlang:nif_error(not_loaded).
 
 -spec deliver_notices(cache_id(), pid() | undefined, Weight :: count(), Messages :: count()) -> {Weights :: [count()], HasMore :: boolean()}.
 deliver_notices(_, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec zero_copy_caches() -> [{cache_id(), HotBytes :: count(), Batches :: [integer()]}].
+zero_copy_caches() -> erlang:nif_error(not_loaded).
+
+
+-spec review_reads(cache_id(), Room :: count(), IsAging :: boolean()) -> {Candidates :: reference(), count(), [{integer(), Useful :: count()}]} | stopped.
+review_reads(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec take_batch(reference()) -> {integer(), count(), tuple()} | done.
+take_batch(_) -> erlang:nif_error(not_loaded).
+
+
+-spec open_batch(reference()) -> ok.
+open_batch(_) -> erlang:nif_error(not_loaded).
+
+
+-spec withdraw_batch(integer()) -> ok.
+withdraw_batch(_) -> erlang:nif_error(not_loaded).
 
 
 -spec create_snapshot(binary()) -> {ok, file()} | failure().

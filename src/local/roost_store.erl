@@ -19,6 +19,8 @@ call(Function, Args) -> resume(invoke(Function, Args), Function, Args).
 %% As call/2, given what the NIF answered.
 -spec resume(term(), atom(), [term(), ...]) -> term().
 resume({measure, Position, Limit}, Function, Args) -> call(Function, measure(Position, Limit, Args));
+resume({'$roost_place', Batch, Index}, Function, Args) ->
+    case roost_zero_copy:value(Batch, Index) of error -> call(Function, Args); Hit -> Hit end;
 resume(unknown_cache, _Function, [Cache | _]) -> roost_error:unknown_cache(unwrap(Cache));
 resume(stopped, _Function, [Cache | _]) -> roost_error:misuse("the cache ~tswas stopped", [[ [roost_shape:of_setting(Name), " "] || Name <- [unwrap(Cache)], is_atom(Name) ]]);
 resume(Result, _Function, _Args) -> Result.
@@ -30,6 +32,7 @@ resume(Result, _Function, _Args) -> Result.
 call_running(Function, Args) ->
     case invoke(Function, Args) of
         {measure, Position, Limit} -> call_running(Function, measure(Position, Limit, Args));
+        {'$roost_place', Batch, Index} -> case roost_zero_copy:value(Batch, Index) of error -> call_running(Function, Args); Hit -> Hit end;
         {route, _, _} -> stopped;
         unknown_cache -> stopped;
         Result -> Result

@@ -105,7 +105,9 @@ defmodule RoostBench.Contender do
     found =
       Enum.count(sample, fn id ->
         {key, value} = Shape.pair(shape, id)
-        contender.get(key) in [value, {:ok, value}]
+        found = with {:ok, stored} <- contender.get(key), do: stored
+        # A handle's reference is new each time.
+        if shape == :handle, do: match?(%{id: ^id}, found), else: found == value
       end)
 
     if found < 0.99 * Enum.count(sample),

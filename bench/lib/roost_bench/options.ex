@@ -4,7 +4,8 @@ defmodule RoostBench.Options do
   alias RoostBench.Shape
 
   @type t :: %__MODULE__{}
-  defstruct shapes: Shape.all(),
+  defstruct shapes: Shape.small(),
+            runs: 5,
             peers: true,
             schedulers: nil,
             rounds: 7,
@@ -22,6 +23,7 @@ defmodule RoostBench.Options do
     peers: :boolean,
     schedulers: :integer,
     rounds: :integer,
+    runs: :integer,
     time: :float,
     quick: :boolean,
     only: :string,
@@ -37,7 +39,7 @@ defmodule RoostBench.Options do
   def parse(args) do
     case OptionParser.parse(args, strict: @switches) do
       {given, folder, []} when length(folder) <= 1 ->
-        defaults = if given[:quick], do: [rounds: 2, time: 0.005], else: []
+        defaults = if given[:quick], do: [runs: 1, rounds: 2, time: 0.005], else: []
         variations = Enum.filter(@variations, &Keyword.has_key?(given, &1))
         chosen = Enum.map(given, &check/1) ++ Enum.map(folder, &{:traces, &1})
         struct!(__MODULE__, [variations: variations] ++ defaults ++ chosen)

@@ -22,8 +22,9 @@ defmodule RoostBench.Race do
         Map.new(samples(turns, processes, options.time))
       end
 
-    for {name, _, _} <- jobs do
-      {name, Enum.map(rounds, &(median(&1[name]) / Work.batch_size() / processes))}
+    for {name, next, _} <- jobs do
+      calls = length(next.()) * processes
+      {name, Enum.map(rounds, &(median(&1[name]) / calls))}
     end
   end
 

@@ -2,10 +2,19 @@ defmodule RoostBench.Shape do
   @moduledoc false
   # The keys and values. Every call builds a new term, so no two entries share a binary.
 
-  @type t :: :integer | :binary | :record | :struct
+  alias RoostBench.RealValue
+
+  @type t :: atom()
 
   @spec all() :: [t()]
-  def all, do: [:integer, :binary, :record, :struct]
+  def all, do: small() ++ Keyword.keys(RealValue.keys())
+
+  @spec small() :: [t()]
+  def small, do: [:integer, :binary, :record, :struct]
+
+  @doc "The number of keys to measure with."
+  @spec keys(t()) :: pos_integer()
+  def keys(shape), do: Keyword.get(RealValue.keys(), shape, 100_000)
 
   @spec key(t(), integer()) :: term()
   def key(:integer, id), do: id
@@ -30,6 +39,8 @@ defmodule RoostBench.Shape do
       joined: NaiveDateTime.from_erl!(joined(id))
     }
   end
+
+  def value(shape, id), do: RealValue.value(shape, id)
 
   @spec pair(t(), integer()) :: {term(), term()}
   def pair(shape, id), do: {key(shape, id), value(shape, id)}

@@ -27,9 +27,9 @@ defmodule RoostBench.Work do
   Cycles through `items` in batches. They are kept as a persistent term, so that they are
   neither copied to the timed process nor walked by its collections. One source at a time.
   """
-  @spec cycle(list()) :: source()
-  def cycle(items) do
-    batches = items |> Enum.chunk_every(@batch, @batch, :discard) |> List.to_tuple()
+  @spec cycle(list(), pos_integer()) :: source()
+  def cycle(items, batch \\ @batch) do
+    batches = items |> Enum.chunk_every(batch, batch, :discard) |> List.to_tuple()
     :persistent_term.put(__MODULE__, batches)
     count = tuple_size(batches)
     cursor = :atomics.new(1, [])

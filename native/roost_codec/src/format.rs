@@ -20,6 +20,13 @@ pub const MAP: u8 = 11;
 pub const RECORD: u8 = 12;
 pub const MOST_RECORD_KEYS: usize = 32;
 
+/// Parts that repeat are packed once, at the end, so that they are rebuilt first and stay at the
+/// bottom of the stack. This plus its place there stands for one.
+pub const SHARED: u8 = 16;
+pub const MOST_SHARED: u8 = 56;
+/// As [`SHARED`], in place of the tag of a binary that was packed before it was seen to repeat.
+pub const SHARED_BINARY: u8 = SHARED + MOST_SHARED;
+
 /// The handles that fit three bytes are those under this.
 pub const SHORT_CONSTANTS: u64 = 1 << 24;
 

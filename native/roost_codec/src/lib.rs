@@ -12,11 +12,13 @@
 mod format;
 mod measure;
 mod pack;
+mod share;
 mod unpack;
 
 pub use format::BINARY_OVERHEAD;
 pub use measure::{Measured, measure};
-pub use pack::{Limits, Overrun, Packed, pack};
+pub use pack::{Limits, Overrun, Packed, pack, pack_value};
+pub use share::{SHARING_OVERHEAD, Sharing};
 pub use unpack::unpack;
 
 /// The outermost layer of a term.
@@ -39,7 +41,21 @@ pub enum View<'a, T> {
 pub trait Inspect<'a> {
     type Term: Copy + 'a;
 
-    fn view(&mut self, term: Self::Term) -> View<'a, Self::Term>;
+    #[inline(always)]
+    fn view(&mut self, term: Self::Term) -> View<'a, Self::Term> {
+        match self.integer(term) {
+            Some(value) => View::Integer(value),
+            None => self.view_other(term),
+        }
+    }
+
+    fn integer(&self, term: Self::Term) -> Option<i64>;
+
+    /// As [`Inspect::view`], for a term that [`Inspect::integer`] did not take.
+    fn view_other(&mut self, term: Self::Term) -> View<'a, Self::Term>;
+
+    /// The handle of an atom. It is quicker than [`Inspect::view`] where one is expected.
+    fn atom(&self, term: Self::Term) -> Option<u64>;
 
     /// The head and tail of a list cell; `None` for any other term.
     fn cell(&self, term: Self::Term) -> Option<(Self::Term, Self::Term)>;
@@ -60,7 +76,7 @@ pub trait Inspect<'a> {
 }
 
 pub trait Build {
-    type Term: Copy;
+    type Term: Copy + Default;
 
     fn integer(&self, value: i64) -> Self::Term;
     fn float(&self, value: f64) -> Self::Term;

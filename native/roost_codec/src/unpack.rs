@@ -45,54 +45,79 @@ pub fn unpack<V: Build>(vm: &V, bytes: &[u8], stack: &mut Vec<V::Term>) -> V::Te
     unpack_any(vm, Input(bytes), stack)
 }
 
+/// The stack's height is kept apart from it, where it stays in a register.
 #[inline(never)]
-fn unpack_any<V: Build>(vm: &V, mut input: Input, stack: &mut Vec<V::Term>) -> V::Term {
-    stack.clear();
+fn unpack_any<V: Build>(vm: &V, mut input: Input, spare: &mut Vec<V::Term>) -> V::Term {
+    let (mut stack, mut top, whole) = (&mut spare[..], 0, input.0);
+    let mut keys = [V::Term::default(); MOST_RECORD_KEYS];
     loop {
         let [tag] = input.array();
-        let term = match tag {
-            CONSTANT24 => short_constant(vm, input.array()),
-            TINY.. => vm.integer((tag - TINY).into()),
-            INT32 => vm.integer(i32::from_le_bytes(input.array()).into()),
-            INT64 => vm.integer(i64::from_le_bytes(input.array())),
-            FLOAT => vm.float(f64::from_le_bytes(input.array())),
-            CONSTANT64 => vm.constant(u64::from_le_bytes(input.array())),
-            KEPT => vm.kept(u64::from_le_bytes(input.array())),
-            BINARY => vm.binary(input.bytes()),
-            SERIAL => vm.deserialise(input.bytes()),
-            TUPLE => gather(stack, input.length(), |elements| vm.tuple(elements)),
-            LIST => gather(stack, input.length(), |elements| vm.list(elements)),
-            IMPROPER_LIST => gather(stack, input.length(), |parts| {
-                let cells = parts.iter().copied().rev().reduce(|tail, head| vm.cell(head, tail));
-                cells.expect("a tail")
-            }),
-            MAP => gather(stack, 2 * input.length(), |parts| {
-                let (keys, values) = parts.split_at(parts.len() / 2);
-                vm.map(keys, values)
-            }),
-            RECORD => {
-                let size = input.length();
-                stack.extend(
-                    input.take(3 * size).as_chunks().0.iter().map(|&key| short_constant(vm, key)),
-                );
-                gather(stack, 2 * size, |parts| vm.map(&parts[size..], &parts[..size]))
+        let term = if tag == CONSTANT24 {
+            short_constant(vm, input.array())
+        } else if tag >= TINY {
+            vm.integer((tag - TINY).into())
+        } else if tag == INT32 {
+            vm.integer(i32::from_le_bytes(input.array()).into())
+        } else if tag >= SHARED {
+            let place = tag.checked_sub(SHARED_BINARY).inspect(|_| _ = input.bytes());
+            stack[usize::from(place.unwrap_or(tag - SHARED))]
+        } else if tag == BINARY {
+            vm.binary(input.bytes())
+        } else if tag < SERIAL {
+            unpack_rare_leaf(vm, tag, input.array())
+        } else {
+            let count = input.length();
+            let mut take = |count: usize| {
+                top -= count;
+                &stack[top..top + count]
+            };
+            match tag {
+                RECORD => {
+                    // Each key is read as four bytes, of which the last is the next key's or the length.
+                    let start = input.0.len() - 3 * count;
+                    let bytes = &whole[start..start + 3 * count + 1];
+                    for (key, at) in keys[..count].iter_mut().zip((0..).step_by(3)) {
+                        let word = u32::from_le_bytes(*bytes[at..].first_chunk().expect("a key"));
+                        *key = vm.constant((word & 0xff_ffff).into());
+                    }
+                    input.take(3 * count);
+                    vm.map(&keys[..count], take(count))
+                }
+                TUPLE => vm.tuple(take(count)),
+                LIST => vm.list(take(count)),
+                MAP => {
+                    let (keys, values) = take(2 * count).split_at(count);
+                    vm.map(keys, values)
+                }
+                IMPROPER_LIST => {
+                    let cells =
+                        take(count).iter().copied().rev().reduce(|tail, head| vm.cell(head, tail));
+                    cells.expect("a tail")
+                }
+                SERIAL => vm.deserialise(input.take(count)),
+                _ => panic!("unknown tag {tag} in a packed term"),
             }
-            _ => panic!("unknown tag {tag} in a packed term"),
         };
         if input.0.is_empty() {
             return term;
         }
-        stack.push(term);
+        if top == stack.len() {
+            spare.resize(2 * top + 64, term);
+            stack = &mut spare[..];
+        }
+        stack[top] = term;
+        top += 1;
     }
 }
 
-/// Replaces the top `count` terms of the stack by what `build` makes of them.
 #[inline(always)]
-fn gather<T>(stack: &mut Vec<T>, count: usize, build: impl FnOnce(&[T]) -> T) -> T {
-    let start = stack.len() - count;
-    let term = build(&stack[start..]);
-    stack.truncate(start);
-    term
+fn unpack_rare_leaf<V: Build>(vm: &V, tag: u8, bytes: [u8; 8]) -> V::Term {
+    match tag {
+        FLOAT => vm.float(f64::from_le_bytes(bytes)),
+        INT64 => vm.integer(i64::from_le_bytes(bytes)),
+        CONSTANT64 => vm.constant(u64::from_le_bytes(bytes)),
+        _ => vm.kept(u64::from_le_bytes(bytes)),
+    }
 }
 
 #[inline(always)]

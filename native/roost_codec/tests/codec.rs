@@ -100,3 +100,19 @@ fn a_binary_over_the_limit_is_not_copied() {
     assert!(pack(&mut Inspector::new(&heap), 0, limits, &mut out, &mut Vec::new()).is_err());
     assert!(out.capacity() <= limits.bytes);
 }
+
+#[test]
+fn parts_that_repeat_in_a_value_are_built_once_however_many_there_are() {
+    for distinct in [1, 10, 500] {
+        let mut heap = Heap(vec![Node::Nil]);
+        let object = |at: usize| {
+            let key = heap.add(Node::Binary(b"name".to_vec()));
+            let value = heap.add(Node::Binary((at % distinct).to_string().into_bytes()));
+            heap.add(Node::Map(vec![key, value]))
+        };
+        let objects = (0..2000).map(object).collect();
+        let list = heap.add(Node::Tuple(objects));
+        let (_, built) = model::check_value(&heap, list);
+        assert!(built <= if distinct == 1 { 24 } else { 4010 }, "{built} terms for {distinct}");
+    }
+}

@@ -2,6 +2,7 @@
 //! them in turn would be most of its cost.
 
 const CACHE_LINE: usize = 64;
+const LONGEST_PREFETCH: usize = 1024;
 
 #[inline]
 pub(crate) fn prefetch<T: ?Sized>(value: &T) {
@@ -11,12 +12,15 @@ pub(crate) fn prefetch<T: ?Sized>(value: &T) {
     }
 }
 
-/// The last two lines, where the rebuilding of a value starts.
+/// The last lines of a value, where its rebuilding starts.
 #[inline]
 pub(crate) fn prefetch_end(bytes: &[u8]) {
     let last = bytes.as_ptr_range().end.wrapping_sub(1);
     prefetch_line(last);
     prefetch_line(last.wrapping_sub(CACHE_LINE.min(bytes.len())));
+    for back in (2 * CACHE_LINE..bytes.len().min(LONGEST_PREFETCH)).step_by(CACHE_LINE) {
+        prefetch_line(last.wrapping_sub(back));
+    }
 }
 
 #[cfg(target_arch = "x86_64")]

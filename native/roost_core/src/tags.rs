@@ -28,7 +28,7 @@ impl<S: Shared> Tags<S> {
         })
     }
 
-    pub(crate) fn footprint(&self) -> u64 {
+    pub fn footprint(&self) -> u64 {
         self.0.footprint() + self.iter().count() as u64 * INDEX_BYTES_PER_TAG
     }
 }

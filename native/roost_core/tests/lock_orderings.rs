@@ -61,6 +61,21 @@ mod sync {
                     self.0.store(value, order);
                 }
 
+                pub fn fetch_or(&self, value: $value, order: Ordering) -> $value {
+                    before_load(order);
+                    before_write(order);
+                    self.0.fetch_or(value, order)
+                }
+
+                pub fn fetch_add(&self, value: $value, order: Ordering) -> $value {
+                    before_write(order);
+                    self.0.fetch_add(value, order)
+                }
+
+                pub fn fetch_sub(&self, value: $value, order: Ordering) -> $value {
+                    self.0.fetch_sub(value, order)
+                }
+
                 pub fn swap(&self, value: $value, order: Ordering) -> $value {
                     before_write(order);
                     self.0.swap(value, order)
@@ -139,6 +154,17 @@ fn a_new_reader_never_overlaps_a_writer() {
         let writer = shard.spawn(Shard::write);
         shard.read(0);
         shard.read(0);
+        writer.join().unwrap();
+    });
+}
+
+#[test]
+fn a_guest_never_overlaps_a_writer() {
+    loom::model(|| {
+        let shard = Shard::new();
+        let writer = shard.spawn(Shard::write);
+        shard.read(usize::MAX);
+        shard.read(usize::MAX);
         writer.join().unwrap();
     });
 }

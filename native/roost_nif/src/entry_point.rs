@@ -8,7 +8,7 @@ use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags
 use rustler::{Binary, Env, Term};
 
 use crate::boot;
-use crate::calls::{bulk, lifecycle, load, read, snapshot, update, upkeep, watch, write};
+use crate::calls::{bulk, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write};
 use crate::vm::{Constant, open_types, run};
 
 type Data = *mut *mut c_void;
@@ -50,7 +50,10 @@ const NIFS: &[ErlNifFunc] = nifs! {
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
-    DIRTY_CPU { bulk::resize/3, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4 }
+    DIRTY_CPU { bulk::resize/3, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,
+        publish::zero_copy_caches/0, publish::review_reads/3, publish::take_batch/1,
+        publish::open_batch/1, publish::withdraw_batch/1,
+    }
     DIRTY_IO {
         snapshot::create_snapshot/1, snapshot::write_frame/2, snapshot::finish_snapshot/1,
         snapshot::open_snapshot/1, snapshot::read_frame/1, snapshot::close_snapshot/1,

@@ -8,6 +8,7 @@ use roost_core::Cache;
 use rustler::{Encoder, Env, Term};
 
 use crate::vm::{Block, Constant};
+use crate::zero_copy::Published;
 use crate::{atoms, reaper, registry};
 
 /// The calls that Erlang code has to route, instead of this library running them.
@@ -21,6 +22,8 @@ pub enum Cluster {
 pub struct Instance {
     pub cache: Cache<Block>,
     pub cluster: Cluster,
+    /// Only with `zero_copy`.
+    pub published: Option<Box<Published>>,
     pub id: u64,
     pub name: Option<Constant>,
     pub listener: Option<Constant>,
@@ -54,6 +57,12 @@ impl Instance {
             Some(name) => Some(name.encode(env)),
             None => env.binary_to_term(&self.weak_handle.lock()).map(|(handle, _)| handle),
         }
+    }
+
+    /// The most bytes that one entry may take, once any batches have made room.
+    #[inline]
+    pub fn largest_entry(&self) -> u64 {
+        self.cache.largest_entry().saturating_add(self.cache.set_aside_bytes())
     }
 
     /// Whether emptying it is too much work for a normal scheduler.

@@ -22,6 +22,8 @@ mod pace;
 mod reaper;
 #[forbid(unsafe_code)]
 mod registry;
+#[forbid(unsafe_code)]
+mod zero_copy;
 
 #[allow(unsafe_code)]
 mod entry_point;

@@ -9,7 +9,7 @@ defmodule RoostBench.Topic.Scale do
   @impl true
   def run(options) do
     # Three tables of ten million structs would take 13 GB, so other shapes must be asked for.
-    shapes = if options.shapes == Shape.all(), do: [:integer], else: options.shapes
+    shapes = if options.shapes == Shape.small(), do: [:integer], else: options.shapes
 
     {memory, times} =
       Enum.unzip(

@@ -3,7 +3,7 @@
 pub mod vm;
 
 use arbitrary::{Result, Unstructured};
-use roost_codec::{Limits, Overrun, measure, pack, unpack};
+use roost_codec::{Limits, Overrun, SHARING_OVERHEAD, Sharing, measure, pack, pack_value, unpack};
 use vm::{Builder, Heap, Inspector, Node, Term};
 
 const MOST_BYTES: usize = 1 << 16;
@@ -38,7 +38,25 @@ pub fn check_term(heap: &Heap, term: Term, most: usize) -> Option<Vec<u8>> {
     let kept = copies.0.iter().filter(|node| matches!(node, Node::Opaque(_))).count();
     assert_eq!(measure(&mut Inspector::new(heap), term, most).unwrap().kept, kept);
     assert_eq!(packed(&copies, copy, within(most)).as_ref(), Ok(&bytes), "sharing leaves no trace");
+    let (shared, _) = check_value(heap, term);
+    assert!(shared <= bytes.len() + SHARING_OVERHEAD);
     Some(bytes)
+}
+
+/// Checks that a term comes back equal when its repeated parts are shared. Gives its packed size
+/// and the number of terms that were built.
+pub fn check_value(heap: &Heap, term: Term) -> (usize, usize) {
+    thread_local!(static SHARING: std::cell::RefCell<Sharing> = Default::default());
+    let (mut bytes, limits) = (Vec::new(), Limits { bytes: 1 << 30, nodes: usize::MAX });
+    let pack = |it: &mut Sharing| {
+        pack_value(&mut Inspector::new(heap), term, limits, &mut bytes, &mut Vec::new(), it)
+    };
+    SHARING.with_borrow_mut(pack).unwrap();
+    let builder = Builder::default();
+    let copy = unpack(&builder, &bytes, &mut Vec::new());
+    let copies = builder.0.into_inner();
+    assert!(heap.is_equal(term, &copies, copy), "a value comes back equal");
+    (bytes.len(), copies.0.len())
 }
 
 /// Builds terms out of earlier ones as `input` says, and checks the last few.

@@ -78,7 +78,11 @@ impl Inspector<'_> {
 impl<'a> Inspect<'a> for Inspector<'a> {
     type Term = Term;
 
-    fn view(&mut self, term: Term) -> View<'a, Term> {
+    fn integer(&self, term: Term) -> Option<i64> {
+        if let Node::Integer(value) = self.heap.0[term] { Some(value) } else { None }
+    }
+
+    fn view_other(&mut self, term: Term) -> View<'a, Term> {
         self.views += 1;
         match &self.heap.0[term] {
             Node::Integer(value) => View::Integer(*value),
@@ -91,6 +95,10 @@ impl<'a> Inspect<'a> for Inspector<'a> {
             Node::Tuple(elements) => View::Tuple(elements),
             Node::Map(parts) => View::Map(parts.len() / 2),
         }
+    }
+
+    fn atom(&self, term: Term) -> Option<u64> {
+        if let Node::Constant(handle) = self.heap.0[term] { Some(handle) } else { None }
     }
 
     fn cell(&self, term: Term) -> Option<(Term, Term)> {

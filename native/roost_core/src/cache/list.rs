@@ -57,6 +57,14 @@ impl<S: Shared> Cache<S> {
         (next >> 32 < self.shards.len() as u64).then_some(next)
     }
 
+    /// Visits the block of each live entry that has one. `visit` runs under a shard's lock.
+    pub fn for_each_block(&self, mut visit: impl FnMut(&S)) {
+        let mut cursor = Some(0);
+        while let Some(at) = cursor {
+            cursor = self.walk(at, |entry, _| entry.shared().into_iter().for_each(&mut visit));
+        }
+    }
+
     /// A bounded batch of entries from `cursor`, which starts at 0, and the next cursor. An entry
     /// that is there throughout a walk is in exactly one batch.
     pub fn list(&self, cursor: u64) -> (Vec<Listed<S>>, Option<u64>) {

@@ -66,6 +66,7 @@ pub struct Cache<S> {
     /// The bounds that hold. A resize sets them when it has made room.
     bounds: Mutex<Bounds>,
     resizing: Mutex<()>,
+    set_aside_bytes: AtomicU64,
     recent: Mutex<RecentReads>,
     notices: CachePadded<Notices<S>>,
     compaction: CachePadded<Compaction>,
@@ -93,6 +94,7 @@ impl<S: Shared> Cache<S> {
             bookkeeping: config.entry_bookkeeping(),
             bounds: Mutex::new(config.bounds),
             resizing: Mutex::new(()),
+            set_aside_bytes: AtomicU64::new(0),
             recent: Mutex::new(RecentReads::default()),
             notices: CachePadded::new(Notices::new()),
             compaction: CachePadded::new(Compaction::idle()),

@@ -1,6 +1,7 @@
 //! Reading one key.
 
 use crate::budget::Reservation;
+use crate::lock::Tally;
 use crate::policy::Policy;
 use crate::shard::Shard;
 use crate::table::Place;
@@ -24,10 +25,16 @@ impl<S: Shared> Cache<S> {
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Result<R, Miss> {
         // Two calls, since a counter whose address awaits the lookup holds up the loads after it.
-        let found =
-            self.touch(reader, key, view).inspect_err(|_| self.lanes.count_read(reader, false))?;
-        self.lanes.count_read(reader, true);
+        let found = self
+            .touch(reader, key, view)
+            .inspect_err(|_| self.lanes.count_read(reader, Tally::Misses))?;
+        self.lanes.count_read(reader, Tally::Hits);
         Ok(found)
+    }
+
+    #[inline]
+    pub fn count_zero_copy_hit(&self, reader: Reader) {
+        self.lanes.count_read(reader, Tally::ZeroCopyHits);
     }
 
     /// As [`Cache::get`], but counts neither a hit nor a miss.

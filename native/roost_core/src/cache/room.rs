@@ -192,18 +192,44 @@ impl<S: Shared> Cache<S> {
             Bounds { entries: entries.unwrap_or(old.entries), bytes: bytes.unwrap_or(old.bytes) };
         *self.bounds.lock() =
             Bounds { entries: old.entries.max(new.entries), bytes: old.bytes.max(new.bytes) };
-        self.budget.set_limits(new, self.config.history_bytes());
+        let set_aside = Some(self.set_aside_bytes()).filter(|&it| it <= self.most_set_aside(new));
+        self.enforce(new, set_aside.unwrap_or(0), quota);
+        *self.bounds.lock() = new;
+        if new != old {
+            self.note_reads().restart_forecast();
+            self.learner.change_forecast(|forecast| *forecast = Default::default());
+        }
+    }
+
+    /// What the host keeps of the byte bound.
+    #[inline]
+    pub fn set_aside_bytes(&self) -> u64 {
+        self.set_aside_bytes.load(Relaxed)
+    }
+
+    fn most_set_aside(&self, bounds: Bounds) -> u64 {
+        bounds.bytes.saturating_sub(self.config.history_bytes()) / 2
+    }
+
+    /// Keeps `bytes` of the bound for the host's own use, in place of what it kept before, and
+    /// returns once the entries have left that much. Refuses more than half. `quota` should be long.
+    pub fn set_aside(&self, bytes: u64, quota: &mut Quota<S>) -> bool {
+        let (_one_at_a_time, bounds) = (self.resizing.lock(), self.bounds());
+        if bytes <= self.most_set_aside(bounds) && bytes != self.set_aside_bytes() {
+            self.enforce(bounds, bytes, quota);
+        }
+        bytes == self.set_aside_bytes()
+    }
+
+    fn enforce(&self, bounds: Bounds, set_aside: u64, quota: &mut Quota<S>) {
+        self.set_aside_bytes.store(set_aside, Relaxed);
+        self.budget.set_limits(bounds, self.config.history_bytes() + set_aside);
         // A write that read the old limits holds its shard until it has reserved its room.
         (0..self.shards.len()).for_each(|index| drop(self.lock_shard(index)));
         while self.budget.is_exceeded() {
             let source = self.shard_with_expired(0).map(Source::Expired);
             let source = source.unwrap_or_else(|| self.fullest_shard(None));
             self.make_room_elsewhere(source, None, &mut Reservation::new(&self.budget), quota);
-        }
-        *self.bounds.lock() = new;
-        if new != old {
-            self.note_reads().restart_forecast();
-            self.learner.change_forecast(|forecast| *forecast = Default::default());
         }
     }
 

@@ -1,5 +1,6 @@
 //! What a cache can tell of itself.
 
+use crate::lock::Tally;
 use crate::recent::RecentReads;
 use crate::sync::{MutexGuard, Ordering::Relaxed};
 use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
@@ -25,6 +26,7 @@ pub struct Stats {
     pub reads: Reads,
     /// Those of about the last minute.
     pub recent_reads: Reads,
+    pub zero_copy_hits: u64,
     pub evictions: u64,
     pub expirations: u64,
     pub loads: u64,
@@ -55,6 +57,7 @@ impl<S: Shared> Cache<S> {
         drop(bounds);
         stats.recent_reads = self.note_reads().in_window();
         stats.reads = self.reads();
+        stats.zero_copy_hits = self.lanes.reads(Tally::ZeroCopyHits);
         stats.troubles = self.troubles.each_ref().map(|count| count.load(Relaxed));
         for index in 0..self.shards.len() {
             let shard = self.read_shard(index, Reader::GUEST);
@@ -82,7 +85,7 @@ impl<S: Shared> Cache<S> {
     }
 
     fn reads(&self) -> Reads {
-        Reads { hits: self.lanes.reads(true), misses: self.lanes.reads(false) }
+        Reads { hits: self.lanes.reads(Tally::Hits), misses: self.lanes.reads(Tally::Misses) }
     }
 
     /// Tells the recent reads and uses from earlier ones. The host should call this every second or so.

@@ -24,7 +24,7 @@ fn no_reader_is_inside_a_shard_beside_a_writer() {
         let host = Arc::new(Host::new(Config { lanes: 65, ..config }));
         let inside = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
         host.put(0, b"value");
-        let threads = [Some(0), Some(pick(&[1, 64, 99])), None, None].map(|reads_on| {
+        let threads = [Some(0), Some(pick(&[1, 62, 99])), None, None].map(|reads_on| {
             let inside = inside.clone();
             let visit = move |_: &Entry<_>| {
                 let is_writer = usize::from(reads_on.is_none());

@@ -12,6 +12,7 @@ pub fn clear<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     call.stay_if(!instance.is_large())?;
     call.with_quota(instance, |quota| instance.cache.clear(quota));
+    instance.published.iter().for_each(|published| published.withdraw_all());
     call.reply(atoms::ok())
 }
 
@@ -39,6 +40,11 @@ pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     let (entries, bytes) = (decode_bound(call.arg(1)).ok(), decode_bound(call.arg(2)).ok());
     call.with_quota(instance, |quota| instance.cache.resize(entries, bytes, quota));
+    if let Some(published) =
+        instance.published.as_ref().filter(|it| it.bytes() > instance.cache.set_aside_bytes())
+    {
+        published.withdraw_all();
+    }
     call.reply(atoms::ok())
 }
 

@@ -3,6 +3,7 @@
 use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind, RefreshAfter};
 
 use super::*;
+use crate::zero_copy::Published;
 
 /// The work of making or emptying the shards of a cache.
 const SETUP_NODES: usize = 2048;
@@ -17,6 +18,10 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = Instance {
         cache: Cache::new(Config { notify: listener.is_some(), ..decode_config(options)? }),
         cluster: choose(options, atoms::cluster(), &cluster_modes(), Cluster::None),
+        published: options
+            .map_get(atoms::zero_copy())?
+            .decode::<bool>()?
+            .then(|| Box::new(Published::new())),
         id: registry::next_id(),
         name: constant(atoms::name()),
         listener,

@@ -48,7 +48,7 @@ pub fn fetch<'a>(call: &mut Call<'a>) -> Reply<'a> {
         );
     }
     match read_packed(call, instance) {
-        Some(found) => found.reply(call, Some(atoms::ok())),
+        Some(found) => found.reply(call, instance, Some(atoms::ok())),
         None => lease(call, instance, &key, (Some(DEFAULT_TIMEOUT), None)),
     }
 }
@@ -80,13 +80,15 @@ fn read_or_lease<'a>(
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
     let key = cache.key(key);
-    let view =
-        |entry: &_| (Found::of(env, entry, rebuilding), cache.is_stale(entry, refresh_after));
+    let view = |entry: &_| match cache.is_stale(entry, refresh_after) {
+        true => (Found::of(env, entry, rebuilding), true),
+        false => (Found::or_place(instance, env, entry, rebuilding), false),
+    };
     match if is_first { cache.get(reader, key, view) } else { cache.touch(reader, key, view) } {
         Ok((found, true)) if cache.may_reload(reader, key) => {
-            found.reply(call, Some(atoms::stale()))
+            found.reply(call, instance, Some(atoms::stale()))
         }
-        Ok((found, _)) => found.reply(call, Some(atoms::ok())),
+        Ok((found, _)) => found.reply(call, instance, Some(atoms::ok())),
         Err(miss) => {
             after_miss(call, instance, miss);
             lease(call, instance, parts, wanted)
@@ -125,7 +127,7 @@ fn lease<'a>(
         let (reader, (key, rebuilding)) = (call.reader, call.key_and_rebuilding());
         if let Ok(found) = cache.touch(reader, cache.key(key), |it| Found::of(env, it, rebuilding))
         {
-            return found.reply(call, Some(atoms::ok()));
+            return found.reply(call, instance, Some(atoms::ok()));
         }
     }
 }

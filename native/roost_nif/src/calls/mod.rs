@@ -3,6 +3,7 @@
 pub mod bulk;
 pub mod lifecycle;
 pub mod load;
+pub mod publish;
 pub mod read;
 pub mod snapshot;
 pub mod update;

@@ -3,6 +3,7 @@
 use roost_core::{Entry, Miss, Payload};
 
 use super::*;
+use crate::zero_copy::Place;
 
 /// The most nodes to rebuild while a writer may be waiting for the shard.
 const NODES_UNDER_LOCK: usize = 512;
@@ -12,6 +13,8 @@ pub enum Found<'a> {
     Built(SlimTerm<'a>),
     /// To be rebuilt once the shard is unlocked.
     Held(Block),
+    /// The Erlang side is to take it from a persistent term.
+    Published(Place),
 }
 
 impl<'a> Found<'a> {
@@ -24,9 +27,23 @@ impl<'a> Found<'a> {
         }
     }
 
+    /// As [`Found::of`], for a call whose Erlang side knows what to do with a place.
+    #[inline(always)]
+    pub fn or_place(
+        instance: &Instance,
+        env: Env<'a>,
+        entry: &Entry<Block>,
+        rebuilding: Rebuilding,
+    ) -> Self {
+        match instance.published.as_ref().and_then(|it| it.read(entry.shared()?.mark())) {
+            Some(place) => Found::Published(place),
+            None => Found::of(env, entry, rebuilding),
+        }
+    }
+
     /// Ends the call with the value, in a pair behind `tag` if there is one.
     #[inline(always)]
-    pub fn reply(self, call: &mut Call<'a>, tag: Option<Atom>) -> Reply<'a> {
+    pub fn reply(self, call: &mut Call<'a>, instance: &Instance, tag: Option<Atom>) -> Reply<'a> {
         #[inline(always)]
         fn tagged(tag: Option<Atom>, value: Term) -> Term {
             tag.map_or(value, |tag| (tag, value).encode(value.get_env()))
@@ -35,6 +52,10 @@ impl<'a> Found<'a> {
             Found::Built(term) => {
                 call.report(0);
                 Ok(SlimTerm::of(tagged(tag, term.term(call.env))))
+            }
+            Found::Published(place) => {
+                instance.cache.count_zero_copy_hit(call.reader);
+                call.reply((atoms::place(), place.key() as i64, place.index() as i64 + 1))
             }
             Found::Held(block) => call.finish(block.nodes(), move |call| {
                 tagged(tag, call.unpack_value(call.env, &Payload::Shared(block)))
@@ -48,7 +69,8 @@ impl<'a> Found<'a> {
 pub fn read_packed<'a>(call: &mut Call<'a>, instance: &Instance) -> Option<Found<'a>> {
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
-    let found = cache.get(reader, cache.key(key), |entry| Found::of(env, entry, rebuilding));
+    let found = cache
+        .get(reader, cache.key(key), |entry| Found::or_place(instance, env, entry, rebuilding));
     found.map_err(|miss| after_miss(call, instance, miss)).ok()
 }
 
@@ -67,7 +89,7 @@ pub fn after_miss(call: &mut Call, instance: &Instance, miss: Miss) {
 fn read<'a>(call: &mut Call<'a>, tag: Option<Atom>, on_miss: SlimTerm<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
     let Some(_kept) = call.key()? else { return Ok(on_miss) };
-    read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, tag))
+    read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, instance, tag))
 }
 
 /// Any term could be a value, so it leaves the reason for declining to `lookup`.

@@ -22,6 +22,7 @@ pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
             instance.announce_notices(call.env);
         }
     }
+    tidy_arenas();
     call.reply(atoms::ok())
 }
 

@@ -13,7 +13,8 @@ pub fn size<'a>(call: &mut Call<'a>) -> Reply<'a> {
 }
 
 pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let (cache, env) = (&call.cache(Access::Local)?.cache, call.env);
+    let instance = call.cache(Access::Local)?;
+    let (cache, env) = (&instance.cache, call.env);
     let stats = cache.stats();
     call.report(STATS_NODES);
     let counts = [
@@ -27,6 +28,8 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::load_failures(), stats.load_failures),
         (atoms::shared_loads(), stats.shared_loads),
         (atoms::load_time_us(), stats.load_micros),
+        (atoms::zero_copy_hits(), stats.zero_copy_hits),
+        (atoms::zero_copy_bytes(), instance.published.as_ref().map_or(0, |it| it.bytes())),
         (atoms::remembered(), stats.remembered),
     ];
     let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();

@@ -3,17 +3,22 @@
 
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
 
-use super::{Resource, kept::Kept};
+use super::{Resource, copied::Copied, intern::Interned};
+use crate::zero_copy::Mark;
 use crate::{pace, reaper};
 
 /// The VM keeps a binary up to this length on the process heap, where a copy is cheapest.
 /// Readers get a longer one by reference.
 pub const LONGEST_COPIED_BINARY: usize = 64;
+
+/// Copying a value with large maps takes this many times less than rebuilding it.
+const COPY_SPEEDUP: usize = 3;
 
 /// The VM's header of a resource, and the allocator's.
 const RESOURCE_OVERHEAD: u64 = 80;
@@ -39,19 +44,24 @@ pub(super) struct Header {
     nodes: u32,
     /// Whether there has ever been a second reference, in a term or a clone.
     is_lent: AtomicBool,
+    mark: Mark,
     extras: Option<Box<Extras>>,
 }
 
-struct Extras {
+#[derive(Default)]
+pub(super) struct Extras {
     /// Apart from the resource, so that it can be freed off the scheduler.
-    large_value: Option<Vec<u8>>,
-    kept: Option<Box<Kept>>,
+    #[expect(clippy::box_collection, reason = "few blocks have one")]
+    pub large_value: Option<Box<Vec<u8>>>,
+    pub _interned: Box<[Arc<Interned>]>,
+    pub copied: Option<Copied>,
+    /// The memory that these three take.
+    pub bytes: u64,
 }
 
 impl Extras {
     fn footprint(&self) -> u64 {
-        let value = self.large_value.as_ref().map_or(0, Vec::capacity) + size_of::<Extras>();
-        value as u64 + self.kept.as_ref().map_or(0, |kept| kept.footprint)
+        self.bytes + size_of::<Extras>() as u64
     }
 }
 
@@ -82,16 +92,21 @@ impl Block {
         key: &[u8],
         value: &mut Vec<u8>,
         nodes: usize,
-        kept: Option<Box<Kept>>,
+        mark: Mark,
+        mut extras: Option<Box<Extras>>,
     ) -> Block {
-        let large_value = (value.len() as u64 > reaper::LARGE_BYTES).then(|| std::mem::take(value));
-        let has_extras = large_value.is_some() || kept.is_some();
+        if value.len() as u64 > reaper::LARGE_BYTES {
+            let extras = extras.get_or_insert_default();
+            extras.bytes += value.capacity() as u64;
+            extras.large_value = Some(Box::new(std::mem::take(value)));
+        }
         let header = Header {
             key_len: key.len() as u32,
             trailer_len: (key.len() + value.len()) as u32,
             nodes: nodes.try_into().unwrap_or(u32::MAX),
             is_lent: AtomicBool::new(false),
-            extras: has_extras.then(|| Box::new(Extras { large_value, kept })),
+            mark,
+            extras,
         };
         let spare = swap_spare(None).filter(|it| it.reusable_room() == header.reusable_room());
         let Some(mut spare) = spare else {
@@ -119,7 +134,20 @@ impl Block {
 
     #[inline]
     pub fn nodes(&self) -> usize {
-        self.0.nodes as usize
+        match self.copied() {
+            Some(copied) if copied.is_whole() => self.0.nodes as usize / COPY_SPEEDUP,
+            _ => self.0.nodes as usize,
+        }
+    }
+
+    #[inline]
+    pub(super) fn copied(&self) -> Option<&Copied> {
+        self.0.extras.as_ref()?.copied.as_ref()
+    }
+
+    #[inline]
+    pub fn mark(&self) -> &Mark {
+        &self.0.mark
     }
 
     #[inline]
@@ -138,7 +166,7 @@ impl Shared for Block {
     #[inline]
     fn value(&self) -> &[u8] {
         let large = self.0.extras.as_ref().and_then(|extras| extras.large_value.as_deref());
-        large.unwrap_or(self.trailer().1)
+        large.map_or(self.trailer().1, |value| value)
     }
 
     fn footprint(&self) -> u64 {
@@ -155,7 +183,18 @@ impl Shared for Block {
             return self.clone();
         };
         let ((key, value), is_lent) = (self.trailer(), AtomicBool::new(false));
-        Block::allocate(Header { key_len, trailer_len, nodes, is_lent, extras: None }, key, value)
+        Block::allocate(
+            Header {
+                key_len,
+                trailer_len,
+                nodes,
+                is_lent,
+                mark: self.mark().clone(),
+                extras: None,
+            },
+            key,
+            value,
+        )
     }
 }
 

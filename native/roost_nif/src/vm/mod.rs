@@ -6,9 +6,11 @@
 // On macOS rustler allocates before it has found the VM's functions.
 #[cfg(not(target_os = "macos"))]
 mod allocator;
+mod arena;
 mod block;
 mod call;
-mod kept;
+mod copied;
+mod intern;
 pub mod leases;
 mod packing;
 mod resource;
@@ -16,6 +18,7 @@ mod terms;
 
 use rustler::sys;
 
+pub use arena::tidy as tidy_arenas;
 pub use block::Block;
 pub use call::{Call, Fault, Reply, run};
 pub use packing::{PackedKey, Rebuilding, nodes_of};

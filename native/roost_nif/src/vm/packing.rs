@@ -2,16 +2,18 @@
 
 use std::marker::PhantomData;
 
-use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed};
+use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD, Sharing};
 use roost_core::{Entry, NewEntry, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
-use super::block::{Block, LONGEST_COPIED_BINARY};
+use super::arena::{ENVIRONMENT_BYTES, LARGEST_SHARED, TermCopy};
+use super::block::{Block, Extras, LONGEST_COPIED_BINARY};
 use super::call::{BRIEF_NODES, Call, Fault};
-use super::kept::{self, Kept};
-use super::terms::{Inspector, Role, SlimTerm, unpack};
+use super::copied::Copied;
+use super::terms::{Inspector, Kept, Role, SlimTerm, unpack};
 use crate::instance::Instance;
+use crate::zero_copy::{self, Mark};
 use crate::{atoms, reaper};
 
 const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
@@ -19,6 +21,9 @@ const VALUE_BYTES: usize = (1 << 30) + BINARY_OVERHEAD;
 
 /// What a normal scheduler packs.
 const BRIEF: Limits = Limits { bytes: reaper::LARGE_BYTES as usize, nodes: BRIEF_NODES };
+
+/// What a dirty one packs without measuring it first.
+const MODEST: Limits = Limits { nodes: 16 * BRIEF_NODES, ..BRIEF };
 
 /// The most tags that a normal scheduler indexes for one entry.
 const BRIEF_TAGS: usize = 256;
@@ -33,11 +38,26 @@ const BYTES_PER_NODE: usize = 64;
 /// The work of starting on a tag, and of hashing and sorting it for a load.
 const NODES_PER_TAG: usize = 8;
 
+/// What a fun, reference, port or remote pid takes on a heap, with its cell in a list.
+const KEPT_BYTES: u64 = 64;
+
+/// Each fun that captures nothing measures 16 bytes, and one that captures anything at least 48.
+const BARE_FUNS_BYTES: usize = 32;
+
+/// A value is kept as a copy too if it has a hashed pair for each so many nodes, and if that takes
+/// no more than this share of its cache.
+const NODES_PER_HASHED_PAIR: usize = 8;
+const LARGEST_COPY_SHARE: u64 = 16;
+const LARGEST_COPY: u64 = 16 << 20;
+
 #[derive(Default)]
 pub(super) struct Scratch {
     key: Vec<u8>,
     value: Vec<u8>,
     stack: Vec<ErlNifTerm>,
+    /// Apart from `stack`, since unpacking keeps it at full length.
+    built: Vec<ErlNifTerm>,
+    sharing: Option<Box<Sharing>>,
 }
 
 /// What rebuilding a value under a shard's lock needs of its call.
@@ -80,22 +100,69 @@ impl Rebuilding<'_> {
     }
 }
 
-impl Scratch {
-    /// The packed key with whatever is in the value buffer.
+impl Call<'_> {
+    /// The packed key with whatever is in the value buffer, which is a value if it is `of` a cache.
     #[inline(always)]
-    fn payload(&mut self, key: &Parts, mut value: Parts) -> Payload<Block> {
+    fn payload(&mut self, key: &Parts, value: Parts, of: Option<&Instance>) -> Payload<Block> {
         let is_plain = key.kept.is_none()
             && value.kept.is_none()
+            && value.packed.hashed == 0
             && value.packed.longest_binary <= LONGEST_COPIED_BINARY
-            && self.key.len() + self.value.len() <= PLAIN_BYTES;
+            && self.scratch.key.len() + self.scratch.value.len() <= PLAIN_BYTES
+            && (value.packed.nodes < zero_copy::LEAST_NODES
+                || of.is_none_or(|it| it.published.is_none()));
         if is_plain {
-            return Payload::copied(&self.key, &self.value);
+            Payload::copied(&self.scratch.key, &self.scratch.value)
+        } else {
+            Payload::Shared(self.block(key, value, of))
         }
-        if let Some(kept) = &key.kept {
-            value.kept.get_or_insert_default().share(kept);
+    }
+
+    #[inline(never)]
+    fn block(
+        &mut self,
+        key: &Parts,
+        Parts { packed, mut kept }: Parts,
+        of: Option<&Instance>,
+    ) -> Block {
+        if let Some(of_key) = &key.kept {
+            kept.get_or_insert_default().share(of_key);
         }
-        let nodes = key.packed.nodes + self.key.len() / BYTES_PER_NODE + value.packed.nodes;
-        Payload::Shared(Block::new(&self.key, &mut self.value, nodes, value.kept))
+        let (mut heap_bytes, mut extras) = (8 * packed.words as u64, None::<Box<Extras>>);
+        if let Some(Kept { interned, mut terms, holds_cache, hidden_in_key, hidden_in_value }) =
+            kept.map(|it| *it)
+        {
+            let extras = extras.get_or_insert_default();
+            extras.bytes = ENVIRONMENT_BYTES * interned.len() as u64 + hidden_in_key;
+            extras._interned = interned.into();
+            if !terms.is_empty() {
+                // A shared arena frees its terms only at a sweep, and a chain of caches would take one for each.
+                let least = if holds_cache { LARGEST_SHARED + 1 } else { 0 };
+                let bytes = least.max(KEPT_BYTES * terms.len() as u64 + hidden_in_value);
+                // SAFETY: this call's inspector found them in its arguments.
+                extras.copied = Some(unsafe { Copied::kept(self.env, &mut terms, bytes) });
+                extras.bytes += TermCopy::footprint(bytes);
+                heap_bytes += bytes;
+            }
+        }
+        let has_long_binary = packed.longest_binary > LONGEST_COPIED_BINARY;
+        // A copy with a long binary would keep its own block alive.
+        if packed.hashed * NODES_PER_HASHED_PAIR >= packed.nodes.max(1) && !has_long_binary {
+            let room = of.map_or(0, |it| it.cache.largest_entry() / LARGEST_COPY_SHARE);
+            let bytes = TermCopy::footprint(heap_bytes);
+            if bytes <= room.min(LARGEST_COPY)
+                && extras.as_ref().is_none_or(|it| it.copied.is_none())
+            {
+                let extras = extras.get_or_insert_default();
+                (extras.copied, extras.bytes) =
+                    (Some(Copied::whole(heap_bytes as u32)), extras.bytes + bytes);
+            }
+        }
+        let Scratch { key: key_bytes, value, .. } = self.scratch;
+        let pinned = if has_long_binary { (key_bytes.len() + value.len()) as u64 } else { 0 };
+        let mark = Mark::new(packed.nodes, heap_bytes + pinned);
+        let nodes = key.packed.nodes + key_bytes.len() / BYTES_PER_NODE + packed.nodes;
+        Block::new(key_bytes, value, nodes, mark, extras)
     }
 }
 
@@ -116,14 +183,14 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn key_payload(&mut self, key: &PackedKey<'a>) -> Payload<Block> {
         self.scratch.value.clear();
-        self.scratch.payload(&key.0, Parts::default())
+        self.payload(&key.0, Parts::default(), None)
     }
 
     /// The packed key, and the means to unpack its value.
     #[inline(always)]
     pub fn key_and_rebuilding(&mut self) -> (&[u8], Rebuilding<'_>) {
-        let Scratch { key, stack, .. } = self.scratch;
-        (key, Rebuilding { stack, unreported_nodes: self.unreported_nodes })
+        let Scratch { key, built, .. } = self.scratch;
+        (key, Rebuilding { stack: built, unreported_nodes: self.unreported_nodes })
     }
 
     /// The value, `ttl` and tags that follow the key, as far as the call has that many arguments.
@@ -140,12 +207,18 @@ impl<'a> Call<'a> {
             self.stay_if(packed.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
             tags = packed;
         }
-        let most = instance.cache.largest_entry().min(VALUE_BYTES as u64) as usize;
+        let most = instance.largest_entry().min(VALUE_BYTES as u64) as usize;
         let value = self.pack(2, self.arg(2), Role::Value, most)?;
         let payload = value.map(
             #[inline(always)]
-            |value| self.scratch.payload(&key.0, value),
+            |value| self.payload(&key.0, value, Some(instance)),
         );
+        if let (Some(published), Some(payload)) = (&instance.published, &payload)
+            && published.is_in_the_way_of(payload, tags.as_ref(), &instance.cache)
+        {
+            self.stay_if(false)?;
+            published.give_room_back(&instance.cache);
+        }
         Ok(NewEntry { payload, ttl, tags, load_micros: None, uses: None, age: 0 })
     }
 
@@ -183,11 +256,11 @@ impl<'a> Call<'a> {
             }
         }
         if let (Some(kept), Ok(Some(hidden))) = (&mut all.kept, self.hidden_in(position)) {
-            kept.footprint += hidden as u64;
+            kept.hidden_in_key += hidden as u64;
         }
         self.scratch.key.clear();
         self.scratch.value = bytes;
-        Ok(Ok(Some(Tags(self.scratch.payload(&Parts::default(), all)))))
+        Ok(Ok(Some(Tags(self.payload(&Parts::default(), all, None)))))
     }
 
     /// Packs `term`, which is or is in the argument at `position`. `None` if it is over `most`.
@@ -195,7 +268,8 @@ impl<'a> Call<'a> {
     fn pack(&mut self, position: usize, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
         if self.hidden_bytes.is_none() {
             let mut vm = Inspector::new(self.env, role, false);
-            let packed = self.pack_within(&mut vm, term, role, BRIEF);
+            let packed =
+                self.pack_within(&mut vm, term, role, if self.is_dirty { MODEST } else { BRIEF });
             if let (Ok(packed), false) = (packed, vm.needs_measuring) {
                 return Ok(Some(Parts { packed, kept: vm.kept }));
             }
@@ -211,10 +285,15 @@ impl<'a> Call<'a> {
         role: Role,
         limits: Limits,
     ) -> Result<Packed, Overrun> {
-        let Scratch { key, value, stack } = self.scratch;
-        let out = if role == Role::Key { key } else { value };
-        let packed = roost_codec::pack(vm, term.as_c_arg(), limits, out, stack)?;
-        let copied = out.len();
+        let (Scratch { key, value, stack, sharing, .. }, term) =
+            (&mut *self.scratch, term.as_c_arg());
+        let (packed, copied) = match role {
+            Role::Key => (roost_codec::pack(vm, term, limits, key, stack)?, key.len()),
+            Role::Value => {
+                let sharing = sharing.get_or_insert_default();
+                (roost_codec::pack_value(vm, term, limits, value, stack, sharing)?, value.len())
+            }
+        };
         self.report(packed.nodes + copied / BYTES_PER_NODE);
         Ok(packed)
     }
@@ -233,18 +312,20 @@ impl<'a> Call<'a> {
         self.stay_if(hidden_nodes <= BRIEF_NODES)?;
 
         let mut vm = Inspector::new(self.env, role, hidden.is_some());
+        vm.has_bare_funs = hidden.is_some_and(|bytes| bytes <= BARE_FUNS_BYTES);
         let (mut limits, mut extra_nodes) = (BRIEF, 0);
         if self.is_dirty {
             let Ok(size) = roost_codec::measure(&mut vm, term.as_c_arg(), most) else {
                 return Ok(None);
             };
-            if role == Role::Value && size.kept as u64 * kept::BYTES_PER_TERM > most as u64 {
+            if role == Role::Value && size.kept as u64 * KEPT_BYTES > most as u64 {
                 return Ok(None);
             }
             let out =
                 if role == Role::Key { &mut self.scratch.key } else { &mut self.scratch.value };
             *out = Vec::new();
-            if !vm.needs_measuring && out.try_reserve_exact(size.bytes).is_err() {
+            if !vm.needs_measuring && out.try_reserve_exact(size.bytes + SHARING_OVERHEAD).is_err()
+            {
                 return Ok(None);
             }
             (limits, extra_nodes) = (Limits { bytes: most, nodes: usize::MAX }, size.extra_nodes);
@@ -262,7 +343,9 @@ impl<'a> Call<'a> {
         // A list of tags is charged once, as a whole.
         let is_whole_argument = term.as_c_arg() == self.arg(at).as_c_arg();
         if let Some(kept) = vm.kept.as_mut().filter(|_| is_whole_argument) {
-            kept.footprint += hidden.unwrap_or(0) as u64;
+            let of_role =
+                if role == Role::Key { &mut kept.hidden_in_key } else { &mut kept.hidden_in_value };
+            *of_role += hidden.unwrap_or(0) as u64;
         }
         Ok(Some(Parts { packed, kept: vm.kept }))
     }
@@ -272,7 +355,7 @@ impl<'a> Call<'a> {
         assert!(!payload.key().is_empty(), "a payload with a key");
         self.report(payload.key().len().min(PLAIN_BYTES));
         // SAFETY: only packing makes payloads, and they keep their terms alive.
-        unsafe { unpack(env, payload.key(), None, &mut self.scratch.stack) }
+        unsafe { unpack(env, payload.key(), None, &mut self.scratch.built) }
     }
 
     pub fn unpack_tags(&mut self, tags: &Tags<Block>) -> Vec<Term<'a>> {
@@ -280,7 +363,7 @@ impl<'a> Call<'a> {
         let unpack = |tag: &[u8]| {
             self.report(tag.len().min(PLAIN_BYTES));
             // SAFETY: as above.
-            unsafe { unpack(self.env, tag, None, &mut self.scratch.stack) }
+            unsafe { unpack(self.env, tag, None, &mut self.scratch.built) }
         };
         tags.iter().map(unpack).collect()
     }
@@ -288,7 +371,7 @@ impl<'a> Call<'a> {
     pub fn unpack_value<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
         self.report(nodes_of(payload));
         // SAFETY: as above.
-        unsafe { unpack(env, value_of(payload.parts()), payload.shared(), &mut self.scratch.stack) }
+        unsafe { unpack(env, value_of(payload.parts()), payload.shared(), &mut self.scratch.built) }
     }
 
     pub fn unpack_pair(&mut self, payload: &Payload<Block>) -> Term<'a> {

@@ -1,15 +1,18 @@
 //! The codec's view of the VM, through the documented NIF interface only.
 
+use std::cell::Cell;
 use std::marker::PhantomData;
 use std::mem::{MaybeUninit, transmute};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use roost_codec::{Build, Inspect, View};
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
 use super::block::{Block, LONGEST_COPIED_BINARY};
-use super::kept::{self, Kept};
+use super::intern::{self, Interned};
+use super::resource::Resource;
+use crate::instance::Handle;
 
 /// A bignum within this magnitude is small enough to serialise without being measured first.
 const MODEST_BIGNUM: f64 = 1e300;
@@ -110,13 +113,42 @@ pub(super) struct Inspector<'a> {
     is_measured: bool,
     /// Such a part was met unmeasured, and packed as a placeholder.
     pub needs_measuring: bool,
+    /// Whether the funs that it meets are known to capture nothing.
+    pub has_bare_funs: bool,
     pub kept: Option<Box<Kept>>,
+}
+
+/// The terms that packed bytes refer to, because they can't be rebuilt.
+#[derive(Default)]
+pub(super) struct Kept {
+    pub interned: Vec<Arc<Interned>>,
+    /// Those of a value, in the order of packing. They belong to the call's environment.
+    pub terms: Vec<ErlNifTerm>,
+    pub holds_cache: bool,
+    /// What closures and records hold: those of keys and tags, and those of the value.
+    pub hidden_in_key: u64,
+    pub hidden_in_value: u64,
+}
+
+impl Kept {
+    /// Also keeps the terms of a key.
+    pub fn share(&mut self, key: &Kept) {
+        self.interned.extend_from_slice(&key.interned);
+        self.hidden_in_key += key.hidden_in_key;
+    }
 }
 
 impl<'a> Inspector<'a> {
     #[inline]
     pub fn new(env: Env<'a>, role: Role, is_measured: bool) -> Inspector<'a> {
-        Inspector { env, role, is_measured, needs_measuring: false, kept: None }
+        Inspector {
+            env,
+            role,
+            is_measured,
+            needs_measuring: false,
+            has_bare_funs: false,
+            kept: None,
+        }
     }
 
     fn term(&self, term: ErlNifTerm) -> Term<'a> {
@@ -133,7 +165,10 @@ impl<'a> Inspector<'a> {
 
     #[inline(never)]
     fn view_rare(&mut self, term: Term<'a>) -> View<'a, ErlNifTerm> {
-        if term.is_ref() || term.is_port() {
+        if term.is_fun() {
+            let is_pinned = self.role == Role::Key && intern::pinned(term).is_some();
+            if is_pinned { View::Opaque } else { self.once_measured(View::Opaque) }
+        } else if term.is_ref() || term.is_port() {
             View::Opaque
         } else if term.is_pid() {
             Constant::of(term).map_or(View::Opaque, |pid| View::Constant(pid.0))
@@ -144,7 +179,7 @@ impl<'a> Inspector<'a> {
             // No test tells a bitstring from a type that is new, but bitstrings sort last.
             self.once_measured(View::Serial)
         } else {
-            // Funs, native records, and any type that a later OTP adds.
+            // Native records, and any type that a later OTP adds.
             self.once_measured(View::Opaque)
         }
     }
@@ -153,17 +188,21 @@ impl<'a> Inspector<'a> {
 impl<'a> Inspect<'a> for Inspector<'a> {
     type Term = ErlNifTerm;
 
+    #[inline(always)]
+    fn integer(&self, term: ErlNifTerm) -> Option<i64> {
+        let mut integer = 0;
+        // SAFETY: see the type's comment.
+        (unsafe { sys::enif_get_int64(self.env.as_c_arg(), term, &mut integer) } != 0)
+            .then_some(integer)
+    }
+
     /// Asks for each known type in turn, since `enif_term_type` aborts the VM on a type that it
     /// does not know.
     #[inline(always)]
-    fn view(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
+    fn view_other(&mut self, term: ErlNifTerm) -> View<'a, ErlNifTerm> {
         let env = self.env.as_c_arg();
         // SAFETY: see the type's comment. What the VM points to lives as long as the environment.
         unsafe {
-            let mut integer = 0;
-            if sys::enif_get_int64(env, term, &mut integer) != 0 {
-                return View::Integer(integer);
-            }
             if sys::enif_is_atom(env, term) != 0 {
                 return View::Constant(to_word(term));
             }
@@ -190,6 +229,11 @@ impl<'a> Inspect<'a> for Inspector<'a> {
             }
         }
         self.view_rare(self.term(term))
+    }
+
+    #[inline]
+    fn atom(&self, term: ErlNifTerm) -> Option<u64> {
+        self.term(term).is_atom().then(|| to_word(term))
     }
 
     #[inline]
@@ -223,14 +267,24 @@ impl<'a> Inspect<'a> for Inspector<'a> {
         write(&self.term(term).to_binary());
     }
 
-    #[cold]
+    #[inline(never)]
     fn keep(&mut self, term: ErlNifTerm) -> u64 {
-        let term = self.term(term);
-        let kept = self.kept.get_or_insert_default();
-        match self.role {
-            Role::Key => kept.intern(term),
-            Role::Value => kept.copy(term),
+        if self.role == Role::Value {
+            let is_cache = Resource::<Handle>::borrow(self.term(term)).is_some();
+            let kept = self.kept.get_or_insert_default();
+            kept.terms.push(term);
+            kept.holds_cache |= is_cache;
+            return 0;
         }
+        let term = self.term(term);
+        intern::pinned(term).unwrap_or_else(|| {
+            let interned = Interned::of(term);
+            if self.has_bare_funs && term.is_fun() {
+                intern::pin(&interned);
+            }
+            self.kept.get_or_insert_default().interned.push(interned.clone());
+            interned.id
+        })
     }
 
     fn identity(&self, term: ErlNifTerm) -> u64 {
@@ -251,6 +305,8 @@ struct Builder<'a> {
     env: *mut ErlNifEnv,
     /// The block that holds the bytes being unpacked, if long binaries can point into it.
     owner: Option<&'a Block>,
+    /// The rest of the list of a value's kept terms. A key has none.
+    kept: Cell<Option<ErlNifTerm>>,
 }
 
 /// # Safety
@@ -262,9 +318,37 @@ pub(super) unsafe fn unpack<'a>(
     owner: Option<&Block>,
     stack: &mut Vec<ErlNifTerm>,
 ) -> Term<'a> {
-    let term = roost_codec::unpack(&Builder { env: env.as_c_arg(), owner }, bytes, stack);
-    // SAFETY: it was made in `env`.
-    unsafe { Term::new(env, term) }
+    let mut rebuild = |kept| {
+        let builder = Builder { env: env.as_c_arg(), owner, kept: Cell::new(kept) };
+        // SAFETY: it was made in `env`.
+        unsafe { Term::new(env, roost_codec::unpack(&builder, bytes, stack)) }
+    };
+    match owner.and_then(Block::copied) {
+        None => rebuild(None),
+        Some(copied) => copied.value(env, &mut rebuild),
+    }
+}
+
+/// Copies a short string by its two ends, which is quicker than a call to `memcpy`.
+///
+/// # Safety
+/// `to` must be writable for as many bytes.
+#[inline(always)]
+unsafe fn copy_bytes(bytes: &[u8], to: *mut u8) {
+    let (from, len) = (bytes.as_ptr(), bytes.len());
+    // SAFETY: each arm stays within `len` bytes of both.
+    let ends = |width: usize| unsafe {
+        to.copy_from_nonoverlapping(from, width);
+        to.add(len - width).copy_from_nonoverlapping(from.add(len - width), width);
+    };
+    match len {
+        8..=16 => ends(8),
+        4..8 => ends(4),
+        17..=32 => ends(16),
+        2..4 => ends(2),
+        // SAFETY: as the caller promises.
+        _ => unsafe { to.copy_from_nonoverlapping(from, len) },
+    }
 }
 
 /// The methods that are one call to the VM.
@@ -289,11 +373,17 @@ impl Build for Builder<'_> {
         cell(head: ErlNifTerm, tail: ErlNifTerm) = enif_make_list_cell(head, tail);
     }
 
-    /// A value that keeps terms is in a block. A key is unpacked without one.
-    fn kept(&self, handle: u64) -> ErlNifTerm {
-        let term = if self.owner.is_some() { from_word(handle) } else { kept::interned(handle) };
+    fn kept(&self, id: u64) -> ErlNifTerm {
         // SAFETY: see the type's comment. Copying only reads the source.
-        unsafe { sys::enif_make_copy(self.env, term) }
+        unsafe {
+            let Some(list) = self.kept.get() else {
+                return sys::enif_make_copy(self.env, intern::interned(id));
+            };
+            let (mut head, mut tail) = (list, list);
+            sys::enif_get_list_cell(self.env, list, &mut head, &mut tail);
+            self.kept.set(Some(tail));
+            head
+        }
     }
 
     #[inline]
@@ -312,7 +402,7 @@ impl Build for Builder<'_> {
         }
         let mut term = ErlNifTerm::default();
         // SAFETY: the VM gives `len` writable bytes.
-        unsafe { sys::enif_make_new_binary(self.env, len, &mut term).copy_from(start, len) };
+        unsafe { copy_bytes(bytes, sys::enif_make_new_binary(self.env, len, &mut term)) };
         term
     }
 

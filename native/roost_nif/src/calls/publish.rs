@@ -1,0 +1,129 @@
+//! The calls of `roost_zero_copy.erl`, which names caches by id so that it keeps none alive.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use roost_core::{Payload, Quota};
+
+use super::*;
+use crate::zero_copy::{BATCH_BYTES, BATCH_VALUES, MOST_BATCHES, Place, Published};
+
+const MOST_CANDIDATES: usize = 1 << 20;
+
+/// Batches may take free room up to half of `max_bytes`, and that of entries up to this share.
+const EVICTING_SHARE: u64 = 4;
+
+/// Values to publish, the most read last.
+struct Candidates {
+    id: u64,
+    epoch: u64,
+    blocks: Vec<Block>,
+    /// The batch that is being published, and its values.
+    taken: Option<(Place, Vec<Block>)>,
+}
+
+fn publishing(id: u64) -> Option<Arc<Instance>> {
+    registry::by_id(id).filter(|instance| instance.published.is_some())
+}
+
+fn published(instance: &Instance) -> &Published {
+    instance.published.as_ref().expect("a cache with zero_copy")
+}
+
+/// For each such cache: its id, the bytes that have become hot, and the keys of its batches. It also
+/// gives back the room of the batches that were withdrawn.
+pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let describe = |instance: Arc<Instance>| {
+        let published = instance.published.as_ref()?;
+        if published.bytes() != instance.cache.set_aside_bytes() {
+            instance.cache.set_aside(
+                published.bytes().min(instance.cache.set_aside_bytes()),
+                &mut Quota::long(),
+            );
+        }
+        let keys: Vec<_> = published.batches().map(Place::key).collect();
+        Some((instance.id, published.wanted.load(Relaxed), keys))
+    };
+    call.reply(registry::all().filter_map(describe).collect::<Vec<_>>())
+}
+
+/// Looks at every entry. Gives the hot values that fit the room given, their bytes, and for each
+/// batch the bytes of the values that are still there and being read.
+pub fn review_reads<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (id, most, age) = (call.decode(0)?, call.decode::<u64>(1)?, call.decode(2)?);
+    let Some(instance) = publishing(id) else { return call.reply(atoms::stopped()) };
+    let (cache, published) = (&instance.cache, published(&instance));
+    let (epoch, mut hot, mut useful) =
+        (published.epoch.load(SeqCst), Vec::new(), [0; MOST_BATCHES]);
+    published.wanted.store(0, Relaxed);
+    cache.for_each_block(|block| {
+        let (mark, is_hot) = (block.mark(), block.mark().is_hot());
+        match (published.place_of(mark), mark.reads(age)) {
+            (Some(place), reads) => useful[place.slot()] += u64::from(reads > 0) * mark.bytes(),
+            (None, reads) if is_hot && most > 0 && hot.len() < MOST_CANDIDATES => {
+                hot.push((reads, block.clone()))
+            }
+            _ => {}
+        }
+    });
+    hot.sort_by_key(|&(reads, _)| Reverse(reads));
+
+    let (limit, held) = (cache.largest_entry(), cache.set_aside_bytes());
+    let (whole, free) = (limit.saturating_add(held), limit.saturating_sub(cache.used().bytes));
+    let room = (whole / EVICTING_SHARE)
+        .max(held.saturating_add(free))
+        .min(whole / 2)
+        .saturating_sub(held)
+        .min(most);
+    let mut bytes = 0;
+    let fits = |block: &Block| {
+        bytes + block.mark().bytes() <= room && (bytes += block.mark().bytes(), true).1
+    };
+    let mut blocks: Vec<_> = hot.into_iter().map(|(_, block)| block).filter(fits).collect();
+    blocks.reverse();
+    let useful: Vec<_> = published.batches().map(|it| (it.key(), useful[it.slot()])).collect();
+    call.reply((Carrier::wrap(Candidates { id, epoch, blocks, taken: None }), bytes, useful))
+}
+
+/// Sets room aside for the next batch of candidates, and gives its key, its bytes and its values.
+pub fn take_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let batch = Carrier::with(call.arg(0), |it: &mut Candidates| {
+        let instance =
+            publishing(it.id).filter(|of| published(of).epoch.load(SeqCst) == it.epoch)?;
+        let (place, mut bytes) = (published(&instance).new_batch()?, 0);
+        let fits = |block: &&Block| {
+            bytes + block.mark().bytes() <= BATCH_BYTES && (bytes += block.mark().bytes(), true).1
+        };
+        let count = it.blocks.iter().rev().take(BATCH_VALUES).take_while(fits).count();
+        let all = published(&instance).bytes() + bytes;
+        if count == 0 || !call.with_quota(&instance, |quota| instance.cache.set_aside(all, quota)) {
+            return None;
+        }
+        let blocks = it.blocks.split_off(it.blocks.len() - count);
+        let unpack = |block: &Block| call.unpack_value(call.env, &Payload::Shared(block.clone()));
+        let values: Vec<_> = blocks.iter().map(unpack).collect();
+        it.taken = Some((place, blocks));
+        Some((place.key(), bytes, rustler::types::tuple::make_tuple(call.env, &values)))
+    });
+    batch.flatten().map_or(call.reply(atoms::done()), |batch| call.reply(batch))
+}
+
+/// The batch that was taken last has been stored, so readers may be sent to it.
+pub fn open_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    Carrier::with(call.arg(0), |it: &mut Candidates| {
+        let (instance, (place, blocks)) = publishing(it.id).zip(it.taken.take())?;
+        blocks.iter().enumerate().for_each(|(index, block)| block.mark().set(place.at(index)));
+        published(&instance).open(place, blocks.iter().map(|it| it.mark().bytes()).sum(), it.epoch);
+        Some(())
+    });
+    call.reply(atoms::ok())
+}
+
+/// Sends no more readers to a batch, of whichever cache.
+pub fn withdraw_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let key = call.decode(0)?;
+    registry::all()
+        .for_each(|it| it.published.iter().for_each(|published| published.withdraw(key)));
+    call.reply(atoms::ok())
+}

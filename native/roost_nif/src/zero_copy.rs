@@ -1,0 +1,198 @@
+//! Which values of a cache are published as persistent terms, and where.
+//!
+//! A value's block has a [`Mark`] with its place in a batch. A write makes a new block, and so
+//! drops the mark. `roost_zero_copy.erl` decides when to publish and erase.
+
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::*};
+
+use roost_core::{Cache, Payload, Quota, Tags};
+
+use crate::vm::Block;
+
+/// A smaller value is rebuilt as fast as it would be found.
+pub const LEAST_NODES: usize = 6;
+
+/// Storing a persistent term holds its scheduler, about a millisecond for each megabyte.
+pub const BATCH_BYTES: u64 = 4 << 20;
+pub const MOST_BATCHES: usize = 64;
+const INDEX_BITS: u32 = 18;
+pub const BATCH_VALUES: usize = 1 << INDEX_BITS;
+
+/// A value is worth publishing from its second read.
+const HOT: u8 = 2;
+const SIZE_UNIT: u64 = 64;
+
+/// Keys of persistent terms start here, so that no user's value can be taken for a place.
+static FIRST_KEY: LazyLock<u64> =
+    LazyLock::new(|| (ahash::RandomState::new().hash_one(0) >> 7) | 1 << 57);
+
+/// A batch's serial number, its slot in the cache's table, and the index of a value in it.
+#[derive(Clone, Copy)]
+pub struct Place(u64);
+
+impl Place {
+    pub fn index(self) -> u64 {
+        self.0 % BATCH_VALUES as u64
+    }
+
+    fn batch(self) -> u64 {
+        self.0 >> INDEX_BITS
+    }
+
+    pub fn slot(self) -> usize {
+        self.batch() as usize % MOST_BATCHES
+    }
+
+    /// The key of its batch's persistent term.
+    #[inline]
+    pub fn key(self) -> u64 {
+        *FIRST_KEY + self.batch()
+    }
+
+    pub fn at(self, index: usize) -> Place {
+        Place(self.batch() << INDEX_BITS | index as u64)
+    }
+}
+
+pub struct Mark {
+    place: AtomicU64,
+    /// Its size as a term, or zero if it is not to be published.
+    units: u16,
+    /// Recent reads. Those of a published value are counted only up to [`HOT`].
+    reads: AtomicU8,
+}
+
+impl Mark {
+    pub fn new(nodes: usize, bytes: u64) -> Mark {
+        let units = u16::try_from((bytes + 8).div_ceil(SIZE_UNIT)).unwrap_or(0);
+        Mark {
+            place: 0.into(),
+            units: if nodes < LEAST_NODES { 0 } else { units },
+            reads: 0.into(),
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        u64::from(self.units) * SIZE_UNIT
+    }
+
+    /// Its recent reads, which are halved if it is time to `age` them.
+    pub fn reads(&self, age: bool) -> u8 {
+        let reads = self.reads.load(Relaxed);
+        if age && reads > 0 {
+            self.reads.store(reads / 2, Relaxed);
+        }
+        reads
+    }
+
+    pub fn is_hot(&self) -> bool {
+        self.reads.load(Relaxed) >= HOT
+    }
+
+    pub fn set(&self, place: Place) {
+        self.place.store(place.0, Relaxed);
+        self.reads.store(HOT, Relaxed);
+    }
+}
+
+impl Clone for Mark {
+    fn clone(&self) -> Mark {
+        Mark {
+            place: self.place.load(Relaxed).into(),
+            units: self.units,
+            reads: self.reads(false).into(),
+        }
+    }
+}
+
+pub struct Published {
+    /// By slot, the batch that marks may point into, or zero.
+    batches: [AtomicU64; MOST_BATCHES],
+    sizes: [AtomicU64; MOST_BATCHES],
+    /// The bytes of the values that have become hot since the last review.
+    pub wanted: AtomicU64,
+    /// Counts the times that all was withdrawn.
+    pub epoch: AtomicU64,
+}
+
+impl Published {
+    pub fn new() -> Published {
+        let zeroes = || std::array::from_fn(|_| AtomicU64::new(0));
+        Published { batches: zeroes(), sizes: zeroes(), wanted: 0.into(), epoch: 0.into() }
+    }
+
+    #[inline]
+    pub fn place_of(&self, mark: &Mark) -> Option<Place> {
+        let place = Place(mark.place.load(Relaxed));
+        (place.0 != 0 && self.batches[place.slot()].load(Acquire) == place.batch()).then_some(place)
+    }
+
+    /// Counts a read, and gives the value's place if it has one.
+    #[inline]
+    pub fn read(&self, mark: &Mark) -> Option<Place> {
+        let (place, reads) = (self.place_of(mark), mark.reads.load(Relaxed));
+        if reads < if place.is_some() { HOT } else { u8::MAX } && mark.units != 0 {
+            mark.reads.store(reads + 1, Relaxed);
+            if place.is_none() && reads + 1 == HOT {
+                self.wanted.fetch_add(mark.bytes(), Relaxed);
+            }
+        }
+        place
+    }
+
+    /// The first place of a new batch, if a slot is free.
+    pub fn new_batch(&self) -> Option<Place> {
+        static SERIAL: AtomicU64 = AtomicU64::new(1);
+        let slot = self.batches.iter().position(|batch| batch.load(Relaxed) == 0)?;
+        Some(Place(
+            (SERIAL.fetch_add(1, Relaxed) * MOST_BATCHES as u64 + slot as u64) << INDEX_BITS,
+        ))
+    }
+
+    /// Lets readers use a batch, unless all was withdrawn since `epoch`.
+    pub fn open(&self, batch: Place, bytes: u64, epoch: u64) {
+        self.sizes[batch.slot()].store(bytes, Relaxed);
+        self.batches[batch.slot()].store(batch.batch(), SeqCst);
+        if self.epoch.load(SeqCst) != epoch {
+            self.withdraw(batch.key());
+        }
+    }
+
+    pub fn batches(&self) -> impl Iterator<Item = Place> {
+        let batches = self.batches.iter().map(|batch| batch.load(Relaxed));
+        batches.filter(|&batch| batch != 0).map(|batch| Place(batch << INDEX_BITS))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.batches().map(|batch| self.sizes[batch.slot()].load(Relaxed)).sum()
+    }
+
+    pub fn withdraw(&self, key: u64) {
+        for batch in self.batches().filter(|batch| batch.key() == key) {
+            let _ = self.batches[batch.slot()].compare_exchange(batch.batch(), 0, SeqCst, Relaxed);
+        }
+    }
+
+    pub fn withdraw_all(&self) {
+        self.epoch.fetch_add(1, SeqCst);
+        self.batches.iter().for_each(|batch| batch.store(0, SeqCst));
+    }
+
+    /// Whether an entry may need the room that was set aside for batches.
+    #[inline]
+    pub fn is_in_the_way_of(
+        &self,
+        payload: &Payload<Block>,
+        tags: Option<&Tags<Block>>,
+        cache: &Cache<Block>,
+    ) -> bool {
+        let bytes = payload.footprint() + tags.map_or(0, Tags::footprint) + 512;
+        bytes > cache.largest_entry() && cache.set_aside_bytes() > 0
+    }
+
+    pub fn give_room_back(&self, cache: &Cache<Block>) {
+        self.withdraw_all();
+        cache.set_aside(0, &mut Quota::long());
+    }
+}

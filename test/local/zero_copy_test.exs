@@ -1,0 +1,137 @@
+defmodule Roost.ZeroCopyTest do
+  # The process that publishes, and its clock, are shared by all caches.
+  use Roost.Case, async: false
+
+  setup do
+    on_exit(fn -> eventually(fn -> :roost_zero_copy.advance_clock(0) && batches() == [] end) end)
+  end
+
+  defp value(key, size \\ 20),
+    do: %{key: key, items: Enum.to_list(1..size), text: bytes(100), fun: &abs/1}
+
+  defp batches, do: for({key, {:roost_zero_copy, _}} <- :persistent_term.get(), do: key)
+
+  defp published(cache, keys, size \\ 20) do
+    Enum.each(keys, &Roost.put(cache, &1, value(&1, size), tags: [:all]))
+    warm(cache, keys)
+  end
+
+  defp warm(cache, keys) do
+    for _ <- 1..4, do: Roost.get_many(cache, Enum.to_list(keys))
+    for millis <- [2_000, 0, 0, 0], do: :roost_zero_copy.advance_clock(millis)
+    cache
+  end
+
+  test "every read gives a published value without a copy, under each policy and mode" do
+    for cache <- each_cache(zero_copy: true) do
+      published(cache, 1..50)
+      %{hits: hits, zero_copy_hits: shared, zero_copy_bytes: bytes} = Roost.stats(cache)
+      assert :erts_debug.same(Roost.get(cache, 7), Roost.get(cache, 7))
+      assert Roost.lookup(cache, 7) == {:ok, value(7)}
+      assert Roost.fetch(cache, 7, forbidden_loader()) == {:ok, value(7)}
+      assert Roost.fetch(cache, 7, forbidden_loader(), ttl: 5) == {:ok, value(7)}
+      assert Roost.get_many(cache, [7]) == %{7 => value(7)}
+      assert Roost.fetch_many(cache, [7], forbidden_loader()) == {:ok, %{7 => value(7)}}
+
+      assert {Roost.stats(cache).hits - hits, Roost.stats(cache).zero_copy_hits - shared} ==
+               {7, 7}
+
+      assert bytes >= 50 * 8 * :erts_debug.size(value(7))
+      Roost.stop_cache(cache)
+    end
+  end
+
+  test "no write, removal or expiry leaves a published value to be read" do
+    cache = published(frozen_cache(zero_copy: true, ttl: 1_000), 1..9)
+    Roost.put(cache, 1, value(:new))
+    Roost.update(cache, 2, nil, &%{&1 | key: :new})
+    Roost.delete(cache, 3)
+    assert Roost.take(cache, 4) == {:ok, value(4)}
+    Roost.expire(cache, 5, 0)
+
+    assert Roost.get_many(cache, [1, 2, 3, 4, 5, 6]) == %{
+             1 => value(:new),
+             2 => value(:new),
+             6 => value(6)
+           }
+
+    Roost.delete_tag(cache, :all)
+    assert Roost.get(cache, 6) == nil
+    Roost.stop_cache(cache)
+  end
+
+  test "a value that looks like a place is a value" do
+    cache = Roost.new(zero_copy: true)
+
+    for value <- [{:"$roost_place", 1, 1}, {:"$roost_place", :a, :b}] do
+      Roost.put(cache, :key, value)
+      assert {Roost.get(cache, :key), Roost.get(cache, :other, value)} == {value, value}
+    end
+  end
+
+  test "batches count toward max_bytes, and make way for a large value or a smaller bound" do
+    for change <- [&Roost.put(&1, :large, bytes(950_000)), &Roost.resize(&1, max_bytes: 100_000)] do
+      cache = published(Roost.new(zero_copy: true, max_bytes: 1_000_000), 1..2_000, 200)
+      %{bytes: bytes, zero_copy_bytes: published} = Roost.stats(cache)
+      assert published > 100_000 and bytes + published <= 1_000_000
+      assert change.(cache) == :ok
+      assert Roost.stats(cache).zero_copy_bytes == 0
+      Roost.stop_cache(cache)
+    end
+  end
+
+  test "batches are given back after clear, stop_cache and the collection of a cache" do
+    for ending <- [&Roost.clear/1, &Roost.stop_cache/1, fn _ -> :ok end] do
+      task =
+        Task.async(fn ->
+          tap(published(Roost.new(zero_copy: true), 1..50), fn _ -> assert [_] = batches() end)
+          |> ending.()
+        end)
+
+      Task.await(task, :infinity)
+      eventually(fn -> batches() == [] end)
+    end
+  end
+
+  test "batches that have become waste are retired, one a minute" do
+    cache = published(Roost.new(zero_copy: true), 1..1_000, 1_000)
+    count = length(batches())
+    assert count >= 4
+    Roost.delete_many(cache, Enum.to_list(1..1_000))
+    :roost_zero_copy.advance_clock(66_000)
+    assert length(batches()) == count - 1
+    :roost_zero_copy.advance_clock(50_000)
+    assert length(batches()) == count - 1
+    :roost_zero_copy.advance_clock(16_000)
+    assert length(batches()) == count - 2
+    Roost.stop_cache(cache)
+  end
+
+  @tag :capture_log
+  test "reads go on if the process dies or a batch is erased, and publishing starts again" do
+    for harm <- [
+          fn -> kill(Process.whereis(:roost_zero_copy)) end,
+          fn -> Enum.each(batches(), &:persistent_term.erase/1) end
+        ] do
+      cache = published(Roost.new(zero_copy: true), 1..50)
+      harm.()
+      for key <- 1..50, do: assert(Roost.get(cache, key) == value(key))
+      eventually(fn -> Process.whereis(:roost_zero_copy) end)
+
+      eventually(fn ->
+        :roost_zero_copy.advance_clock(20_000) &&
+          :erts_debug.same(Roost.get(warm(cache, 1..50), 7), Roost.get(cache, 7))
+      end)
+
+      Roost.stop_cache(cache)
+    end
+  end
+
+  test "all caches together stay far under the literal area" do
+    in_new_vm([flags: ~w(+MIscs 100)], fn ->
+      caches = for _ <- 1..4, do: published(Roost.new(zero_copy: true), 1..1_000, 1_000)
+      total = Enum.sum(for cache <- caches, do: Roost.stats(cache).zero_copy_bytes)
+      assert total in 10_000_000..21_000_000
+    end)
+  end
+end

@@ -43,6 +43,10 @@ defmodule Roost do
     * `:history` - how many absent keys to remember. Defaults to four for each entry.
     * `:notify` - a pid or registered name that gets `{:roost, cache, [{cause, key, value}]}`,
       where `cause` is `:evicted`, `:expired`, `:deleted` or `:replaced`.
+    * `:zero_copy` - with `true`, values that are read often and are costly to copy come back
+      without a copy, from persistent terms. No result changes. Defaults to `false`.
+    * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
+      random times within this long. Defaults to 0, which empties the cache at once.
     * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
       on the others; or `:partition`, for each key to live on one node. Only a partitioned cache
       gives `{:error, :unavailable}`, for a write whose owner can't be reached.

@@ -38,6 +38,7 @@
 -type cache_option() :: bound_option() |
                         {ttl, lifetime()} |
                         {idle_ttl, bound()} |
+                        {max_stale, non_neg_integer()} |
                         {zero_copy, boolean()} |
                         {ttl_jitter, number()} |
                         {refresh_after, timeout() | float()} |

@@ -13,6 +13,8 @@
           timeout = 15000 :: timeout() | none,
           refresh_after = default :: roost_nif:refresh_after(),
           detach = false :: boolean(),
+          %% Set at the first wait, unless a backend has to wait before that.
+          deadline = unset :: roost_fetch:deadline() | unset,
           %% Where the keys are leased: a module with the functions of roost_leases, and its state.
           leases = roost_leases :: module(),
           state :: term()

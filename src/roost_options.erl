@@ -12,7 +12,7 @@
 -type write() :: {roost_nif:ttl(), Tags :: [term()]}.
 
 -define(CACHE_OPTIONS,
-        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy]).
+        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale]).
 -define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
 -define(MOST_TAGS,          1024).
 -define(MOST_HISTORY,       (1 bsl 32)).
@@ -132,7 +132,7 @@ check(Name, N) when ?IS_POSITIVE(N), (Name =:= max_entries orelse Name =:= max_b
     min(N, ?HUGE);
 check(ttl, Ttl) when is_integer(Ttl); Ttl =:= infinity -> lifetime(Ttl);
 check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
-check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after) -> min(N, ?HUGE);
+check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after orelse Name =:= max_stale) -> min(N, ?HUGE);
 check(refresh_after, Share) when is_float(Share), Share >= 0, Share =< 1 -> Share;
 check(ttl_jitter, Share) when is_number(Share), Share >= 0, Share =< 1 -> float(Share);
 check(Name, Flag) when is_boolean(Flag), (Name =:= detach orelse Name =:= zero_copy) -> Flag;
@@ -155,6 +155,7 @@ expectation(ttl) -> "an integer of milliseconds or `infinity`";
 expectation(idle_ttl) -> "a positive integer of milliseconds or `infinity`";
 expectation(timeout) -> "a non-negative integer of milliseconds or `infinity`";
 expectation(refresh_after) -> "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
+expectation(max_stale) -> "a non-negative integer of milliseconds";
 expectation(ttl_jitter) -> "a number from 0 to 1";
 expectation(Name) when Name =:= detach; Name =:= zero_copy -> "true or false";
 expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
@@ -180,6 +181,7 @@ configure(Given) ->
                  refresh_after => infinity,
                  ttl_jitter => 0.0,
                  zero_copy => false,
+                 max_stale => 0,
                  cluster => none
                 },
     IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined]);

@@ -4,7 +4,7 @@
 -module(roost_telemetry).
 -behaviour(gen_server).
 
--export([watches_loads/0, load/3, abandon/2, label/1, start_link/0]).
+-export([watches_loads/0, load/3, abandon/2, label/1, emit/3, start_link/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 -export_type([span/0]).
 
@@ -34,6 +34,13 @@ abandon(Spans, Reason) ->
                   telemetry:execute([roost, load, exception], #{duration => Now - Started, monotonic_time => Now}, Metadata#{kind => exit, reason => Reason, stacktrace => []})
           end,
     _ = Spans =/= [] andalso spawn(lists, foreach, [End, Spans]),
+    ok.
+
+
+%% As abandon/2, it runs the handlers in a process of their own.
+-spec emit([atom(), ...], map(), map()) -> ok.
+emit(Event, Measurements, Metadata) ->
+    _ = is_running() andalso spawn(fun() -> telemetry:execute(Event, Measurements, Metadata) end),
     ok.
 
 

@@ -5,7 +5,7 @@
 %% their callers, and pass on invalidations. `docs/clusters.md' states what that guarantees.
 -module(roost_cluster).
 
--export([nodes/1, sync/1, confirm/2, answer_probe/2]).
+-export([nodes/1, sync/1, confirm/2, confirm_unless_silent/2, answer_probe/2]).
 
 -export_type([mode/0]).
 
@@ -39,7 +39,7 @@ sync_owners(ok, Cache) ->
                       _ConfirmedOrGone -> ok
                   end
           end,
-    ask_each(maps:keys(Peers), Ask);
+    ask_each(maps:keys(Peers), Ask, #{});
 sync_owners(Error, _Cache) ->
     Error.
 
@@ -47,13 +47,18 @@ sync_owners(Error, _Cache) ->
 %% Waits until the nodes have applied this one's invalidations, or are no longer connected.
 -spec confirm(#view{}, [node()]) -> confirmation().
 confirm(View, Nodes) ->
-    ask_each(Nodes -- [node()], fun(Node, Deadline) -> confirm(View, Node, Deadline) end).
+    confirm_unless_silent(View#view{pulses = #{}}, Nodes).
 
 
-ask_each(Nodes, Ask) ->
+-spec confirm_unless_silent(#view{}, [node()]) -> confirmation().
+confirm_unless_silent(#view{pulses = Pulses} = View, Nodes) ->
+    ask_each(Nodes -- [node()], fun(Node, Deadline) -> confirm(View, Node, Deadline) end, Pulses).
+
+
+ask_each(Nodes, Ask, Pulses) ->
     Deadline = roost_cluster_task:deadline(),
     Tasks = [ {Node, roost_cluster_task:start(fun() -> Ask(Node, Deadline) end)} || Node <- Nodes ],
-    Answers = [ {roost_cluster_task:await(Task, Deadline), Node} || {Node, Task} <- Tasks ],
+    Answers = [ {roost_cluster_task:await(Task, Deadline, maps:get(Node, Pulses, none)), Node} || {Node, Task} <- Tasks ],
     case {[ Node || {{error, _}, Node} <- Answers ], [ Node || {{ok, incompatible}, Node} <- Answers ]} of
         {[], []} -> ok;
         {[], Incompatible} -> {error, {incompatible, lists:sort(Incompatible)}};
@@ -103,5 +108,5 @@ probe(Node, View, Timeout) ->
 answer_probe(Id, Store) ->
     case roost_cluster_view:find(Id) of
         #view{relay = Relay} -> {ok, Relay};
-        gone -> roost_cluster_outbox:apply(Store, all), {error, absent}
+        gone -> roost_cluster_outbox:apply(Store, node(), [all]), {error, absent}
     end.

@@ -19,6 +19,9 @@
           relay :: pid(),
           outbox :: roost_cluster_outbox:outbox(),
           peers = #{} :: #{node() => {pid(), roost_cluster_peer:status()}},
+          pulses = #{} :: #{node() => roost_cluster_pulse:pulse()},
+          %% Whether this node is with more others than it has lately lost.
+          is_majority = false :: boolean(),
           %% This node's name in the ring. It may have been started or renamed since.
           self = node() :: node(),
           %% The nodes that own keys, each with the hash of its name.

@@ -1,33 +1,33 @@
 %% @private
 %% Invalidations, from a writer to the caches of other nodes.
 %%
-%% Writers put them in an outbox, which never makes them wait. The relay drains it into chunks,
-%% which the backlogs of all peers share. Whatever outgrows its bound turns into `all'.
+%% Writers put them in an outbox, which never makes them wait. The relay drains it into its logs.
 -module(roost_cluster_outbox).
 
--export([new/0, effect/3, post/3, drain/1, close/1, ignore_newcomers/1]).
--export([empty/0, merge/2, apply/2, is_storable/1]).
+-export([new/0, effect/3, announce/1, post/3, drain/3, close/1, keep_for_newcomers/2, apply/3, is_storable/1]).
 
--export_type([outbox/0, audience/0, effect/0, backlog/0]).
+-export_type([outbox/0, audience/0, effect/0, item/0]).
 
--compile({no_auto_import, [apply/2]}).
+-compile({no_auto_import, [apply/3]}).
 
 -include("roost_cluster.hrl").
 
 -opaque outbox() :: {ets:table(), atomics:atomics_ref()}.
 
-%% Newcomers are the nodes that the relay has yet to meet.
+%% Newcomers are the nodes that the relay has yet to meet, or to meet again.
 -type audience() :: everyone | newcomers.
 -type effect() :: {key | tag, term()} | all | none.
--type backlog() :: {Bytes :: non_neg_integer(), Chunks :: [binary()]} | all.
+%% An effect in the external format.
+-type item() :: binary() | all.
 
 %% The outbox's counters.
 -define(BYTES,             1).
 -define(IGNORES_NEWCOMERS, 2).
 -define(IS_CLOSED,         3).
+-define(IS_ANNOUNCED,      4).
 
--define(MOST_BYTES,     (4 * 1024 * 1024)).
--define(OVERHEAD_BYTES, 64).
+-define(MOST_BYTES,     (256 * 1024 * 1024)).
+-define(OVERHEAD_BYTES, 96).
 
 %% By roost_term:wire_bytes/2, more than any term that packs into the 1 MiB of a key.
 -define(LARGEST_KEY, (128 * 1024 * 1024)).
@@ -35,13 +35,14 @@
 
 -spec new() -> outbox().
 new() ->
-    {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(3, [])}.
+    {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(4, [])}.
 
 
 %% What a NIF's write, with its arguments after the cache and its result, makes stale elsewhere.
 -spec effect(atom(), [term()], term()) -> effect().
 effect(Function, _Args, _Result) when ?IS_READ(Function) -> none;
 effect(expire, _Args, extended) -> none;
+effect(put_saved, _Args, _Result) -> none;
 effect(clear, [], _Result) -> all;
 effect(delete_tag, [Tag], _Result) -> if_storable(tag, Tag);
 effect(pop, [], {ok, {Key, _Value}}) -> {key, Key};
@@ -63,11 +64,26 @@ is_storable(Term) ->
     roost_term:wire_bytes(Term, ?LARGEST_KEY) =< ?LARGEST_KEY.
 
 
-%% If the outbox went with its relay and there is no new one yet, that one will begin with `all'.
+%% Peers pay nothing for the loss of a node that never wrote. So its first write tells them directly,
+%% in case the node dies before its relay has run.
+-spec announce(#view{}) -> ok.
+announce(#view{outbox = {_Table, Counters}, relay = Relay, peers = Peers} = View) ->
+    case atomics:get(Counters, ?IS_ANNOUNCED) of
+        0 ->
+            roost_cluster_relay:note_written(View),
+            _ = [ erlang:send(Peer, {?PROTOCOL, {writing, Relay}}, [noconnect, nosuspend]) || {Peer, _Status} <- maps:values(Peers) ],
+            atomics:put(Counters, ?IS_ANNOUNCED, 1);
+        1 ->
+            ok
+    end.
+
+
+%% If the outbox went with its relay and there is no new one yet, that one will report a gap.
 -spec post(#view{}, audience(), effect()) -> ok.
 post(_View, _Audience, none) ->
     ok;
 post(#view{store = Store} = View, Audience, Effect) ->
+    announce(View),
     _ = try_post(View, Audience, Effect) orelse try_post(roost_cluster_view:of_cache(Store), Audience, Effect),
     ok.
 
@@ -81,33 +97,24 @@ try_post(#view{outbox = {Table, Counters}, relay = Relay}, Audience, Effect) ->
     end.
 
 
-encode(Effect, Bytes) when Effect =:= all; Bytes > ?MOST_BYTES -> all;
+encode(all, _Bytes) -> all;
+encode(_Effect, Bytes) when Bytes > ?MOST_BYTES -> lost;
 encode(Effect, _Bytes) -> term_to_binary(Effect).
 
 
 %% An item that is there already has not been sent yet, so it stands for this write too.
 insert(Table, Counters, Relay, {_Audience, Item} = Entry) ->
-    Bytes = ?OVERHEAD_BYTES + case Item of all -> 0; _ -> byte_size(Item) end,
+    Bytes = ?OVERHEAD_BYTES + if is_binary(Item) -> byte_size(Item); true -> 0 end,
     IsFirst = ets:insert_new(Table, {Entry}) andalso atomics:add_get(Counters, ?BYTES, Bytes) =:= Bytes,
     IsFirst andalso roost_cluster_relay:wake(Relay),
     atomics:get(Counters, ?IS_CLOSED) =:= 0.
 
 
-%% Takes all that was posted before the call.
--spec drain(outbox()) -> {ForEveryone :: backlog(), ForNewcomers :: backlog()}.
-drain({Table, Counters}) ->
+%% Folds over all that was posted before the call, and removes it.
+-spec drain(fun(({audience(), item() | lost}, Acc) -> Acc), Acc, outbox()) -> Acc.
+drain(Fun, Acc, {Table, Counters}) ->
     atomics:put(Counters, ?BYTES, 0),
-    Entries = [ Entry || {Entry} <- ets:tab2list(Table), ets:delete(Table, Entry) ],
-    {chunk([ Item || {everyone, Item} <- Entries ]), chunk([ Item || {newcomers, Item} <- Entries ])}.
-
-
-chunk([]) ->
-    empty();
-chunk(Items) ->
-    case lists:member(all, Items) of
-        true -> all;
-        false -> Chunk = term_to_binary(Items), {?OVERHEAD_BYTES + byte_size(Chunk), [Chunk]}
-    end.
+    lists:foldl(Fun, Acc, [ Entry || {Entry} <- ets:tab2list(Table), ets:delete(Table, Entry) ]).
 
 
 %% Makes later posts fail, so that none is left behind by the last drain.
@@ -116,30 +123,19 @@ close({_Table, Counters}) ->
     atomics:put(Counters, ?IS_CLOSED, 1).
 
 
-%% For when newcomers will get `all' anyway.
--spec ignore_newcomers(outbox()) -> ok.
-ignore_newcomers({_Table, Counters}) ->
-    atomics:put(Counters, ?IGNORES_NEWCOMERS, 1).
-
-
--spec empty() -> backlog().
-empty() -> {0, []}.
+%% Says whether that changes anything. They are not worth keeping while any newcomer would have a gap anyway.
+-spec keep_for_newcomers(outbox(), boolean()) -> boolean().
+keep_for_newcomers({_Table, Counters}, IsKept) ->
+    Ignores = if IsKept -> 0; true -> 1 end,
+    atomics:exchange(Counters, ?IGNORES_NEWCOMERS, Ignores) =/= Ignores.
 
 
 %% Removals can be applied in any order.
--spec merge(New :: backlog(), Old :: backlog()) -> backlog().
-merge({NewBytes, New}, {OldBytes, Old}) when NewBytes + OldBytes =< ?MOST_BYTES -> {NewBytes + OldBytes, New ++ Old};
-merge(_New, _Old) -> all.
+-spec apply(roost_store:store(), From :: node(), roost_cluster_log:batch()) -> ok.
+apply(Store, From, lost) -> roost_cluster_gap:declare(Store, From, overflow);
+apply(Store, _From, Items) -> lists:foreach(fun(all) -> remove(Store, all); (Item) -> remove(Store, binary_to_term(Item)) end, Items).
 
 
--spec apply(roost_store:store(), backlog()) -> ok.
-apply(Store, all) ->
-    _ = roost_store:call_running(clear, [Store]),
-    ok;
-apply(Store, {_Bytes, Chunks}) ->
-    Remove = fun(Item) -> remove(Store, binary_to_term(Item)) end,
-    lists:foreach(fun(Chunk) -> lists:foreach(Remove, binary_to_term(Chunk)) end, Chunks).
-
-
+remove(Store, all) -> roost_store:call_running(clear, [Store]);
 remove(Store, {key, Key}) -> roost_store:call_running(delete, [Store, Key]);
 remove(Store, {tag, Tag}) -> roost_store:call_running(delete_tag, [Store, Tag]).

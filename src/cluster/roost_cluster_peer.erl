@@ -2,50 +2,58 @@
 %% What a relay keeps for the relay of another node.
 %%
 %% One batch is on its way at a time, and the next gathers behind it. Linked helpers do all the
-%% talking, because a send to a node that reads nothing suspends the sender.
+%% talking, because even a monitor of a node that reads nothing can suspend its maker.
 -module(roost_cluster_peer).
 
--export([meet/3, status/1, enqueue/3, flush/2, stall/1, helper_done/3, say_farewell/1, drop/1, reply/2]).
+-export([meet/2, status/1, pulse/1, sent/1, send/3, flush/3, stall/1, helper_done/2, say_farewell/2, drop/2, reply/2]).
 
--export_type([peer/0, status/0]).
+-export_type([peer/0, status/0, logs/0, cursors/0]).
 
 -include("roost_cluster.hrl").
 
 %% A peer is `joining' until each side has applied what it had missed of the other, and `stalled'
-%% from a request that timed out until it has caught up again.
+%% from a silence until it has caught up again.
 -type status() :: joining | ready | stalled.
+
+-type logs() :: #{roost_cluster_outbox:audience() => roost_cluster_log:log()}.
+%% How far a peer has applied each log. It needs that for newcomers only until it has reached its end once.
+-type cursors() :: #{roost_cluster_outbox:audience() => roost_cluster_log:seq()}.
 
 -record(peer, {
           pid :: pid(),
-          monitor :: reference(),
           status = joining :: status(),
+          pulse :: roost_cluster_pulse:pulse(),
+          %% Those that last as long as the meeting.
+          helpers :: [pid()],
           greeter :: pid() | none,
-          backlog = roost_cluster_outbox:empty() :: roost_cluster_outbox:backlog(),
-          awaiting_backlog = [] :: [gen_server:from()],
-          sender = none :: pid() | none,
-          batch = roost_cluster_outbox:empty() :: roost_cluster_outbox:backlog(),
-          awaiting_batch = [] :: [gen_server:from()]
+          cursors :: cursors(),
+          %% With the cursors that will hold once its batch has arrived.
+          sender = none :: {pid(), cursors()} | none,
+          %% Flushes that the batch on its way will answer, and those that a later one will.
+          awaiting_batch = [] :: [gen_server:from()],
+          awaiting_later = [] :: [gen_server:from()]
          }).
 
 -opaque peer() :: #peer{}.
 
--define(RETRY_AFTER, 50).
+-define(RETRY_AFTER,    50).
+-define(BATCH_BYTES,    (2 * 1024 * 1024)).
+-define(FAREWELL_BYTES, (64 * 1024 * 1024)).
 
 
--spec meet(pid(), Missed :: roost_cluster_outbox:backlog(), #view{}) -> peer().
-meet(Pid, Missed, View) ->
-    enqueue(Missed, View, #peer{pid = Pid, monitor = watch(Pid), greeter = greet(Pid)}).
+-spec meet(pid(), cursors()) -> peer().
+meet(Pid, Cursors) ->
+    Relay = self(),
+    {Beater, Pulse} = roost_cluster_pulse:start_link(node(Pid), fun() -> gen_server:call(Relay, {stall, Pid}, infinity) end),
+    Watcher = spawn_link(fun() -> Reason = await_end(Pid), Relay ! {peer_down, Pid, self(), Reason} end),
+    #peer{pid = Pid, pulse = Pulse, helpers = [Watcher, Beater], greeter = greet(Pid), cursors = Cursors}.
 
 
 %% A monitor would connect the node again, which is not a cache's to decide.
-watch(Pid) ->
-    case roost_cluster_remote:is_connected(node(Pid)) of
-        true ->
-            monitor(process, Pid);
-        false ->
-            Monitor = make_ref(),
-            self() ! {'DOWN', Monitor, process, Pid, noconnection},
-            Monitor
+await_end(Pid) ->
+    case roost_cluster_remote:is_connected(node(Pid)) andalso monitor(process, Pid) of
+        false -> noconnection;
+        Monitor -> receive {'DOWN', Monitor, process, _, Reason} -> Reason end
     end.
 
 
@@ -72,39 +80,50 @@ persist(Node, Try) ->
 status(#peer{status = Status}) -> Status.
 
 
--spec enqueue(roost_cluster_outbox:backlog(), #view{}, peer()) -> peer().
-enqueue({0, []}, _View, Peer) ->
-    Peer;
-enqueue(More, View, #peer{backlog = Backlog} = Peer) ->
-    send(View, Peer#peer{backlog = roost_cluster_outbox:merge(More, Backlog)}).
+-spec pulse(peer()) -> roost_cluster_pulse:pulse().
+pulse(#peer{pulse = Pulse}) -> Pulse.
 
 
-send(View, #peer{sender = none, pid = Pid, backlog = Batch} = Peer) when Batch =/= {0, []} ->
-    Address = roost_cluster_remote:address(View),
-    Deliver = fun() ->
-                      Answer = roost_cluster_remote:call(node(Pid), Address, {invalidate, Batch}, infinity),
-                      lists:member(Answer, [ok, {error, absent}, {error, incompatible}])
-              end,
-    Peer#peer{
-      sender = start_helper(Pid, Deliver),
-      batch = Batch,
-      awaiting_batch = Peer#peer.awaiting_backlog,
-      backlog = roost_cluster_outbox:empty(),
-      awaiting_backlog = []
-     };
-send(_View, Peer) ->
+-spec sent(peer()) -> cursors().
+sent(#peer{cursors = Cursors}) -> Cursors.
+
+
+%% Starts the next batch, unless one is on its way.
+-spec send(logs(), #view{}, peer()) -> peer().
+send(Logs, View, #peer{sender = none, pid = Pid, cursors = Cursors, awaiting_later = Later} = Peer) ->
+    Audience = if is_map_key(newcomers, Cursors) -> newcomers; true -> everyone end,
+    {From, Log} = {map_get(Audience, Cursors), map_get(Audience, Logs)},
+    {Batch, Reached} = roost_cluster_log:read(From, ?BATCH_BYTES, Log),
+    IsLast = Reached =:= roost_cluster_log:head(Log),
+    Next = if IsLast, Audience =:= newcomers -> maps:remove(newcomers, Cursors); true -> Cursors#{Audience := Reached} end,
+    case {Batch, Audience} of
+        {[], newcomers} -> send(Logs, View, Peer#peer{cursors = Next});
+        {[], everyone} -> answer(Later, ok), Peer#peer{cursors = Next, awaiting_later = []};
+        %% A key that is written again moves to the end, so only a batch that gets there answers a flush.
+        {_, everyone} when IsLast -> Peer#peer{sender = {deliver(Pid, From, Batch, View), Next}, awaiting_batch = Later, awaiting_later = []};
+        _ -> Peer#peer{sender = {deliver(Pid, From, Batch, View), Next}}
+    end;
+send(_Logs, _View, Peer) ->
     Peer.
 
 
-%% Answers `ok' once the peer has applied all that is queued for it now.
--spec flush(gen_server:from(), peer()) -> peer().
-flush(From, #peer{sender = none} = Peer) ->
-    reply(From, ok),
-    Peer;
-flush(From, #peer{backlog = {0, []}, awaiting_batch = Others} = Peer) ->
-    Peer#peer{awaiting_batch = [From | Others]};
-flush(From, #peer{awaiting_backlog = Others} = Peer) ->
-    Peer#peer{awaiting_backlog = [From | Others]}.
+deliver(Pid, From, Batch, View) ->
+    {Relay, Address} = {self(), roost_cluster_remote:address(View)},
+    Deliver = fun() ->
+                      _ = From =:= 0 andalso erlang:send(Pid, {?PROTOCOL, {writing, Relay}}, [noconnect]),
+                      Answer = roost_cluster_remote:call(node(Pid), Address, {invalidate, node(), Batch}, infinity),
+                      lists:member(Answer, [ok, {error, absent}, {error, incompatible}])
+              end,
+    start_helper(Pid, Deliver).
+
+
+%% Answers `ok' once the peer has applied all that is in the logs now. send/3 must follow.
+-spec flush(gen_server:from(), logs(), peer()) -> peer().
+flush(From, #{everyone := Log}, #peer{sender = Sender, awaiting_batch = Soon, awaiting_later = Later} = Peer) ->
+    case {Sender, #{everyone => roost_cluster_log:head(Log)}} of
+        {{_Pid, AtHead}, AtHead} -> Peer#peer{awaiting_batch = [From | Soon]};
+        _ -> Peer#peer{awaiting_later = [From | Later]}
+    end.
 
 
 -spec stall(peer()) -> peer().
@@ -112,29 +131,34 @@ stall(#peer{status = ready, pid = Pid} = Peer) -> Peer#peer{status = stalled, gr
 stall(Peer) -> Peer.
 
 
--spec helper_done(pid(), #view{}, peer()) -> peer().
-helper_done(Greeter, _View, #peer{greeter = Greeter} = Peer) ->
+%% `down' if it was the helper that watches the peer.
+-spec helper_done(pid(), peer()) -> peer() | down.
+helper_done(Watcher, #peer{helpers = [Watcher | _]}) ->
+    down;
+helper_done(Greeter, #peer{greeter = Greeter} = Peer) ->
     Peer#peer{status = ready, greeter = none};
-helper_done(Sender, View, #peer{sender = Sender, awaiting_batch = Waiters} = Peer) ->
+helper_done(Sender, #peer{sender = {Sender, Cursors}, awaiting_batch = Waiters} = Peer) ->
     answer(Waiters, ok),
-    send(View, Peer#peer{sender = none, batch = roost_cluster_outbox:empty(), awaiting_batch = []});
-helper_done(_OfEarlierMeeting, _View, Peer) ->
+    Peer#peer{sender = none, cursors = Cursors, awaiting_batch = []};
+helper_done(_OfEarlierMeeting, Peer) ->
     Peer.
 
 
-%% Hands over what the peer may not have, without waiting. If that is lost, it empties its cache.
--spec say_farewell(peer()) -> ok.
-say_farewell(#peer{pid = Pid, backlog = Backlog, batch = Batch}) ->
-    Farewell = {?PROTOCOL, {farewell, self(), roost_cluster_outbox:merge(Backlog, Batch)}},
-    _ = erlang:send(Pid, Farewell, [noconnect, nosuspend]),
+%% Hands over what the peer may not have, without waiting. If that does not arrive, it has a gap.
+-spec say_farewell(logs(), peer()) -> ok.
+say_farewell(#{everyone := Log}, #peer{pid = Pid, cursors = #{everyone := From}}) ->
+    {Batch, Reached} = roost_cluster_log:read(From, ?FAREWELL_BYTES, Log),
+    Missed = case roost_cluster_log:head(Log) of Reached -> Batch; _ -> lost end,
+    _ = erlang:send(Pid, {?PROTOCOL, {farewell, self(), Missed}}, [noconnect, nosuspend]),
     ok.
 
 
--spec drop(peer()) -> ok.
-drop(#peer{monitor = Monitor, greeter = Greeter, sender = Sender} = Peer) ->
-    demonitor(Monitor, [flush]),
-    _ = [ unlink(Helper) andalso exit(Helper, kill) || Helper <- [Greeter, Sender], is_pid(Helper) ],
-    answer(Peer#peer.awaiting_batch ++ Peer#peer.awaiting_backlog, retry).
+%% Gives the cursors to go on from if the peer comes back.
+-spec drop(logs(), peer()) -> cursors().
+drop(#{newcomers := Log}, #peer{helpers = Helpers, greeter = Greeter, sender = Sender, cursors = Cursors} = Peer) ->
+    _ = [ unlink(Helper) andalso exit(Helper, kill) || Helper <- [Greeter | Helpers] ++ [ Pid || {Pid, _} <- [Sender] ], is_pid(Helper) ],
+    answer(Peer#peer.awaiting_batch ++ Peer#peer.awaiting_later, retry),
+    maps:merge(#{newcomers => roost_cluster_log:head(Log)}, Cursors).
 
 
 answer(Waiters, Reply) ->

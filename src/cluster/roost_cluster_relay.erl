@@ -1,14 +1,13 @@
 %% @private
 %% A clustered cache's process on one node. It follows who else has the cache, publishes that as
-%% a view, and passes invalidations on. No read goes through it, and no write waits for it.
+%% a view, and passes invalidations on. No read goes through it, no write waits for it, and it waits
+%% for no other node.
 %%
-%% A node that it meets first gets its history: every invalidation since the cache started, or
-%% `all' once that is too long or may be incomplete. So a new node empties nobody, and both sides
-%% of a split empty each other.
+%% A peer gets the logs from where it had got to, or from their start if it is new.
 -module(roost_cluster_relay).
 -behaviour(gen_server).
 
--export([start_link/1, stop/1, wake/1, flush/3, stall/2]).
+-export([start_link/1, stop/1, wake/1, flush/3, stall/2, note_written/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
 -include_lib("kernel/include/logger.hrl").
@@ -16,21 +15,31 @@
 -include("roost_cluster.hrl").
 
 %% A writer can be killed before it wakes the relay, and a cache's stopper before it stops it.
--define(CHECK_INTERVAL, 1000).
+-define(CHECK_INTERVAL, 500).
 
 %% Under steady writes, invalidations gather for this long.
 -define(GATHER_MILLIS, 1).
 
--define(DEPARTED_KEPT, 256).
+-define(MOST_REMEMBERED, 256).
 
+%% For this long, a lost peer may be on the other side of a split.
+-define(SPLIT_MILLIS, 300000).
+
+-record(lost, {pid :: pid(), at :: integer(), cursors :: roost_cluster_peer:cursors()}).
 -record(relay, {
           view :: #view{},
-          history :: roost_cluster_outbox:backlog(),
+          logs :: roost_cluster_peer:logs(),
           peers = #{} :: #{pid() => roost_cluster_peer:peer()},
+          %% Those whose connection was lost, latest first.
+          lost = [] :: [#lost{}],
           %% Relays that have ended. Meeting one again would look like losing it without a farewell.
           departed = [] :: [pid()],
-          %% Removes the keys that other nodes have come to own.
-          sweeper = none :: pid() | none,
+          %% The relays of nodes that have written.
+          writers = [] :: [pid()],
+          %% For a lost writer, when this node's entries are to start expiring unless it is back.
+          gaps = #{} :: #{pid() => reference()},
+          %% Removes the keys that these nodes have come to own.
+          sweeper = none :: {pid(), [node()]} | none,
           woken_at = never :: integer() | never
          }).
 
@@ -74,6 +83,12 @@ stall(#view{relay = Relay, peers = Peers}, Node) ->
     end.
 
 
+%% This has to outlast the relay and the application, as the cache does. A small integer costs no
+%% global collection: it is the cache's id, negated while there are writes that a new relay would lack.
+-spec note_written(#view{}) -> ok.
+note_written(#view{name = Name, id = Id}) -> persistent_term:put({?MODULE, Name}, -Id).
+
+
 -spec init(roost:handle()) -> {ok, #relay{}} | ignore.
 init(Handle) ->
     Info = roost_store:call_running(info, [Handle]),
@@ -87,41 +102,35 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
     process_flag(trap_exit, true),
     Store = roost_store:here(Handle),
     View = #view{id = Id, name = Name, mode = Mode, store = Store, refreshes = Refreshes, relay = self(), outbox = roost_cluster_outbox:new()},
-    History = case note_start(Name, Id) of
-                  first -> roost_cluster_outbox:empty();
-                  again -> all
-              end,
-    Groups = roost_cluster_watcher:start_link(Name),
-    Alone = #relay{view = roost_cluster_view:with_ring([], View), history = History},
-    Relay = publish(maps:fold(fun joined/3, Alone, Groups)),
-    roost_cluster_outbox:apply(Store, History),
-    ok = pg:join(?SCOPE, group(View), self()),
+    Former = persistent_term:get({?MODULE, Name}, 0),
+    abs(Former) =:= Id orelse persistent_term:put({?MODULE, Name}, Id),
+    Log = lists:foldl(fun roost_cluster_log:append/2, roost_cluster_log:new(), [ lost || Former =:= -Id, Mode =:= invalidate ]),
+    Relay = publish(#relay{view = View, logs = #{everyone => Log, newcomers => roost_cluster_log:new()}}),
+    abs(Former) =:= Id andalso restarted(View),
+    roost_cluster_watcher:start_link(View),
     erlang:send_after(?CHECK_INTERVAL, self(), check),
     Relay.
 
 
-%% This has to outlast the application, as the cache does. A small integer costs no global collection.
-note_start(Name, Id) ->
-    case persistent_term:get({?MODULE, Name}, none) of
-        Id -> again;
-        _ -> persistent_term:put({?MODULE, Name}, Id), first
-    end.
+%% Under `partition' the others have taken over its keys meanwhile.
+restarted(#view{mode = partition, store = Store}) -> roost_store:call_running(clear, [Store]);
+restarted(#view{store = Store}) -> roost_cluster_gap:declare(Store, node(), restarted).
 
 
-group(#view{name = Name, mode = Mode}) -> {Name, Mode, ?PROTOCOL}.
-
-
--spec handle_call(term(), gen_server:from(), #relay{}) -> {noreply, #relay{}} | {reply, retry, #relay{}}.
+-spec handle_call(term(), gen_server:from(), #relay{}) -> {noreply, #relay{}} | {reply, ok | retry, #relay{}}.
 handle_call({?PROTOCOL, {flush, Pid}}, From, Relay) ->
     case drain(meet([Pid], Relay)) of
-        #relay{peers = #{Pid := Peer} = Peers} = Drained ->
-            {noreply, Drained#relay{peers = Peers#{Pid := roost_cluster_peer:flush(From, Peer)}}};
+        #relay{peers = #{Pid := _}, logs = Logs} = Drained ->
+            {noreply, update(Pid, fun(Peer) -> roost_cluster_peer:flush(From, Logs, Peer) end, Drained)};
         Drained ->
             roost_cluster_peer:reply(From, retry),
             {noreply, Drained}
     end;
-handle_call(_OfOtherProtocol, _From, Relay) ->
-    {reply, retry, Relay}.
+handle_call({stall, Pid}, _From, Relay) ->
+    {reply, ok, update(Pid, fun roost_cluster_peer:stall/1, Relay)};
+handle_call(_OfOtherProtocol, From, Relay) ->
+    roost_cluster_peer:reply(From, retry),
+    {noreply, Relay}.
 
 
 -spec handle_cast({stall, pid()}, #relay{}) -> {noreply, #relay{}}.
@@ -135,24 +144,31 @@ handle_info(wake, #relay{woken_at = Last} = Relay) ->
         Last -> erlang:send_after(?GATHER_MILLIS, self(), wake), {noreply, Relay};
         Now -> {noreply, drain(Relay#relay{woken_at = Now})}
     end;
-handle_info({helper_done, Pid, Helper}, #relay{view = View} = Relay) ->
-    {noreply, update(Pid, fun(Peer) -> roost_cluster_peer:helper_done(Helper, View, Peer) end, Relay)};
-handle_info({joined, Group, Pids}, Relay) ->
-    {noreply, joined(Group, Pids, Relay)};
+handle_info({helper_done, Pid, Helper}, Relay) ->
+    {noreply, update(Pid, fun(Peer) -> roost_cluster_peer:helper_done(Helper, Peer) end, Relay)};
+handle_info({peer_down, Pid, Helper, Reason}, #relay{peers = Peers} = Relay) when is_map_key(Pid, Peers) ->
+    {noreply, case roost_cluster_peer:helper_done(Helper, map_get(Pid, Peers)) of down -> lose(Pid, Reason, Relay); _ -> Relay end};
+handle_info({found, Pids}, Relay) ->
+    {noreply, meet(Pids, Relay)};
+handle_info({?PROTOCOL, {writing, Pid}}, #relay{writers = Writers, peers = Peers} = Relay) ->
+    Known = [ Writer || Writer <- Writers, Writer =/= Pid, is_map_key(Writer, Peers) orelse lists:keymember(Writer, #lost.pid, Relay#relay.lost) ],
+    {noreply, Relay#relay{writers = [Pid | Known]}};
 handle_info({?PROTOCOL, {farewell, Pid, Missed}}, #relay{view = #view{store = Store}} = Relay) ->
-    roost_cluster_outbox:apply(Store, Missed),
+    roost_cluster_outbox:apply(Store, node(Pid), Missed),
     {noreply, part_with(Pid, Relay)};
-handle_info({'DOWN', _Monitor, process, Pid, Reason}, #relay{peers = Peers} = Relay) when is_map_key(Pid, Peers) ->
-    {noreply, lose(Pid, Reason, Relay)};
-handle_info({'EXIT', Sweeper, normal}, #relay{sweeper = Sweeper} = Relay) ->
+handle_info({timeout, Timer, {gap, Pid, Grace}}, #relay{view = #view{store = Store}, gaps = Gaps} = Relay) when map_get(Pid, Gaps) =:= Timer ->
+    _ = spawn_link(roost_cluster_gap, expire, [Store, Grace]),
+    {noreply, Relay#relay{gaps = maps:remove(Pid, Gaps)}};
+handle_info({'EXIT', Sweeper, normal}, #relay{sweeper = {Sweeper, _Nodes}} = Relay) ->
     {noreply, publish(Relay#relay{sweeper = none})};
 handle_info({'EXIT', _Helper, Reason}, Relay) when Reason =/= normal ->
     {stop, {helper_failed, Reason}, Relay};
-handle_info(check, #relay{view = #view{store = Store}} = Relay) ->
+handle_info(check, #relay{view = #view{store = Store}, peers = Peers} = Relay) ->
     erlang:send_after(?CHECK_INTERVAL, self(), check),
+    Silent = [ Pid || {Pid, Peer} <- maps:to_list(Peers), roost_cluster_pulse:is_silent(roost_cluster_peer:pulse(Peer)) ],
     case roost_store:call_running(size, [Store]) of
         stopped -> {stop, shutdown, Relay};
-        _ -> {noreply, drain(Relay)}
+        _ -> {noreply, drain(lists:foldl(fun(Pid, Left) -> update(Pid, fun roost_cluster_peer:stall/1, Left) end, Relay, Silent))}
     end;
 handle_info(_Other, Relay) ->
     {noreply, Relay}.
@@ -160,112 +176,112 @@ handle_info(_Other, Relay) ->
 
 %% A cache that outlives its relay would go stale.
 -spec terminate(term(), #relay{}) -> ok.
-terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store} = View} = Relay) ->
+terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Name, id = Id} = View} = Relay) ->
     roost_cluster_view:withdraw(View),
     roost_cluster_outbox:close(Outbox),
-    Reason =:= shutdown andalso
-    maps:foreach(fun(_Pid, Peer) -> roost_cluster_peer:say_farewell(Peer) end, (drain(Relay))#relay.peers),
-    roost_cluster_outbox:apply(Store, all).
-
-
-joined({_Name, Mode, Protocol} = Group, Pids, #relay{view = View} = Relay) ->
-    Remote = [ Pid || Pid <- Pids, node(Pid) =/= node() ],
-    case group(View) of
-        Group -> meet(Remote, Relay);
-        _ -> lists:foreach(fun(Pid) -> complain(node(Pid), Mode, Protocol, View) end, Remote), Relay
-    end.
-
-
-complain(Node, Mode, ?PROTOCOL, #view{name = Name, mode = OwnMode}) ->
-    ?LOG_ERROR("Roost cache ~tp has the cluster mode ~p on ~p but ~p on ~p, so the two ignore each other; "
-               "give it the same mode on every node",
-               [Name, OwnMode, node(), Mode, Node]);
-complain(Node, _Mode, Protocol, #view{name = Name}) ->
-    ?LOG_ERROR("Roost cache ~tp uses cluster protocol ~p on ~p but ~p on ~p, so the two ignore each other; "
-               "run compatible versions of Roost",
-               [Name, ?PROTOCOL, node(), Protocol, Node]).
+    case Reason =:= shutdown andalso drain(Relay) of
+        #relay{logs = Logs, peers = Peers} ->
+            maps:foreach(fun(_Pid, Peer) -> roost_cluster_peer:say_farewell(Logs, Peer) end, Peers),
+            Relay#relay.lost =:= [] andalso persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
+        false ->
+            ok
+    end,
+    roost_cluster_outbox:apply(Store, node(), [all]).
 
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
 %% the newcomers hear of it, and has been stored, so the sweep finds it.
-meet(Pids, #relay{peers = Peers, departed = Departed} = Relay) ->
+meet(Pids, #relay{peers = Peers, departed = Departed, lost = Lost} = Relay) ->
     case [ Pid || Pid <- Pids, not is_map_key(Pid, Peers), not lists:member(Pid, Departed) ] of
         [] ->
             Relay;
         Newcomers ->
-            #relay{view = View, history = History} = Drained = drain(make_room(Newcomers, Relay)),
-            Met = maps:from_list([ {Pid, roost_cluster_peer:meet(Pid, History, View)} || Pid <- Newcomers ]),
-            publish(sweep(Drained#relay{peers = maps:merge(Drained#relay.peers, Met)}))
+            Cursors = fun(Pid) -> case lists:keyfind(Pid, #lost.pid, Lost) of #lost{cursors = Known} -> Known; false -> #{everyone => 0, newcomers => 0} end end,
+            Met = maps:from_list([ {Pid, roost_cluster_peer:meet(Pid, Cursors(Pid))} || Pid <- Newcomers ]),
+            Wider = Relay#relay{peers = maps:merge(Peers, Met), lost = [ Other || Other <- Lost, not is_map_key(Other#lost.pid, Met) ]},
+            drain(sweep(Newcomers, publish(Wider#relay{view = (Relay#relay.view)#view{epoch = make_ref()}})))
     end.
 
 
-make_room(Newcomers, #relay{view = #view{ring = Ring, self = Self, peers = Peers} = View} = Relay) ->
-    Joining = maps:from_list([ {node(Pid), {Pid, joining}} || Pid <- Newcomers ]),
-    Others = maps:keys(Joining) ++ [ Node || {Node, _Seed} <- Ring, Node =/= Self ],
-    Wider = roost_cluster_view:with_ring(Others, View#view{peers = maps:merge(Peers, Joining), epoch = make_ref()}),
-    roost_cluster_view:publish(Wider),
-    Relay#relay{view = Wider}.
-
-
-sweep(#relay{view = #view{mode = partition} = View, sweeper = Earlier} = Relay) ->
-    is_pid(Earlier) andalso unlink(Earlier) andalso exit(Earlier, kill),
-    Relay#relay{sweeper = spawn_link(fun() -> roost_partition_owner:sweep(View) end)};
-sweep(Relay) ->
+sweep(Newcomers, #relay{view = #view{mode = partition} = View, sweeper = Earlier} = Relay) ->
+    _ = [ unlink(Pid) andalso exit(Pid, kill) || {Pid, _Nodes} <- [Earlier] ],
+    Relay#relay{sweeper = {spawn_link(fun() -> roost_partition_owner:sweep(View) end), lists:usort([ node(Pid) || Pid <- Newcomers ] ++ unswept(Relay))}};
+sweep(_Newcomers, Relay) ->
     Relay.
 
 
-%% A peer that left without a farewell may have taken invalidations with it. One that was cut off
-%% may go on writing, and others may hear of that when this node does not.
-lose(Pid, Reason, #relay{view = #view{mode = Mode, store = Store} = View, peers = Peers} = Relay) ->
-    MayHaveMissed = Mode =:= invalidate orelse roost_cluster_peer:status(map_get(Pid, Peers)) =:= joining,
-    MayHaveMissed andalso roost_cluster_outbox:apply(Store, all),
-    case Reason of
-        noconnection ->
-            %% If it is back already, `pg' may have said so while it still counted as a peer.
-            Members = pg:get_members(?SCOPE, group(View)),
-            Back = [ Pid || lists:member(Pid, Members), roost_cluster_remote:is_connected(node(Pid)) ],
-            meet(Back, drop(Pid, Relay#relay{history = all}));
+unswept(#relay{sweeper = {_Pid, Nodes}}) -> Nodes;
+unswept(#relay{sweeper = none}) -> [].
+
+
+lose(Pid, noconnection, #relay{view = #view{outbox = Outbox} = View, peers = Peers, lost = Lost} = Relay) ->
+    %% The writes that were not kept for newcomers lie before this peer's cursor.
+    Logs = case roost_cluster_outbox:keep_for_newcomers(Outbox, true) of
+               true -> maps:update_with(newcomers, fun(Log) -> roost_cluster_log:append(lost, Log) end, Relay#relay.logs);
+               false -> Relay#relay.logs
+           end,
+    Entry = #lost{pid = Pid, at = erlang:monotonic_time(millisecond), cursors = roost_cluster_peer:drop(Logs, map_get(Pid, Peers))},
+    Without = publish(Relay#relay{logs = Logs, peers = maps:remove(Pid, Peers), lost = lists:sublist([Entry | Lost], ?MOST_REMEMBERED)}),
+    %% If it is back already, it may have been found while it still counted as a peer.
+    meet([ Pid || roost_cluster_remote:is_connected(node(Pid)) ], open_gap(Pid, disconnected, View, Without));
+lose(Pid, _Reason, #relay{view = View} = Relay) ->
+    part_with(Pid, open_gap(Pid, crashed, View, Relay)).
+
+
+%% A node that has written may have taken invalidations with it. Under `partition' they went to their owners.
+open_gap(Pid, Reason, #view{mode = Mode, store = Store}, #relay{writers = Writers, gaps = Gaps} = Relay) ->
+    IsGap = Mode =:= invalidate andalso lists:member(Pid, Writers) andalso not is_map_key(Pid, Gaps),
+    case IsGap andalso roost_cluster_gap:grace(Store) of
+        false ->
+            Relay;
+        Grace when Grace > 0, Reason =:= disconnected ->
+            roost_cluster_gap:report(Store, node(Pid), Reason),
+            Relay#relay{gaps = Gaps#{Pid => erlang:start_timer(Grace, self(), {gap, Pid, Grace})}};
         _ ->
-            part_with(Pid, Relay)
+            roost_cluster_gap:expire(Store, 0),
+            roost_cluster_gap:report(Store, node(Pid), Reason),
+            Relay
     end.
 
 
-part_with(Pid, #relay{departed = Departed} = Relay) ->
-    drop(Pid, Relay#relay{departed = lists:sublist([Pid | Departed], ?DEPARTED_KEPT)}).
+part_with(Pid, #relay{peers = Peers, logs = Logs, departed = Departed} = Relay) ->
+    _ = [ roost_cluster_peer:drop(Logs, Peer) || #{Pid := Peer} <- [Peers] ],
+    publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([Pid | Departed], ?MOST_REMEMBERED)}).
 
 
-drop(Pid, #relay{peers = Peers} = Relay) ->
-    case maps:take(Pid, Peers) of
-        {Peer, Others} -> roost_cluster_peer:drop(Peer), publish(Relay#relay{peers = Others});
-        error -> Relay
-    end.
-
-
-update(Pid, Change, #relay{peers = Peers} = Relay) when is_map_key(Pid, Peers) ->
+update(Pid, Change, #relay{view = View, logs = Logs, peers = Peers, gaps = Gaps} = Relay) when is_map_key(Pid, Peers) ->
     Old = map_get(Pid, Peers),
-    New = Change(Old),
-    case roost_cluster_peer:status(New) =:= roost_cluster_peer:status(Old) of
-        true -> Relay#relay{peers = Peers#{Pid := New}};
-        false -> publish(Relay#relay{peers = Peers#{Pid := New}})
+    New = roost_cluster_peer:send(Logs, View, Change(Old)),
+    Changed = Relay#relay{peers = Peers#{Pid := New}},
+    case {roost_cluster_peer:status(Old), roost_cluster_peer:status(New)} of
+        {Same, Same} ->
+            Changed;
+        {_, stalled} ->
+            ?LOG_WARNING("Roost cache ~tp gets no answer from ~p, and goes on without it until it does", [View#view.name, node(Pid)]),
+            publish(Changed);
+        {_, ready} ->
+            publish(Changed#relay{gaps = maps:remove(Pid, Gaps)})
     end;
 update(_Dropped, _Change, Relay) ->
     Relay.
 
 
-drain(#relay{view = #view{outbox = Outbox} = View, history = History, peers = Peers} = Relay) ->
-    {ForEveryone, ForNewcomers} = roost_cluster_outbox:drain(Outbox),
-    Longer = lists:foldl(fun roost_cluster_outbox:merge/2, History, [ForEveryone, ForNewcomers]),
-    Longer =:= all andalso roost_cluster_outbox:ignore_newcomers(Outbox),
-    Enqueue = fun(_Pid, Peer) -> roost_cluster_peer:enqueue(ForEveryone, View, Peer) end,
-    Relay#relay{history = Longer, peers = maps:map(Enqueue, Peers)}.
+drain(#relay{view = #view{outbox = Outbox} = View, logs = Logs, peers = Peers, lost = Lost} = Relay) ->
+    Append = fun({Audience, Item}, Both) -> Both#{Audience := roost_cluster_log:append(Item, map_get(Audience, Both))} end,
+    Sent = [ roost_cluster_peer:sent(Peer) || Peer <- maps:values(Peers), not roost_cluster_pulse:is_silent(roost_cluster_peer:pulse(Peer)) ],
+    Trim = fun(Audience, Log) -> roost_cluster_log:trim(lists:min([roost_cluster_log:head(Log) | [ Seq || #{Audience := Seq} <- Sent ]]), Log) end,
+    #{newcomers := ForNewcomers} = Longer = maps:map(Trim, roost_cluster_outbox:drain(Append, Logs, Outbox)),
+    Needed = lists:max([0 | [ Seq || #lost{cursors = #{newcomers := Seq}} <- Lost ] ++ [ Seq || Peer <- maps:values(Peers), #{newcomers := Seq} <- [roost_cluster_peer:sent(Peer)] ]]),
+    Needed < roost_cluster_log:floor(ForNewcomers) andalso roost_cluster_outbox:keep_for_newcomers(Outbox, false),
+    Relay#relay{logs = Longer, peers = maps:map(fun(_Pid, Peer) -> roost_cluster_peer:send(Longer, View, Peer) end, Peers)}.
 
 
-%% A node that has left keeps its keys until the sweep ends, or their old copies would come back.
-publish(#relay{view = View, peers = Peers, sweeper = Sweeper} = Relay) ->
-    ByNode = maps:from_list([ {node(Pid), {Pid, roost_cluster_peer:status(Peer)}} || {Pid, Peer} <- maps:to_list(Peers) ]),
-    Current = case Sweeper of
-                  none -> roost_cluster_view:with_ring(maps:keys(ByNode), View#view{peers = ByNode});
-                  _ -> View#view{peers = ByNode}
-              end,
+%% A newcomer that leaves again keeps its keys until the sweep ends, or their old copies would come back.
+publish(#relay{view = View, peers = Peers, lost = Lost} = Relay) ->
+    ByNode = fun(Of) -> maps:from_list([ {node(Pid), Of(Pid, Peer)} || {Pid, Peer} <- maps:to_list(Peers) ]) end,
+    Statuses = ByNode(fun(Pid, Peer) -> {Pid, roost_cluster_peer:status(Peer)} end),
+    Away = [ At || #lost{at = At} <- Lost, erlang:monotonic_time(millisecond) - At < ?SPLIT_MILLIS ],
+    Known = View#view{peers = Statuses, pulses = ByNode(fun(_Pid, Peer) -> roost_cluster_peer:pulse(Peer) end), is_majority = map_size(Statuses) >= max(1, length(Away))},
+    Current = roost_cluster_view:with_ring(maps:keys(Statuses) ++ unswept(Relay), Known),
     roost_cluster_view:publish(Current),
     Relay#relay{view = Current}.

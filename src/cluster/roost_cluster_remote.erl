@@ -11,11 +11,13 @@
 -type address() :: {Name :: atom(), roost_cluster:mode() | any}.
 -type request() :: probe |
                    {confirm, [node()]} |
-                   {invalidate, roost_cluster_outbox:backlog()} |
-                   {run, [roost_partition:operation()]} |
+                   {invalidate, node(), roost_cluster_log:batch()} |
+                   {run, [roost_partition:operation()], Expiry :: integer()} |
                    {lease, roost_partition_lease:order()} |
                    {wait, roost_nif:acquired(), timeout()} |
                    {awaited_by, pid(), roost_nif:ticket()}.
+
+-define(CALLER_CHECK_INTERVAL, 500).
 
 
 -spec address(#view{}) -> address().
@@ -30,11 +32,22 @@ call(local, {Name, Mode}, Request, _Timeout) ->
     serve(?PROTOCOL, Name, Mode, Request);
 call(Node, {Name, Mode}, Request, Timeout) ->
     try
-        erpc:call(Node, ?MODULE, serve, [?PROTOCOL, Name, Mode, Request], Timeout)
+        case Timeout =:= infinity andalso roost_cluster_task:caller() of
+            Caller when is_pid(Caller) -> await(erpc:send_request(Node, ?MODULE, serve, [?PROTOCOL, Name, Mode, Request]), Caller);
+            _ -> erpc:call(Node, ?MODULE, serve, [?PROTOCOL, Name, Mode, Request], Timeout)
+        end
     catch
         error:{exception, undef, [{?MODULE, serve, _, _} | _]} -> {error, absent};
         error:{erpc, timeout} -> {error, timeout};
         _Class:_Reason -> {error, failed}
+    end.
+
+
+%% A task whose caller was killed would otherwise wait for as long as the node is frozen.
+await(Request, Caller) ->
+    case erpc:wait_response(Request, ?CALLER_CHECK_INTERVAL) of
+        {response, Answer} -> Answer;
+        no_response -> is_process_alive(Caller) orelse exit(caller_gone), await(Request, Caller)
     end.
 
 
@@ -52,15 +65,15 @@ serve(Protocol, Name, Mode, Request) ->
 
 answer(probe, Id, Store) ->
     roost_cluster:answer_probe(Id, Store);
-answer({invalidate, Backlog}, _Id, Store) ->
-    roost_cluster_outbox:apply(Store, Backlog);
+answer({invalidate, From, Batch}, _Id, Store) ->
+    roost_cluster_outbox:apply(Store, From, Batch);
 answer({wait, Wait, Timeout}, _Id, Store) ->
     {ok, roost_partition_lease:wait(Store, Wait, Timeout)};
 answer(Request, Id, _Local) ->
     case {Request, roost_cluster_view:find(Id)} of
         {_, gone} -> {error, absent};
         {{confirm, Nodes}, View} -> unless_gone(Id, roost_cluster:confirm(View, Nodes));
-        {{run, Operations}, View} -> {ok, [ roost_partition_owner:run(View, Operation) || Operation <- Operations ]};
+        {{run, Operations, Expiry}, View} -> {ok, [ roost_partition_owner:run(View, Operation, Expiry) || Operation <- Operations ]};
         {{lease, Order}, View} -> {ok, roost_partition_lease:serve(View, Order)}
     end.
 
@@ -78,7 +91,7 @@ awaited_by(Pid, Ticket) when node(Pid) =:= node() ->
     roost_cycle:awaited_by(Pid, Ticket);
 awaited_by(Pid, Ticket) ->
     Ask = fun() -> is_connected(node(Pid)) andalso call(node(Pid), {any, any}, {awaited_by, Pid, Ticket}, infinity) end,
-    case roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline()) of
+    case roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), none) of
         {ok, {ok, {Holder, Next}}} -> {?MODULE, Holder, Next};
         _ -> undefined
     end.

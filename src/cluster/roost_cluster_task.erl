@@ -3,45 +3,67 @@
 %% the sender beyond any timeout; this way the caller keeps its own, and gets no stray message.
 -module(roost_cluster_task).
 
--export([start/1, await/2, await/3, timeout/0, deadline/0]).
+-export([start/1, await/3, await/4, caller/0, timeout/0, deadline/0]).
 
 -export_type([task/0]).
 
 -type task() :: {pid(), reference()}.
+-type pulse() :: roost_cluster_pulse:pulse() | none.
+-type failure() :: {error, timeout | silent | failed}.
+
+-define(CALLER, '$roost_caller').
 
 
 -spec start(fun(() -> term())) -> task().
 start(Work) ->
-    spawn_monitor(erlang, apply, [fun run/1, [Work]]).
+    spawn_monitor(erlang, apply, [fun run/2, [Work, self()]]).
 
 
--spec run(fun(() -> term())) -> no_return().
-run(Work) ->
+-spec run(fun(() -> term()), pid()) -> no_return().
+run(Work, Caller) ->
+    put(?CALLER, Caller),
     exit({done, Work()}).
 
 
-%% The task is gone afterwards.
--spec await(task(), roost_fetch:deadline()) -> {ok, term()} | {error, timeout | failed}.
-await({_Pid, Monitor} = Task, Deadline) ->
-    case await(Task, Monitor, Deadline) of
+%% The process that the calling task works for.
+-spec caller() -> pid() | undefined.
+caller() -> get(?CALLER).
+
+
+%% Gives up early if the task's node falls silent. The task is gone afterwards.
+-spec await(task(), roost_fetch:deadline(), pulse()) -> {ok, term()} | failure().
+await({_Pid, Monitor} = Task, Deadline, Pulse) ->
+    case await(Task, Monitor, Deadline, Pulse) of
         {ok, _} = Done -> Done;
         {error, _} = Error -> Error
     end.
 
 
-%% As await/2, unless `{Tag, Interim}' comes first.
--spec await(task(), reference(), roost_fetch:deadline()) -> {ok | interim, term()} | {error, timeout | failed}.
-await({Pid, Monitor}, Tag, Deadline) ->
+%% As await/3, unless `{Tag, Interim}' comes first.
+-spec await(task(), reference(), roost_fetch:deadline(), pulse()) -> {ok | interim, term()} | failure().
+await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
     receive
         {Tag, Interim} -> {interim, Interim};
         {'DOWN', Monitor, process, _, {done, Result}} -> {ok, Result};
         {'DOWN', Monitor, process, _, _} -> {error, failed}
     after
-        roost_fetch:time_left(Deadline) ->
-            demonitor(Monitor, [flush]),
-            exit(Pid, kill),
-            {error, timeout}
+        min(roost_fetch:time_left(Deadline), patience(Pulse)) ->
+            case {patience(Pulse), roost_fetch:time_left(Deadline)} of
+                {0, _} -> abandon(Pid, Monitor, silent);
+                {_, 0} -> abandon(Pid, Monitor, timeout);
+                _ -> await(Task, Tag, Deadline, Pulse)
+            end
     end.
+
+
+patience(none) -> infinity;
+patience(Pulse) -> roost_cluster_pulse:patience(Pulse).
+
+
+abandon(Pid, Monitor, Reason) ->
+    demonitor(Monitor, [flush]),
+    exit(Pid, kill),
+    {error, Reason}.
 
 
 %% How long another node may take to answer.

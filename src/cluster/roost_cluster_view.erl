@@ -2,7 +2,7 @@
 %% Where callers read what a cache's relay knows, and which node owns a key.
 -module(roost_cluster_view).
 
--export([create_table/0, publish/1, withdraw/1, find/1, has_relay/1, of_cache/1, of_cache/2, renew/1, with_ring/2, owner/2]).
+-export([create_table/0, publish/1, withdraw/1, find/1, has_relay/1, of_cache/1, of_cache/2, renew/1, with_ring/2, owner/2, pulse/2]).
 
 -include("roost_cluster.hrl").
 
@@ -83,6 +83,10 @@ renew(#view{id = Id, store = Store}) ->
 with_ring(Others, View) ->
     Self = node(),
     View#view{self = Self, ring = [ {Node, erlang:phash2(Node, ?HASHES)} || Node <- lists:usort([Self | Others]) ]}.
+
+
+-spec pulse(#view{}, local | node()) -> roost_cluster_pulse:pulse() | none.
+pulse(#view{pulses = Pulses}, Node) -> maps:get(Node, Pulses, none).
 
 
 %% Rendezvous hashing: the node that scores highest for the key. `phash2' is the same on every

@@ -1,30 +1,74 @@
 %% @private
-%% Tells a relay of the `pg' groups that bear its cache's name, whatever their mode and protocol.
-%% The relay can't watch for itself: in OTP 25, `pg' may crash when a member that watches it exits.
+%% Finds the other relays of a cache, and tells its own as `{found, Pids}'.
+%%
+%% It asks each node that connects, because `pg' stands still while any one connection is full. From
+%% `pg' it learns of caches of the same name in another mode or protocol, which every version joins.
 -module(roost_cluster_watcher).
 
--export([start_link/1, init/2]).
+-export([start_link/1]).
+
+-include_lib("kernel/include/logger.hrl").
 
 -include("roost_cluster.hrl").
 
 
-%% Gives the present groups. Later members come to the caller as `{joined, Group, Pids}'.
--spec start_link(atom()) -> #{{atom(), term(), term()} => [pid()]}.
-start_link(Name) ->
-    {ok, Groups} = proc_lib:start_link(?MODULE, init, [Name, self()]),
-    Groups.
+-spec start_link(#view{}) -> ok.
+start_link(View) ->
+    _ = proc_lib:spawn_link(fun() -> watch_nodes(View) end),
+    _ = proc_lib:spawn_link(fun() -> watch_groups(View) end),
+    ok.
 
 
--spec init(atom(), pid()) -> no_return().
-init(Name, Relay) ->
+-spec watch_nodes(#view{}) -> no_return().
+watch_nodes(View) ->
+    ok = net_kernel:monitor_nodes(true),
+    ask(nodes(), View).
+
+
+ask(Nodes, #view{relay = Relay} = View) ->
+    Ask = fun(Node) ->
+                  case roost_cluster_remote:is_connected(Node) andalso roost_cluster_remote:call(Node, roost_cluster_remote:address(View), probe, infinity) of
+                      {ok, Pid} -> Relay ! {found, [Pid]};
+                      _AbsentOrGone -> ok
+                  end
+          end,
+    _ = [ spawn_link(fun() -> Ask(Node) end) || Node <- Nodes, Node =/= node() ],
+    receive
+        {nodeup, Node} -> ask([Node], View);
+        _Other -> ask([], View)
+    end.
+
+
+%% The relay can't watch for itself: in OTP 25, `pg' may crash when a member that watches it exits.
+-spec watch_groups(#view{}) -> no_return().
+watch_groups(#view{name = Name, mode = Mode, relay = Relay} = View) ->
     {Monitor, Groups} = pg:monitor_scope(?SCOPE),
-    proc_lib:init_ack({ok, maps:filter(fun(Group, _Pids) -> element(1, Group) =:= Name end, Groups)}),
-    watch(Monitor, Name, Relay).
+    ok = pg:join(?SCOPE, {Name, Mode, ?PROTOCOL}, Relay),
+    maps:foreach(fun(Group, Pids) -> joined(Group, Pids, View) end, Groups),
+    follow(Monitor, View).
 
 
-watch(Monitor, Name, Relay) ->
+follow(Monitor, View) ->
     _ = receive
-            {Monitor, join, {Name, _Mode, _Protocol} = Group, Pids} -> Relay ! {joined, Group, Pids};
+            {Monitor, join, Group, Pids} -> joined(Group, Pids, View);
             _Other -> ok
         end,
-    watch(Monitor, Name, Relay).
+    follow(Monitor, View).
+
+
+joined({Name, Mode, ?PROTOCOL}, Pids, #view{name = Name, mode = Mode, relay = Relay}) ->
+    Relay ! {found, [ Pid || Pid <- Pids, node(Pid) =/= node() ]};
+joined({Name, Mode, Protocol}, Pids, #view{name = Name} = View) ->
+    [ complain(node(Pid), Mode, Protocol, View) || Pid <- Pids, node(Pid) =/= node() ];
+joined(_OfOtherCache, _Pids, _View) ->
+    ok.
+
+
+complain(Node, Mode, ?PROTOCOL, #view{name = Name, mode = OwnMode}) ->
+    ?LOG_ERROR("Roost cache ~tp has the cluster mode ~p on ~p but ~p on ~p, so the two ignore each other; "
+               "give it the same mode on every node",
+               [Name, OwnMode, node(), Mode, Node]);
+complain(Node, _Mode, Protocol, #view{name = Name}) ->
+    ?LOG_ERROR("Roost cache ~tp uses cluster protocol ~p on ~p but ~p on ~p, so the two ignore each other; "
+               "run compatible versions of Roost",
+               [Name, ?PROTOCOL, node(), Protocol, Node]).

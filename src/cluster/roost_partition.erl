@@ -38,8 +38,10 @@ call(View, put_many, [Pairs, Ttl, Tags]) ->
     end;
 call(View, delete_many, [Keys]) ->
     worst(run(View, [ {delete, [Key]} || Key <- Keys ]));
-call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= compute; Function =:= restore ->
-    %% These run here: the owner has neither the function's code nor the file.
+call(#view{id = Id, store = Store}, restore, [Path]) ->
+    roost_snapshot:restore(fun(Entries) -> run(roost_cluster_view:of_cache(Id, Store), [ {put_saved, Args} || Args <- Entries ]) end, Path);
+call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= compute ->
+    %% These run here, since the owner may not have the function's code.
     roost_local:in_steps(fun(Step, StepArgs) -> step(roost_cluster_view:of_cache(Id, Store), Step, StepArgs) end, Function, Args);
 call(#view{store = Store} = View, pop, []) ->
     Result = roost_store:call(pop, [Store]),
@@ -66,7 +68,7 @@ step(View, Function, Args) ->
 
 confirm(#view{peers = Peers} = View) ->
     Answering = [ Node || {Node, {_Relay, Status}} <- maps:to_list(Peers), Status =/= stalled ],
-    case roost_cluster:confirm(View, Answering) of
+    case roost_cluster:confirm_unless_silent(View, Answering) of
         ok when length(Answering) =:= map_size(Peers) -> ok;
         _ -> {error, unavailable}
     end.
@@ -94,7 +96,7 @@ run(View, Operations) ->
 
 
 slice(Left, View, Slice, Bytes, Results) when Left =:= []; Bytes > ?REQUEST_BYTES ->
-    More = dispatch(View, lists:reverse(Slice), unset, Results),
+    More = dispatch(View, lists:reverse(Slice), Bytes, unset, Results),
     case Left of
         [] -> More;
         _ -> slice(Left, View, [], 0, More)
@@ -111,28 +113,28 @@ slice([{Index, {Function, [Key | _] = Args} = Operation} | Left], #view{store = 
     end.
 
 
-dispatch(_View, [], _Patience, Results) ->
+dispatch(_View, [], _Bytes, _Patience, Results) ->
     Results;
-dispatch(gone, Items, _Patience, Results) ->
+dispatch(gone, Items, _Bytes, _Patience, Results) ->
     [ {Index, {error, unavailable}} || {_Key, {Index, _Operation}} <- Items ] ++ Results;
-dispatch(View, Items, Patience, Results) ->
+dispatch(View, Items, Bytes, Patience, Results) ->
     {Placed, Unplaced} = place(View, fun({Key, _Numbered}) -> Key end, Items),
     Deadline = roost_cluster_task:deadline(),
-    Started = [ {Node, Share, start(View, Node, Share)} || {Node, Share} <- Placed ],
+    Started = [ {Node, Share, start(View, Node, Share, Bytes)} || {Node, Share} <- Placed ],
     Answers = Unplaced ++ lists:append([ collect(View, Request, Deadline) || Request <- Started ]),
     {Moved, Final} = lists:partition(fun({_Item, Answer}) -> Answer =:= moved end, Answers),
     More = [ conclude(View, Answer) || Answer <- Final ] ++ Results,
     case Moved =/= [] andalso pause(Patience) of
         false -> More;
         exhausted -> [ conclude(View, {Item, unavailable}) || {Item, moved} <- Moved ] ++ More;
-        Until -> dispatch(roost_cluster_view:renew(View), [ Item || {Item, moved} <- Moved ], Until, More)
+        Until -> dispatch(roost_cluster_view:renew(View), [ Item || {Item, moved} <- Moved ], Bytes, Until, More)
     end.
 
 
-start(_View, local, _Share) ->
+start(_View, local, _Share, _Bytes) ->
     here;
-start(View, Node, Share) ->
-    Request = {run, [ Operation || {_Key, {_Index, Operation}} <- Share ]},
+start(View, Node, Share, Bytes) ->
+    Request = {run, [ Operation || {_Key, {_Index, Operation}} <- Share ], roost_cluster_pulse:expiry(roost_cluster_view:pulse(View, Node), Bytes)},
     Address = roost_cluster_remote:address(View),
     roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, Request, infinity) end).
 
@@ -140,15 +142,16 @@ start(View, Node, Share) ->
 collect(View, {local, Share, here}, _Deadline) ->
     [ {Item, roost_partition_owner:run(View, Operation)} || {_Key, {_Index, Operation}} = Item <- Share ];
 collect(View, {Node, Share, Task}, Deadline) ->
-    case roost_cluster_task:await(Task, Deadline) of
+    case roost_cluster_task:await(Task, Deadline, roost_cluster_view:pulse(View, Node)) of
         {ok, {ok, Answers}} -> lists:zip(Share, Answers);
         Failed -> Answer = failure(View, Node, Failed), [ {Item, Answer} || Item <- Share ]
     end.
 
 
-%% The owner of a key that could not be written is not to serve its old value when it is back.
-conclude(View, {{Key, {Index, {Function, _Args}}}, unavailable}) ->
-    ?IS_READ(Function) orelse roost_cluster_outbox:post(View, everyone, {key, Key}),
+%% The owner of a key that could not be replaced is not to serve its old value when it is back, and
+%% no later fetch is to join a load that a node began without the owner.
+conclude(View, {{Key, {Index, {Function, Args}}}, unavailable}) ->
+    roost_partition_owner:is_replacing(Function, Args) andalso roost_invalidate:call(View, delete, [Key]),
     {Index, {error, unavailable}};
 conclude(_View, {{_Key, {Index, _Operation}}, Result}) ->
     {Index, Result}.
@@ -165,12 +168,17 @@ place(View, KeyOf, Items) ->
 
 reach(_View, local) ->
     ready;
-reach(#view{peers = Peers}, Node) ->
+reach(#view{peers = Peers, pulses = Pulses}, Node) ->
     case {Peers, roost_cluster_remote:is_connected(Node)} of
-        {#{Node := {_Relay, ready}}, true} -> ready;
+        {#{Node := {_Relay, ready}}, true} -> unless_silent(map_get(Node, Pulses), ready);
+        {#{Node := {_Relay, joining}}, true} -> unless_silent(map_get(Node, Pulses), moved);
         {#{Node := {_Relay, stalled}}, true} -> unavailable;
         _JoiningOrLeaving -> moved
     end.
+
+
+unless_silent(Pulse, Otherwise) ->
+    case roost_cluster_pulse:is_silent(Pulse) of true -> unavailable; false -> Otherwise end.
 
 
 %% What to make of a request that got no answer. Only one that surely had no effect may be repeated.

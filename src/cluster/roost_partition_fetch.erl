@@ -1,6 +1,7 @@
 %% @private
 %% The functions of roost_leases, for a partitioned cache. The loader runs in its caller, while an
-%% *agent* process at each owner holds its leases.
+%% *agent* process at each owner holds its leases. A key whose owner can't be reached is leased on this
+%% node, so that its callers still share one load, and is not stored.
 -module(roost_partition_fetch).
 
 -export([fetch/3, fetch_many/3, acquire/3, reserve/3, settle/4, wait/3]).
@@ -8,8 +9,11 @@
 -include("roost_cluster.hrl").
 -include("../roost_internal.hrl").
 
--record(agent, {pid :: pid(), task :: roost_cluster_task:task(), keys :: [roost:key()]}).
+-record(agent, {pid :: pid(), task :: roost_cluster_task:task(), pulse :: roost_cluster_pulse:pulse() | none, keys :: [roost:key()]}).
 -record(state, {view :: #view{}, agents = [] :: [#agent{}], patience = unset :: integer() | unset}).
+
+%% However short a fetch's timeout, an owner gets this long to answer.
+-define(LEAST_WAIT, 100).
 
 -define(LARGEST_SETTLEMENT, (1 bsl 30)).
 
@@ -19,14 +23,22 @@
 fetch(#view{refreshes = Refreshes} = View, Key, #request{refresh_after = Age} = Request) ->
     case (Age =:= infinity orelse Age =:= default andalso not Refreshes) andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, [Key]}) of
         {ok, _Value} = Hit -> Hit;
-        error -> roost_fetch_loop:run([Key], again, Request#request{leases = ?MODULE, state = #state{view = View}});
+        error -> roost_fetch_loop:run([Key], again, partitioned(View, Request));
         _Elsewhere -> fetch_many(View, [Key], Request)
     end.
 
 
 -spec fetch_many(#view{}, [roost:key()], #request{}) -> {ok, term()} | {error, term()}.
 fetch_many(View, Keys, Request) ->
-    roost_fetch_loop:run(Keys, first, Request#request{leases = ?MODULE, state = #state{view = View}}).
+    roost_fetch_loop:run(Keys, first, partitioned(View, Request)).
+
+
+partitioned(View, #request{timeout = Timeout} = Request) ->
+    Request#request{leases = ?MODULE, state = #state{view = View}, deadline = roost_fetch:deadline(Timeout)}.
+
+
+within(Deadline) ->
+    min(roost_cluster_task:deadline(), max(Deadline, roost_fetch:deadline(?LEAST_WAIT))).
 
 
 %% One request to each owner.
@@ -42,20 +54,29 @@ acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patienc
 acquire(View, Keys, Attempt, Patience, Request) ->
     {Storable, TooLarge} = lists:partition(fun roost_cluster_outbox:is_storable/1, Keys),
     {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
-    Deadline = roost_cluster_task:deadline(),
+    Deadline = within(if Attempt =:= reload -> infinity; true -> Request#request.deadline end),
     Started = [ {Node, Share, start(View, Node, Share, Attempt, Request)} || {Node, Share} <- Placed ],
     {Agents, Collected} = lists:unzip([ collect(View, Asked, Deadline) || Asked <- Started ]),
-    Answers = [ {Key, unavailable} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
-    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_partition:pause(Patience),
+    Answers = [ {Key, unshared} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
+    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_fetch:time_left(Deadline) > 0 andalso roost_partition:pause(Patience),
     {Plain, _Awaited} = lists:mapfoldl(fun(Answer, Awaited) -> plain(Answer, is_integer(Pause), Awaited) end, #{}, Answers),
     State = #state{view = View, agents = lists:append(Agents), patience = if is_integer(Pause) -> Pause; true -> unset end},
-    {Plain, Request#request{state = State}}.
+    Here = Request#request{cache = View#view.store, refresh_after = infinity},
+    {[ {Key, if Answer =:= ownerless -> acquire_here(Key, Attempt, Here); true -> Answer end} || {Key, Answer} <- Plain ], Request#request{state = State}}.
 
 
-%% Keys whose owner stays in doubt are loaded without being stored. The keys that one agent holds
-%% are settled together, so one wait does for them all.
+acquire_here(_Key, reload, _Request) ->
+    not_due;
+acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
+    case roost_leases:acquire_key(Key, Attempt, Request) of
+        {ok, _NotYetSwept} -> _ = roost_store:call_running(delete, [Store, Key]), retry;
+        Answer -> Answer
+    end.
+
+
+%% The keys that one agent holds are settled together, so one wait does for them all.
 plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
-plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable -> {{Key, unshared}, Awaited};
+plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable -> {{Key, ownerless}, Awaited};
 plain({Key, {wait, _, Agent, _, _}}, _IsPatient, Awaited) when is_map_key(Agent, Awaited) -> {{Key, retry}, Awaited};
 plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) -> {Answer, Awaited#{Agent => true}};
 plain(Answer, _IsPatient, Awaited) -> {Answer, Awaited}.
@@ -78,15 +99,19 @@ start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age
 
 
 collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
-    Reply = roost_cluster_task:await(Task, Alias, Deadline),
+    Pulse = roost_cluster_view:pulse(View, Node),
+    Reply = roost_cluster_task:await(Task, Alias, Deadline, Pulse),
     unalias(Alias),
     receive {Alias, _TooLate} -> ok after 0 -> ok end,
     case Reply of
         {interim, {Agent, Acquired}} ->
             Answers = lists:zip(Keys, Acquired),
-            {[#agent{pid = Agent, task = Task, keys = [ Key || {Key, {load, _Ticket}} <- Answers ]}], Answers};
+            {[#agent{pid = Agent, task = Task, pulse = Pulse, keys = [ Key || {Key, {load, _Ticket}} <- Answers ]}], Answers};
         {ok, {ok, Acquired}} when is_list(Acquired) ->
             {[], lists:zip(Keys, Acquired)};
+        {error, timeout} ->
+            %% That may be only this call's impatience.
+            {[], [ {Key, unavailable} || Key <- Keys ]};
         Failed ->
             Why = roost_partition:failure(View, Node, Failed),
             {[], [ {Key, Why} || Key <- Keys ]}
@@ -100,15 +125,22 @@ reserve(Keys, _Worker, _Request) -> [ {Key, retry} || Key <- Keys ].
 
 %% Returns once the values are stored, or their owners have failed to answer.
 -spec settle([roost_leases:part()], non_neg_integer(), load | reload, #request{}) -> ok.
-settle(Parts, Micros, _Kind, #request{state = #state{agents = Agents}}) ->
-    Deadline = roost_cluster_task:deadline(),
+settle(Parts, Micros, Kind, #request{timeout = Timeout, state = #state{view = View, agents = Agents}} = Request) ->
+    Deadline = within(roost_fetch:deadline(Timeout)),
+    AtOwners = maps:from_keys(lists:append([ Keys || #agent{keys = Keys} <- Agents ]), true),
+    Here = [ {Ticket, Key, unstored(Outcome)} || {Ticket, Key, Outcome} <- Parts, not is_map_key(Key, AtOwners) ],
+    roost_leases:settle(Here, Micros, Kind, Request#request{cache = View#view.store}),
     Outcomes = maps:from_list([ {Key, Outcome} || {_Ticket, Key, Outcome} <- Parts ]),
     Send = fun(#agent{pid = Pid, keys = Keys}) ->
                    Message = {?PROTOCOL, {settle, {sendable([ map_get(Key, Outcomes) || Key <- Keys ]), Micros}}},
                    spawn(erlang, send, [Pid, Message, [noconnect]])
            end,
     lists:foreach(Send, Agents),
-    lists:foreach(fun(#agent{task = Task}) -> roost_cluster_task:await(Task, Deadline) end, Agents).
+    lists:foreach(fun(#agent{task = Task, pulse = Pulse}) -> roost_cluster_task:await(Task, Deadline, Pulse) end, Agents).
+
+
+unstored({store, Value, _Options}) -> {pass_on, Value};
+unstored(Outcome) -> Outcome.
 
 
 sendable(Outcomes) ->
@@ -124,7 +156,7 @@ wait({wait, Ticket, Agent, _IsLate, _CacheId} = Wait, Deadline, #request{state =
     Address = roost_cluster_remote:address(View),
     Ask = fun() -> roost_cluster_remote:call(Owner, Address, {wait, Wait, roost_fetch:time_left(Deadline)}, infinity) end,
     Await = fun() ->
-                    case roost_cluster_task:await(roost_cluster_task:start(Ask), Deadline) of
+                    case roost_cluster_task:await(roost_cluster_task:start(Ask), Deadline, roost_cluster_view:pulse(View, Owner)) of
                         {ok, {ok, Outcome}} -> Outcome;
                         {error, timeout} -> {error, timeout};
                         _OwnerGone -> retry

@@ -17,7 +17,7 @@
 
 -spec run([roost:key()], first | again, #request{}) -> {ok, term()} | {error, term()}.
 run(Keys, Attempt, Request) ->
-    acquire(Keys, Attempt, none, #loop{request = Request}).
+    acquire(Keys, Attempt, none, #loop{request = Request, deadline = Request#request.deadline}).
 
 
 %% As run/3, for keys that have been acquired.

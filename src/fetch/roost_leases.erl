@@ -13,7 +13,7 @@
 %% Only a first attempt counts as a hit or a miss, and raises if there is no such cache.
 -type attempt() :: first | again | reload.
 -type answers() :: [{roost:key(), roost_nif:acquired() | retry | stopped | not_due}].
--type part() :: {roost_nif:ticket(), roost:key(), roost_loader:outcome() | retry}.
+-type part() :: {roost_nif:ticket(), roost:key(), roost_loader:outcome() | {pass_on, roost:value()} | retry}.
 
 
 -spec acquire([roost:key()], attempt(), #request{}) -> {answers(), #request{}}.
@@ -54,6 +54,9 @@ settle(Parts, Micros, Kind, Request) ->
 -spec settle_key(part(), non_neg_integer(), load | reload, #request{}) -> ok.
 settle_key({Ticket, Key, {store, Value, {Ttl, Tags}}}, Micros, _Kind, #request{cache = Cache}) ->
     share(roost_store:call_running(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]), Ticket, {ok, Value});
+settle_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
+    %% Nothing has checked its tags against those that were deleted.
+    share(case roost_store:call_running(release, [Cache, Ticket, Micros, absent]) of shared -> suspect; Other -> Other end, Ticket, {ok, Value});
 settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
     How = case {Outcome, Kind} of
               {retry, _} -> unused;

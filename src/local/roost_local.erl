@@ -65,5 +65,5 @@ in_steps(Step, delete_many, [Keys]) -> lists:foreach(fun(Key) -> Step(delete, [K
 in_steps(Step, incr, [Key, By, Options]) -> roost_update:incr(Step, Key, By, Options);
 in_steps(Step, update, [Key, Default, Fun, Options]) -> roost_update:update(Step, Key, Default, Fun, Options);
 in_steps(Step, compute, [Key, Fun]) -> roost_update:compute(Step, Key, Fun);
-in_steps(Step, restore, [Path]) -> roost_snapshot:restore(Step, Path);
+in_steps(Step, restore, [Path]) -> roost_snapshot:restore(fun(Entries) -> [ Step(put_saved, Args) || Args <- Entries ] end, Path);
 in_steps(Step, Function, Args) -> Step(Function, Args).

@@ -13,12 +13,13 @@ save(Cache, Path) ->
     with_file(roost_nif:create_snapshot(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
 
 
--spec restore(roost_local:step(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
-restore(Step, Path) ->
+%% `Put' takes the arguments of the NIF `put_saved' for each entry of a batch, and gives the results.
+-spec restore(fun(([[term()]]) -> [term()]), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+restore(Put, Path) ->
     Read = fun(Store) -> with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Store, 0) end) end,
     %% A file with good checksums may still hold a term that this OTP does not know.
-    case Read(fun(_Entry, _Elapsed) -> false end) of
-        {ok, 0} -> Read(fun(Entry, Elapsed) -> store(Step, Entry, Elapsed) end);
+    case Read(fun(_Entries) -> [] end) of
+        {ok, 0} -> Read(Put);
         {error, _} = Error -> Error
     end.
 
@@ -55,7 +56,9 @@ write(File, Cursor, Count) ->
 read(File, Store, Count) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
-            Stored = [ Entry || Entry <- Entries, Store(Entry, max(0, os:system_time(millisecond) - SavedAt)) ],
+            Elapsed = max(0, os:system_time(millisecond) - SavedAt),
+            Live = [ [Key, Value, left(Ttl, Elapsed), Tags, Uses, Age + Elapsed] || {Key, Value, Ttl, Tags, Uses, Age} <- Entries, Ttl > Elapsed ],
+            Stored = [ ok || ok <- Store(Live) ],
             read(File, Store, Count + length(Stored));
         done ->
             {ok, Count};
@@ -89,11 +92,8 @@ is_entry(_Other) ->
 is_count(N) -> is_integer(N) andalso N >= 0 andalso N < 1 bsl 63.
 
 
-store(_Step, {_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) when is_integer(Ttl), Ttl =< Elapsed ->
-    false;
-store(Step, {Key, Value, Ttl, Tags, Uses, Age}, Elapsed) ->
-    Left = case Ttl of infinity -> infinity; _ -> Ttl - Elapsed end,
-    Step(put_saved, [Key, Value, Left, Tags, Uses, Age + Elapsed]) =:= ok.
+left(infinity, _Elapsed) -> infinity;
+left(Ttl, Elapsed) -> Ttl - Elapsed.
 
 
 %% As in the `file' module, a binary is taken as it is.

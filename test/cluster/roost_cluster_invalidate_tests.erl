@@ -22,7 +22,7 @@ invalidate_test_() ->
                                fun a_node_that_leaves_hands_over_its_deletes/2,
                                fun a_node_that_shuts_down_empties_nobody/2,
                                fun a_killed_node_holds_nothing_up/2,
-                               fun both_sides_of_a_split_empty_themselves/2,
+                               fun a_healed_split_costs_only_the_keys_written/2,
                                fun a_frozen_node_blocks_no_writer_and_catches_up/2,
                                fun a_killed_relay_leaves_nothing_stale/2]).
 
@@ -178,19 +178,19 @@ a_killed_node_holds_nothing_up([A, B, _] = Peers, Cache) ->
     ?assertEqual([], keys(B, Cache)).
 
 
-both_sides_of_a_split_empty_themselves([A, B, C] = Peers, Cache) ->
+a_healed_split_costs_only_the_keys_written([A, B, C] = Peers, Cache) ->
     cut(C, [A, B]),
     await_members([A, B], Cache),
     await_members([C], Cache),
-    warm(Peers, Cache, [left, right]),
+    warm(Peers, Cache, [left, right, kept]),
     Load = hold_load(C, Cache, loading, []),
     synced(A, Cache, fun() -> roost:delete_many(Cache, [left, loading]) end),
     synced(C, Cache, fun() -> roost:delete(Cache, right) end),
-    ?assertEqual([[right], [right], [left]], [ keys(Peer, Cache) || Peer <- Peers ]),
+    ?assertEqual([[kept, right], [kept, right], [kept, left]], [ keys(Peer, Cache) || Peer <- Peers ]),
     connect(Peers),
     await_members(Peers, Cache),
     {ok, old} = end_load(C, Load, {ok, old}),
-    ?assertEqual([[], [], []], [ keys(Peer, Cache) || Peer <- Peers ]).
+    ?assertEqual([[kept], [kept], [kept]], [ keys(Peer, Cache) || Peer <- Peers ]).
 
 
 %% The keys come to 60 MB, which is more than the bound, the node's buffer and the socket's together.
@@ -204,15 +204,14 @@ a_frozen_node_blocks_no_writer_and_catches_up([A, B, C] = Peers, Cache) ->
                       end || Round <- lists:seq(1, 60) ],
                     ok = roost:delete(Cache, k),
                     Answer = roost_cluster_nodes:impatiently(fun() -> roost:sync(Cache) end),
-                    garbage_collect(relay(Cache)),
-                    {binary, Binaries} = process_info(relay(Cache), binary),
-                    {Answer, lists:sum([ Bytes || {_, Bytes, _} <- lists:ukeysort(1, Binaries) ])}
+                    Tables = [ Table || Table <- ets:all(), ets:info(Table, owner) =:= relay(Cache), ets:info(Table, type) =:= ordered_set ],
+                    await(fun() -> lists:sum([ ets:info(Table, size) || Table <- Tables ]) < 2000 end),
+                    Answer
             end,
     freeze(C,
            fun() ->
-                   {{error, {unconfirmed, Silent}}, Held} = on(A, Flood),
+                   {error, {unconfirmed, Silent}} = on(A, Flood),
                    ?assert(lists:member(Frozen, Silent)),
-                   ?assert(Held < 20000000),
                    await(fun() -> not lists:member(k, keys(B, Cache)) end)
            end),
     synced(A, Cache, fun() -> ok end),

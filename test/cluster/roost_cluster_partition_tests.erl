@@ -199,7 +199,7 @@ a_healed_split_leaves_nothing_stale([A, B, C] = Peers, Cache) ->
     ok = on(C, fun() -> roost:put(Cache, OfA, new) end),
     connect(Peers),
     await_members(Peers, Cache),
-    ?assertEqual([[], [], []], [ found(Peer, Cache) || Peer <- Peers ]).
+    [ ?assertEqual(?KEYS -- [OfA, OfC], found(Peer, Cache)) || Peer <- Peers ].
 
 
 a_frozen_owner_is_unavailable_and_then_catches_up([A, B, C] = Peers, Cache) ->

@@ -140,7 +140,7 @@ init(Child) ->
 logged(Cause) ->
     ok = logger:add_handler(?MODULE, ?MODULE, #{config => self()}),
     ok = logger:set_handler_config(default, level, none),
-    ok = logger:set_module_level(roost_cluster_relay, error),
+    ok = logger:set_module_level(roost_cluster_watcher, error),
     Cause(),
     receive {logged, Text} -> logger:remove_handler(?MODULE), Text end.
 

@@ -24,6 +24,7 @@ pub struct Instance {
     pub cluster: Cluster,
     /// Only with `zero_copy`.
     pub published: Option<Box<Published>>,
+    pub max_stale: u64,
     pub id: u64,
     pub name: Option<Constant>,
     pub listener: Option<Constant>,

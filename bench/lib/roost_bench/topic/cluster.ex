@@ -4,19 +4,14 @@ defmodule RoostBench.Topic.Cluster do
   @behaviour RoostBench
   @compile {:no_warn_undefined, :roost_cluster_nodes}
 
-  alias RoostBench.{Options, Race, Report, Vm}
+  alias RoostBench.{Nodes, Options, Race, Report}
 
-  @launcher Path.expand("../../../../test/cluster/roost_cluster_nodes.erl", __DIR__)
   @value :binary.copy("v", 256)
   @batch 100
 
   @impl true
   def run(options) do
-    load_launcher()
-    [first, second] = peers = [start_node(), start_node()]
-
-    try do
-      :roost_cluster_nodes.connect(peers)
+    Nodes.with_nodes(2, fn [first, second] = peers ->
       other = :roost_cluster_nodes.name(second)
 
       for {mode, function, table, title} <- [
@@ -27,9 +22,7 @@ defmodule RoostBench.Topic.Cluster do
         rows = :peer.call(first, __MODULE__, function, [cache, other, options], :infinity)
         Report.table(options, table, "#{title}, under #{mode}", rows)
       end
-    after
-      Enum.each(peers, &:roost_cluster_nodes.stop/1)
-    end
+    end)
   end
 
   @spec delays(atom(), node(), Options.t()) :: [Report.row()]
@@ -117,20 +110,5 @@ defmodule RoostBench.Topic.Cluster do
     start = System.monotonic_time(:nanosecond)
     job.()
     (System.monotonic_time(:nanosecond) - start) / 1000
-  end
-
-  defp load_launcher do
-    folder = to_charlist(Path.join(Mix.Project.build_path(), "launcher"))
-    File.mkdir_p!(folder)
-    {:ok, _} = :compile.file(to_charlist(@launcher), [:report, outdir: folder])
-    :code.add_path(folder)
-  end
-
-  defp start_node do
-    peer = Vm.uncaptured(fn -> :roost_cluster_nodes.start([], []) end)
-    :ok = :peer.call(peer, :code, :add_pathsz, [:code.get_path()], :infinity)
-    {:ok, _} = :peer.call(peer, :application, :ensure_all_started, [:roost], :infinity)
-    :roost_cluster_nodes.distribute(peer)
-    peer
   end
 end

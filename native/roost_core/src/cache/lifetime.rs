@@ -37,6 +37,30 @@ impl<S: Shared> Cache<S> {
         }
     }
 
+    /// Has every entry expire at a random time within `millis`, or sooner, and cancels every load.
+    pub fn expire_within(&self, millis: u64) {
+        let now = self.clock.now();
+        let end = Lifetime::Millis(millis).end(now).min(NEVER - 1);
+        for index in 0..self.shards.len() {
+            let leases = std::mem::take(&mut self.lock_shard(index).leases.held);
+            drop(leases);
+        }
+        let mut cursor = Some(0);
+        while let Some(at) = cursor {
+            let mut hashes = Vec::new();
+            cursor = self.walk(at, |entry, _| hashes.push(entry.hash));
+            let mut shard = self.lock_shard((at >> 32) as usize);
+            for hash in hashes {
+                while let Some((place, entry)) = shard.table.find(hash, |it| it.limit() > end) {
+                    let limit = fastrand::u64(now..=end);
+                    let deadline = entry.deadline().min(limit);
+                    shard.table.modify(place, |it| it.set_deadline(deadline, limit));
+                }
+            }
+            shard.give_way();
+        }
+    }
+
     /// Gives a live key a new lifetime from now. A reload of it goes on, but if the lifetime was
     /// cut, the reloaded value keeps to that too.
     pub fn expire(&self, key: Key, ttl: Lifetime, quota: &mut Quota<S>) -> Renewed {

@@ -31,7 +31,11 @@ pub struct Ranked<S> {
 
 impl<S: Shared> Cache<S> {
     /// Visits a batch of live entries from `cursor`, which starts at 0. Gives the next cursor.
-    fn walk(&self, cursor: u64, mut visit: impl FnMut(&Entry<S>, Standing)) -> Option<u64> {
+    pub(super) fn walk(
+        &self,
+        cursor: u64,
+        mut visit: impl FnMut(&Entry<S>, Standing),
+    ) -> Option<u64> {
         let index = (cursor >> 32) as usize;
         if index >= self.shards.len() {
             return None;

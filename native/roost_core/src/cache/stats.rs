@@ -12,11 +12,17 @@ pub enum Trouble {
     TooLarge,
     SkippedReload,
     AbandonedLoad,
+    ClusterGap,
 }
 
 impl Trouble {
-    pub const ALL: [Trouble; 4] =
-        [Self::DroppedNotice, Self::TooLarge, Self::SkippedReload, Self::AbandonedLoad];
+    pub const ALL: [Trouble; 5] = [
+        Self::DroppedNotice,
+        Self::TooLarge,
+        Self::SkippedReload,
+        Self::AbandonedLoad,
+        Self::ClusterGap,
+    ];
 }
 
 #[derive(Clone, Debug, Default)]

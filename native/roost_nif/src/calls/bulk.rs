@@ -27,6 +27,11 @@ pub fn purge<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(count)
 }
 
+pub fn expire_within<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    call.cache(Access::Local)?.cache.expire_within(call.decode(1)?);
+    call.reply(atoms::ok())
+}
+
 pub fn delete_tag<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     if let Some(_kept) = call.key()? {
@@ -48,16 +53,22 @@ pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// A batch of entries, as `pairs` or with all that a snapshot keeps, and the next cursor.
+/// A batch of entries, as `keys`, as `pairs` or with all that a snapshot keeps, and the next cursor.
 pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
-    let as_pairs = call.is(2, atoms::pairs());
+    let (as_keys, as_pairs) = (call.is(2, atoms::keys()), call.is(2, atoms::pairs()));
     let (batch, next) = cache.list(call.decode(1)?);
     call.report(LIST_NODES.min(batch.len() * 8));
     let tags = batch.iter().filter_map(|listed| Some(&listed.tags.as_ref()?.0));
-    let nodes = batch.iter().map(|listed| &listed.payload).chain(tags).map(nodes_of).sum();
+    let nodes = batch
+        .iter()
+        .map(|listed| &listed.payload)
+        .chain(tags)
+        .map(|it| if as_keys { it.key().len() } else { nodes_of(it) })
+        .sum();
     call.finish(nodes, move |call| {
         let unpack = |listed: &Listed<Block>| match as_pairs {
+            _ if as_keys => call.unpack_key(call.env, &listed.payload),
             true => call.unpack_pair(&listed.payload),
             false => unpack_in_full(call, listed),
         };

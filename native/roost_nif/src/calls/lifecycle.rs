@@ -22,6 +22,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
             .map_get(atoms::zero_copy())?
             .decode::<bool>()?
             .then(|| Box::new(Published::new())),
+        max_stale: options.map_get(atoms::max_stale())?.decode()?,
         id: registry::next_id(),
         name: constant(atoms::name()),
         listener,
@@ -130,6 +131,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::id(), instance.id.encode(env)),
         (atoms::cluster(), cluster.encode(env)),
         (atoms::policy(), policy),
+        (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];
     pairs.extend(instance.name.map(|name| (atoms::name(), name.encode(env))));

@@ -57,6 +57,7 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
 fn name_of(trouble: Trouble) -> Atom {
     match trouble {
         Trouble::DroppedNotice => atoms::dropped_notices(),
+        Trouble::ClusterGap => atoms::cluster_gaps(),
         Trouble::TooLarge => atoms::too_large(),
         Trouble::SkippedReload => atoms::skipped_reloads(),
         Trouble::AbandonedLoad => atoms::abandoned_loads(),

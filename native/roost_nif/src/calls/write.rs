@@ -32,38 +32,53 @@ pub fn key_too_large<'a>(call: &Call<'a>, instance: &Instance) -> Reply<'a> {
 #[inline(always)]
 fn write<'a, const HAS_OPTIONS: bool>(
     call: &mut Call<'a>,
+    instance: &Instance,
     condition: Condition<Block>,
     amend: impl FnOnce(&mut NewEntry<Block>),
 ) -> Reply<'a> {
-    let instance = call.cache(Access::Write)?;
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
     if matches!(condition, Condition::Absent) && has_turn(call, instance) {
         return call.reply((atoms::error(), atoms::busy()));
     }
     let mut new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
     amend(&mut new_entry);
+    if matches!(condition, Condition::Absent)
+        && new_entry.uses.is_some()
+        && leases::find(call.env, &instance.cache, instance.cache.key(call.key_bytes())).is_some()
+    {
+        return reply_to(call, Outcome::Refused);
+    }
     let outcome =
         call.with_key(instance, |key, quota| instance.cache.put(key, new_entry, condition, quota))?;
     reply_to(call, outcome)
 }
 
 pub fn put<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    write::<false>(call, Condition::Always, |_| ())
+    let instance = call.cache(Access::Write)?;
+    write::<false>(call, instance, Condition::Always, |_| ())
 }
 
 pub fn put_with<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    write::<true>(call, Condition::Always, |_| ())
+    let instance = call.cache(Access::Write)?;
+    write::<true>(call, instance, Condition::Always, |_| ())
 }
 
 pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    write::<true>(call, Condition::Absent, |_| ())
+    let instance = call.cache(Access::Write)?;
+    write::<true>(call, instance, Condition::Absent, |_| ())
 }
 
-/// Writes an entry from a snapshot.
+/// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.
 pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let instance = call.cache(Access::Write)?;
     let (uses, age) = (call.decode(5)?, call.decode(6)?);
     let amend = |it: &mut NewEntry<Block>| (it.uses, it.age) = (Some(uses), age);
-    write::<true>(call, Condition::Always, amend)
+    write::<true>(
+        call,
+        instance,
+        if instance.cluster == Cluster::None { Condition::Always } else { Condition::Absent },
+        amend,
+    )
 }
 
 /// A push can't start over once it has evicted, so a large one moves to a dirty scheduler first.

@@ -1,0 +1,1 @@
+RoostBench.main(RoostBench.Topic.ClusterFaults, System.argv())

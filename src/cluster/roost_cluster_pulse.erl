@@ -1,0 +1,70 @@
+%% @private
+%% The heartbeat of a peer. A process asks its node for the time again and again, and callers read
+%% for themselves how long the present question has been open.
+-module(roost_cluster_pulse).
+
+-export([start_link/2, is_silent/1, patience/1, expiry/2]).
+-export_type([pulse/0]).
+
+-opaque pulse() :: atomics:atomics_ref().
+
+-define(INTERVAL, 200).
+-define(SILENCE,  1000).
+
+%% A large request gets time to travel, at this rate.
+-define(BYTES_PER_MILLI, 10000).
+
+%% When the open question was asked, when the last answer came, and the peer's time in it.
+-define(ASKED, 1).
+-define(HEARD, 2).
+-define(CLOCK, 3).
+-define(NEVER, (-1 bsl 59)).
+
+
+%% `Returned' is called when the node answers after a silence, before callers can see that it has.
+-spec start_link(node(), fun(() -> term())) -> {pid(), pulse()}.
+start_link(Node, Returned) ->
+    Pulse = atomics:new(3, []),
+    _ = [ atomics:put(Pulse, Index, ?NEVER) || Index <- [?ASKED, ?HEARD, ?CLOCK] ],
+    {spawn_opt(fun() -> beat(Node, Pulse, Returned) end, [link, {priority, high}]), Pulse}.
+
+
+beat(Node, Pulse, Returned) ->
+    atomics:put(Pulse, ?ASKED, millis()),
+    try roost_cluster_remote:is_connected(Node) andalso erpc:call(Node, erlang, monotonic_time, [millisecond]) of
+        false ->
+            ok;
+        Clock ->
+            is_silent(Pulse) andalso Returned(),
+            atomics:put(Pulse, ?HEARD, millis()),
+            atomics:put(Pulse, ?CLOCK, Clock),
+            atomics:put(Pulse, ?ASKED, ?NEVER)
+    catch
+        error:{erpc, _Disconnected} -> ok
+    end,
+    timer:sleep(?INTERVAL),
+    beat(Node, Pulse, Returned).
+
+
+-spec is_silent(pulse()) -> boolean().
+is_silent(Pulse) -> patience(Pulse) =:= 0.
+
+
+%% The least time before the peer may count as silent.
+-spec patience(pulse()) -> non_neg_integer().
+patience(Pulse) ->
+    case atomics:get(Pulse, ?ASKED) of
+        ?NEVER -> ?SILENCE;
+        Asked -> max(0, Asked + ?SILENCE - millis())
+    end.
+
+
+%% The time on the peer's clock from which a caller may have given up on a request sent now. A write
+%% that arrives later must not be made: it could undo a delete that came after it.
+-spec expiry(pulse(), Bytes :: non_neg_integer()) -> integer().
+expiry(Pulse, Bytes) ->
+    Clock = atomics:get(Pulse, ?CLOCK),
+    Clock + min(?SILENCE, millis() - atomics:get(Pulse, ?HEARD) + roost_cluster_task:timeout()) + Bytes div ?BYTES_PER_MILLI.
+
+
+millis() -> erlang:monotonic_time(millisecond).

@@ -1,0 +1,301 @@
+%% One node's trouble stays its own.
+-module(roost_cluster_trouble_tests).
+
+-include_lib("eunit/include/eunit.hrl").
+
+-import(roost_cluster_nodes,
+        [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, hold_load/4, end_load/3, key_of/2, in_parallel/1, join/3, kill/1]).
+
+-define(INVALIDATE, [{cluster, invalidate}]).
+-define(LENIENT,    [{cluster, invalidate}, {max_stale, 60000}]).
+-define(PARTITION,  [{cluster, partition}]).
+-define(KEYS,       lists:seq(1, 600)).
+
+
+invalidate_test_() ->
+    roost_cluster_nodes:suite(?INVALIDATE,
+                              [fun restore_only_fills/2,
+                               fun losing_a_node_that_wrote_nothing_costs_nothing/2,
+                               fun losing_a_writer_is_a_gap/2,
+                               fun a_dropped_link_costs_other_nodes_nothing/2,
+                               fun a_burst_is_sent_and_a_key_takes_room_once/2,
+                               fun a_newcomer_pays_for_a_history_that_overflowed/2,
+                               fun more_time_for_a_key_invalidates_nothing/2,
+                               fun a_full_connection_holds_up_no_start_and_no_join/2]).
+
+
+max_stale_test_() ->
+    roost_cluster_nodes:suite(?LENIENT, [fun a_link_that_returns_costs_only_the_keys_written/2, fun a_gap_spreads_expiry_over_max_stale/2]).
+
+
+partition_test_() ->
+    roost_cluster_nodes:suite(?PARTITION,
+                              [fun restore_only_fills/2,
+                               fun counters_outlast_a_cut_node_and_a_newcomer/2,
+                               fun callers_share_a_load_while_its_owner_is_frozen/2,
+                               fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
+                               fun a_write_that_arrives_late_is_not_made/2,
+                               fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
+
+
+warm(Peers, Cache) ->
+    [ {ok, _} = on(Peer, fun() -> roost:fetch_many(Cache, ?KEYS, fun(Keys) -> {ok, maps:from_keys(Keys, warm)} end) end) || Peer <- Peers ].
+
+
+found(Peer, Cache) -> on(Peer, fun() -> roost:get_many(Cache, ?KEYS) end).
+
+
+gaps(Peer, Cache) -> on(Peer, fun() -> map_get(cluster_gaps, roost:stats(Cache)) end).
+
+
+synced(Peer, Cache, Write) -> ok = on(Peer, fun() -> Write(), roost:sync(Cache) end).
+
+
+assert_warm(Peers, Cache, Gone) ->
+    [ ?assertEqual({maps:from_keys(?KEYS -- Gone, warm), 0}, {maps:without([0], found(Peer, Cache)), gaps(Peer, Cache)}) || Peer <- Peers ].
+
+
+options(Peer, Cache) -> [{cluster, on(Peer, fun() -> map_get(cluster, roost_nif:info(Cache)) end)}].
+
+
+restore_only_fills([A | _] = Peers, Cache) ->
+    Path = filename:absname("_build/fill-" ++ os:getpid() ++ ".snapshot"),
+    ok = filelib:ensure_dir(Path),
+    Saved = roost:new(),
+    roost:put_many(Saved, maps:from_keys([fresh | ?KEYS], saved)),
+    {ok, 601} = roost:save(Saved, Path),
+    warm(Peers, Cache),
+    ?assertEqual({ok, 1}, on(A, fun() -> roost:restore(Cache, Path) end)),
+    synced(A, Cache, fun() -> saved = roost:get(Cache, fresh) end),
+    assert_warm(Peers, Cache, []),
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, options(A, Cache)),
+    {ok, 601} = on(New, fun() -> roost:restore(Cache, Path) end),
+    ok = file:delete(Path),
+    connect([New | Peers]),
+    await_members([New | Peers], Cache),
+    Held = fun(Peer) -> on(Peer, fun() -> [ Key || Key <- ?KEYS, roost_store:call(peek, [roost_store:here(roost:whereis(Cache)), Key]) =:= {ok, warm} ] end) end,
+    Moved = [ Key || options(A, Cache) =:= ?PARTITION, Key <- on(New, fun() -> owned(Cache) end) ],
+    await(fun() -> lists:usort(lists:flatmap(Held, Peers)) =:= ?KEYS -- Moved end),
+    roost_cluster_nodes:stop(New).
+
+
+owned(Cache) -> [ Key || Key <- ?KEYS, roost_partition_owner:owns(roost_cluster_view:of_cache(Cache), Key) ].
+
+
+losing_a_node_that_wrote_nothing_costs_nothing(Peers, Cache) ->
+    Doomed = join(Peers, Cache, ?INVALIDATE),
+    warm([Doomed | Peers], Cache),
+    kill(Doomed),
+    await_members(Peers, Cache),
+    assert_warm(Peers, Cache, []).
+
+
+losing_a_writer_is_a_gap([A | _] = Peers, Cache) ->
+    Doomed = join(Peers, Cache, ?INVALIDATE),
+    warm(Peers, Cache),
+    synced(Doomed, Cache, fun() -> roost:delete(Cache, 1) end),
+    Expected = io_lib:format("Roost cache ~p may have missed invalidations from ~p, because the connection was lost. It is emptied", [Cache, name(Doomed)]),
+    Log = fun(#{msg := {Format, Args}}, _) -> persistent_term:put(logged, lists:flatten(io_lib:format(Format, Args))), stop end,
+    on(A, fun() -> logger:add_primary_filter(test, {Log, []}), logger:set_module_level(roost_cluster_gap, warning) end),
+    kill(Doomed),
+    await_members(Peers, Cache),
+    [ await(fun() -> {found(Peer, Cache), gaps(Peer, Cache)} =:= {#{}, 1} end) || Peer <- Peers ],
+    await(fun() -> on(A, fun() -> persistent_term:get(logged, none) end) =:= lists:flatten(Expected) end).
+
+
+a_dropped_link_costs_other_nodes_nothing([A, B, C] = Peers, Cache) ->
+    [ synced(Peer, Cache, fun() -> roost:delete(Cache, other) end) || Peer <- Peers ],
+    warm(Peers, Cache),
+    cut(A, [B]),
+    [ await(fun() -> gaps(Peer, Cache) =:= 1 end) || Peer <- [A, B] ],
+    warm(Peers, Cache),
+    connect(Peers),
+    await_members(Peers, Cache),
+    assert_warm([C], Cache, []),
+    [ ?assertEqual({600, 1}, {map_size(found(Peer, Cache)), gaps(Peer, Cache)}) || Peer <- [A, B] ].
+
+
+a_burst_is_sent_and_a_key_takes_room_once([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    cut(C, [A, B]),
+    await_members([A, B], Cache),
+    synced(A, Cache, fun() -> [ begin roost:delete(Cache, <<1:800000>>), sys:get_state(roost_cluster_nodes:relay(Cache)) end || _ <- lists:seq(1, 1000) ] end),
+    connect(Peers),
+    await_members(Peers, Cache),
+    Burst = fun(Writer) -> fun() -> [ roost:delete(Cache, {Writer, N}) || N <- lists:seq(1, 25000) ], roost:delete(Cache, Writer) end end,
+    synced(A, Cache, fun() -> in_parallel(lists:map(Burst, lists:seq(1, 8))) end),
+    assert_warm(Peers, Cache, lists:seq(1, 8)).
+
+
+a_newcomer_pays_for_a_history_that_overflowed([A | _] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete_many(Cache, [ <<N:800000>> || N <- lists:seq(1, 200) ]) end),
+    synced(A, Cache, fun() -> ok end),
+    warm(Peers, Cache),
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, ?INVALIDATE),
+    warm([New], Cache),
+    connect([New | Peers]),
+    await_members([New | Peers], Cache),
+    ?assertEqual({#{}, 1}, {found(New, Cache), gaps(New, Cache)}),
+    roost_cluster_nodes:stop(New),
+    assert_warm(Peers, Cache, []).
+
+
+more_time_for_a_key_invalidates_nothing([A | _] = Peers, Cache) ->
+    warm(Peers, Cache),
+    synced(A, Cache, fun() -> ok = roost:expire(Cache, 1, infinity), ok = roost:expire(Cache, 2, 0) end),
+    assert_warm(Peers, Cache, [2]).
+
+
+a_full_connection_holds_up_no_start_and_no_join([A, B, C] = Peers, Cache) ->
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, ?INVALIDATE),
+    warm([New], Cache),
+    Frozen = name(C),
+    Fill = fun() ->
+                   Sender = spawn(fun() -> [ {nobody, Frozen} ! <<0:8000000>> || _ <- lists:seq(1, 1000) ] end),
+                   await(fun() -> process_info(Sender, status) =:= {status, suspended} end),
+                   [ {ok, _} = roost:start_cache(Name, ?INVALIDATE) || Name <- [one, two] ],
+                   [ roost:stop_cache(Name) || Name <- [one, two] ],
+                   roost:delete(Cache, 1),
+                   Sender
+           end,
+    freeze(C,
+           fun() ->
+                   Sender = on(A, Fill),
+                   connect([A, New]),
+                   await(fun() -> map_size(found(New, Cache)) =:= 599 end),
+                   on(A, fun() -> roost:delete(Cache, 2), exit(Sender, kill) end),
+                   await(fun() -> map_size(found(New, Cache)) =:= 598 end)
+           end),
+    roost_cluster_nodes:stop(New),
+    await_members([A, B | Peers -- [A, B]], Cache).
+
+
+a_link_that_returns_costs_only_the_keys_written([A, B, C] = Peers, Cache) ->
+    [ synced(Peer, Cache, fun() -> roost:delete(Cache, other) end) || Peer <- Peers ],
+    warm(Peers, Cache),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    await_members([A, B], Cache),
+    [ synced(Peer, Cache, fun() -> roost:delete(Cache, Key) end) || {Peer, Key} <- [{A, 1}, {C, 2}] ],
+    connect(Peers),
+    await_members(Peers, Cache),
+    [ ?assertEqual({?KEYS -- [1, 2], {ok, infinity}}, {lists:sort(maps:keys(found(Peer, Cache))), on(Peer, fun() -> roost:ttl(Cache, 3) end)}) || Peer <- Peers ].
+
+
+a_gap_spreads_expiry_over_max_stale([A | _] = Peers, _Cache) ->
+    Options = [{cluster, invalidate}, {max_stale, 2000}],
+    Cache = roost_cluster_nodes:start_cache(Peers, Options),
+    Doomed = join(Peers, Cache, Options),
+    on(A, fun() -> roost_nif:advance_clock(Cache, 0) end),
+    warm([A], Cache),
+    Load = hold_load(A, Cache, loading, []),
+    synced(Doomed, Cache, fun() -> roost:delete(Cache, other) end),
+    kill(Doomed),
+    Left = fun() -> on(A, fun() -> [ Ttl || Key <- ?KEYS, {ok, Ttl} <- [roost:ttl(Cache, Key)] ] end) end,
+    await(fun() -> lists:max(Left()) =< 1500 end),
+    ?assert(length([ Ttl || Ttl <- Left(), Ttl > 750 ]) > 200 andalso length([ Ttl || Ttl <- Left(), Ttl < 750 ]) > 200),
+    {ok, old} = end_load(A, Load, {ok, old}),
+    ?assertEqual({1, error}, {gaps(A, Cache), on(A, fun() -> roost:lookup(Cache, loading) end)}),
+    [ on(Peer, fun() -> roost:stop_cache(Cache) end) || Peer <- Peers ].
+
+
+count(Peer, Cache) -> on(Peer, fun() -> [ {ok, _} = roost:incr(Cache, Key) || Key <- ?KEYS ] end).
+
+
+counters_outlast_a_cut_node_and_a_newcomer([A, B, C] = Peers, Cache) ->
+    count(A, Cache),
+    OfC = on(C, fun() -> owned(Cache) end),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    await_members([A, B], Cache),
+    [ count(Peer, Cache) || Peer <- [A, C] ],
+    connect(Peers),
+    await_members(Peers, Cache),
+    ?assertEqual(maps:from_keys(?KEYS -- OfC, 2), found(B, Cache)),
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, ?PARTITION),
+    count(New, Cache),
+    connect([New | Peers]),
+    await_members([New | Peers], Cache),
+    Stay = (?KEYS -- OfC) -- on(New, fun() -> owned(Cache) end),
+    ?assertEqual(maps:from_keys(Stay, 2), maps:with(Stay, found(B, Cache))),
+    roost_cluster_nodes:stop(New).
+
+
+await_silence(Peer, Cache, Key) ->
+    await(fun() -> on(Peer, fun() -> roost:incr(Cache, Key, 0) end) =:= {error, unavailable} end).
+
+
+callers_share_a_load_while_its_owner_is_frozen([A, B, C] = Peers, Cache) ->
+    Key = key_of(C, Cache),
+    Frozen = fun() ->
+                     ?assertEqual({ok, quick}, on(A, fun() -> roost:fetch(Cache, Key, fun() -> {ok, quick} end, [{timeout, 100}]) end)),
+                     await_silence(A, Cache, Key),
+                     Load = hold_load(A, Cache, Key, []),
+                     Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end) end,
+                     Herd = fun() -> on(A, fun() -> in_parallel(lists:duplicate(20, Fetch)) end) end,
+                     Release = fun() -> await(fun() -> on(A, fun roost_pool:waiting/0) =:= 20 end), end_load(A, Load, {ok, once}) end,
+                     ?assertEqual([lists:duplicate(20, {ok, once}), {ok, once}], in_parallel([Herd, Release])),
+                     %% Nothing is stored, and a delete on any node ends the sharing.
+                     Stale = hold_load(A, Cache, Key, []),
+                     {error, unavailable} = on(B, fun() -> roost:delete(Cache, Key) end),
+                     await(fun() -> on(A, fun() -> roost_nif:leases(Cache) end) =:= 0 end),
+                     ?assertEqual({{ok, again}, {ok, old}}, {on(A, Fetch), end_load(A, Stale, {ok, old})})
+             end,
+    freeze(C, Frozen),
+    await_members(Peers, Cache).
+
+
+killed_callers_leave_nothing_and_the_owner_is_found_silent([A, _, C] = Peers, Cache) ->
+    {Key, Frozen} = {key_of(C, Cache), name(C)},
+    Count = fun() -> erlang:system_info(process_count) end,
+    Calls = fun() ->
+                    Before = Count(),
+                    Callers = [ spawn(fun() -> roost:get(Cache, Key) end) || _ <- lists:seq(1, 300) ],
+                    await(fun() -> Count() >= Before + 600 orelse not is_process_alive(hd(Callers)) end),
+                    [ exit(Caller, kill) || Caller <- Callers ],
+                    await(fun() -> roost_cluster_pulse:is_silent(roost_cluster_view:pulse(roost_cluster_view:of_cache(Cache), Frozen)) end),
+                    await(fun() -> Count() < Before + 10 end)
+            end,
+    freeze(C, fun() -> on(A, Calls) end),
+    await_members(Peers, Cache).
+
+
+a_write_that_arrives_late_is_not_made([A, B, C] = Peers, Cache) ->
+    [Counter, Present | Keys] = on(C, fun() -> owned(Cache) end),
+    ok = on(A, fun() -> roost:put_many(Cache, [{Counter, 7}, {Present, old}]) end),
+    Writes = [fun() -> roost:put_many(Cache, maps:from_keys(Keys, late)) end,
+              fun() -> roost:incr(Cache, Counter) end,
+              fun() -> roost:put_new(Cache, Present, late) end],
+    Frozen = fun() ->
+                     ?assertEqual([{error, unavailable}], lists:usort(on(A, fun() -> in_parallel(Writes) end))),
+                     {error, unavailable} = on(B, fun() -> roost:delete_many(Cache, Keys) end)
+             end,
+    freeze(C, Frozen),
+    synced(B, Cache, fun() -> ok end),
+    await_members(Peers, Cache),
+    ?assertEqual(#{Counter => 7, Present => old}, found(B, Cache)).
+
+
+%% The sweep for the newcomer is held still, as a million entries would hold it.
+a_leavers_keys_are_taken_over_during_a_sweep([A, B, C] = Peers, Cache) ->
+    Before = on(C, fun() -> owned(Cache) end),
+    Hold = fun() ->
+                   Tracer = spawn(fun() -> receive {trace, Sweeper, call, _} -> erlang:suspend_process(Sweeper), receive stop -> ok end end end),
+                   roost:put_many(Cache, [ {{filler, N}, N} || N <- lists:seq(1, 100000) ]),
+                   code:ensure_loaded(roost_partition_owner),
+                   erlang:trace_pattern({roost_partition_owner, sweep, 1}, true, []),
+                   erlang:trace(roost_cluster_nodes:relay(Cache), true, [call, set_on_spawn, {tracer, Tracer}]),
+                   Tracer
+           end,
+    Tracer = on(A, Hold),
+    New = join(Peers, Cache, ?PARTITION),
+    on(C, fun() -> roost:stop_cache(Cache) end),
+    await_members([A, B, New], Cache),
+    ?assertEqual(ok, on(A, fun() -> roost:put_many(Cache, maps:from_keys(Before, new)) end)),
+    on(A, fun() -> Tracer ! stop end),
+    ?assertEqual(maps:from_keys(Before, new), found(B, Cache)),
+    roost_cluster_nodes:stop(New).

@@ -11,11 +11,31 @@ defmodule Roost do
       :ok
 
   A cache is a name or a handle. Keys and values are any terms, and keys match as `===` does.
-  Options are a keyword list or a map. Times are milliseconds or `:infinity`.
+  Options are a keyword list or a map. Times are milliseconds, `:infinity` or a `Duration`.
+  Any enumerable serves as a list of keys or pairs.
 
   Misuse raises an `ArgumentError` that says what was wrong. What can happen to a correct program
   is a return value. Erlang programs call `:roost`, which has the same functions.
+
+  ## A cache module
+
+  `use Roost` gives a module each of these calls without the first argument, and makes it a child
+  for your supervision tree. The module's name is the cache's name.
+
+      iex> defmodule Elixir.MyApp.Cache do
+      ...>   use Roost, otp_app: :my_app, max_bytes: 64 * 1024 * 1024
+      ...> end
+      iex> {:ok, _} = Supervisor.start_link([MyApp.Cache], strategy: :one_for_one)
+      iex> apply(MyApp.Cache, :get_or_store, [:answer, fn -> 42 end])
+      42
+
+  Its options are merged at start: those of `use`, then those under the module's name in the
+  environment of `:otp_app`, then the child's. For `sandbox: true`, see `Roost.Sandbox`.
   """
+
+  @doc false
+  @spec __using__(Macro.t()) :: Macro.t()
+  defmacro __using__(options), do: Roost.CacheModule.define(options)
 
   @type cache :: :roost.cache()
   @type handle :: :roost.handle()
@@ -45,6 +65,8 @@ defmodule Roost do
       where `cause` is `:evicted`, `:expired`, `:deleted` or `:replaced`.
     * `:zero_copy` - with `true`, values that are read often and are costly to copy come back
       without a copy, from persistent terms. No result changes. Defaults to `false`.
+    * `:enabled` - with `false`, nothing is stored or shared: reads miss, writes succeed, and
+      every fetch loads.
     * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
       random times within this long. Defaults to 0, which empties the cache at once.
     * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
@@ -84,7 +106,14 @@ defmodule Roost do
   end
 
   @doc """
-  A child that a cache lives as long as. It takes `:name` and the options of `start_cache/2`.
+  A child that a cache lives as long as. It takes the options of `start_cache/2`, and:
+
+    * `:name` - the cache's name.
+    * `:warm` - a list of `{module, function, args}`, each called at start with the cache before
+      `args`. One may be paired with options: `:every`, to run again after so long, and
+      `await: true`, for the start to wait for its first run. A failure is logged.
+
+  ## Examples
 
       iex> {:ok, supervisor} = Supervisor.start_link([{Roost, name: :pages}], strategy: :one_for_one)
       iex> Roost.put(:pages, "/", "home")
@@ -95,6 +124,20 @@ defmodule Roost do
   """
   @spec child_spec(keyword | map) :: Supervisor.child_spec()
   defdelegate child_spec(options), to: :roost
+
+  @doc "Starts what `child_spec/1` describes, linked to the caller."
+  @spec start_link(:roost.child_options()) :: GenServer.on_start()
+  defdelegate start_link(options), to: :roost
+
+  @doc """
+  The names of the running caches, in order.
+
+      iex> {:ok, _} = Roost.start_link(name: :prices)
+      iex> :prices in Roost.caches()
+      true
+  """
+  @spec caches() :: [atom]
+  defdelegate caches(), to: :roost
 
   @doc """
   Changes `:max_entries` or `:max_bytes` of a running cache, and returns once they hold.
@@ -191,7 +234,22 @@ defmodule Roost do
   """
   @spec incr(cache, key, integer, write_options) ::
           {:ok, integer} | {:error, :not_an_integer | :too_large | :unavailable}
-  defdelegate incr(cache, key, by \\ 1, options \\ []), to: :roost
+  defdelegate incr(cache, key, by, options), to: :roost
+
+  @doc """
+  As `incr/4`, with either the amount or the options. The amount is 1 unless given.
+
+      iex> Roost.incr(Roost.new(), :visits, ttl: 60_000)
+      {:ok, 1}
+  """
+  @spec incr(cache, key, integer | keyword | map) ::
+          {:ok, integer} | {:error, :not_an_integer | :too_large | :unavailable}
+  def incr(cache, key, by_or_options \\ 1)
+
+  def incr(cache, key, options) when is_list(options) or is_map(options),
+    do: :roost.incr(cache, key, 1, options)
+
+  def incr(cache, key, by), do: :roost.incr(cache, key, by, [])
 
   @doc """
   Atomically stores `fun` of the key's value, or of `default`. `fun` runs again if the key changes
@@ -248,17 +306,35 @@ defmodule Roost do
       iex> Roost.get_many(cache, [:a, :c])
       %{a: 1}
   """
-  @spec get_many(cache, [key]) :: %{key => value}
-  defdelegate get_many(cache, keys), to: :roost
+  @spec get_many(cache, Enumerable.t()) :: %{key => value}
+  def get_many(cache, keys), do: :roost.get_many(cache, to_list(keys))
 
   @doc "Stores each pair in turn, as `put/4` does. Those too large don't keep the others out."
-  @spec put_many(cache, [{key, value}] | map, write_options) ::
+  @spec put_many(cache, Enumerable.t(), write_options) ::
           :ok | {:error, {:too_large, [key]} | :unavailable}
-  defdelegate put_many(cache, pairs, options \\ []), to: :roost
+  def put_many(cache, pairs, options \\ []), do: :roost.put_many(cache, to_list(pairs), options)
 
   @doc "Removes each key in turn."
-  @spec delete_many(cache, [key]) :: :ok | {:error, :unavailable}
-  defdelegate delete_many(cache, keys), to: :roost
+  @spec delete_many(cache, Enumerable.t()) :: :ok | {:error, :unavailable}
+  def delete_many(cache, keys), do: :roost.delete_many(cache, to_list(keys))
+
+  @doc """
+  Removes the keys for which `fun` is truthy, and keeps their loads in flight from being stored.
+  Gives the count of entries. It looks at every key, so prefer `delete_tag/2` in a large cache.
+
+      iex> cache = Roost.new()
+      iex> Roost.put_many(cache, [{{:user, 1}, "Ann"}, {{:page, 1}, "Home"}])
+      iex> Roost.delete_where(cache, &match?({:user, _}, &1))
+      1
+      iex> Roost.keys(cache)
+      [page: 1]
+  """
+  @spec delete_where(cache, (key -> as_boolean(term))) :: non_neg_integer | {:error, :unavailable}
+  defdelegate delete_where(cache, fun), to: :roost
+
+  @doc "The keys on this node, in no set order. No value is rebuilt."
+  @spec keys(cache) :: [key]
+  defdelegate keys(cache), to: :roost
 
   @doc """
   Removes the entries that carry a tag, at a cost in proportion to their number, and keeps loads
@@ -357,9 +433,50 @@ defmodule Roost do
       iex> Roost.fetch_many(cache, [1, 2], fn [2] -> {:ok, %{2 => :loaded}} end)
       {:ok, %{1 => :cached, 2 => :loaded}}
   """
-  @spec fetch_many(cache, [key], :roost.batch_loader(), :roost.fetch_options()) ::
+  @spec fetch_many(cache, Enumerable.t(), :roost.batch_loader(), :roost.fetch_options()) ::
           {:ok, %{key => value}} | {:error, term}
-  defdelegate fetch_many(cache, keys, loader, options \\ []), to: :roost
+  def fetch_many(cache, keys, loader, options \\ []),
+    do: :roost.fetch_many(cache, to_list(keys), loader, options)
+
+  @doc """
+  As `fetch/4`, but gives the bare value, or raises `Roost.Error` with the reason.
+
+      iex> Roost.fetch!(Roost.new(), :rate, fn -> {:ok, 1.08} end)
+      1.08
+  """
+  @spec fetch!(cache, key, :roost.loader(), :roost.fetch_options()) :: value
+  def fetch!(cache, key, loader, options \\ []),
+    do: unwrap(:roost.fetch(cache, key, loader, options))
+
+  @doc """
+  As `fetch!/4`, for a function that returns the bare value. `nil` is stored only for as long as
+  the option `:nil_ttl` says, and by default not at all.
+
+      iex> cache = Roost.new()
+      iex> Roost.get_or_store(cache, {:user, 7}, fn -> nil end)
+      nil
+      iex> Roost.get_or_store(cache, {:user, 7}, fn -> "Ann" end)
+      "Ann"
+  """
+  @spec get_or_store(cache, key, (() -> value), :roost.get_or_store_options()) :: value
+  def get_or_store(cache, key, fun, options \\ []),
+    do: unwrap(:roost_fetch.or_store(cache, key, fun, options, nil))
+
+  @doc """
+  Wraps a database transaction, and gives the result of `fun`.
+
+  While `fun` runs, this process's fetches call their loader and neither read, store nor share, so
+  nothing uncommitted is cached. Its removals take effect at once, and again when the outermost
+  `fun` ends, however it ends, so no old row outlasts the commit. A `put/4` is made at once.
+
+      iex> cache = Roost.new()
+      iex> Roost.defer(fn -> Roost.get_or_store(cache, :plan, fn -> :uncommitted end) end)
+      :uncommitted
+      iex> Roost.get(cache, :plan)
+      nil
+  """
+  @spec defer((() -> result)) :: result when result: term
+  defdelegate defer(fun), to: :roost
 
   @doc """
   As `put/4`, but gives the entries that were evicted to make room.
@@ -463,4 +580,11 @@ defmodule Roost do
   """
   @spec sync(cache) :: :ok | {:error, {:unconfirmed | :incompatible, [node, ...]}}
   defdelegate sync(cache), to: :roost
+
+  defp unwrap({:ok, value}), do: value
+  defp unwrap({:error, reason}), do: raise(Roost.Error, reason: reason)
+
+  # Anything else is left for the Erlang side to explain.
+  defp to_list(list) when is_list(list), do: list
+  defp to_list(other), do: if(Enumerable.impl_for(other), do: Enum.to_list(other), else: other)
 end

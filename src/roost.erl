@@ -7,18 +7,18 @@
 %% Only a cache with `{cluster, partition}' gives `{error, unavailable}'.
 -module(roost).
 
--export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, resize/2]).
--export([get/2, get/3, lookup/2, peek/2, ttl/2, get_many/2, fold/3]).
+-export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, start_link/1, caches/0, resize/2]).
+-export([get/2, get/3, lookup/2, peek/2, ttl/2, get_many/2, fold/3, keys/1]).
 -export([put/3, put/4, put_new/3, put_new/4, put_many/2, put_many/3, expire/3]).
 -export([incr/2, incr/3, incr/4, update/4, update/5, compute/3]).
--export([delete/2, take/2, delete_many/2, delete_tag/2, clear/1, purge/1]).
--export([fetch/3, fetch/4, fetch_many/3, fetch_many/4]).
+-export([delete/2, take/2, delete_many/2, delete_tag/2, delete_where/2, clear/1, purge/1]).
+-export([fetch/3, fetch/4, fetch_many/3, fetch_many/4, get_or_store/3, get_or_store/4, defer/1]).
 -export([push/3, push/4, pop/1, top/2]).
 -export([size/1, stats/1, forecast/1, save/2, restore/2]).
 -export([nodes/1, sync/1]).
 
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
--export_type([cache_options/0, bound_options/0, write_options/0, fetch_options/0]).
+-export_type([cache_options/0, child_options/0, get_or_store_options/0, bound_options/0, write_options/0, fetch_options/0]).
 -export_type([loader/0, loader_result/1, batch_loader/0, computation/0, ranked/0, stats/0, snapshot_error/0]).
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
@@ -29,7 +29,8 @@
 -type handle() :: reference().
 -type key() :: term().
 -type value() :: term().
--type lifetime() :: integer() | infinity.
+-type lifetime() :: integer() | infinity | duration().
+-type duration() :: #{'__struct__' := 'Elixir.Duration', atom() => term()}.
 -type bound() :: pos_integer() | infinity.
 -type policy() :: adaptive | lru | lfu | {two_tier, Frequent :: pos_integer(), Recent :: pos_integer()}.
 
@@ -37,11 +38,12 @@
 -type bound_option() :: {max_entries | max_bytes, bound()}.
 -type cache_option() :: bound_option() |
                         {ttl, lifetime()} |
-                        {idle_ttl, bound()} |
-                        {max_stale, non_neg_integer()} |
+                        {idle_ttl, bound() | duration()} |
+                        {enabled, boolean()} |
+                        {max_stale, non_neg_integer() | duration()} |
                         {zero_copy, boolean()} |
                         {ttl_jitter, number()} |
-                        {refresh_after, timeout() | float()} |
+                        {refresh_after, timeout() | float() | duration()} |
                         {policy, policy()} |
                         {admit, always | second_miss} |
                         {favor, hits | bytes | load_time} |
@@ -50,9 +52,13 @@
                         {cluster, none | invalidate | partition}.
 -type write_option() :: {ttl, lifetime()} | {tags, [term()]}.
 -type cache_options() :: options(cache_option()).
+-type warmer() :: {module(), atom(), [term()]} | {{module(), atom(), [term()]}, options({every, timeout() | duration()} | {await, boolean()})}.
+-type child_options() :: options({name, atom()} | {warm, [warmer()]} | {sandbox, boolean()} | cache_option()).
 -type bound_options() :: options(bound_option()).
 -type write_options() :: lifetime() | options(write_option()).
--type fetch_options() :: lifetime() | options(write_option() | {timeout, timeout()} | {refresh_after, timeout() | float()} | {detach, boolean()}).
+-type fetch_option() :: write_option() | {timeout, timeout() | duration()} | {refresh_after, timeout() | float() | duration()} | {detach, boolean()}.
+-type fetch_options() :: lifetime() | options(fetch_option()).
+-type get_or_store_options() :: lifetime() | options(fetch_option() | {nil_ttl, lifetime()}).
 
 -type loader_result(Value) :: {ok, Value} | {ok, Value, write_options()} | {ignore, Value} | {error, term()}.
 -type loader() :: fun(() -> loader_result(value())) |
@@ -118,9 +124,19 @@ whereis(Name) when is_atom(Name) -> roost_nif:whereis(Name);
 whereis(Name) -> roost_error:bad_setting("the name", "an atom", Name).
 
 
-%% @doc A child that a cache lives as long as. Takes `name' and the options of a cache.
--spec child_spec(options({name, atom()} | cache_option())) -> supervisor:child_spec().
+%% @doc A child that a cache lives as long as. Takes `name', `warm' and the options of a cache.
+-spec child_spec(child_options()) -> supervisor:child_spec().
 child_spec(Options) -> roost_owner:child_spec(roost_options:supervised_cache(Options)).
+
+
+%% @doc Starts what {@link child_spec/1} describes, linked to the caller.
+-spec start_link(child_options()) -> {ok, pid()} | ignore | {error, term()}.
+start_link(Options) -> roost_owner:start_link(roost_options:supervised_cache(Options)).
+
+
+%% @doc The names of the running caches, in order.
+-spec caches() -> [atom()].
+caches() -> lists:sort(roost_nif:names()).
 
 
 %% @doc Changes the bounds of a running cache, and returns once they hold.
@@ -179,6 +195,11 @@ get_many(Cache, Keys) -> roost_backend:call(Cache, get_many, [roost_options:keys
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
 fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(Cache, Fun, Acc);
 fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
+
+
+%% @doc The keys on this node, in no set order. No value is rebuilt.
+-spec keys(cache()) -> [key()].
+keys(Cache) -> roost_walk:keys(Cache).
 
 
 %% @equiv put(Cache, Key, Value, [])
@@ -301,6 +322,13 @@ delete_many(Cache, Keys) -> roost_backend:call(Cache, delete_many, [roost_option
 delete_tag(Cache, Tag) -> roost_backend:call(Cache, delete_tag, [Tag]).
 
 
+%% @doc Removes the keys for which `Fun' is true, and keeps their loads in flight from being stored.
+%% It looks at every key, on every node of a cluster. Gives the count of entries.
+-spec delete_where(cache(), fun((key()) -> term())) -> non_neg_integer() | {error, unavailable}.
+delete_where(Cache, Fun) when is_function(Fun, 1) -> roost_backend:call(Cache, delete_where, [Fun]);
+delete_where(_Cache, Fun) -> roost_error:expected("the function", "a fun of the key", Fun).
+
+
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
 -spec clear(cache()) -> ok | {error, unavailable}.
 clear(Cache) -> roost_backend:call(Cache, clear, []).
@@ -314,8 +342,9 @@ purge(Cache) -> roost_backend:call(Cache, purge, []).
 %% @equiv fetch(Cache, Key, Loader, [])
 -spec fetch(cache(), key(), loader()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
-    case roost_nif:fetch(Cache, Key) of
+    case erlang:get(?DEFERRED) =/= undefined orelse roost_nif:fetch(Cache, Key) of
         {ok, _} = Hit -> Hit;
+        true -> fetch(Cache, Key, Loader, []);
         Miss -> roost_backend:resume(Miss, Cache, fetch, [Key, #request{cache = Cache, loader = Loader}])
     end;
 fetch(Cache, Key, Loader) ->
@@ -343,6 +372,28 @@ fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
     roost_backend:call(Cache, fetch_many, [roost_options:keys(Keys), Request]);
 fetch_many(_Cache, _Keys, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of the list of missing keys", Loader).
+
+
+%% @equiv get_or_store(Cache, Key, Fun, [])
+-spec get_or_store(cache(), key(), fun(() -> value())) -> value().
+get_or_store(Cache, Key, Fun) -> get_or_store(Cache, Key, Fun, []).
+
+
+%% @doc As {@link fetch/4}, for a function that returns the bare value. `undefined' is stored only for
+%% `nil_ttl', by default not at all. Raises `{fetch_failed, Reason}' where `fetch' would give an error.
+-spec get_or_store(cache(), key(), fun(() -> value()), get_or_store_options()) -> value().
+get_or_store(Cache, Key, Fun, Options) ->
+    case roost_fetch:or_store(Cache, Key, Fun, Options, undefined) of
+        {ok, Value} -> Value;
+        {error, Reason} -> error({fetch_failed, Reason})
+    end.
+
+
+%% @doc Wraps a database transaction. While `Fun' runs, this process's fetches call their loader and
+%% neither read, store nor share. Its removals take effect at once, and again when `Fun' ends.
+-spec defer(fun(() -> Result)) -> Result.
+defer(Fun) when is_function(Fun, 0) -> roost_defer:run(Fun);
+defer(Fun) -> roost_error:expected("the function", "a fun of no argument", Fun).
 
 
 %% @equiv push(Cache, Key, Value, [])

@@ -1,6 +1,9 @@
 %% False, not an exception, for an improper list when used in a guard.
 -define(IS_PROPER_LIST(Term), (length(Term) >= 0)).
 
+%% In the dictionary of a process that is inside roost:defer/1: its removals so far.
+-define(DEFERRED, '$roost_deferred').
+
 %% One fetch. The NIF has the same default timeout, for a fetch without options.
 -record(request, {
           cache :: roost_nif:cache(),

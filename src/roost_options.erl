@@ -2,7 +2,7 @@
 %% Checks options, and gives them the form that the NIFs take.
 -module(roost_options).
 
--export([cache/1, named_cache/2, supervised_cache/1, bounds/2, write/1, fetch/2, lifetime/1, keys/1, pairs/1]).
+-export([cache/1, named_cache/2, supervised_cache/1, bounds/2, write/1, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
 
 -export_type([config/0, write/0]).
 
@@ -12,7 +12,7 @@
 -type write() :: {roost_nif:ttl(), Tags :: [term()]}.
 
 -define(CACHE_OPTIONS,
-        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale]).
+        [max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled]).
 -define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
 -define(MOST_TAGS,          1024).
 -define(MOST_HISTORY,       (1 bsl 32)).
@@ -23,6 +23,10 @@
 
 %% The longest wait that `receive' takes.
 -define(LONGEST_TIMEOUT, 16#ffffffff).
+
+-define(FETCH_OPTIONS, [ttl, tags, timeout, refresh_after, detach]).
+-define(TIMES,         [ttl, idle_ttl, timeout, refresh_after, max_stale, nil_ttl, every]).
+-define(DURATION,      #{'__struct__' := 'Elixir.Duration'}).
 
 -define(IS_POSITIVE(N), (is_integer(N) andalso N > 0)).
 
@@ -41,9 +45,10 @@ named_cache(Name, _Options) ->
 
 -spec supervised_cache(term()) -> config().
 supervised_cache(Options) ->
-    Given = parse(Options, [name | ?CACHE_OPTIONS]),
+    Given = parse(Options, [name | ?CACHE_OPTIONS] ++ [warm, sandbox]),
     require(is_map_key(name, Given), "a supervised cache needs the option name", []),
-    configure(Given).
+    Config = configure(Given),
+    Config#{warm => [ Warmer || map_get(enabled, Config), Warmer <- maps:get(warm, Given, []) ]}.
 
 
 %% The new bounds of a running cache, given what roost_nif:info/1 says of it.
@@ -59,6 +64,8 @@ write([]) ->
     {default, []};
 write(Ttl) when is_integer(Ttl); Ttl =:= infinity ->
     {lifetime(Ttl), []};
+write(?DURATION = Ttl) ->
+    {lifetime(Ttl), []};
 write([{ttl, Ttl}]) ->
     {check(ttl, Ttl), []};
 write(Options) ->
@@ -69,10 +76,23 @@ write(Options) ->
 -spec fetch(term(), #request{}) -> #request{}.
 fetch(Ttl, Request) when is_integer(Ttl); Ttl =:= infinity ->
     Request#request{ttl = lifetime(Ttl)};
+fetch(?DURATION = Ttl, Request) ->
+    Request#request{ttl = lifetime(Ttl)};
 fetch([{ttl, Ttl}], Request) ->
     Request#request{ttl = check(ttl, Ttl)};
 fetch(Options, Request) ->
-    fold(fun set_fetch_option/3, Request, Options, [ttl, tags, timeout, refresh_after, detach]).
+    fold(fun set_fetch_option/3, Request, Options, ?FETCH_OPTIONS).
+
+
+%% Also gives the `nil_ttl'.
+-spec get_or_store(term(), #request{}) -> {#request{}, timeout()}.
+get_or_store(Options, Request) when is_list(Options); is_map(Options), not is_map_key('__struct__', Options) ->
+    Set = fun(nil_ttl, Ttl, {Others, _NilTtl}) -> {Others, Ttl};
+             (Name, Value, {Others, NilTtl}) -> {set_fetch_option(Name, Value, Others), NilTtl}
+          end,
+    fold(Set, {Request, 0}, Options, ?FETCH_OPTIONS ++ [nil_ttl]);
+get_or_store(Ttl, Request) ->
+    {fetch(Ttl, Request), 0}.
 
 
 set_fetch_option(ttl, Ttl, Request) -> Request#request{ttl = Ttl};
@@ -85,6 +105,7 @@ set_fetch_option(detach, IsDetached, Request) -> Request#request{detach = IsDeta
 -spec lifetime(term()) -> timeout().
 lifetime(infinity) -> infinity;
 lifetime(Ttl) when is_integer(Ttl) -> max(0, min(Ttl, ?HUGE));
+lifetime(?DURATION = Duration) -> check(ttl, Duration);
 lifetime(Other) -> roost_error:bad_setting("the ttl", expectation(ttl), Other).
 
 
@@ -114,6 +135,8 @@ fold(Set, Acc, Options, Valid) when is_map(Options) ->
 fold(_Set, Acc, [], _Valid) ->
     Acc;
 fold(Set, Acc, [{Name, Value} | Rest], Valid) ->
+    Name =:= warm andalso lists:member(cluster, Valid) andalso
+    require(lists:member(warm, Valid), "option warm needs a supervised cache; use child_spec or start_link", []),
     lists:member(Name, Valid) orelse
     roost_error:misuse("unknown option ~ts; valid options are: ~ts", [if is_atom(Name) -> roost_shape:of_setting(Name); true -> ["named by ", roost_shape:of_data(Name)] end, names(Valid)]),
     Set(Name, check(Name, Value), fold(Set, Acc, Rest, Valid));
@@ -125,8 +148,14 @@ names(Atoms) ->
     lists:join(", ", [ atom_to_list(Atom) || Atom <- Atoms ]).
 
 
+check(Name, ?DURATION = Duration) ->
+    lists:member(Name, ?TIMES) orelse roost_error:bad_setting(["option ", atom_to_list(Name)], expectation(Name), Duration),
+    check(Name, millis(Name, Duration));
+check(every, N) when ?IS_POSITIVE(N) -> if N > ?LONGEST_TIMEOUT -> infinity; true -> N end;
+check(nil_ttl, Ttl) when is_integer(Ttl); Ttl =:= infinity -> lifetime(Ttl);
+check(warm, Warmers) when ?IS_PROPER_LIST(Warmers) -> lists:map(fun warmer/1, Warmers);
 check(Name, infinity)
-  when Name =:= max_entries; Name =:= max_bytes; Name =:= idle_ttl; Name =:= timeout; Name =:= refresh_after ->
+  when Name =:= max_entries; Name =:= max_bytes; Name =:= idle_ttl; Name =:= timeout; Name =:= refresh_after; Name =:= every ->
     infinity;
 check(Name, N) when ?IS_POSITIVE(N), (Name =:= max_entries orelse Name =:= max_bytes orelse Name =:= idle_ttl) ->
     min(N, ?HUGE);
@@ -135,7 +164,7 @@ check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
 check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after orelse Name =:= max_stale) -> min(N, ?HUGE);
 check(refresh_after, Share) when is_float(Share), Share >= 0, Share =< 1 -> Share;
 check(ttl_jitter, Share) when is_number(Share), Share >= 0, Share =< 1 -> float(Share);
-check(Name, Flag) when is_boolean(Flag), (Name =:= detach orelse Name =:= zero_copy) -> Flag;
+check(Name, Flag) when is_boolean(Flag), (Name =:= detach orelse Name =:= zero_copy orelse Name =:= enabled orelse Name =:= sandbox orelse Name =:= await) -> Flag;
 check(tags, Tags) when length(Tags) =< ?MOST_TAGS -> Tags;
 check(history, N) when is_integer(N), N >= 0, N =< ?MOST_HISTORY -> N;
 check(policy, Policy) when Policy =:= adaptive; Policy =:= lru; Policy =:= lfu -> Policy;
@@ -150,14 +179,30 @@ check(tags, Other) -> roost_error:expected("option tags", expectation(tags), Oth
 check(Name, Value) -> roost_error:bad_setting(["option ", atom_to_list(Name)], expectation(Name), Value).
 
 
+%% A part of a millisecond counts as a whole one, so that no time becomes none.
+millis(_Name, #{year := 0, month := 0, week := Weeks, day := Days, hour := Hours, minute := Minutes, second := Seconds, microsecond := {Micros, _}}) ->
+    ((((7 * Weeks + Days) * 24 + Hours) * 60 + Minutes) * 60 + Seconds) * 1000 + (Micros + 999) div 1000;
+millis(Name, _Duration) ->
+    roost_error:misuse("option ~ts can't be a Duration of months or years, whose length varies", [Name]).
+
+
+warmer({{Module, Function, Args} = Call, Options}) when is_atom(Module), is_atom(Function), ?IS_PROPER_LIST(Args) ->
+    maps:merge(#{call => Call, every => infinity, await => false}, parse(Options, [every, await]));
+warmer({_Module, _Function, _Args} = Call) ->
+    warmer({Call, []});
+warmer(Other) ->
+    roost_error:expected("option warm", expectation(warm), Other).
+
+
 expectation(Name) when Name =:= max_entries; Name =:= max_bytes -> "a positive integer or `infinity`";
-expectation(ttl) -> "an integer of milliseconds or `infinity`";
-expectation(idle_ttl) -> "a positive integer of milliseconds or `infinity`";
+expectation(warm) -> "a list of `{Module, Function, Args}` or `{{Module, Function, Args}, Options}`";
+expectation(Name) when Name =:= ttl; Name =:= nil_ttl -> "an integer of milliseconds or `infinity`";
+expectation(Name) when Name =:= idle_ttl; Name =:= every -> "a positive integer of milliseconds or `infinity`";
 expectation(timeout) -> "a non-negative integer of milliseconds or `infinity`";
 expectation(refresh_after) -> "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
 expectation(max_stale) -> "a non-negative integer of milliseconds";
 expectation(ttl_jitter) -> "a number from 0 to 1";
-expectation(Name) when Name =:= detach; Name =:= zero_copy -> "true or false";
+expectation(Name) when Name =:= detach; Name =:= zero_copy; Name =:= enabled; Name =:= sandbox; Name =:= await -> "true or false";
 expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
 expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
 expectation(policy) -> "`adaptive`, `lru`, `lfu` or `{two_tier, Frequent, Recent}` with two positive sizes";
@@ -181,6 +226,7 @@ configure(Given) ->
                  refresh_after => infinity,
                  ttl_jitter => 0.0,
                  zero_copy => false,
+                 enabled => true,
                  max_stale => 0,
                  cluster => none
                 },

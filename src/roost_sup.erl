@@ -22,6 +22,6 @@ is_running() ->
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Workers = [ #{id => Module, start => {Module, start_link, []}}
-                || Module <- [roost_refresher, roost_turns, roost_zero_copy, roost_janitor, roost_telemetry] ],
+                || Module <- [roost_refresher, roost_turns, roost_sandbox, roost_zero_copy, roost_janitor, roost_telemetry] ],
     Children = roost_pool:child_specs() ++ Workers ++ [roost_backend:child_spec()],
     {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.

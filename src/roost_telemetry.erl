@@ -8,6 +8,10 @@
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 -export_type([span/0]).
 
+-define(COUNTERS, [hits, misses, evictions, expirations, loads, load_failures, load_time_us, shared_loads, abandoned_loads, skipped_reloads, too_large, dropped_notices, zero_copy_hits, cluster_gaps]).
+
+%% The stats of each named cache at its last event.
+-type counts() :: #{roost_nif:cache_id() => map()}.
 -opaque span() :: {Metadata :: map(), Started :: integer()}.
 
 
@@ -92,43 +96,46 @@ has_handler(named_table, Event) -> ets:member(telemetry_handler_table, Event);
 has_handler(_Storage, Event) -> telemetry_handler_table:list_for_event(Event) =/= [].
 
 
-%% Starts the process that emits `[roost, stats]'.
+%% Starts the process that emits `[roost, stats]' and `[roost, activity]'.
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
--spec init([]) -> {ok, [], timeout()}.
+-spec init([]) -> {ok, counts(), timeout()}.
 init([]) ->
-    {ok, [], interval()}.
+    {ok, maps:from_list([ {Id, Stats} || {Id, _Name, Stats} <- all_stats() ]), interval()}.
 
 
--spec handle_call(term(), gen_server:from(), []) -> {reply, {error, unknown_call}, [], timeout()}.
-handle_call(_Request, _From, State) ->
-    {reply, {error, unknown_call}, State, interval()}.
+-spec handle_call(term(), gen_server:from(), counts()) -> {reply, {error, unknown_call}, counts(), timeout()}.
+handle_call(_Request, _From, Counts) ->
+    {reply, {error, unknown_call}, Counts, interval()}.
 
 
--spec handle_cast(term(), []) -> {noreply, [], timeout()}.
-handle_cast(_Request, State) ->
-    {noreply, State, interval()}.
+-spec handle_cast(term(), counts()) -> {noreply, counts(), timeout()}.
+handle_cast(_Request, Counts) ->
+    {noreply, Counts, interval()}.
 
 
--spec handle_info(term(), []) -> {noreply, [], timeout()}.
-handle_info(timeout, State) ->
-    is_running() andalso erlang:function_exported(telemetry, execute, 3) andalso lists:foreach(fun emit_stats/1, roost_nif:names()),
-    {noreply, State, interval()};
-handle_info(_Other, State) ->
-    {noreply, State, interval()}.
+-spec handle_info(term(), counts()) -> {noreply, counts(), timeout()}.
+handle_info(timeout, Counts) ->
+    case is_running() andalso erlang:function_exported(telemetry, execute, 3) of
+        true -> {noreply, maps:from_list([ {Id, emit_stats(Name, Stats, maps:get(Id, Counts, #{}))} || {Id, Name, Stats} <- all_stats() ]), interval()};
+        false -> {noreply, Counts, interval()}
+    end;
+handle_info(_Other, Counts) ->
+    {noreply, Counts, interval()}.
 
 
-emit_stats(Name) ->
-    case roost_store:call_running(stats, [Name]) of
-        stopped ->
-            ok;
-        Stats ->
-            Numbers = maps:filter(fun(_Name, Value) -> is_number(Value) end, Stats),
-            telemetry:execute([roost, stats], Numbers, #{cache => Name})
-    end.
+all_stats() ->
+    [ {Id, Name, Stats} || Name <- roost_nif:names(), {Handle, #{id := Id}} <- [roost_store:info(Name)], #{} = Stats <- [roost_store:call_running(stats, [Handle])] ].
+
+
+emit_stats(Name, Stats, Earlier) ->
+    telemetry:execute([roost, stats], maps:filter(fun(_Stat, Value) -> is_number(Value) end, Stats), #{cache => Name}),
+    Gains = maps:map(fun(Stat, Count) -> Count - maps:get(Stat, Earlier, 0) end, maps:with(?COUNTERS, Stats)),
+    telemetry:execute([roost, activity], Gains, #{cache => Name}),
+    Stats.
 
 
 interval() ->

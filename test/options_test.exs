@@ -1,7 +1,7 @@
 defmodule Roost.OptionsTest do
   use Roost.Case, async: true
 
-  @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale"
+  @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled"
 
   test "options are a keyword list or a map, and the first of two wins" do
     for options <- [[max_entries: 3], %{max_entries: 3}, [max_entries: 3, max_entries: 4]] do
@@ -30,7 +30,7 @@ defmodule Roost.OptionsTest do
     for {call, valid} <- [
           {&Roost.new/1, @cache_options},
           {&Roost.start_cache(:never_started, &1), @cache_options},
-          {&Roost.child_spec/1, "name, " <> @cache_options},
+          {&Roost.child_spec/1, "name, #{@cache_options}, warm, sandbox"},
           {&Roost.resize(cache, &1), "max_entries, max_bytes"},
           {&Roost.put(cache, :a, 1, &1), "ttl, tags"},
           {&Roost.put_new(cache, :a, 1, &1), "ttl, tags"},

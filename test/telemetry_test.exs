@@ -50,6 +50,27 @@ defmodule Roost.TelemetryTest do
     end
   end
 
+  test "the activity events add up to the counters" do
+    with_telemetry(~w(-roost stats_interval 5), fn ->
+      {:ok, _} = Roost.start_cache(:watched)
+
+      for count <- [3, 4] do
+        Roost.get_many(:watched, 1..count)
+        assert next_misses(count) == 0
+      end
+
+      assert_receive {[:roost, :activity], %{misses: 0} = gains, %{cache: :watched}}
+      refute is_map_key(gains, :entries)
+    end)
+  end
+
+  defp next_misses(left) when left <= 0, do: left
+
+  defp next_misses(left) do
+    assert_receive {[:roost, :activity], %{misses: misses}, %{cache: :watched}}
+    next_misses(left - misses)
+  end
+
   test "the span of a reload that is cut off ends" do
     with_telemetry(fn ->
       cache = tap(fill(frozen_cache(), [:key]), &advance(&1, 2))

@@ -5,7 +5,7 @@
 %% their callers, and pass on invalidations. `docs/clusters.md' states what that guarantees.
 -module(roost_cluster).
 
--export([nodes/1, sync/1, confirm/2, confirm_unless_silent/2, answer_probe/2]).
+-export([nodes/1, sync/1, delete_where/3, confirm/2, confirm_unless_silent/2, answer_probe/2]).
 
 -export_type([mode/0]).
 
@@ -26,6 +26,24 @@ nodes(#view{peers = Peers}) ->
 -spec sync(#view{}) -> confirmation().
 sync(#view{mode = invalidate} = View) -> confirm(View, erlang:nodes());
 sync(#view{mode = partition, store = Store} = View) -> sync_owners(confirm(View, erlang:nodes()), Store).
+
+
+%% The test runs here, on the keys of each node in turn. Gives the count of entries on this node and on the others.
+-spec delete_where(#view{}, fun((roost:key()) -> term()), fun(([roost:key()]) -> ok | {error, unavailable})) -> {non_neg_integer(), non_neg_integer()} | {error, unavailable}.
+delete_where(#view{peers = Peers} = View, Test, Delete) ->
+    Page = fun(Node, Position) ->
+                   Task = roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, roost_cluster_remote:address(View), {keys, Position}, infinity) end),
+                   case roost_cluster_task:await(Task, roost_cluster_task:deadline(), roost_cluster_view:pulse(View, Node)) of
+                       {ok, {ok, Keys}} -> Keys;
+                       {ok, {error, absent}} -> {[], done};
+                       _Failed -> {error, unavailable}
+                   end
+           end,
+    Counts = [ roost_walk:delete_where(fun(Position) -> Page(Node, Position) end, Test, Delete) || Node <- [local | maps:keys(Peers)] ],
+    case lists:all(fun is_integer/1, Counts) of
+        true -> {hd(Counts), lists:sum(tl(Counts))};
+        false -> {error, unavailable}
+    end.
 
 
 %% This node's writes went to their owners. A node that has yet to meet one of those may hold a copy.

@@ -11,6 +11,7 @@
 -type address() :: {Name :: atom(), roost_cluster:mode() | any}.
 -type request() :: probe |
                    {confirm, [node()]} |
+                   {keys, roost_walk:position()} |
                    {invalidate, node(), roost_cluster_log:batch()} |
                    {run, [roost_partition:operation()], Expiry :: integer()} |
                    {lease, roost_partition_lease:order()} |
@@ -67,6 +68,8 @@ answer(probe, Id, Store) ->
     roost_cluster:answer_probe(Id, Store);
 answer({invalidate, From, Batch}, _Id, Store) ->
     roost_cluster_outbox:apply(Store, From, Batch);
+answer({keys, Position}, _Id, Store) ->
+    {ok, roost_walk:page(Store, Position)};
 answer({wait, Wait, Timeout}, _Id, Store) ->
     {ok, roost_partition_lease:wait(Store, Wait, Timeout)};
 answer(Request, Id, _Local) ->

@@ -11,6 +11,11 @@
 -spec call(#view{}, atom(), [term()]) -> term().
 call(View, nodes, []) -> roost_cluster:nodes(View);
 call(View, sync, []) -> roost_cluster:sync(View);
+call(View, delete_where, [Test]) ->
+    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, delete_many, [Keys]) end) of
+        {error, _} = Error -> Error;
+        {Here, _Elsewhere} -> Here
+    end;
 call(View, Function, Args) -> roost_local:in_steps(fun(Step, StepArgs) -> step(View, Step, StepArgs) end, Function, Args).
 
 

@@ -36,6 +36,11 @@ call(View, put_many, [Pairs, Ttl, Tags]) ->
         {ok, [_ | _] = TooLarge} -> {error, {too_large, TooLarge}};
         {Result, _} -> Result
     end;
+call(View, delete_where, [Test]) ->
+    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, delete_many, [Keys]) end) of
+        {error, _} = Error -> Error;
+        {Here, Elsewhere} -> Here + Elsewhere
+    end;
 call(View, delete_many, [Keys]) ->
     worst(run(View, [ {delete, [Key]} || Key <- Keys ]));
 call(#view{id = Id, store = Store}, restore, [Path]) ->

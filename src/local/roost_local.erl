@@ -21,6 +21,9 @@ call(Cache, get_many, [Keys]) ->
     open(Cache, read, fun(Handle) -> maps:from_list([ {Key, Value} || Key <- Keys, {ok, Value} <- [lookup(Handle, Key)] ]) end);
 call(Cache, Function, Args) when Function =:= put_many; Function =:= delete_many; Function =:= restore ->
     open(Cache, write, fun(Handle) -> in_steps(step(Handle), Function, Args) end);
+call(Cache, delete_where, [Test]) ->
+    Delete = fun(Handle) -> roost_walk:delete_where(fun(Position) -> roost_walk:page(Handle, Position) end, Test, fun(Keys) -> call(Handle, delete_many, [Keys]) end) end,
+    open(Cache, write, Delete);
 call(Cache, nodes, []) ->
     open(Cache, write, fun(_Handle) -> [node()] end);
 call(Cache, sync, []) ->

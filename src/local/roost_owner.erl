@@ -1,10 +1,12 @@
 %% @private
-%% The child in a user's supervision tree that a cache lives as long as. No call passes through it.
+%% The child in a user's supervision tree that a cache lives as long as. It runs its warmers, and no call passes through it.
 -module(roost_owner).
 -behaviour(gen_server).
 
 -export([child_spec/1, start_link/1]).
--export([init/1, handle_call/3, handle_cast/2, terminate/2]).
+-export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
+
+-record(owner, {name :: atom(), handle :: roost:handle(), warming = #{} :: #{pid() => roost_warmer:warmer()}}).
 
 
 -spec child_spec(roost_options:config()) -> supervisor:child_spec().
@@ -17,26 +19,50 @@ start_link(Config) ->
     gen_server:start_link(?MODULE, Config, []).
 
 
--spec init(roost_options:config()) -> {ok, roost:handle()} | {stop, already_started}.
-init(#{name := Name} = Config) ->
+-spec init(roost_options:config()) -> {ok, #owner{}} | {stop, already_started}.
+init(#{name := Name} = Given) ->
     process_flag(trap_exit, true),
     roost_lifecycle:stop_if_orphaned(Name),
+    #{warm := Warmers} = Config = roost_sandbox:offer(Given),
     case roost_lifecycle:start(Config#{owner => self()}) of
-        {ok, Handle} -> {ok, Handle};
-        {error, Reason} -> {stop, Reason}
+        {ok, Handle} ->
+            Owner = lists:foldl(fun warm/2, #owner{name = Name, handle = Handle}, Warmers),
+            Await = fun(Pid, Left) -> receive {'EXIT', Pid, Reason} -> warmed(Pid, Reason, Left) end end,
+            {ok, lists:foldl(Await, Owner, [ Pid || {Pid, #{await := true}} <- maps:to_list(Owner#owner.warming) ])};
+        {error, Reason} ->
+            {stop, Reason}
     end.
 
 
--spec handle_call(term(), gen_server:from(), roost:handle()) -> {reply, {error, unknown_call}, roost:handle()}.
-handle_call(_Request, _From, Handle) ->
-    {reply, {error, unknown_call}, Handle}.
+warm(Warmer, #owner{name = Name, warming = Warming} = Owner) ->
+    Owner#owner{warming = Warming#{roost_warmer:start_link(Name, Warmer) => Warmer}}.
 
 
--spec handle_cast(term(), roost:handle()) -> {noreply, roost:handle()}.
-handle_cast(_Request, Handle) ->
-    {noreply, Handle}.
+warmed(Pid, Reason, #owner{name = Name, warming = Warming} = Owner) ->
+    roost_warmer:ended(Name, map_get(Pid, Warming), Reason),
+    Owner#owner{warming = maps:remove(Pid, Warming)}.
 
 
--spec terminate(term(), roost:handle()) -> ok.
-terminate(_Reason, Handle) ->
+-spec handle_call(term(), gen_server:from(), #owner{}) -> {reply, {error, unknown_call}, #owner{}}.
+handle_call(_Request, _From, Owner) ->
+    {reply, {error, unknown_call}, Owner}.
+
+
+-spec handle_cast(term(), #owner{}) -> {noreply, #owner{}}.
+handle_cast(_Request, Owner) ->
+    {noreply, Owner}.
+
+
+-spec handle_info(term(), #owner{}) -> {noreply, #owner{}}.
+handle_info({warm, Warmer}, Owner) ->
+    {noreply, warm(Warmer, Owner)};
+handle_info({'EXIT', Pid, Reason}, #owner{warming = Warming} = Owner) when is_map_key(Pid, Warming) ->
+    {noreply, warmed(Pid, Reason, Owner)};
+handle_info(_Other, Owner) ->
+    {noreply, Owner}.
+
+
+-spec terminate(term(), #owner{}) -> ok.
+terminate(_Reason, #owner{handle = Handle, warming = Warming}) ->
+    maps:foreach(fun(Pid, _Warmer) -> exit(Pid, kill) end, Warming),
     roost_lifecycle:stop_running(Handle).

@@ -2,20 +2,21 @@
 %% Walks over a cache's entries in bounded batches.
 -module(roost_walk).
 
--export([start/2, next/1, fold/3]).
+-export([start/2, next/1, fold/3, keys/1, page/2, delete_where/3]).
 
--export_type([cursor/0]).
+-export_type([cursor/0, position/0]).
 
--opaque cursor() :: {roost:handle(), non_neg_integer() | done, pairs | full}.
+-opaque cursor() :: {roost:handle(), non_neg_integer() | done, keys | pairs | full}.
+-type position() :: loading | non_neg_integer().
 
 
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
--spec start(roost:cache(), pairs | full) -> cursor().
+-spec start(roost:cache(), keys | pairs | full) -> cursor().
 start(Cache, Detail) ->
     {roost_store:handle(Cache), 0, Detail}.
 
 
--spec next(cursor()) -> {[tuple()], cursor()} | done.
+-spec next(cursor()) -> {[term()], cursor()} | done.
 next({_Handle, done, _Detail}) ->
     done;
 next({Handle, Position, Detail}) ->
@@ -26,6 +27,41 @@ next({Handle, Position, Detail}) ->
 -spec fold(roost:cache(), fun(({roost:key(), roost:value()}, Acc) -> Acc), Acc) -> Acc.
 fold(Cache, Fun, Acc) ->
     fold_from(next(start(Cache, pairs)), Fun, Acc).
+
+
+-spec keys(roost:cache()) -> [roost:key()].
+keys(Cache) ->
+    fold_from(next(start(Cache, keys)), fun(Key, Keys) -> [Key | Keys] end, []).
+
+
+%% Some keys of a store. Those being loaded come first, so that one whose load ends meanwhile is not missed.
+-spec page(roost_nif:cache(), position()) -> {[roost:key()], position() | done}.
+page(Store, loading) -> {roost_store:call(loading, [Store]), 0};
+page(Store, Position) -> roost_store:call(list, [Store, Position, keys]).
+
+
+%% Deletes the keys that pass a test, in the store whose pages are given. Gives the count of its entries.
+-spec delete_where(Page, fun((roost:key()) -> term()), fun(([roost:key()]) -> ok | Error)) -> non_neg_integer() | Error
+              when Page :: fun((position()) -> {[roost:key()], position() | done} | Error), Error :: {error, unavailable}.
+delete_where(Page, Test, Delete) -> delete_from(loading, Page, Test, Delete, 0).
+
+
+delete_from(done, _Page, _Test, _Delete, Count) ->
+    Count;
+delete_from(Position, Page, Test, Delete, Count) ->
+    case Page(Position) of
+        {Keys, Next} when is_list(Keys) ->
+            Doomed = [ Key || Key <- Keys, is_true(Test(Key)) ],
+            case Doomed =:= [] orelse Delete(Doomed) of
+                {error, _} = Error -> Error;
+                _ -> delete_from(Next, Page, Test, Delete, Count + if Position =:= loading -> 0; true -> length(Doomed) end)
+            end;
+        Error ->
+            Error
+    end.
+
+
+is_true(Answer) -> Answer =/= false andalso Answer =/= nil.
 
 
 fold_from(done, _Fun, Acc) ->

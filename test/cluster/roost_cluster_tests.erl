@@ -21,6 +21,7 @@ cluster_test_() ->
                                   fun nothing_stale_outlasts_flapping_connections/2,
                                   fun a_cache_rejoins_after_each_kind_of_restart/2,
                                   fun stopping_a_cache_disturbs_no_other/2,
+                                  fun delete_where_reaches_every_node/2,
                                   fun nodes_in_different_modes_say_so/2,
                                   fun another_protocol_is_refused/2])}
       || Mode <- [invalidate, partition] ].
@@ -122,6 +123,15 @@ a_cache_rejoins_after_each_kind_of_restart([A, B, _] = Peers, Cache) ->
     lists:foreach(Restart, Restarts),
     on(A, fun() -> gen_server:stop(Supervisor) end),
     await_members(tl(Peers), Cache).
+
+
+delete_where_reaches_every_node([A, B, C], Cache) ->
+    Keys = lists:seq(1, 100),
+    {ok, _} = on(B, fun() -> roost:fetch_many(Cache, Keys, fun(_) -> {ok, maps:from_keys(Keys, 1)} end) end),
+    Load = roost_cluster_nodes:hold_load(C, Cache, 200, []),
+    ok = on(A, fun() -> true = is_integer(roost:delete_where(Cache, fun(Key) -> Key > 10 end)), roost:sync(Cache) end),
+    {ok, old} = roost_cluster_nodes:end_load(C, Load, {ok, old}),
+    ?assertEqual({10, error}, {map_size(on(B, fun() -> roost:get_many(Cache, Keys) end)), on(C, fun() -> roost:lookup(Cache, 200) end)}).
 
 
 stopping_a_cache_disturbs_no_other([A | _], Cache) ->

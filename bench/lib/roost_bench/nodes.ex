@@ -21,7 +21,7 @@ defmodule RoostBench.Nodes do
   end
 
   defp load_launcher do
-    folder = to_charlist(Path.join(System.tmp_dir!(), "roost-launcher-#{System.pid()}"))
+    folder = to_charlist(Path.join(System.tmp_dir!(), "launcher-of-roost-#{System.pid()}"))
     File.mkdir_p!(folder)
     {:ok, _} = :compile.file(to_charlist(@launcher), [:report, outdir: folder])
     :code.add_path(folder)

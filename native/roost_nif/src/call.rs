@@ -56,6 +56,7 @@ impl<'a> Call<'a> {
             (Cluster::None, _) => return Ok(instance),
             (Cluster::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
             (Cluster::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),
+            (Cluster::Disabled, Access::Read | Access::Write) => atoms::disabled(),
             _ => return Ok(instance),
         };
         Err(Fault::Declined(self.reply((atoms::route(), mode, instance.id))?))

@@ -50,7 +50,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
-    DIRTY_CPU { bulk::resize/3, bulk::expire_within/2, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,
+    DIRTY_CPU { bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,
         publish::zero_copy_caches/0, publish::review_reads/3, publish::take_batch/1,
         publish::open_batch/1, publish::withdraw_batch/1,
     }

@@ -17,6 +17,8 @@ pub enum Cluster {
     None,
     Invalidate,
     Partition,
+    /// Not a cluster, but routed like one.
+    Disabled,
 }
 
 pub struct Instance {

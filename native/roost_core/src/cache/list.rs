@@ -117,6 +117,14 @@ impl<S: Shared> Cache<S> {
         (0..self.shards.len()).map(of_shard).sum()
     }
 
+    pub fn leased_keys(&self) -> Vec<Payload<S>> {
+        let of_shard = |index| {
+            let shard = self.read_shard(index, Reader::GUEST);
+            shard.leases.held.values().map(|lease| lease.key.clone()).collect::<Vec<_>>()
+        };
+        (0..self.shards.len()).flat_map(of_shard).collect()
+    }
+
     pub fn lease_count(&self) -> usize {
         let held = |index| self.read_shard(index, Reader::GUEST).leases.held.len();
         (0..self.shards.len()).map(held).sum()

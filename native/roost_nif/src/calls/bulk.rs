@@ -53,6 +53,13 @@ pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
+/// The keys that are being loaded.
+pub fn loading<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let keys = call.cache(Access::Local)?.cache.leased_keys();
+    let keys: Vec<_> = keys.iter().map(|key| call.unpack_key(call.env, key)).collect();
+    call.reply(keys)
+}
+
 /// A batch of entries, as `keys`, as `pairs` or with all that a snapshot keeps, and the next cursor.
 pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;

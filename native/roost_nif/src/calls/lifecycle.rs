@@ -17,7 +17,10 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let listener = constant(atoms::notify());
     let instance = Instance {
         cache: Cache::new(Config { notify: listener.is_some(), ..decode_config(options)? }),
-        cluster: choose(options, atoms::cluster(), &cluster_modes(), Cluster::None),
+        cluster: match options.map_get(atoms::enabled())?.decode()? {
+            true => choose(options, atoms::cluster(), &cluster_modes(), Cluster::None),
+            false => Cluster::Disabled,
+        },
         published: options
             .map_get(atoms::zero_copy())?
             .decode::<bool>()?

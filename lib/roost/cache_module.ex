@@ -1,0 +1,81 @@
+defmodule Roost.CacheModule do
+  @moduledoc false
+  # What `use Roost` defines.
+
+  @without_cache [:new, :start_cache, :child_spec, :start_link, :caches, :defer]
+
+  # A sandbox passes reads and writes on by itself. These calls look at the cache that they are given.
+  @of_own_cache [:size, :stats, :top, :forecast, :fold, :stream, :keys, :save, :purge, :resize]
+
+  @spec define(Macro.t()) :: Macro.t()
+  def define(options) do
+    calls =
+      for {name, arity} <- Roost.__info__(:functions),
+          name not in @without_cache,
+          do: call(name, arity)
+
+    quote do
+      @doc "A child that this cache lives as long as. See `Roost.child_spec/1`."
+      @spec child_spec(keyword | map) :: Supervisor.child_spec()
+      def child_spec(options), do: %{id: __MODULE__, start: {__MODULE__, :start_link, [options]}}
+
+      @doc "Starts this cache, with `options` in place of the configured ones."
+      @spec start_link(keyword | map) :: GenServer.on_start()
+      def start_link(options \\ []) do
+        Roost.start_link(Roost.CacheModule.merge(__MODULE__, unquote(options), options))
+      end
+
+      @doc "See `Roost.defer/1`."
+      @spec defer((() -> result)) :: result when result: term
+      defdelegate defer(fun), to: Roost
+
+      unquote_splicing(calls)
+      defoverridable child_spec: 1, start_link: 0, start_link: 1
+    end
+  end
+
+  defp call(name, arity) do
+    args = Macro.generate_arguments(arity - 1, __MODULE__)
+
+    cache =
+      if name in @of_own_cache,
+        do: quote(do: :roost_sandbox.resolve(__MODULE__)),
+        else: quote(do: __MODULE__)
+
+    quote do
+      @doc unquote("See `Roost.#{name}/#{arity}`.")
+      @spec unquote(name)(unquote_splicing(Enum.map(args, fn _ -> quote(do: term) end))) :: term
+      def unquote(name)(unquote_splicing(args)), do: unquote(body(name, [cache | args]))
+    end
+  end
+
+  # One call fewer keeps a read as fast as `Roost.get/3`.
+  defp body(:get, [cache, key]), do: quote(do: :roost.get(unquote(cache), unquote(key), nil))
+  defp body(:get, args), do: quote(do: :roost.get(unquote_splicing(args)))
+  defp body(name, args), do: quote(do: Roost.unquote(name)(unquote_splicing(args)))
+
+  @spec merge(module, keyword | map, keyword | map) :: map
+  def merge(module, of_use, of_child) do
+    {otp_app, of_use} = Map.pop(to_map(of_use), :otp_app)
+    configured = if otp_app, do: Application.get_env(otp_app, module, []), else: []
+    options = of_use |> Map.merge(to_map(configured)) |> Map.merge(to_map(of_child))
+
+    if Map.get(options, :name, module) != module,
+      do:
+        raise(
+          ArgumentError,
+          "#{inspect(module)} is its cache's name, so it takes no option :name"
+        )
+
+    Map.put(options, :name, module)
+  end
+
+  defp to_map(options) when is_map(options), do: options
+
+  defp to_map(options) do
+    Keyword.keyword?(options) ||
+      :roost_error.expected("the options", "a keyword list or a map", options)
+
+    options |> Enum.reverse() |> Map.new()
+  end
+end

@@ -1,0 +1,30 @@
+defmodule Roost.Sandbox do
+  @moduledoc """
+  A private cache for each test, so that async tests share no cached value.
+
+  Give a cache module the option `sandbox: true`, as a rule in `config/test.exs`, and call
+  `checkout/1` in each test's `setup`. That process, and those that have it among their `$callers`
+  as tasks and LiveViews do, then use a cache of their own. Any other process gets a disabled one.
+
+      iex> {:ok, _} = Roost.start_link(name: :sandboxed, sandbox: true)
+      iex> Roost.Sandbox.checkout(:sandboxed)
+      iex> Roost.put(:sandboxed, :a, 1)
+      iex> Task.await(Task.async(fn -> Roost.get(:sandboxed, :a) end))
+      1
+  """
+
+  @doc "Gives the calling process a new, empty cache, which ends when the process does."
+  @spec checkout(atom) :: :ok
+  def checkout(cache) when is_atom(cache), do: :roost_sandbox.checkout(cache)
+
+  @doc "Has another process use the cache that `owner` has checked out. Either may be a pid or a name."
+  @spec allow(atom, GenServer.server(), GenServer.server()) :: :ok
+  def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
+
+  defp pid!(process) do
+    case GenServer.whereis(process) do
+      pid when is_pid(pid) -> pid
+      _ -> raise ArgumentError, "no process is registered as #{inspect(process)}"
+    end
+  end
+end

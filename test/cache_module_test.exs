@@ -1,0 +1,58 @@
+defmodule Roost.CacheModuleTest do
+  use Roost.Case, async: true
+
+  defmodule Cache do
+    use Roost, otp_app: :cache_module_test, max_entries: 1, max_bytes: 1_000_000, ttl: 1
+  end
+
+  defmodule Sandboxed do
+    use Roost, sandbox: true, max_entries: 7, cluster: :partition
+  end
+
+  test "options are those of use, then the environment's, then the child's" do
+    Application.put_env(:cache_module_test, Cache, max_entries: 2, ttl: 2)
+    start_supervised!({Cache, ttl: :infinity})
+    assert %{max_entries: 2, max_bytes: 1_000_000} = Cache.stats()
+
+    assert {Cache.put(:a, 1), Cache.ttl(:a), Roost.get(Cache, :a), Cache.get(:b, 0)} ==
+             {:ok, {:ok, :infinity}, 1, 0}
+
+    assert Cache.whereis() == Roost.whereis(Cache)
+
+    assert_raise ArgumentError, ~r/not running with the option sandbox/, fn ->
+      Roost.Sandbox.checkout(Cache)
+    end
+  end
+
+  test "it has each call of Roost that takes a cache" do
+    for {name, arity} <- Roost.__info__(:functions),
+        name not in ~w(new start_cache child_spec start_link caches defer)a,
+        do: assert(function_exported?(Cache, name, arity - 1))
+  end
+
+  test "in a sandbox, a process has its own cache, its callers', one that it was allowed, or none" do
+    start_supervised!(Sandboxed)
+    :ok = Roost.Sandbox.checkout(Sandboxed)
+    assert Sandboxed.get_or_store(:key, fn -> :mine end, detach: true) == :mine
+    assert {Sandboxed.keys(), Sandboxed.size(), Sandboxed.stats().max_entries} == {[:key], 1, 7}
+    assert Task.await(Task.async(fn -> Sandboxed.get(:key) end)) == :mine
+
+    assert outcome(start_caller(fn -> {Sandboxed.put(:key, 1), Sandboxed.get(:key)} end)) ==
+             {:ok, nil}
+
+    other = fn ->
+      {Roost.Sandbox.checkout(Sandboxed), Sandboxed.incr(:key), :roost_sandbox.resolve(Sandboxed)}
+    end
+
+    assert {:ok, {:ok, 1}, private} = Task.await(Task.async(other))
+
+    eventually(fn ->
+      match?({:caught, :error, :badarg, _}, capture(fn -> Roost.size(private) end))
+    end)
+
+    allowed = start_caller(fn -> receive(do: (:go -> Sandboxed.get(:key))) end)
+    :ok = Roost.Sandbox.allow(Sandboxed, self(), allowed)
+    send(allowed, :go)
+    assert outcome(allowed) == :mine
+  end
+end

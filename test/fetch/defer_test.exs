@@ -1,0 +1,68 @@
+defmodule Roost.DeferTest do
+  use Roost.Case, async: true
+
+  defp elsewhere(fun), do: Task.await(Task.async(fun))
+
+  test "a value that is rolled back is seen by nobody else" do
+    for cache <- each_cache(), call <- [:fetch, :fetch_many] do
+      fill(cache, [:row])
+
+      transaction = fn ->
+        assert fetch_by(call, cache, :row, fn _ -> :uncommitted end, []) == {:ok, :uncommitted}
+        Roost.delete(cache, :row)
+
+        assert Roost.get_or_store(cache, :row, fn -> :uncommitted end, detach: true) ==
+                 :uncommitted
+
+        assert elsewhere(fn -> Roost.lookup(cache, :row) end) == :error
+        throw(:rollback)
+      end
+
+      assert catch_throw(Roost.defer(transaction)) == :rollback
+      assert {contents(cache), leases(cache)} == {%{}, 0}
+    end
+  end
+
+  test "an old row that another loads before the commit does not stay" do
+    removals = [
+      &Roost.delete(&1, :row),
+      &Roost.take(&1, :row),
+      &Roost.delete_many(&1, [:row]),
+      &Roost.delete_tag(&1, :tag),
+      &Roost.clear/1,
+      &Roost.delete_where(&1, fn key -> key == :row end),
+      &Roost.compute(&1, :row, fn _ -> :delete end)
+    ]
+
+    for cache <- each_cache(), remove <- removals do
+      fill(cache, [:row], tags: [:tag])
+
+      assert Roost.defer(fn ->
+               Roost.defer(fn -> remove.(cache) end)
+               assert keys(cache) == []
+               elsewhere(fn -> Roost.fetch(cache, :row, fn -> {:ok, :old} end, tags: [:tag]) end)
+             end) == {:ok, :old}
+
+      assert keys(cache) == []
+    end
+  end
+
+  test "nobody waits for a deferred load, so none gets its rollback" do
+    cache = Roost.new()
+    loader = paused_loader()
+    deferred = start_caller(fn -> Roost.defer(fn -> Roost.fetch(cache, :row, loader) end) end)
+    assert_receive {:loading, ^deferred, :row}
+    assert Roost.fetch(cache, :row, fn -> {:ok, :committed} end) == {:ok, :committed}
+    assert {:caught, :throw, :rollback, _} = finish(deferred, fn -> throw(:rollback) end)
+  end
+
+  test "a cache that has stopped keeps no other removal from being repeated" do
+    [kept, stopped] = [Roost.new(), Roost.new()]
+
+    Roost.defer(fn ->
+      Enum.each([kept, stopped], &Roost.clear/1) && Roost.stop_cache(stopped) && fill(kept, [1])
+    end)
+
+    assert {keys(kept), Roost.get_or_store(kept, 1, fn -> 2 end), keys(kept)} == {[], 2, [1]}
+  end
+end

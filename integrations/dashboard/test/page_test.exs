@@ -1,0 +1,105 @@
+defmodule RoostDashboard.PageTest do
+  use ExUnit.Case
+  import Phoenix.ConnTest
+  import Phoenix.LiveViewTest
+
+  alias RoostDashboard.{Components, History, Page}
+
+  @endpoint RoostDashboard.Test.Endpoint
+
+  defp start(name, options \\ []), do: start_supervised!({Roost, [name: name] ++ options})
+  defp part(view, part), do: view |> element("[data-part=#{part}]") |> render()
+
+  defp open(path \\ "/dashboard/roost") do
+    {:ok, view, _} = live(build_conn(), path)
+    view
+  end
+
+  defp refresh(view) do
+    Process.sleep(2)
+    send(view.pid, :refresh)
+    render(view)
+  end
+
+  test "shows the fill, the hit ratio and the rates" do
+    start(:users, max_entries: 1000)
+    view = open()
+    assert part(view, "hit-ratio") =~ "No reads"
+    for _ <- 1..4, key <- 1..10, do: Roost.get_or_store(:users, key, fn -> key end)
+    refresh(view)
+    assert part(view, "entries") =~ "10 of 1,000"
+    assert part(view, "memory") =~ "no bound"
+    assert part(view, "hit-ratio") =~ "75.0%"
+    refute part(view, "loads") =~ ">0.0/s"
+    assert part(view, "evictions") =~ ">0.0/s"
+  end
+
+  test "escapes keys and never shows values, under each policy" do
+    for {name, policy} <- [a: :adaptive, b: :lru, c: :lfu, d: {:two_tier, 5, 5}] do
+      start(name, policy: policy)
+      Roost.put(name, "<b>key</b>", "secret")
+    end
+
+    html = render(open())
+    assert length(String.split(html, "&lt;b&gt;key&lt;/b&gt;")) == 5
+    refute html =~ "secret"
+  end
+
+  test "ranks a large cache only on a click" do
+    start(:large)
+    Roost.put_many(:large, for(key <- 1..5001, do: {key, key}))
+    :erlang.trace_pattern({:roost, :top, 2}, true, [:call_count])
+    on_exit(fn -> :erlang.trace_pattern({:roost, :top, 2}, false, [:call_count]) end)
+
+    view = open()
+    refresh(view)
+    assert :erlang.trace_info({:roost, :top, 2}, :call_count) == {:call_count, 0}
+    view |> element("button", "Rank keys") |> render_click()
+    assert refresh(view) =~ "As of"
+    assert :erlang.trace_info({:roost, :top, 2}, :call_count) == {:call_count, 1}
+
+    stop_supervised!(:large)
+    assert view |> element("button", "Rank keys") |> render_click() =~ "has stopped"
+  end
+
+  test "outlives a cache that stops, and shows it when it is back" do
+    start(:brief)
+    view = open()
+    stop_supervised!(:brief)
+    assert refresh(view) =~ "has stopped"
+    assert render_click(view, "rank", %{"cache" => "brief"}) =~ "has stopped"
+    assert refresh(view) =~ "No named cache"
+    start(:brief)
+    assert refresh(view) =~ "The cache is empty"
+  end
+
+  test "shows no key with top: 0, even if asked" do
+    start(:sessions)
+    Roost.put(:sessions, "s3cret", 1)
+    refute render_click(open("/keyless/roost"), "rank", %{"cache" => "sessions"}) =~ "s3cret"
+  end
+
+  test "refuses bad options" do
+    assert_raise ArgumentError, fn -> Page.init(top: -1) end
+    assert_raise ArgumentError, fn -> Page.init(tops: 1) end
+  end
+
+  test "answers whether more memory would help" do
+    verdict = &Components.verdict({:ok, Enum.zip([0.5, 1.0, 2.0, 4.0], &1)}, %{})
+    assert verdict.([0.4, 0.5, 0.7, 0.8]) =~ ~r/^Yes.*50.0% to 70.0%/
+    assert verdict.([0.4, 0.5, 0.5, 0.8]) =~ ~r/^Only a lot more.*80.0%/
+    assert verdict.([0.4, 0.5, 0.5, 0.5]) =~ "No. "
+    assert verdict.([0.5, 0.5, 0.5, 0.5]) =~ "less would do"
+    assert Components.verdict({:error, :not_enough_data}, %{evictions: 0}) =~ "Not so far"
+    assert Components.verdict({:error, :not_enough_data}, %{evictions: 1}) =~ "Too early"
+    assert Components.verdict({:error, :unsupported}, %{evictions: 1}) =~ "adaptive"
+  end
+
+  test "the history is bounded, and starts again with a restarted cache" do
+    stats = &%{hits: 0, misses: 0, loads: &1 * 10, evictions: &1}
+    history = Enum.reduce(1..100, %History{}, &History.add(&2, stats.(&1), &1 * 2000))
+    assert [%{loads: 5.0, evictions: 0.5} | _] = history.points
+    assert length(history.points) == 60
+    assert History.add(history, stats.(1), 300_000).points == []
+  end
+end

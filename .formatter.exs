@@ -3,6 +3,8 @@
     "{mix,.formatter}.exs",
     "{lib,demo,test}/**/*.{ex,exs}",
     "{.ci,bench}/*.exs",
+    "integrations/*/*.exs",
+    "integrations/*/{lib,test,config}/**/*.{ex,exs}",
     "bench/{lib,test}/**/*.{ex,exs}"
   ]
 ]

@@ -312,7 +312,12 @@ defmodule Roost do
   @doc "Stores each pair in turn, as `put/4` does. Those too large don't keep the others out."
   @spec put_many(cache, Enumerable.t(), write_options) ::
           :ok | {:error, {:too_large, [key]} | :unavailable}
-  def put_many(cache, pairs, options \\ []), do: :roost.put_many(cache, to_list(pairs), options)
+  def put_many(cache, pairs, options \\ []) do
+    case to_list(pairs) do
+      %_{} = struct -> :roost_error.expected("the pairs", "an enumerable", struct)
+      pairs -> :roost.put_many(cache, pairs, options)
+    end
+  end
 
   @doc "Removes each key in turn."
   @spec delete_many(cache, Enumerable.t()) :: :ok | {:error, :unavailable}
@@ -586,5 +591,6 @@ defmodule Roost do
 
   # Anything else is left for the Erlang side to explain.
   defp to_list(list) when is_list(list), do: list
+  defp to_list(fun) when is_function(fun) and not is_function(fun, 2), do: fun
   defp to_list(other), do: if(Enumerable.impl_for(other), do: Enum.to_list(other), else: other)
 end

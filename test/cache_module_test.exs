@@ -30,6 +30,18 @@ defmodule Roost.CacheModuleTest do
         do: assert(function_exported?(Cache, name, arity - 1))
   end
 
+  test "a struct is not taken for pairs, and other slips name their cause" do
+    cache = Roost.new()
+    assert_raise ArgumentError, ~r/%URI\{\} struct/, fn -> Roost.put_many(cache, %URI{}) end
+    assert Roost.size(cache) == 0
+    assert_raise ArgumentError, ~r/keys/, fn -> Roost.get_many(cache, fn -> 1 end) end
+    assert_raise ArgumentError, ~r/name/, fn -> Roost.Sandbox.checkout([Sandboxed]) end
+
+    assert_raise ArgumentError, ~r/otp_app/, fn ->
+      Roost.CacheModule.merge(Sandboxed, [otp_app: "app"], [])
+    end
+  end
+
   test "in a sandbox, a process has its own cache, its callers', one that it was allowed, or none" do
     start_supervised!(Sandboxed)
     :ok = Roost.Sandbox.checkout(Sandboxed)
@@ -52,6 +64,16 @@ defmodule Roost.CacheModuleTest do
 
     allowed = start_caller(fn -> receive(do: (:go -> Sandboxed.get(:key))) end)
     :ok = Roost.Sandbox.allow(Sandboxed, self(), allowed)
+
+    steal = fn ->
+      Roost.Sandbox.checkout(Sandboxed)
+
+      assert_raise ArgumentError, ~r/another live owner/, fn ->
+        Roost.Sandbox.allow(Sandboxed, self(), allowed)
+      end
+    end
+
+    Task.await(Task.async(steal))
     send(allowed, :go)
     assert outcome(allowed) == :mine
   end

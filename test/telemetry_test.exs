@@ -125,6 +125,7 @@ defmodule Roost.TelemetryTest do
       load_and_report.(:during)
       assert [start: _, stop: _] = load_events()
       assert_received {[:roost, :stats], _, _}
+      assert_received {[:roost, :activity], _, _}
 
       Agent.stop(table)
       load_and_report.(:after)

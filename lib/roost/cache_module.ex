@@ -57,6 +57,7 @@ defmodule Roost.CacheModule do
   @spec merge(module, keyword | map, keyword | map) :: map
   def merge(module, of_use, of_child) do
     {otp_app, of_use} = Map.pop(to_map(of_use), :otp_app)
+    is_atom(otp_app) || :roost_error.expected("otp_app", "an atom", otp_app)
     configured = if otp_app, do: Application.get_env(otp_app, module, []), else: []
     options = of_use |> Map.merge(to_map(configured)) |> Map.merge(to_map(of_child))
 

@@ -16,8 +16,12 @@ defmodule Roost.Sandbox do
   @doc "Gives the calling process a new, empty cache, which ends when the process does."
   @spec checkout(atom) :: :ok
   def checkout(cache) when is_atom(cache), do: :roost_sandbox.checkout(cache)
+  def checkout(other), do: :roost_error.expected("the cache", "a name", other)
 
-  @doc "Has another process use the cache that `owner` has checked out. Either may be a pid or a name."
+  @doc """
+  Has another process use the cache that `owner` has checked out. Either may be a pid or a name.
+  Raises if the process already uses the cache of another owner that is alive.
+  """
   @spec allow(atom, GenServer.server(), GenServer.server()) :: :ok
   def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
 

@@ -37,6 +37,8 @@ repeat([{Cache, Function, Args} | Others]) ->
 -spec note(roost:cache(), atom(), [term()]) -> ok.
 note(Cache, take, Args) ->
     note(Cache, delete, Args);
+note(Cache, expire, [Key, 0]) ->
+    note(Cache, delete, [Key]);
 note(Cache, Function, Args) ->
     _ = lists:member(Function, [delete, delete_many, delete_tag, delete_where, clear]) andalso put(?DEFERRED, [{Cache, Function, Args} | get(?DEFERRED)]),
     ok.

@@ -40,7 +40,11 @@ checkout(Name) ->
 -spec allow(atom(), pid(), pid()) -> ok.
 allow(Name, Owner, Pid) ->
     case lookup({Name, Owner}) of
-        [{_Key, First, Handle}] -> gen_server:call(?MODULE, {join, Name, Pid, First, Handle});
+        [{_Key, First, Handle}] ->
+            gen_server:call(?MODULE, {allow, Name, Pid, First, Handle}) =:= ok orelse
+            roost_error:misuse("the process already uses another live owner's ~ts: tests that share a process cannot be async",
+                               [roost_shape:of_setting(Name)]),
+            ok;
         [] -> roost_error:misuse("the owner has not checked out ~ts", [roost_shape:of_setting(Name)])
     end.
 
@@ -64,13 +68,18 @@ init([]) ->
     {ok, []}.
 
 
--spec handle_call(tuple(), gen_server:from(), []) -> {reply, ok, []}.
+-spec handle_call(tuple(), gen_server:from(), []) -> {reply, ok | taken, []}.
 handle_call({offer, Name, Config}, _From, State) ->
     ets:insert(?TABLE, {Name, Config}),
     {reply, ok, State};
 handle_call({withdraw, Name}, _From, State) ->
     ets:delete(?TABLE, Name),
     {reply, ok, State};
+handle_call({allow, Name, Pid, Owner, Handle}, From, State) ->
+    case [ Other || {_Key, Other, _Handle} <- lookup({Name, Pid}), Other =/= Owner, is_process_alive(Other) ] of
+        [] -> handle_call({join, Name, Pid, Owner, Handle}, From, State);
+        _ -> {reply, taken, State}
+    end;
 handle_call({join, Name, Pid, Owner, Handle}, _From, State) ->
     _ = monitor(process, Owner, [{tag, {gone, Handle}}]),
     ets:insert(?TABLE, {{Name, Pid}, Owner, Handle}),

@@ -27,6 +27,7 @@ defmodule Roost.DeferTest do
     removals = [
       &Roost.delete(&1, :row),
       &Roost.take(&1, :row),
+      &Roost.expire(&1, :row, 0),
       &Roost.delete_many(&1, [:row]),
       &Roost.delete_tag(&1, :tag),
       &Roost.clear/1,

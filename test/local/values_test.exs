@@ -15,6 +15,7 @@ defmodule Roost.ValuesTest do
           MapSet.new(1..200),
           {Map.new(1..20_000, &{"k#{&1}", &1 / 3})},
           Map.new(1..40, &{&1, make_ref()}),
+          Map.new(1..2000, &{&1, Tuple.duplicate(bytes(64), 5)}),
           Map.new(1..40, &{&1, bytes(100)})
         ] do
       cache = Roost.new()

@@ -30,7 +30,8 @@ pub struct Packed {
     /// The work of rebuilding the term.
     pub nodes: usize,
     pub longest_binary: usize,
-    /// About the words that it takes on a heap, without the bytes of long binaries and kept terms.
+    /// About the words that a copy takes, without the bytes of long binaries and kept terms. A part
+    /// that repeats counts each time, since the VM's copies share nothing.
     pub words: usize,
     /// The pairs of large maps, which the VM hashes when it builds them.
     pub hashed: usize,
@@ -122,7 +123,7 @@ pub fn pack_value<'a, V: Inspect<'a>>(
         if let Some(value) = vm.integer(term) {
             pack_layer(vm, term, View::Integer(value), limits, &mut packed, out, stack)?;
         } else {
-            let (start, words) = (out.len(), packed.words);
+            let start = out.len();
             match vm.view_other(term) {
                 View::Constant(handle) => {
                     pack_layer(vm, term, View::Constant(handle), limits, &mut packed, out, stack)?
@@ -132,6 +133,7 @@ pub fn pack_value<'a, V: Inspect<'a>>(
                     match is_searched.then(|| sharing.binary(bytes, out)).flatten() {
                         Some(tag) => {
                             packed.nodes += 1;
+                            packed.words += 2 + bytes.len().div_ceil(8);
                             out.push(tag);
                         }
                         None => pack_layer(
@@ -148,7 +150,7 @@ pub fn pack_value<'a, V: Inspect<'a>>(
                 view => {
                     if matches!(view, View::Map(1..=MOST_RECORD_KEYS)) && start >= UNSEARCHED {
                         closing = stack.len();
-                        sharing.open.push(OpenMap { stack_len: closing, start, words });
+                        sharing.open.push(OpenMap { stack_len: closing, start });
                     } else if let View::Opaque = view {
                         // Kept terms are unpacked in turn, so nothing around one can be shared.
                         sharing.open.clear();
@@ -164,10 +166,8 @@ pub fn pack_value<'a, V: Inspect<'a>>(
             }
         }
         while stack.len() == closing {
-            let OpenMap { start, words, .. } = sharing.open.pop().expect("the map that closes");
-            if sharing.map(out, start).is_some() {
-                packed.words = words;
-            }
+            let OpenMap { start, .. } = sharing.open.pop().expect("the map that closes");
+            sharing.map(out, start);
             closing = sharing.open.last().map_or(usize::MAX, |map| map.stack_len);
         }
         let Some(next) = stack.pop() else { break };

@@ -35,7 +35,6 @@ struct Seen {
 pub(crate) struct OpenMap {
     pub stack_len: usize,
     pub start: usize,
-    pub words: usize,
 }
 
 /// Scratch space, to be used for one value after another.

@@ -23,6 +23,15 @@ struct Recycling;
 #[global_allocator]
 static ALLOCATOR: Recycling = Recycling;
 
+/// Rust asks for a panic's exception with a word's alignment, but LLVM's unwinder, which the bundled
+/// libraries link, needs 16 bytes. It is known by its size: a header of four or eight words, and
+/// three more. `test/install/run` panics in a bundled library to check that.
+#[inline]
+fn aligned_for_unwinding(layout: Layout) -> Layout {
+    let may_be_exception = layout.align() == WORD && matches!(layout.size(), 56 | 88);
+    if may_be_exception { layout.align_to(16).unwrap_or(layout) } else { layout }
+}
+
 /// The layout to ask the VM for, if it is that of a small block.
 #[inline]
 fn rounded(layout: Layout) -> Option<Layout> {
@@ -34,6 +43,7 @@ fn rounded(layout: Layout) -> Option<Layout> {
 unsafe impl GlobalAlloc for Recycling {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let layout = aligned_for_unwinding(layout);
         let layout = rounded(layout).unwrap_or(layout);
         if let Some((block, _)) = SPARE.get().filter(|&(_, spare)| spare == layout) {
             SPARE.set(None);
@@ -45,6 +55,7 @@ unsafe impl GlobalAlloc for Recycling {
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let layout = aligned_for_unwinding(layout);
         let freed = match rounded(layout) {
             Some(small) => SPARE.replace(Some((block, small))),
             None => Some((block, layout)),

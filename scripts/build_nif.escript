@@ -1,4 +1,4 @@
-%% Builds the Rust library and installs it as priv/roost_nif.so of the compiled application.
+%% Finds or builds the Rust library, and installs it as priv/roost_nif.so of the compiled application.
 %% Beside it goes roost_nif.source, the mark that roost_library looks for in it before loading.
 %% Mix and rebar3 both run this from the source root: mix names the application's build folder,
 %% and rebar3's is found from its hook variables. The source folder may be read-only.
@@ -9,7 +9,7 @@
 -mode(compile).
 
 -define(GET_RUST,
-        "Install it from https://rustup.rs and put its bin folder (~~/.cargo/bin) on PATH,~n"
+        "Install Rust from https://rustup.rs and put its bin folder (~~/.cargo/bin) on PATH,~n"
         "or set ROOST_NIF_PATH to a library built elsewhere.").
 
 -define(CRATES, ["roost_codec", "roost_core", "roost_nif"]).
@@ -23,10 +23,7 @@ main([AppDir]) ->
     Mark = source_mark(),
     Library = case env("ROOST_NIF_PATH") of
                   false ->
-                      read_marked(build(AppDir),
-                                  Mark,
-                                  "The source changed during the build, or cargo reused the work of another checkout.~n"
-                                  "Compile again; if that fails too, delete cargo's target folder.");
+                      bundled_or_built(AppDir, Mark);
                   Prebuilt ->
                       read_marked(Prebuilt,
                                   Mark,
@@ -38,6 +35,83 @@ main([AppDir]) ->
     _ = element(1, file:read_link(Priv)) =:= ok andalso file:delete(Priv),
     install(filename:join(Priv, "roost_nif.so"), Library, 8#755),
     install(filename:join(Priv, "roost_nif.source"), Mark, 8#644).
+
+
+bundled_or_built(AppDir, Mark) ->
+    case bundled(Mark) of
+        {ok, Library} ->
+            Library;
+        {absent, Why} ->
+            built(AppDir, Mark, Why);
+        {refused, Why} ->
+            io:format(standard_error, "~nroost: ~ts~nTrying cargo instead.~n", [Why]),
+            built(AppDir, Mark, "The bundled library was refused")
+    end.
+
+
+bundled(Mark) ->
+    %% The last two are set by those who compile for another machine, as Nerves does.
+    Forcing = [ Name || Name <- ["ROOST_BUILD", "CARGO_BUILD_TARGET", "CROSSCOMPILE"],
+                        not lists:member(env(Name), [false, "0", "false"]) ],
+    Path = filename:absname(filename:join("precompiled", target() ++ ".so")),
+    case {Forcing, filelib:is_dir("precompiled"), filelib:is_file(Path)} of
+        {[Name | _], _, _} -> {absent, Name ++ " is set"};
+        {[], false, _} -> {absent, "This copy has no compiled libraries, which come with the release tags and the package"};
+        {[], true, false} -> {absent, "No library is bundled for " ++ target()};
+        {[], true, true} -> check_bundled(Path, Mark)
+    end.
+
+
+%% Rust's name for this machine.
+target() ->
+    System = erlang:system_info(system_architecture),
+    Processor = case hd(string:split(System, "-")) of
+                    "amd64" -> "x86_64";
+                    "arm64" -> "aarch64";
+                    Other -> Other
+                end,
+    case {os:type(), match(System, "(musl)")} of
+        {{unix, linux}, nomatch} -> Processor ++ "-unknown-linux-gnu";
+        {{unix, linux}, _} -> Processor ++ "-unknown-linux-musl";
+        {{unix, darwin}, _} -> Processor ++ "-apple-darwin";
+        _ -> System
+    end.
+
+
+check_bundled(Path, Mark) ->
+    Library = read_or_empty(Path),
+    Line = iolist_to_binary([string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", filename:basename(Path)]),
+    case {binary:match(read_or_empty("precompiled/checksums"), Line), binary:match(Library, Mark)} of
+        {nomatch, _} ->
+            refuse("~ts is damaged: it does not match precompiled/checksums.~nFetch Roost again to restore it.", [Path]);
+        {_, nomatch} ->
+            refuse("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n"
+                   "If you did not mean to change the Rust source, fetch Roost again.",
+                   [Path, mark_in(Library), Mark]);
+        _ ->
+            %% The VM opens it, sees that it is for another module, and goes no further.
+            case erlang:load_nif(filename:rootname(Path), 0) of
+                {error, {load_failed, Text}} -> refuse("~ts does not fit this machine:~n~s", [Path, Text]);
+                {error, {bad_lib, _}} -> {ok, Library}
+            end
+    end.
+
+
+read_or_empty(Path) ->
+    case file:read_file(Path) of
+        {ok, Bytes} -> Bytes;
+        {error, _} -> <<>>
+    end.
+
+
+refuse(Format, Args) -> {refused, io_lib:format(Format, Args)}.
+
+
+built(AppDir, Mark, Why) ->
+    read_marked(build(AppDir, Why),
+                Mark,
+                "The source changed during the build, or cargo reused the work of another checkout.~n"
+                "Compile again; if that fails too, delete cargo's target folder.").
 
 
 %% native/roost_nif/build.rs puts the same text into the library, and the two must change together.
@@ -99,8 +173,8 @@ is_roost_in(Variable) ->
 
 %% Cargo decides what is stale, so it runs every time. It also reports where it put the
 %% library, which depends on the system and on the user's cargo settings.
-build(AppDir) ->
-    {Cargo, About} = find_cargo(),
+build(AppDir, Why) ->
+    {Cargo, About} = find_cargo(Why),
     Args = ["build", "-p", "roost_nif", "--release", "--locked", "--message-format=json-render-diagnostics"],
     Env = [{"CARGO_TARGET_DIR", target_dir(AppDir)} | musl_flags(About)],
     case run(Cargo, Args, [{env, Env}]) of
@@ -116,11 +190,11 @@ build(AppDir) ->
     end.
 
 
-find_cargo() ->
+find_cargo(Why) ->
     {ok, Manifest} = file:read_file("native/Cargo.toml"),
     [Needed] = match(Manifest, "rust-version *= *\"([0-9.]+)\""),
     Cargo = os:find_executable("cargo"),
-    Cargo =/= false orelse fail("cargo was not found. Roost needs Rust ~s or later.~n" ?GET_RUST, [Needed]),
+    Cargo =/= false orelse fail("~s, so it must be built.~ncargo was not found. Roost needs Rust ~s or later, and a C linker (cc).~n" ?GET_RUST, [Why, Needed]),
     {_, About} = run(Cargo, ["--version", "--verbose"], [stderr_to_stdout]),
     case match(About, "^cargo ([0-9]+\\.[0-9]+\\.[0-9]+)") of
         nomatch ->

@@ -1,40 +1,42 @@
-#!/usr/bin/env escript
-%% Builds the source package in Hex's tarball format, on a machine that has no Hex.
-%% Usage: scripts/package [FOLDER]
--module(package).
+%% Writes the package in Hex's tarball format, on a machine that has no Hex. scripts/package runs
+%% it from the source root, with the folder of the libraries to bundle, and it adds their checksums there.
+-module(tarball).
 
 -export([main/1]).
 
 -mode(compile).
 
 -define(FORMAT_VERSION, <<"3">>).
+-define(BUNDLED,        "precompiled").
 
 
 -spec main([string()]) -> ok.
-main([]) ->
-    main([filename:join([root(), "_build", "package"])]);
-main([[First | _] = Folder]) when First =/= $- ->
+main([Libraries, Folder]) ->
     ok = io:setopts([{encoding, unicode}]),
-    Absolute = filename:absname(Folder),
-    ok = file:set_cwd(root()),
     {ok, [{application, roost, App}]} = file:consult("src/roost.app.src"),
-    Tarball = filename:join(Absolute, "roost-" ++ proplists:get_value(vsn, App) ++ ".tar"),
-    case filelib:ensure_dir(Tarball) of
-        ok -> write(Tarball, App);
-        {error, Reason} -> fail("cannot create ~ts: ~s", [Folder, file:format_error(Reason)])
-    end,
-    io:format("~ts~n", [Tarball]);
-main(_) ->
-    fail("usage: scripts/package [FOLDER]", []).
+    Tarball = filename:join(Folder, "roost-" ++ proplists:get_value(vsn, App) ++ ".tar"),
+    Sources = lists:usort(lists:flatmap(fun expand/1, proplists:get_value(files, App) -- [?BUNDLED])),
+    write(Tarball, App, [ {File, File} || File <- Sources ] ++ bundled(Libraries)),
+    io:format("~ts~n", [Tarball]).
 
 
-root() ->
-    filename:dirname(filename:dirname(filename:absname(escript:script_name()))).
+%% The checksums are MD5, which an Erlang without the crypto application has. They are no signature.
+bundled(Libraries) ->
+    Line = fun(Name) ->
+                   {ok, Library} = file:read_file(filename:join(Libraries, Name)),
+                   [string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", Name, "\n"]
+           end,
+    case filelib:wildcard("*.so", Libraries) of
+        [] ->
+            [];
+        Names ->
+            ok = file:write_file(filename:join(Libraries, "checksums"), lists:map(Line, Names)),
+            [ {?BUNDLED "/" ++ Name, filename:join(Libraries, Name)} || Name <- ["checksums" | Names] ]
+    end.
 
 
-write(Tarball, App) ->
-    Files = lists:usort(lists:flatmap(fun expand/1, proplists:get_value(files, App))),
-    Metadata = metadata(App, Files),
+write(Tarball, App, Files) ->
+    Metadata = metadata(App, [ Name || {Name, _} <- Files ]),
     ok = erl_tar:create(Tarball, Files, [compressed]),
     {ok, Contents} = file:read_file(Tarball),
     Checksum = binary:encode_hex(crypto:hash(sha256, [?FORMAT_VERSION, Metadata, Contents])),

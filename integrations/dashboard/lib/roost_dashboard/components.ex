@@ -6,8 +6,8 @@ defmodule RoostDashboard.Components do
 
   alias RoostDashboard.Remote
 
-  attr :cache, :map, required: true
-  attr :keys?, :boolean, required: true
+  attr(:cache, :map, required: true)
+  attr(:keys?, :boolean, required: true)
 
   @doc "One cache's card."
   @spec cache(map()) :: Phoenix.LiveView.Rendered.t()

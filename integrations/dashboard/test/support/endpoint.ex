@@ -4,18 +4,19 @@ defmodule RoostDashboard.Test.Router do
   import Phoenix.LiveDashboard.Router
 
   pipeline :browser do
-    plug :fetch_session
-    plug :protect_from_forgery
+    plug(:fetch_session)
+    plug(:protect_from_forgery)
   end
 
   scope "/" do
-    pipe_through :browser
+    pipe_through(:browser)
 
-    live_dashboard "/dashboard", additional_pages: [roost: {RoostDashboard.Page, top: 4}]
+    live_dashboard("/dashboard", additional_pages: [roost: {RoostDashboard.Page, top: 4}])
 
-    live_dashboard "/keyless",
+    live_dashboard("/keyless",
       live_session_name: :keyless,
       additional_pages: [roost: {RoostDashboard.Page, top: 0}]
+    )
   end
 end
 
@@ -25,10 +26,10 @@ defmodule RoostDashboard.Test.Endpoint do
 
   @session [store: :cookie, key: "_test", signing_salt: "test salt"]
 
-  socket "/live", Phoenix.LiveView.Socket, websocket: [connect_info: [session: @session]]
+  socket("/live", Phoenix.LiveView.Socket, websocket: [connect_info: [session: @session]])
 
-  plug Plug.Session, @session
-  plug RoostDashboard.Test.Router
+  plug(Plug.Session, @session)
+  plug(RoostDashboard.Test.Router)
 end
 
 defmodule RoostDashboard.ErrorView do

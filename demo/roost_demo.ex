@@ -13,7 +13,8 @@ defmodule RoostDemo do
   @usage """
   Usage: scripts/demo [TRACE [SIZE]]
 
-    TRACE  a text file with one key a line, plain or gzipped (default: a generated workload)
+    TRACE  a text file with one key a line, in UTF-8 or UTF-16, plain or gzipped
+           (default: a generated workload)
     SIZE   how many entries the cache holds (default: #{@default_size})\
   """
 

@@ -1,7 +1,10 @@
 defmodule RoostDemo.Trace do
   @moduledoc false
   # Streams a trace, so memory does not follow its length. A key is a line's bytes without
-  # the white space around them, so any encoding that extends ASCII works.
+  # the white space around them, so any encoding that extends ASCII works. UTF-16 is first
+  # turned into UTF-8.
+
+  alias RoostDemo.Encoding
 
   @chunk_bytes 64 * 1024
   @max_line_bytes 1024 * 1024
@@ -23,7 +26,7 @@ defmodule RoostDemo.Trace do
         {:error, reason} -> unreadable(path, reason)
       end
 
-    path |> chunks(size) |> gunzip(path) |> lines(path) |> require_keys(path)
+    path |> chunks(size) |> gunzip(path) |> decode(path) |> lines(path) |> require_keys(path)
   end
 
   defp chunks(path, size) do
@@ -91,6 +94,22 @@ defmodule RoostDemo.Trace do
     :error, :data_error -> refuse(path, "is a gzip file that is damaged or cut short")
   end
 
+  defp decode(chunks, path) do
+    step = fn {bytes, done}, decoder ->
+      case Encoding.decode(decoder, bytes) do
+        {:ok, text, decoder} -> {[{text, done}], decoder}
+        {:error, problem} -> refuse(path, problem)
+      end
+    end
+
+    transform(chunks, Encoding.new(), step, fn decoder ->
+      case Encoding.finish(decoder) do
+        {:ok, text} -> [{text, 1.0}]
+        {:error, problem} -> refuse(path, problem)
+      end
+    end)
+  end
+
   defp lines(chunks, path) do
     step = fn {bytes, done}, {unfinished, at_start?} ->
       text = unfinished <> bytes
@@ -116,17 +135,9 @@ defmodule RoostDemo.Trace do
   defp trim(line), do: String.trim(line)
 
   defp check_format(start, path) do
-    cond do
-      String.starts_with?(start, [<<0xFF, 0xFE>>, <<0xFE, 0xFF>>]) ->
-        refuse(path, "is UTF-16 or UTF-32; save it as UTF-8")
-
-      String.starts_with?(start, [<<"PK", 3, 4>>, <<0x28, 0xB5, 0x2F, 0xFD>>, <<0xFD, "7zXZ">>]) or
-          match?(<<"BZh", _, "1AY&SY", _::binary>>, start) ->
-        refuse(path, "is compressed, but not with gzip; unpack it first")
-
-      true ->
-        :ok
-    end
+    if String.starts_with?(start, [<<"PK", 3, 4>>, <<0x28, 0xB5, 0x2F, 0xFD>>, <<0xFD, "7zXZ">>]) or
+         match?(<<"BZh", _, "1AY&SY", _::binary>>, start),
+       do: refuse(path, "is compressed, but not with gzip; unpack it first")
   end
 
   defp require_keys(batches, path) do
@@ -142,8 +153,13 @@ defmodule RoostDemo.Trace do
   end
 
   @spec not_text(Path.t()) :: no_return()
-  defp not_text(path),
-    do: refuse(path, "has NUL bytes, so it is UTF-16 or not text; a trace is UTF-8 text")
+  defp not_text(path) do
+    refuse(
+      path,
+      "has NUL bytes, so it is not text, or its encoding cannot be told; " <>
+        "save it as UTF-8, or as UTF-16 with a byte-order mark"
+    )
+  end
 
   @spec unreadable(Path.t(), term()) :: no_return()
   defp unreadable(path, reason), do: refuse(path, "cannot be read: #{:file.format_error(reason)}")

@@ -18,6 +18,8 @@ defmodule RoostDemo.TraceTest do
   defp assert_refused(contents, context, message),
     do: assert_raise(InputError, message, fn -> read(contents, context) end)
 
+  defp utf16(text, order), do: :unicode.characters_to_binary(text, :utf8, {:utf16, order})
+
   for {form, contents} <- [
         {"plain text", @plain},
         {"no last newline", String.trim(@plain)},
@@ -57,16 +59,76 @@ defmodule RoostDemo.TraceTest do
   end
 
   test "a file without keys is refused", context do
-    for contents <- ["", "\uFEFF", "\r\n \n", :zlib.gzip("")],
+    for contents <- ["", "\uFEFF", <<0xFF, 0xFE>>, "\r\n \n", :zlib.gzip("")],
         do: assert_refused(contents, context, ~r/is empty/)
   end
 
-  test "UTF-16 is refused, with or without its mark", context do
-    for order <- [:little, :big], mark <- ["", "\uFEFF"] do
-      text = :unicode.characters_to_binary(mark <> @plain, :utf8, {:utf16, order})
-      assert_refused(text, context, ~r/UTF-16/)
-      assert_refused(:zlib.gzip(text), context, ~r/UTF-16/)
+  for order <- [:little, :big] do
+    @order order
+
+    test "#{order}-endian UTF-16 gives the same keys, with or without its mark", context do
+      for mark <- ["", "\uFEFF"], newline <- ["\n", "\r\n", "\r"] do
+        text = utf16(mark <> String.replace(@plain, "\n", newline), @order)
+        assert read(text, context) == @keys
+        assert read(:zlib.gzip(text), context) == @keys
+        assert read(text <> text, context) == @keys ++ @keys
+      end
     end
+
+    test "no #{order}-endian character is split where one read ends", context do
+      keys = for n <- 1..10_000, do: "上😀#{n}"
+      text = utf16("\uFEFF" <> Enum.join(keys, "\r\n"), @order)
+      assert read(text, context) == keys
+
+      # Each gzip member is a read of its own.
+      bytewise = for <<byte <- binary_part(text, 0, 6000)>>, do: :zlib.gzip(<<byte>>)
+      rest = :zlib.gzip(binary_part(text, 6000, byte_size(text) - 6000))
+      assert read([bytewise, rest], context) == keys
+    end
+
+    test "damaged #{order}-endian UTF-16 is refused with the place and the cause", context do
+      high = binary_part(utf16("😀", @order), 0, 2)
+      low = binary_part(utf16("😀", @order), 2, 2)
+      line = utf16("b\n", @order)
+      swapped = utf16("\uFEFFb\n", hd([:little, :big] -- [@order]))
+
+      for lines <- [1, 20_000],
+          {ending, cause} <- [
+            {"b", "it has an odd number of bytes"},
+            {high, "half of a surrogate pair"},
+            {high <> line, "half of a surrogate pair"},
+            {low <> line, "half of a surrogate pair"},
+            {swapped, "the byte order changes"},
+            {<<0, 0>> <> line, "it has a NUL character"}
+          ] do
+        good = utf16("\uFEFF" <> String.duplicate("a\n", lines), @order)
+        message = ~r/is damaged UTF-16, seen #{byte_size(good)} bytes into its text: #{cause}/
+        assert_refused(good <> ending, context, message)
+        assert_refused(:zlib.gzip(good <> ending), context, message)
+      end
+    end
+
+    test "#{order}-endian UTF-16 that falls out of step and back is refused", context do
+      [start, middle] = for text <- ["\uFEFFa\r\n", "b\r\nc\r\n"], do: utf16(text, @order)
+      assert_refused([start, "x", middle, "x", middle], context, ~r/a byte is missing or extra/)
+    end
+
+    test "#{order}-endian UTF-32 is refused", context do
+      utf32 = &:unicode.characters_to_binary(&1, :utf8, {:utf32, @order})
+      assert_refused(utf32.("\uFEFF" <> @plain), context, ~r/is UTF-32/)
+      assert_refused(utf32.(@plain), context, ~r/has NUL bytes/)
+    end
+  end
+
+  test "UTF-8 lines appended to UTF-16 are refused", context do
+    assert_refused(utf16("\uFEFFa\r\n", :little) <> "bc\r\n", context, ~r/8-bit text is mixed/)
+  end
+
+  test "without a mark, what is not plainly UTF-16 is not guessed at", context do
+    integers = for n <- 1..100, do: <<n::little-16>>
+
+    for contents <- [utf16("ключ\n", :little), "abcd\n\0efgh\n\n", integers],
+        do: assert_refused(contents, context, ~r/has NUL bytes.*with a byte-order mark/)
   end
 
   test "gzip that is cut anywhere, or fails its checksum, is refused", context do

@@ -26,6 +26,7 @@ defmodule Roost.MixProject do
   def project do
     [
       app: :roost,
+      name: "Roost",
       version: to_string(@app[:vsn]),
       description: to_string(@app[:description]),
       elixir: "~> 1.14",
@@ -34,7 +35,8 @@ defmodule Roost.MixProject do
       # rebar3 has _build/test too, and lays it out differently.
       build_path: "_build/mix",
       deps: [],
-      package: package()
+      package: package(),
+      docs: &docs/0
     ]
   end
 
@@ -55,5 +57,59 @@ defmodule Roost.MixProject do
 
     [links: links] ++
       for key <- [:licenses, :build_tools, :files], do: {key, Enum.map(@app[key], &to_string/1)}
+  end
+
+  # Read by scripts/docs. A page goes in the first group that matches it.
+  defp docs do
+    groups = [
+      "Getting started": ~w(README.md docs/installing.md docs/phoenix.md docs/migrating.md),
+      Guides: ~w(docs/fetch.md docs/policies.md docs/clusters.md docs/snapshots.md),
+      Integrations: ~w(integrations/*/README.md),
+      Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),
+      Project: ~w(CHANGELOG.md docs/design.md CONTRIBUTING.md LICENSE),
+      Reference: ~w(docs/reference.md docs/*.md)
+    ]
+
+    pages = for {group, globs} <- groups, g <- globs, page <- Path.wildcard(g), do: {group, page}
+    pages = Enum.uniq_by(pages, &elem(&1, 1))
+    names = Map.new(pages, fn {_, page} -> {Path.expand(page), page_name(page)} end)
+    copies = for {group, page} <- pages, do: {group, copy_page(page, names), page}
+    order = [:"Getting started", :Guides, :Integrations, :Reference, :Measurements, :Project]
+
+    [
+      main: "readme",
+      formatters: ["html"],
+      skip_code_autolink_to: ["t:duration/0"],
+      assets: %{"docs/charts" => "charts"},
+      extras: for({_, copy, page} <- copies, do: {copy, source: page}),
+      groups_for_extras: for(group <- order, do: {group, for({^group, c, _} <- copies, do: c)}),
+      groups_for_modules: [
+        "Elixir": [Roost, Roost.Sandbox, Roost.Error],
+        Erlang: [:roost, :roost_kiss]
+      ]
+    ]
+  end
+
+  defp page_name("docs/" <> name), do: name
+  defp page_name(page), do: page |> String.replace("/README", "") |> String.replace("/", "-")
+
+  # ExDoc resolves a link by its last segment, and several pages are a README.md. So it gets
+  # copies with distinct names, and with their links changed to match.
+  defp copy_page(page, names) do
+    text =
+      Regex.replace(~r/\]\(([^)#\s]+)/, File.read!(page), fn link, target ->
+        path = Path.expand(target, Path.dirname(page))
+
+        cond do
+          name = names[path] || names[Path.join(path, "README.md")] -> "](" <> name
+          Path.dirname(path) == Path.expand("docs/charts") -> "](charts/" <> Path.basename(path)
+          true -> link
+        end
+      end)
+
+    copy = Path.join([Mix.Project.build_path(), "pages", page_name(page)])
+    File.mkdir_p!(Path.dirname(copy))
+    File.write!(copy, text)
+    copy
   end
 end

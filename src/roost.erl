@@ -2,7 +2,8 @@
 %%
 %% Keys and values are any terms, and keys match as `=:=' does. Times are milliseconds. Misuse
 %% raises `badarg' with an explanation; what can happen to a correct program is a return value.
-%% `docs/reference.md' has every option. In Elixir, use `Roost'.
+%% <a href="reference.html">The reference</a> has every option. In Elixir, use `Roost'.
+%% In the types, `duration()' is Elixir's `Duration' struct.
 %%
 %% Only a cache with `{cluster, partition}' gives `{error, unavailable}'.
 -module(roost).

@@ -80,7 +80,7 @@ defmodule Roost.MixProject do
       main: "readme",
       formatters: ["html"],
       skip_code_autolink_to: ["t:duration/0"],
-      assets: %{"docs/charts" => "charts"},
+      assets: %{staged("images") => "images"},
       extras: for({_, copy, page} <- copies, do: {copy, source: page}),
       groups_for_extras: for(group <- order, do: {group, for({^group, c, _} <- copies, do: c)}),
       groups_for_modules: [
@@ -94,7 +94,7 @@ defmodule Roost.MixProject do
   defp page_name(page), do: page |> String.replace("/README", "") |> String.replace("/", "-")
 
   # ExDoc resolves a link by its last segment, and several pages are a README.md. So it gets
-  # copies with distinct names, and with their links changed to match.
+  # copies with distinct names, and with their links and images changed to match.
   defp copy_page(page, names) do
     text =
       Regex.replace(~r/\]\(([^)#\s]+)/, File.read!(page), fn link, target ->
@@ -102,14 +102,27 @@ defmodule Roost.MixProject do
 
         cond do
           name = names[path] || names[Path.join(path, "README.md")] -> "](" <> name
-          Path.dirname(path) == Path.expand("docs/charts") -> "](charts/" <> Path.basename(path)
+          image?(target) -> "](" <> copy_image(path)
           true -> link
         end
       end)
 
-    copy = Path.join([Mix.Project.build_path(), "pages", page_name(page)])
-    File.mkdir_p!(Path.dirname(copy))
-    File.write!(copy, text)
-    copy
+    stage(page_name(page), text)
   end
+
+  defp image?(target), do: Path.extname(target) in ~w(.svg .png) and not (target =~ "://")
+
+  defp copy_image(path) do
+    name = "images/" <> String.replace(Path.relative_to_cwd(path), "/", "-")
+    stage(name, File.read!(path))
+    name
+  end
+
+  defp stage(name, content) do
+    File.mkdir_p!(Path.dirname(staged(name)))
+    File.write!(staged(name), content)
+    staged(name)
+  end
+
+  defp staged(name), do: Path.join([Mix.Project.build_path(), "pages", name])
 end

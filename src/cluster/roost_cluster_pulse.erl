@@ -3,7 +3,7 @@
 %% for themselves how long the present question has been open.
 -module(roost_cluster_pulse).
 
--export([start_link/2, is_silent/1, patience/1, expiry/2]).
+-export([start_link/2, is_silent/1, patience/1, expiry/3]).
 -export_type([pulse/0]).
 
 -opaque pulse() :: atomics:atomics_ref().
@@ -59,12 +59,15 @@ patience(Pulse) ->
     end.
 
 
-%% The time on the peer's clock from which a caller may have given up on a request sent now. A write
-%% that arrives later must not be made: it could undo a delete that came after it.
--spec expiry(pulse(), Bytes :: non_neg_integer()) -> integer().
-expiry(Pulse, Bytes) ->
+%% When a write sent now expires: on the peer's clock, and no sooner on this node's. The peer does not
+%% make it from then on, and its caller must not give up before: it could undo a delete that came after it.
+-spec expiry(pulse(), Bytes :: non_neg_integer(), Deadline :: integer()) -> {There :: integer(), Here :: integer()}.
+expiry(Pulse, Bytes, Deadline) ->
+    %% In this order, an answer that comes in between only makes the peer's time earlier.
     Clock = atomics:get(Pulse, ?CLOCK),
-    Clock + min(?SILENCE, millis() - atomics:get(Pulse, ?HEARD) + roost_cluster_task:timeout()) + Bytes div ?BYTES_PER_MILLI.
+    Heard = atomics:get(Pulse, ?HEARD),
+    Span = min(?SILENCE + Bytes div ?BYTES_PER_MILLI, Deadline - Heard),
+    {Clock + Span, Heard + Span}.
 
 
 millis() -> erlang:monotonic_time(millisecond).

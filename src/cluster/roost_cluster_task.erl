@@ -8,7 +8,8 @@
 -export_type([task/0]).
 
 -type task() :: {pid(), reference()}.
--type pulse() :: roost_cluster_pulse:pulse() | none.
+%% With a time, silence counts only from then.
+-type pulse() :: roost_cluster_pulse:pulse() | {not_before, integer(), roost_cluster_pulse:pulse()} | none.
 -type failure() :: {error, timeout | silent | failed}.
 
 -define(CALLER, '$roost_caller').
@@ -57,6 +58,7 @@ await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
 
 
 patience(none) -> infinity;
+patience({not_before, Time, Pulse}) -> max(roost_fetch:time_left(Time), patience(Pulse));
 patience(Pulse) -> roost_cluster_pulse:patience(Pulse).
 
 

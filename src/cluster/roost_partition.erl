@@ -125,7 +125,7 @@ dispatch(gone, Items, _Bytes, _Patience, Results) ->
 dispatch(View, Items, Bytes, Patience, Results) ->
     {Placed, Unplaced} = place(View, fun({Key, _Numbered}) -> Key end, Items),
     Deadline = roost_cluster_task:deadline(),
-    Started = [ {Node, Share, start(View, Node, Share, Bytes)} || {Node, Share} <- Placed ],
+    Started = [ {Node, Share, start(View, Node, Share, Bytes, Deadline)} || {Node, Share} <- Placed ],
     Answers = Unplaced ++ lists:append([ collect(View, Request, Deadline) || Request <- Started ]),
     {Moved, Final} = lists:partition(fun({_Item, Answer}) -> Answer =:= moved end, Answers),
     More = [ conclude(View, Answer) || Answer <- Final ] ++ Results,
@@ -136,20 +136,30 @@ dispatch(View, Items, Bytes, Patience, Results) ->
     end.
 
 
-start(_View, local, _Share, _Bytes) ->
+start(_View, local, _Share, _Bytes, _Deadline) ->
     here;
-start(View, Node, Share, Bytes) ->
-    Request = {run, [ Operation || {_Key, {_Index, Operation}} <- Share ], roost_cluster_pulse:expiry(roost_cluster_view:pulse(View, Node), Bytes)},
+start(View, Node, Share, Bytes, Deadline) ->
+    Operations = [ Operation || {_Key, {_Index, Operation}} <- Share ],
+    {There, Here} = roost_cluster_pulse:expiry(roost_cluster_view:pulse(View, Node), Bytes, Deadline),
     Address = roost_cluster_remote:address(View),
-    roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, Request, infinity) end).
+    Task = roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, {run, Operations, There}, infinity) end),
+    case lists:all(fun({Function, _Args}) -> ?IS_READ(Function) end, Operations) of
+        true -> {Task, erlang:monotonic_time(millisecond)};
+        false -> {Task, Here}
+    end.
 
 
 collect(View, {local, Share, here}, _Deadline) ->
     [ {Item, roost_partition_owner:run(View, Operation)} || {_Key, {_Index, Operation}} = Item <- Share ];
-collect(View, {Node, Share, Task}, Deadline) ->
-    case roost_cluster_task:await(Task, Deadline, roost_cluster_view:pulse(View, Node)) of
-        {ok, {ok, Answers}} -> lists:zip(Share, Answers);
-        Failed -> Answer = failure(View, Node, Failed), [ {Item, Answer} || Item <- Share ]
+collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
+    case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, roost_cluster_view:pulse(View, Node)}) of
+        {ok, {ok, Answers}} ->
+            lists:zip(Share, Answers);
+        Failed ->
+            Answer = failure(View, Node, Failed),
+            %% An owner whose connection is lost may still have the request, and make it until it expires.
+            Answer =:= unavailable andalso timer:sleep(roost_fetch:time_left(Expiry)),
+            [ {Item, Answer} || Item <- Share ]
     end.
 
 

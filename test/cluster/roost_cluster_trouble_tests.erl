@@ -35,6 +35,8 @@ partition_test_() ->
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
                                fun a_write_that_arrives_late_is_not_made/2,
+                               fun a_large_write_is_made_in_time_or_not_at_all/2,
+                               fun a_write_is_not_made_after_its_connection_was_lost/2,
                                fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
 
 
@@ -278,6 +280,39 @@ a_write_that_arrives_late_is_not_made([A, B, C] = Peers, Cache) ->
     synced(B, Cache, fun() -> ok end),
     await_members(Peers, Cache),
     ?assertEqual(#{Counter => 7, Present => old}, found(B, Cache)).
+
+
+a_large_write_is_made_in_time_or_not_at_all([A, _, C] = Peers, Cache) ->
+    Key = key_of(C, Cache),
+    Run = {roost_partition_owner, run, 3},
+    on(C, fun() -> erlang:trace_pattern(Run, true, [call_count]) end),
+    Write = fun() -> roost:put_new(Cache, Key, binary:copy(<<1>>, 10000000)) end,
+    ?assertEqual({error, unavailable}, freeze(C, fun() -> on(A, Write) end)),
+    %% Messages overtake a large one, so only this shows that the owner has dealt with it.
+    await(fun() -> on(C, fun() -> erlang:trace_info(Run, call_count) end) =:= {call_count, 1} end),
+    await_members(Peers, Cache),
+    ?assertEqual(0, map_size(found(A, Cache))),
+    ?assertEqual(ok, on(A, Write)).
+
+
+a_write_is_not_made_after_its_connection_was_lost([A, _, C] = Peers, Cache) ->
+    {Key, Owner} = {key_of(C, Cache), name(C)},
+    Hold = fun() ->
+                   Test = self(),
+                   erlang:trace_pattern({roost_cluster_pulse, expiry, 3}, [{'_', [], [{return_trace}]}], []),
+                   erlang:trace_pattern({roost_cluster_remote, await, 2}, true, [local]),
+                   Caller = spawn(fun() -> receive go -> Test ! {told, roost:put_new(Cache, Key, late), erlang:monotonic_time(millisecond)} end end),
+                   erlang:trace(Caller, true, [call, set_on_spawn]),
+                   Caller ! go,
+                   receive {trace, _Task, call, {roost_cluster_remote, await, _}} -> disconnect_node(Owner) end,
+                   Expiry = receive {trace, Caller, return_from, _, {_There, Here}} -> Here end,
+                   receive {told, Answer, At} -> {Answer, At >= Expiry} end
+           end,
+    ?assertEqual({{error, unavailable}, true}, freeze(C, fun() -> on(A, Hold) end)),
+    cut(A, [C]),
+    connect(Peers),
+    await_members(Peers, Cache),
+    ?assertEqual(#{}, found(A, Cache)).
 
 
 %% The sweep for the newcomer is held still, as a million entries would hold it.

@@ -18,7 +18,8 @@
          }).
 
 -opaque log() :: #log{}.
--type seq() :: non_neg_integer().
+%% -1 lies below every floor.
+-type seq() :: -1 | non_neg_integer().
 -type batch() :: [roost_cluster_outbox:item()] | lost.
 
 %% What is kept for peers that are away or yet to come, and the most that a burst may take.

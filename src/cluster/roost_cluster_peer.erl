@@ -94,23 +94,24 @@ send(Logs, View, #peer{sender = none, pid = Pid, cursors = Cursors, awaiting_lat
     Audience = if is_map_key(newcomers, Cursors) -> newcomers; true -> everyone end,
     {From, Log} = {map_get(Audience, Cursors), map_get(Audience, Logs)},
     {Batch, Reached} = roost_cluster_log:read(From, ?BATCH_BYTES, Log),
+    IsFirst = From =< 0 andalso Reached > 0,
     IsLast = Reached =:= roost_cluster_log:head(Log),
     Next = if IsLast, Audience =:= newcomers -> maps:remove(newcomers, Cursors); true -> Cursors#{Audience := Reached} end,
     case {Batch, Audience} of
         {[], newcomers} -> send(Logs, View, Peer#peer{cursors = Next});
         {[], everyone} -> answer(Later, ok), Peer#peer{cursors = Next, awaiting_later = []};
         %% A key that is written again moves to the end, so only a batch that gets there answers a flush.
-        {_, everyone} when IsLast -> Peer#peer{sender = {deliver(Pid, From, Batch, View), Next}, awaiting_batch = Later, awaiting_later = []};
-        _ -> Peer#peer{sender = {deliver(Pid, From, Batch, View), Next}}
+        {_, everyone} when IsLast -> Peer#peer{sender = {deliver(Pid, IsFirst, Batch, View), Next}, awaiting_batch = Later, awaiting_later = []};
+        _ -> Peer#peer{sender = {deliver(Pid, IsFirst, Batch, View), Next}}
     end;
 send(_Logs, _View, Peer) ->
     Peer.
 
 
-deliver(Pid, From, Batch, View) ->
+deliver(Pid, IsFirst, Batch, View) ->
     {Relay, Address} = {self(), roost_cluster_remote:address(View)},
     Deliver = fun() ->
-                      _ = From =:= 0 andalso erlang:send(Pid, {?PROTOCOL, {writing, Relay}}, [noconnect]),
+                      _ = IsFirst andalso erlang:send(Pid, {?PROTOCOL, {writing, Relay}}, [noconnect]),
                       Answer = roost_cluster_remote:call(node(Pid), Address, {invalidate, node(), Batch}, infinity),
                       lists:member(Answer, [ok, {error, absent}, {error, incompatible}])
               end,
@@ -145,12 +146,16 @@ helper_done(_OfEarlierMeeting, Peer) ->
 
 
 %% Hands over what the peer may not have, without waiting. If that does not arrive, it has a gap.
--spec say_farewell(logs(), peer()) -> ok.
+%% Gives the connection that it went on.
+-spec say_farewell(logs(), peer()) -> roost_cluster_debt:connection().
 say_farewell(#{everyone := Log}, #peer{pid = Pid, cursors = #{everyone := From}}) ->
     {Batch, Reached} = roost_cluster_log:read(From, ?FAREWELL_BYTES, Log),
     Missed = case roost_cluster_log:head(Log) of Reached -> Batch; _ -> lost end,
-    _ = erlang:send(Pid, {?PROTOCOL, {farewell, self(), Missed}}, [noconnect, nosuspend]),
-    ok.
+    Connection = roost_cluster_debt:connection(node(Pid)),
+    case erlang:send(Pid, {?PROTOCOL, {farewell, self(), Missed}}, [noconnect, nosuspend]) of
+        ok -> Connection;
+        _NotSent -> none
+    end.
 
 
 %% Gives the cursors to go on from if the peer comes back.

@@ -103,8 +103,8 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
     Store = roost_store:here(Handle),
     View = #view{id = Id, name = Name, mode = Mode, store = Store, refreshes = Refreshes, relay = self(), outbox = roost_cluster_outbox:new()},
     Former = persistent_term:get({?MODULE, Name}, 0),
-    abs(Former) =:= Id orelse persistent_term:put({?MODULE, Name}, Id),
-    Log = lists:foldl(fun roost_cluster_log:append/2, roost_cluster_log:new(), [ lost || Former =:= -Id, Mode =:= invalidate ]),
+    persistent_term:put({?MODULE, Name}, if Former < 0 -> -Id; true -> Id end),
+    Log = lists:foldl(fun roost_cluster_log:append/2, roost_cluster_log:new(), [ lost || Former < 0, Mode =:= invalidate ]),
     Relay = publish(#relay{view = View, logs = #{everyone => Log, newcomers => roost_cluster_log:new()}}),
     abs(Former) =:= Id andalso restarted(View),
     roost_cluster_watcher:start_link(View),
@@ -180,13 +180,23 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Nam
     roost_cluster_view:withdraw(View),
     roost_cluster_outbox:close(Outbox),
     case Reason =:= shutdown andalso drain(Relay) of
-        #relay{logs = Logs, peers = Peers} ->
-            maps:foreach(fun(_Pid, Peer) -> roost_cluster_peer:say_farewell(Logs, Peer) end, Peers),
-            Relay#relay.lost =:= [] andalso persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
+        #relay{lost = Lost} = Drained ->
+            roost_cluster_debt:record(Name, hand_over(Drained)),
+            %% If lost peers have been forgotten, any node may be one of them.
+            length(Lost) < ?MOST_REMEMBERED andalso persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
         false ->
             ok
     end,
     roost_cluster_outbox:apply(Store, node(), [all]).
+
+
+%% Says farewell to the peers, and gives the nodes that are not known to have applied the logs.
+hand_over(#relay{logs = Logs, peers = Peers, lost = Lost}) ->
+    IsBehind = fun(Cursors) -> lists:any(fun({Audience, Seq}) -> Seq < roost_cluster_log:head(map_get(Audience, Logs)) end, maps:to_list(Cursors)) end,
+    Present = [ node(Pid) || Pid <- maps:keys(Peers) ],
+    Away = [ {node(Pid), none} || #lost{pid = Pid, cursors = Cursors} <- Lost, not lists:member(node(Pid), Present), IsBehind(Cursors) ],
+    Told = [ {Pid, Peer, roost_cluster_peer:say_farewell(Logs, Peer)} || {Pid, Peer} <- maps:to_list(Peers) ],
+    maps:from_list(Away ++ [ {node(Pid), Connection} || {Pid, Peer, Connection} <- Told, IsBehind(roost_cluster_peer:sent(Peer)) ]).
 
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
@@ -196,11 +206,16 @@ meet(Pids, #relay{peers = Peers, departed = Departed, lost = Lost} = Relay) ->
         [] ->
             Relay;
         Newcomers ->
-            Cursors = fun(Pid) -> case lists:keyfind(Pid, #lost.pid, Lost) of #lost{cursors = Known} -> Known; false -> #{everyone => 0, newcomers => 0} end end,
+            Cursors = fun(Pid) -> case lists:keyfind(Pid, #lost.pid, Lost) of #lost{cursors = Known} -> Known; false -> first_cursors(Pid, Relay) end end,
             Met = maps:from_list([ {Pid, roost_cluster_peer:meet(Pid, Cursors(Pid))} || Pid <- Newcomers ]),
             Wider = Relay#relay{peers = maps:merge(Peers, Met), lost = [ Other || Other <- Lost, not is_map_key(Other#lost.pid, Met) ]},
             drain(sweep(Newcomers, publish(Wider#relay{view = (Relay#relay.view)#view{epoch = make_ref()}})))
     end.
+
+
+%% To read from before the start of a log is to have a gap.
+first_cursors(Pid, #relay{view = #view{name = Name}}) ->
+    #{everyone => case roost_cluster_debt:is_owed(Name, node(Pid)) of true -> -1; false -> 0 end, newcomers => 0}.
 
 
 sweep(Newcomers, #relay{view = #view{mode = partition} = View, sweeper = Earlier} = Relay) ->
@@ -260,6 +275,7 @@ update(Pid, Change, #relay{view = View, logs = Logs, peers = Peers, gaps = Gaps}
             ?LOG_WARNING("Roost cache ~tp gets no answer from ~p, and goes on without it until it does", [View#view.name, node(Pid)]),
             publish(Changed);
         {_, ready} ->
+            roost_cluster_debt:settle(View#view.name, node(Pid)),
             publish(Changed#relay{gaps = maps:remove(Pid, Gaps)})
     end;
 update(_Dropped, _Change, Relay) ->

@@ -17,6 +17,9 @@ invalidate_test_() ->
                               [fun restore_only_fills/2,
                                fun losing_a_node_that_wrote_nothing_costs_nothing/2,
                                fun losing_a_writer_is_a_gap/2,
+                               fun a_write_while_cut_off_outlasts_a_restart/2,
+                               fun a_clean_restart_after_a_loss_empties_nobody/2,
+                               fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
                                fun a_burst_is_sent_and_a_key_takes_room_once/2,
                                fun a_newcomer_pays_for_a_history_that_overflowed/2,
@@ -32,6 +35,7 @@ partition_test_() ->
     roost_cluster_nodes:suite(?PARTITION,
                               [fun restore_only_fills/2,
                                fun counters_outlast_a_cut_node_and_a_newcomer/2,
+                               fun a_write_while_cut_off_outlasts_a_restart/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
                                fun a_write_that_arrives_late_is_not_made/2,
@@ -104,6 +108,48 @@ losing_a_writer_is_a_gap([A | _] = Peers, Cache) ->
     await_members(Peers, Cache),
     [ await(fun() -> {found(Peer, Cache), gaps(Peer, Cache)} =:= {#{}, 1} end) || Peer <- Peers ],
     await(fun() -> on(A, fun() -> persistent_term:get(logged, none) end) =:= lists:flatten(Expected) end).
+
+
+restart(Peer, Cache) ->
+    Options = options(Peer, Cache),
+    {ok, _} = on(Peer, fun() -> roost:stop_cache(Cache), roost:start_cache(Cache, Options) end).
+
+
+a_write_while_cut_off_outlasts_a_restart([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end),
+    [ restart(C, Cache) || _ <- [once, twice] ],
+    connect(Peers),
+    await_members(Peers, Cache),
+    synced(C, Cache, fun() -> ok end),
+    [ ?assertEqual({#{}, 1}, {found(Peer, Cache), gaps(Peer, Cache)}) || Peer <- [A, B] ],
+    %% The gap is paid for once.
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    warm(Peers, Cache),
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    ?assertEqual([1, 1], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
+
+
+a_clean_restart_after_a_loss_empties_nobody([A, B, C] = Peers, Cache) ->
+    kill(join(Peers, Cache, ?INVALIDATE)),
+    await_members(Peers, Cache),
+    synced(C, Cache, fun() -> roost:delete(Cache, other) end),
+    warm(Peers, Cache),
+    ok = on(C, fun() -> application:stop(roost), application:start(roost) end),
+    await_members(Peers, Cache),
+    assert_warm([A, B], Cache, []).
+
+
+a_restart_that_hands_over_its_writes_empties_nobody([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    on(C, fun() -> sys:suspend(roost_cluster_nodes:relay(Cache)), roost:delete(Cache, 1) end),
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    assert_warm([A, B], Cache, [1]).
 
 
 a_dropped_link_costs_other_nodes_nothing([A, B, C] = Peers, Cache) ->

@@ -3,6 +3,8 @@
 
 -include_lib("eunit/include/eunit.hrl").
 
+-include("../../src/cluster/roost_cluster.hrl").
+
 -import(roost_cluster_nodes,
         [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, hold_load/4, end_load/3, key_of/2, in_parallel/1, join/3, kill/1]).
 
@@ -35,6 +37,8 @@ partition_test_() ->
     roost_cluster_nodes:suite(?PARTITION,
                               [fun restore_only_fills/2,
                                fun counters_outlast_a_cut_node_and_a_newcomer/2,
+                               fun a_counter_of_two_owners_starts_over/2,
+                               fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
                                fun a_write_while_cut_off_outlasts_a_restart/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
@@ -271,6 +275,30 @@ counters_outlast_a_cut_node_and_a_newcomer([A, B, C] = Peers, Cache) ->
     Stay = (?KEYS -- OfC) -- on(New, fun() -> owned(Cache) end),
     ?assertEqual(maps:from_keys(Stay, 2), maps:with(Stay, found(B, Cache))),
     roost_cluster_nodes:stop(New).
+
+
+a_counter_of_two_owners_starts_over([A, B, C] = Peers, Cache) ->
+    count(A, Cache),
+    OfA = on(A, fun() -> owned(Cache) end),
+    cut(A, [B]),
+    await(fun() -> on(B, fun() -> length((roost_cluster_view:of_cache(Cache))#view.ring) end) =:= 2 end),
+    [_ | _] = Both = on(B, fun() -> [ Key || Key <- owned(Cache), lists:member(Key, OfA), {ok, 1} <- [roost:incr(Cache, Key)] ] end),
+    connect(Peers),
+    await_members(Peers, Cache),
+    ?assertEqual(maps:from_keys(?KEYS -- Both, 1), found(C, Cache)).
+
+
+%% The delete is the first to leave the history.
+a_cut_node_that_wrote_more_than_it_keeps_is_a_gap([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    Key = key_of(A, Cache),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    Drain = fun() -> roost_cluster_nodes:relay(Cache) ! check, sys:get_state(roost_cluster_nodes:relay(Cache)) end,
+    on(C, fun() -> roost:delete(Cache, Key), Drain(), roost:put_many(Cache, [ {<<N:800000>>, N} || N <- lists:seq(1, 200) ]), Drain(), ok end),
+    connect(Peers),
+    await_members(Peers, Cache),
+    [ ?assertEqual({error, 1}, {on(Peer, fun() -> roost:lookup(Cache, Key) end), gaps(Peer, Cache)}) || Peer <- [A, B] ].
 
 
 await_silence(Peer, Cache, Key) ->

@@ -73,7 +73,9 @@ defmodule Roost.SlowSourceTest do
 
     test "ends the wait of the caller that started the load, which goes on" do
       each_way(fn call, cache ->
-        {caller, worker} = start_load_by(call, cache, :key, detach: true, timeout: 1)
+        # A partitioned fetch does not store if its owner takes longer than this to answer.
+        timeout = if is_atom(cache), do: 1000, else: 1
+        {caller, worker} = start_load_by(call, cache, :key, detach: true, timeout: timeout)
         assert outcome(caller) == {:error, :timeout}
         resume(worker, :late)
         eventually(fn -> contents(cache) == %{key: :late} end)

@@ -20,7 +20,7 @@ ensure_zig() {
 }
 
 # Usage: has_std TARGET
-has_std() { [ -d "$(rustc --print target-libdir --target "$1" 2>/dev/null)" ]; }
+has_std() { ls "$(rustc --print target-libdir --target "$1" 2>/dev/null)"/libstd-*.rlib >/dev/null 2>&1; }
 
 # Usage: conda_install PACKAGE
 conda_install() {

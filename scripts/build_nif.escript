@@ -83,7 +83,7 @@ check_bundled(Path, Mark) ->
     Line = iolist_to_binary([string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", filename:basename(Path)]),
     case {binary:match(read_or_empty("precompiled/checksums"), Line), binary:match(Library, Mark)} of
         {nomatch, _} ->
-            refuse("~ts is damaged: it does not match precompiled/checksums.~nFetch Roost again to restore it.", [Path]);
+            refuse("~ts is damaged, or precompiled/checksums is: they do not match.~nFetch Roost again to restore it.", [Path]);
         {_, nomatch} ->
             refuse("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n"
                    "If you did not mean to change the Rust source, fetch Roost again.",

@@ -17,9 +17,19 @@ defmodule Roost.ZeroCopyTest do
   end
 
   defp warm(cache, keys) do
+    # A review in the middle of these reads would put off the rest of the keys to a later one.
+    :sys.suspend(:roost_zero_copy, :infinity)
     for _ <- 1..4, do: Roost.get_many(cache, Enum.to_list(keys))
-    for millis <- [2_000, 0, 0, 0], do: :roost_zero_copy.advance_clock(millis)
+    :sys.resume(:roost_zero_copy, :infinity)
+    publish_all()
     cache
+  end
+
+  # Each tick publishes at most one batch of a cache.
+  defp publish_all do
+    before = batches()
+    :roost_zero_copy.advance_clock(0)
+    if batches() -- before != [], do: publish_all()
   end
 
   test "every read gives a published value without a copy, under each policy and mode" do

@@ -85,9 +85,7 @@ check_bundled(Path, Mark) ->
         {nomatch, _} ->
             refuse("~ts is damaged, or precompiled/checksums is: they do not match.~nFetch Roost again to restore it.", [Path]);
         {_, nomatch} ->
-            refuse("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n"
-                   "If you did not mean to change the Rust source, fetch Roost again.",
-                   [Path, mark_in(Library), Mark]);
+            refuse("~tsIf you did not mean to change the Rust source, fetch Roost again.", [other_source(Path, Library, Mark)]);
         _ ->
             %% The VM opens it, sees that it is for another module, and goes no further.
             case erlang:load_nif(filename:rootname(Path), 0) of
@@ -140,9 +138,7 @@ source_text(Path) ->
 read_marked(Path, Mark, Cure) ->
     case file:read_file(Path) of
         {ok, Library} ->
-            binary:match(Library, Mark) =/= nomatch orelse
-            fail("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n" ++ Cure,
-                 [filename:absname(Path), mark_in(Library), Mark]),
+            binary:match(Library, Mark) =/= nomatch orelse fail("~ts" ++ Cure, [other_source(Path, Library, Mark)]),
             Library;
         {error, Reason} ->
             fail("cannot read ~ts: ~s.~nROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
@@ -150,11 +146,13 @@ read_marked(Path, Mark, Cure) ->
     end.
 
 
-mark_in(Library) ->
-    case match(Library, "(roost-source-[0-9a-f]{8})") of
-        [Mark] -> Mark;
-        nomatch -> "no mark"
-    end.
+other_source(Path, Library, Mark) ->
+    Found = case match(Library, "(roost-source-[0-9a-f]{8})") of
+                [Other] -> Other;
+                nomatch -> "no mark"
+            end,
+    io_lib:format("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n",
+                  [filename:absname(Path), Found, Mark]).
 
 
 rebar3_app_dir() ->

@@ -142,7 +142,7 @@ caches() -> lists:sort(roost_nif:names()).
 
 %% @doc Changes the bounds of a running cache, and returns once they hold.
 -spec resize(cache(), bound_options()) -> ok.
-resize(Cache, Options) -> roost_lifecycle:resize(Cache, Options).
+resize(Cache, Options) -> roost_lifecycle:resize(roost_sandbox:resolve(Cache), Options).
 
 
 %% @equiv get(Cache, Key, undefined)
@@ -337,7 +337,7 @@ clear(Cache) -> roost_backend:call(Cache, clear, []).
 
 %% @doc Removes the expired entries now, and gives their count.
 -spec purge(cache()) -> non_neg_integer().
-purge(Cache) -> roost_backend:call(Cache, purge, []).
+purge(Cache) -> call_on_whole(Cache, purge, []).
 
 
 %% @equiv fetch(Cache, Key, Loader, [])
@@ -416,23 +416,27 @@ pop(Cache) -> roost_backend:call(Cache, pop, []).
 
 %% @doc The most valued keys, best first. It looks at every entry.
 -spec top(cache(), non_neg_integer()) -> [ranked()].
-top(Cache, Count) when is_integer(Count), Count >= 0 -> roost_backend:call(Cache, top, [min(Count, 1 bsl 32 - 1)]);
+top(Cache, Count) when is_integer(Count), Count >= 0 -> call_on_whole(Cache, top, [min(Count, 1 bsl 32 - 1)]);
 top(_Cache, Count) -> roost_error:bad_setting("the count", "a non-negative integer", Count).
 
 
 %% @doc The number of entries, with those that have expired but not yet left.
 -spec size(cache()) -> non_neg_integer().
-size(Cache) -> roost_backend:call(Cache, size, []).
+size(Cache) -> call_on_whole(Cache, size, []).
 
 
 %% @doc The cache's size, bounds and counters.
 -spec stats(cache()) -> stats().
-stats(Cache) -> roost_backend:call(Cache, stats, []).
+stats(Cache) -> call_on_whole(Cache, stats, []).
 
 
 %% @doc The hit ratio to expect at 0.5, 1, 2 and 4 times the present size.
 -spec forecast(cache()) -> {ok, [{float(), float()}]} | {error, not_enough_data | unsupported}.
-forecast(Cache) -> roost_backend:call(Cache, forecast, []).
+forecast(Cache) -> call_on_whole(Cache, forecast, []).
+
+
+%% The NIF answers these calls for any running cache, so a sandbox is not asked to pass them on.
+call_on_whole(Cache, Function, Args) -> roost_backend:call(roost_sandbox:resolve(Cache), Function, Args).
 
 
 %% @doc Writes a snapshot, which replaces the file only once it is whole.

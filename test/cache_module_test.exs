@@ -77,4 +77,21 @@ defmodule Roost.CacheModuleTest do
     send(allowed, :go)
     assert outcome(allowed) == :mine
   end
+
+  test "calls about the whole cache reach the sandbox by its name too" do
+    start_supervised!({Roost, name: :whole_sandbox, sandbox: true})
+    :ok = Roost.Sandbox.checkout(:whole_sandbox)
+    cache = fill(:whole_sandbox, [1, 2])
+
+    assert {Roost.size(cache), Roost.stats(cache).entries, length(Roost.top(cache, 5))} ==
+             {2, 2, 2}
+
+    assert {Enum.sort(Roost.keys(cache)), contents(cache)} == {[1, 2], %{1 => 1, 2 => 2}}
+    assert Roost.fold(cache, fn {key, _}, sum -> key + sum end, 0) == 3
+    assert Roost.save(cache, Path.join(temporary_folder(), "saved")) == {:ok, 2}
+    assert {Roost.resize(cache, max_entries: 1), Roost.size(cache)} == {:ok, 1}
+
+    elsewhere = start_caller(fn -> {Roost.keys(cache), Roost.stats(cache).max_entries} end)
+    assert outcome(elsewhere) == {[], :infinity}
+  end
 end

@@ -4,9 +4,6 @@ defmodule Roost.CacheModule do
 
   @without_cache [:new, :start_cache, :child_spec, :start_link, :caches, :defer]
 
-  # A sandbox passes reads and writes on by itself. These calls look at the cache that they are given.
-  @of_own_cache [:size, :stats, :top, :forecast, :fold, :stream, :keys, :save, :purge, :resize]
-
   @spec define(Macro.t()) :: Macro.t()
   def define(options) do
     calls =
@@ -37,15 +34,11 @@ defmodule Roost.CacheModule do
   defp call(name, arity) do
     args = Macro.generate_arguments(arity - 1, __MODULE__)
 
-    cache =
-      if name in @of_own_cache,
-        do: quote(do: :roost_sandbox.resolve(__MODULE__)),
-        else: quote(do: __MODULE__)
-
     quote do
       @doc unquote("See `Roost.#{name}/#{arity}`.")
       @spec unquote(name)(unquote_splicing(Enum.map(args, fn _ -> quote(do: term) end))) :: term
-      def unquote(name)(unquote_splicing(args)), do: unquote(body(name, [cache | args]))
+      def unquote(name)(unquote_splicing(args)),
+        do: unquote(body(name, [quote(do: __MODULE__) | args]))
     end
   end
 

@@ -13,7 +13,7 @@
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
 -spec start(roost:cache(), keys | pairs | full) -> cursor().
 start(Cache, Detail) ->
-    {roost_store:handle(Cache), 0, Detail}.
+    {roost_store:handle(roost_sandbox:resolve(Cache)), 0, Detail}.
 
 
 -spec next(cursor()) -> {[term()], cursor()} | done.

@@ -21,6 +21,8 @@ defmodule Roost.ZeroCopyTest do
     :sys.suspend(:roost_zero_copy, :infinity)
     for _ <- 1..4, do: Roost.get_many(cache, Enum.to_list(keys))
     :sys.resume(:roost_zero_copy, :infinity)
+    # Reviews are at least this far apart.
+    :roost_zero_copy.advance_clock(2_000)
     publish_all()
     cache
   end
@@ -49,6 +51,20 @@ defmodule Roost.ZeroCopyTest do
       assert bytes >= 50 * 8 * :erts_debug.size(value(7))
       Roost.stop_cache(cache)
     end
+  end
+
+  test "a part that repeats is charged once, as the VM keeps it" do
+    owner = Map.new(1..20, &{:"field #{&1}", "value #{&1}"})
+    rows = for id <- 1..6_000, do: %{id: id, owner: owner}
+    cache = Roost.new(zero_copy: true)
+    Roost.put(cache, :rows, rows)
+    before = :persistent_term.info().memory
+
+    assert Roost.get(warm(cache, [:rows]), :rows) == rows
+    taken = :persistent_term.info().memory - before
+    assert_in_delta Roost.stats(cache).zero_copy_bytes, taken, taken / 10
+    assert Roost.stats(cache).zero_copy_hits > 0
+    Roost.stop_cache(cache)
   end
 
   test "no write, removal or expiry leaves a published value to be read" do

@@ -1,7 +1,7 @@
 //! Terms to bytes.
 
 use crate::format::*;
-use crate::share::{OpenMap, UNSEARCHED};
+use crate::share::{OpenMap, Part, UNSEARCHED};
 use crate::{Inspect, Sharing, View};
 
 /// Work is counted in nodes; this many bytes to copy count as one.
@@ -30,9 +30,10 @@ pub struct Packed {
     /// The work of rebuilding the term.
     pub nodes: usize,
     pub longest_binary: usize,
-    /// About the words that a copy takes, without the bytes of long binaries and kept terms. A part
-    /// that repeats counts each time, since the VM's copies share nothing.
+    /// About the words that it takes once rebuilt, without the bytes of long binaries and kept terms.
     pub words: usize,
+    /// The words that a copy takes beyond those, since the VM copies a shared part at each repeat.
+    pub repeated_words: usize,
     /// The pairs of large maps, which the VM hashes when it builds them.
     pub hashed: usize,
 }
@@ -133,7 +134,7 @@ pub fn pack_value<'a, V: Inspect<'a>>(
                     match is_searched.then(|| sharing.binary(bytes, out)).flatten() {
                         Some(tag) => {
                             packed.nodes += 1;
-                            packed.words += 2 + bytes.len().div_ceil(8);
+                            packed.repeated_words += 2 + bytes.len().div_ceil(8);
                             out.push(tag);
                         }
                         None => pack_layer(
@@ -150,7 +151,11 @@ pub fn pack_value<'a, V: Inspect<'a>>(
                 view => {
                     if matches!(view, View::Map(1..=MOST_RECORD_KEYS)) && start >= UNSEARCHED {
                         closing = stack.len();
-                        sharing.open.push(OpenMap { stack_len: closing, start });
+                        sharing.open.push(OpenMap {
+                            stack_len: closing,
+                            start,
+                            words: packed.words,
+                        });
                     } else if let View::Opaque = view {
                         // Kept terms are unpacked in turn, so nothing around one can be shared.
                         sharing.open.clear();
@@ -166,8 +171,11 @@ pub fn pack_value<'a, V: Inspect<'a>>(
             }
         }
         while stack.len() == closing {
-            let OpenMap { start, .. } = sharing.open.pop().expect("the map that closes");
-            sharing.map(out, start);
+            let OpenMap { start, words, .. } = sharing.open.pop().expect("the map that closes");
+            if sharing.map(out, start) == Some(Part::Known) {
+                packed.repeated_words += packed.words - words;
+                packed.words = words;
+            }
             closing = sharing.open.last().map_or(usize::MAX, |map| map.stack_len);
         }
         let Some(next) = stack.pop() else { break };

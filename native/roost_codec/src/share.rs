@@ -35,6 +35,14 @@ struct Seen {
 pub(crate) struct OpenMap {
     pub stack_len: usize,
     pub start: usize,
+    pub words: usize,
+}
+
+/// Whether a map's tag stands for a shared part that was there already.
+#[derive(PartialEq)]
+pub(crate) enum Part {
+    New,
+    Known,
 }
 
 /// Scratch space, to be used for one value after another.
@@ -99,12 +107,12 @@ impl Sharing {
 
     /// Replaces the map that `out` holds from `start` by its tag, if it was seen before.
     #[inline]
-    pub(crate) fn map(&mut self, out: &mut Vec<u8>, start: usize) -> Option<()> {
+    pub(crate) fn map(&mut self, out: &mut Vec<u8>, start: usize) -> Option<Part> {
         let (part, latest) =
             (Some(&out[start..]).filter(|it| it.len() <= LONGEST_PART)?, self.latest);
         let (bucket, _) = self.find(part, false, out, start).filter(|&(_, is_known)| is_known)?;
-        let place = Some(self.seen[bucket].place).filter(|&it| it != UNSHARED);
-        let place = place.or_else(|| self.add(bucket, part))?;
+        let known = Some(self.seen[bucket].place).filter(|&it| it != UNSHARED);
+        let place = known.or_else(|| self.add(bucket, part))?;
         if latest >= start {
             let is_gone = |it: &&mut Seen| it.place == UNSHARED && it.start as usize >= start;
             self.seen.iter_mut().filter(is_gone).for_each(|seen| seen.round = 0);
@@ -112,7 +120,7 @@ impl Sharing {
         }
         out.truncate(start);
         out.push(SHARED + place);
-        Some(())
+        Some(if known.is_some() { Part::Known } else { Part::New })
     }
 
     /// The bucket of a part that stands at `start`, and whether it held an equal one already.

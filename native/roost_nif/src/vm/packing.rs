@@ -149,13 +149,16 @@ impl Call<'_> {
         // A copy with a long binary would keep its own block alive.
         if packed.hashed * NODES_PER_HASHED_PAIR >= packed.nodes.max(1) && !has_long_binary {
             let room = of.map_or(0, |it| it.cache.largest_entry() / LARGEST_COPY_SHARE);
-            let bytes = TermCopy::footprint(heap_bytes);
+            let copy_bytes = heap_bytes + 8 * packed.repeated_words as u64;
+            let bytes = TermCopy::footprint(copy_bytes);
             if bytes <= room.min(LARGEST_COPY)
                 && extras.as_ref().is_none_or(|it| it.copied.is_none())
             {
                 let extras = extras.get_or_insert_default();
                 (extras.copied, extras.bytes) =
-                    (Some(Copied::whole(heap_bytes as u32)), extras.bytes + bytes);
+                    (Some(Copied::whole(copy_bytes as u32)), extras.bytes + bytes);
+                // What is published is then read from the copy.
+                heap_bytes = copy_bytes;
             }
         }
         let Scratch { key: key_bytes, value, .. } = self.scratch;

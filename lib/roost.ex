@@ -310,14 +310,9 @@ defmodule Roost do
   def get_many(cache, keys), do: :roost.get_many(cache, to_list(keys))
 
   @doc "Stores each pair in turn, as `put/4` does. Those too large don't keep the others out."
-  @spec put_many(cache, Enumerable.t(), write_options) ::
+  @spec put_many(cache, Enumerable.t() | map, write_options) ::
           :ok | {:error, {:too_large, [key]} | :unavailable}
-  def put_many(cache, pairs, options \\ []) do
-    case to_list(pairs) do
-      %_{} = struct -> :roost_error.expected("the pairs", "an enumerable", struct)
-      pairs -> :roost.put_many(cache, pairs, options)
-    end
-  end
+  def put_many(cache, pairs, options \\ []), do: :roost.put_many(cache, to_list(pairs), options)
 
   @doc "Removes each key in turn."
   @spec delete_many(cache, Enumerable.t()) :: :ok | {:error, :unavailable}

@@ -30,10 +30,15 @@ defmodule Roost.CacheModuleTest do
         do: assert(function_exported?(Cache, name, arity - 1))
   end
 
-  test "a struct is not taken for pairs, and other slips name their cause" do
+  test "put_many takes a struct that is not enumerable as the map that it is" do
     cache = Roost.new()
-    assert_raise ArgumentError, ~r/%URI\{\} struct/, fn -> Roost.put_many(cache, %URI{}) end
-    assert Roost.size(cache) == 0
+    assert Roost.put_many(cache, %URI{host: "shop"}) == :ok
+    assert contents(cache) == %URI{host: "shop"}
+  end
+
+  test "slips name their cause" do
+    cache = Roost.new()
+    assert_raise ArgumentError, ~r/process/, fn -> Roost.Sandbox.allow(Sandboxed, self(), "x") end
     assert_raise ArgumentError, ~r/keys/, fn -> Roost.get_many(cache, fn -> 1 end) end
     assert_raise ArgumentError, ~r/name/, fn -> Roost.Sandbox.checkout([Sandboxed]) end
 
@@ -93,5 +98,22 @@ defmodule Roost.CacheModuleTest do
 
     elsewhere = start_caller(fn -> {Roost.keys(cache), Roost.stats(cache).max_entries} end)
     assert outcome(elsewhere) == {[], :infinity}
+  end
+
+  test "a sandbox ends with its cache, and a start that is refused changes none" do
+    Process.flag(:trap_exit, true)
+    start_supervised!({Roost, name: :reused, sandbox: true, max_entries: 10})
+    assert Roost.start_link(name: :reused, sandbox: true) == {:error, :already_started}
+    :ok = Roost.Sandbox.checkout(:reused)
+    assert %{entries: 1, max_entries: 10} = Roost.stats(fill(:reused, [:private]))
+
+    stop_supervised!(:reused)
+    assert_raise ArgumentError, ~r/no cache is named/, fn -> Roost.size(:reused) end
+
+    {:ok, _} = Roost.start_cache(:reused)
+    on_exit(fn -> Roost.stop_cache(:reused) end)
+    assert Roost.start_link(name: :reused, sandbox: true) == {:error, :already_started}
+    assert_raise ArgumentError, ~r/option sandbox/, fn -> Roost.Sandbox.checkout(:reused) end
+    assert Roost.keys(fill(:reused, [:shared])) == [:shared]
   end
 end

@@ -20,10 +20,13 @@ defmodule Roost.Sandbox do
 
   @doc """
   Has another process use the cache that `owner` has checked out. Either may be a pid or a name.
-  Raises if the process already uses the cache of another owner that is alive.
+  Raises if the process has checked out a cache of its own, or another live owner has allowed it.
   """
   @spec allow(atom, GenServer.server(), GenServer.server()) :: :ok
   def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
+
+  defp pid!(process) when not (is_pid(process) or is_atom(process) or is_tuple(process)),
+    do: :roost_error.expected("the process", "a pid or a name", process)
 
   defp pid!(process) do
     case GenServer.whereis(process) do

@@ -20,11 +20,11 @@ start_link(Config) ->
 
 
 -spec init(roost_options:config()) -> {ok, #owner{}} | {stop, already_started}.
-init(#{name := Name} = Given) ->
+init(#{name := Name} = Config) ->
     process_flag(trap_exit, true),
     roost_lifecycle:stop_if_orphaned(Name),
-    #{warm := Warmers} = Config = roost_sandbox:offer(Given),
-    case roost_lifecycle:start(Config#{owner => self()}) of
+    Warmers = case Config of #{sandbox := true} -> []; #{warm := Given} -> Given end,
+    case roost_sandbox:start_cache(Config#{owner => self()}) of
         {ok, Handle} ->
             Owner = lists:foldl(fun warm/2, #owner{name = Name, handle = Handle}, Warmers),
             Await = fun(Pid, Left) -> receive {'EXIT', Pid, Reason} -> warmed(Pid, Reason, Left) end end,

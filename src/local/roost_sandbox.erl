@@ -3,10 +3,11 @@
 -module(roost_sandbox).
 -behaviour(gen_server).
 
--export([start_link/0, offer/1, checkout/1, allow/3, resolve/1]).
+-export([start_link/0, start_cache/1, checkout/1, allow/3, resolve/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
-%% Rows of `{Name, Config}' for each sandbox, and `{{Name, Pid}, Owner, Handle}' for each process in one.
+%% Rows of `{Named, Config}' for each sandbox, and `{{Named, Pid}, Owner, Handle}' for each process in one.
+%% `Named' is the handle of the named cache, so that a later cache of that name inherits nothing.
 -define(TABLE, ?MODULE).
 
 
@@ -15,33 +16,37 @@ start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
-%% Says of a name that is being started whether it is a sandbox, and gives what to start under it.
--spec offer(roost_options:config()) -> roost_options:config().
-offer(#{name := Name, sandbox := true} = Config) ->
+%% Starts the named cache that the calling process is to own. A sandbox's is disabled.
+-spec start_cache(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
+start_cache(#{sandbox := true} = Config) ->
     roost_sup:is_running() orelse roost_error:not_started(),
-    gen_server:call(?MODULE, {offer, Name, (maps:without([name, owner], Config))#{cluster := none}}),
-    Config#{enabled := false, cluster := none, warm := []};
-offer(#{name := Name} = Config) ->
-    lookup(Name) =:= [] orelse roost_nif:whereis(Name) =/= undefined orelse gen_server:call(?MODULE, {withdraw, Name}),
-    Config.
+    case roost_lifecycle:start(Config#{enabled := false, cluster := none}) of
+        {ok, Named} ->
+            gen_server:call(?MODULE, {offer, Named, self(), (maps:without([name, owner], Config))#{cluster := none}}),
+            {ok, Named};
+        Error ->
+            Error
+    end;
+start_cache(Config) ->
+    roost_lifecycle:start(Config).
 
 
 -spec checkout(atom()) -> ok.
 checkout(Name) ->
-    case roost_nif:whereis(Name) =/= undefined andalso lookup(Name) of
-        [{_Name, Config}] ->
+    case lookup(roost_nif:whereis(Name)) of
+        [{Named, Config}] ->
             {ok, Handle} = roost_nif:new(Config),
-            gen_server:call(?MODULE, {join, Name, self(), self(), Handle});
-        _ ->
+            gen_server:call(?MODULE, {join, Named, self(), self(), Handle});
+        [] ->
             roost_error:misuse("~ts is not running with the option sandbox set to true", [roost_shape:of_setting(Name)])
     end.
 
 
 -spec allow(atom(), pid(), pid()) -> ok.
 allow(Name, Owner, Pid) ->
-    case lookup({Name, Owner}) of
-        [{_Key, First, Handle}] ->
-            gen_server:call(?MODULE, {allow, Name, Pid, First, Handle}) =:= ok orelse
+    case lookup({roost:whereis(Name), Owner}) of
+        [{{Named, _Pid}, First, Handle}] ->
+            gen_server:call(?MODULE, {allow, Named, Pid, First, Handle}) =:= ok orelse
             roost_error:misuse("the process already uses another live owner's ~ts: tests that share a process cannot be async",
                                [roost_shape:of_setting(Name)]),
             ok;
@@ -53,7 +58,7 @@ allow(Name, Owner, Pid) ->
 -spec resolve(roost:cache()) -> roost:cache().
 resolve(Name) when is_atom(Name) ->
     Callers = [self() | case get('$callers') of undefined -> []; Earlier -> Earlier end],
-    hd([ Handle || lookup(Name) =/= [], Pid <- Callers, {_Key, Owner, Handle} <- lookup({Name, Pid}), is_process_alive(Owner) ] ++ [Name]);
+    hd([ Handle || {Named, _Config} <- lookup(roost_nif:whereis(Name)), Pid <- Callers, {_Key, Owner, Handle} <- lookup({Named, Pid}), is_process_alive(Owner) ] ++ [Name]);
 resolve(Handle) ->
     Handle.
 
@@ -69,20 +74,18 @@ init([]) ->
 
 
 -spec handle_call(tuple(), gen_server:from(), []) -> {reply, ok | taken, []}.
-handle_call({offer, Name, Config}, _From, State) ->
-    ets:insert(?TABLE, {Name, Config}),
+handle_call({offer, Named, Child, Config}, _From, State) ->
+    _ = monitor(process, Child, [{tag, {stopped, Named}}]),
+    ets:insert(?TABLE, {Named, Config}),
     {reply, ok, State};
-handle_call({withdraw, Name}, _From, State) ->
-    ets:delete(?TABLE, Name),
-    {reply, ok, State};
-handle_call({allow, Name, Pid, Owner, Handle}, From, State) ->
-    case [ Other || {_Key, Other, _Handle} <- lookup({Name, Pid}), Other =/= Owner, is_process_alive(Other) ] of
-        [] -> handle_call({join, Name, Pid, Owner, Handle}, From, State);
+handle_call({allow, Named, Pid, Owner, Handle}, From, State) ->
+    case [ Other || {_Key, Other, _Handle} <- lookup({Named, Pid}), Other =/= Owner, is_process_alive(Other) ] of
+        [] -> handle_call({join, Named, Pid, Owner, Handle}, From, State);
         _ -> {reply, taken, State}
     end;
-handle_call({join, Name, Pid, Owner, Handle}, _From, State) ->
+handle_call({join, Named, Pid, Owner, Handle}, _From, State) ->
     _ = monitor(process, Owner, [{tag, {gone, Handle}}]),
-    ets:insert(?TABLE, {{Name, Pid}, Owner, Handle}),
+    ets:insert(?TABLE, {{Named, Pid}, Owner, Handle}),
     {reply, ok, State}.
 
 
@@ -95,6 +98,9 @@ handle_cast(_Request, State) ->
 handle_info({{gone, Handle}, _Monitor, process, Owner, _Reason}, State) ->
     ets:match_delete(?TABLE, {'_', Owner, Handle}),
     roost_lifecycle:stop_running(Handle),
+    {noreply, State};
+handle_info({{stopped, Named}, _Monitor, process, _Child, _Reason}, State) ->
+    ets:delete(?TABLE, Named),
     {noreply, State};
 handle_info(_Other, State) ->
     {noreply, State}.

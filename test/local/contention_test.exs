@@ -3,9 +3,9 @@ defmodule Roost.ContentionTest do
   use Roost.Case, async: false
 
   # An updater whose function pauses at each run. After three lost races it has the turn.
-  defp start_in_turn(cache) do
+  defp start_in_turn(cache, around \\ & &1.()) do
     pause = paused_loader()
-    updater = start_caller(fn -> Roost.update(cache, :key, 0, pause) end)
+    updater = start_caller(fn -> around.(fn -> Roost.update(cache, :key, 0, pause) end) end)
 
     for _ <- 1..3 do
       assert_receive {:loading, ^updater, _}
@@ -30,6 +30,13 @@ defmodule Roost.ContentionTest do
       waiter = start_waiting(cache)
       assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, {:ok, 101}}
       eventually(fn -> :sys.get_state(:roost_turns) == {%{}, %{}} end)
+    end
+  end
+
+  test "an updater that lives on gives up its turn, whether its function returns or raises" do
+    for ending <- [100, fn -> raise "no" end] do
+      turns_after = fn update -> capture(update) && :sys.get_state(:roost_turns) end
+      assert finish(start_in_turn(Roost.new(), turns_after), ending) == {%{}, %{}}
     end
   end
 

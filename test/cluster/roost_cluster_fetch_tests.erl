@@ -84,7 +84,7 @@ a_delete_wins_over_a_load([A, B, C], Cache) ->
 a_waiter_times_out([A, B, C], Cache) ->
     Key = key_of(B, Cache),
     Load = hold_load(A, Cache, Key, []),
-    ?assertEqual({error, timeout}, on(C, fun() -> roost:fetch(Cache, Key, fun() -> {ok, 2} end, [{timeout, 20}]) end)),
+    ?assertEqual({error, timeout}, on(C, fun() -> roost:fetch(Cache, Key, fun() -> {ok, 2} end, [{timeout, 1000}]) end)),
     await(fun() -> on(B, fun roost_pool:waiting/0) =:= 0 end),
     ?assertEqual({ok, 1}, end_load(A, Load, {ok, 1})).
 

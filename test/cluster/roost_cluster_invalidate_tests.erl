@@ -169,10 +169,12 @@ a_node_that_shuts_down_empties_nobody([A | _] = Peers, Cache) ->
 a_killed_node_holds_nothing_up([A, B, _] = Peers, Cache) ->
     Doomed = roost_cluster_nodes:join(Peers, Cache, ?OPTIONS),
     warm(Peers, Cache, [unsent]),
-    on(Doomed, fun() -> sys:suspend(relay(Cache)), roost:delete(Cache, unsent) end),
+    Relays = [ on(Peer, fun() -> relay(Cache) end) || Peer <- Peers ],
+    %% Their answers show that the announcement of the write has arrived.
+    on(Doomed, fun() -> sys:suspend(relay(Cache)), roost:delete(Cache, unsent), lists:foreach(fun sys:get_state/1, Relays) end),
     roost_cluster_nodes:kill(Doomed),
     await_members(Peers, Cache),
-    ?assertEqual([], keys(A, Cache)),
+    [ await(fun() -> keys(Peer, Cache) =:= [] end) || Peer <- Peers ],
     warm([B], Cache, [k]),
     synced(A, Cache, fun() -> roost:delete(Cache, k) end),
     ?assertEqual([], keys(B, Cache)).

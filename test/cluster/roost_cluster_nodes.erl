@@ -138,9 +138,18 @@ freeze(Peer, While) ->
     OsPid = on(Peer, fun os:getpid/0),
     signal("STOP", OsPid),
     try
+        await(fun() -> is_stopped(OsPid) end),
         While()
     after
         signal("CONT", OsPid)
+    end.
+
+
+%% A busy machine lets a node answer for a while after the signal.
+is_stopped(OsPid) ->
+    case filelib:wildcard("/proc/" ++ OsPid ++ "/task/*/stat") of
+        [] -> lists:member($T, os:cmd("ps -o stat= -p " ++ OsPid));
+        Threads -> lists:all(fun(Thread) -> {ok, Stat} = file:read_file(Thread), binary:match(Stat, <<") T ">>) =/= nomatch end, Threads)
     end.
 
 
@@ -186,8 +195,10 @@ start_cache(Peers, Cache, Options) ->
 await_members(Peers, Cache) ->
     Names = lists:sort(lists:map(fun name/1, Peers)),
     Agrees = fun() ->
+                     %% A peer that has just been silent is about to be stalled, though the view says that it is ready.
+                     IsSilent = lists:any(fun roost_cluster_pulse:is_silent/1, maps:values((roost_cluster_view:of_cache(Cache))#view.pulses)),
                      #view{ring = Ring, peers = Others} = roost_cluster_view:of_cache(Cache),
-                     roost:nodes(Cache) =:= Names andalso length(Ring) =:= length(Names) andalso
+                     not IsSilent andalso roost:nodes(Cache) =:= Names andalso length(Ring) =:= length(Names) andalso
                      lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others))
              end,
     [ await(fun() -> on(Peer, Agrees) end) || Peer <- Peers ],

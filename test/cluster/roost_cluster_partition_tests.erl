@@ -94,10 +94,13 @@ atomic_calls_are_atomic_across_nodes([A | _] = Peers, Cache) ->
 
 a_batch_makes_one_request_per_node([A, B, _], Cache) ->
     Serve = {roost_cluster_remote, serve, 4},
+    %% A probe from the start of the cache may still be on its way.
+    NotProbes = [{['_', '_', '_', '$1'], [{'=/=', '$1', probe}], []}],
     Requests = fun(Batch) ->
-                       on(B, fun() -> erlang:trace_pattern(Serve, true, [call_count]) end),
+                       Tracer = on(B, fun() -> spawn(fun() -> receive stop -> ok end end) end),
+                       on(B, fun() -> erlang:trace_pattern(Serve, NotProbes, [{meta, Tracer}]) end),
                        on(A, Batch),
-                       on(B, fun() -> {call_count, Count} = erlang:trace_info(Serve, call_count), Count end)
+                       on(B, fun() -> count_traces(Tracer) end)
                end,
     Load = fun(Keys) -> {ok, maps:from_keys(Keys, 1)} end,
     ?assertEqual([1, 1, 1, 1],
@@ -107,6 +110,14 @@ a_batch_makes_one_request_per_node([A, B, _], Cache) ->
                             fun() -> ok = roost:delete_many(Cache, ?KEYS) end,
                             fun() -> {ok, #{600 := 1}} = roost:fetch_many(Cache, ?KEYS, Load) end])),
     ?assertEqual(?KEYS, found(B, Cache)).
+
+
+count_traces(Tracer) ->
+    Delivered = erlang:trace_delivered(all),
+    receive {trace_delivered, all, Delivered} -> ok end,
+    {messages, Traces} = process_info(Tracer, messages),
+    Tracer ! stop,
+    length(Traces).
 
 
 tags_and_clear_reach_every_node([A, B, C], Cache) ->

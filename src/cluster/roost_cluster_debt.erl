@@ -1,9 +1,11 @@
 %% @private
 %% The nodes that may lack invalidations which ended with an earlier relay of a cache. Such a node has
 %% a gap when it meets a later one. This is kept by name, to outlast the cache and the application.
+%%
+%% Each node has a persistent term of one word, which costs no global collection to change or erase.
 -module(roost_cluster_debt).
 
--export([record/2, is_owed/2, settle/2, connection/1]).
+-export([note_away/2, record/3, owe_all_but/2, is_owed/2, settle/2, connection/1]).
 
 -export_type([connection/0]).
 
@@ -11,21 +13,37 @@
 -type connection() :: integer() | none.
 
 
-%% An earlier debt stands, since a later farewell does not cover it.
--spec record(atom(), #{node() => connection()}) -> ok.
-record(Name, Debts) -> store(Name, maps:merge(Debts, debts(Name))).
+%% The node is owed nothing yet, but will be if a relay ends with writes that it could not send there.
+-spec note_away(atom(), node()) -> ok.
+note_away(Name, Node) ->
+    store(Name, Node, debt(Name, Node)).
+
+
+%% A farewell covers only its own relay's writes, so two on different connections leave a debt.
+-spec record(atom(), node(), connection()) -> ok.
+record(Name, Node, Connection) ->
+    store(Name, Node, case debt(Name, Node) of Earlier when Earlier =:= away; Earlier =:= Connection -> Connection; _ -> none end).
+
+
+%% For a relay that has ended with writes, and could account only for these nodes.
+-spec owe_all_but(atom(), [node()]) -> ok.
+owe_all_but(Name, Nodes) ->
+    Others = [ Node || {{?MODULE, Of, Node}, _Debt} <- persistent_term:get(), Of =:= Name, not lists:member(Node, Nodes) ],
+    lists:foreach(fun(Node) -> store(Name, Node, none) end, Others).
 
 
 -spec is_owed(atom(), node()) -> boolean().
 is_owed(Name, Node) ->
-    case debts(Name) of
-        #{Node := Connection} -> Connection =:= none orelse Connection =/= connection(Node);
-        _ -> false
+    case debt(Name, Node) of
+        away -> false;
+        Connection -> Connection =:= none orelse Connection =/= connection(Node)
     end.
 
 
 -spec settle(atom(), node()) -> ok.
-settle(Name, Node) -> store(Name, maps:remove(Node, debts(Name))).
+settle(Name, Node) ->
+    _ = persistent_term:erase({?MODULE, Name, Node}),
+    ok.
 
 
 -spec connection(node()) -> connection().
@@ -36,12 +54,7 @@ connection(Node) ->
     end.
 
 
-debts(Name) -> persistent_term:get({?MODULE, Name}, #{}).
+debt(Name, Node) -> persistent_term:get({?MODULE, Name, Node}, away).
 
 
-%% A change costs a global collection, but comes only after a relay has ended with a node behind.
-store(Name, Debts) ->
-    case debts(Name) of
-        Debts -> ok;
-        _ -> persistent_term:put({?MODULE, Name}, Debts)
-    end.
+store(Name, Node, Debt) -> persistent_term:put({?MODULE, Name, Node}, Debt).

@@ -34,7 +34,7 @@ report(Store, Peer, Reason) ->
 
 cause(disconnected) -> "the connection was lost";
 cause(crashed) -> "its cache ended without handing them over";
-cause(overflow) -> "there were more than that node could keep";
+cause(overflow) -> "that node no longer has them";
 cause(restarted) -> "the process that follows them was restarted".
 
 

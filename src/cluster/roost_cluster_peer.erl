@@ -148,14 +148,19 @@ helper_done(_OfEarlierMeeting, Peer) ->
 %% Hands over what the peer may not have, without waiting. If that does not arrive, it has a gap.
 %% Gives the connection that it went on.
 -spec say_farewell(logs(), peer()) -> roost_cluster_debt:connection().
-say_farewell(#{everyone := Log}, #peer{pid = Pid, cursors = #{everyone := From}}) ->
-    {Batch, Reached} = roost_cluster_log:read(From, ?FAREWELL_BYTES, Log),
-    Missed = case roost_cluster_log:head(Log) of Reached -> Batch; _ -> lost end,
+say_farewell(Logs, #peer{pid = Pid, cursors = Cursors}) ->
+    Batches = [ rest(From, map_get(Audience, Logs)) || {Audience, From} <- maps:to_list(Cursors) ],
+    Missed = case lists:member(lost, Batches) of true -> lost; false -> lists:append(Batches) end,
     Connection = roost_cluster_debt:connection(node(Pid)),
     case erlang:send(Pid, {?PROTOCOL, {farewell, self(), Missed}}, [noconnect, nosuspend]) of
         ok -> Connection;
         _NotSent -> none
     end.
+
+
+rest(From, Log) ->
+    {Batch, Reached} = roost_cluster_log:read(From, ?FAREWELL_BYTES, Log),
+    case roost_cluster_log:head(Log) of Reached -> Batch; _ -> lost end.
 
 
 %% Gives the cursors to go on from if the peer comes back.

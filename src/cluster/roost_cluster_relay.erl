@@ -104,6 +104,7 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
     View = #view{id = Id, name = Name, mode = Mode, store = Store, refreshes = Refreshes, relay = self(), outbox = roost_cluster_outbox:new()},
     Former = persistent_term:get({?MODULE, Name}, 0),
     persistent_term:put({?MODULE, Name}, if Former < 0 -> -Id; true -> Id end),
+    Former < 0 andalso roost_cluster_debt:owe_all_but(Name, []),
     Log = lists:foldl(fun roost_cluster_log:append/2, roost_cluster_log:new(), [ lost || Former < 0, Mode =:= invalidate ]),
     Relay = publish(#relay{view = View, logs = #{everyone => Log, newcomers => roost_cluster_log:new()}}),
     abs(Former) =:= Id andalso restarted(View),
@@ -180,23 +181,23 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Nam
     roost_cluster_view:withdraw(View),
     roost_cluster_outbox:close(Outbox),
     case Reason =:= shutdown andalso drain(Relay) of
-        #relay{lost = Lost} = Drained ->
-            roost_cluster_debt:record(Name, hand_over(Drained)),
-            %% If lost peers have been forgotten, any node may be one of them.
-            length(Lost) < ?MOST_REMEMBERED andalso persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
+        #relay{} = Drained ->
+            hand_over(Drained),
+            persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
         false ->
             ok
     end,
     roost_cluster_outbox:apply(Store, node(), [all]).
 
 
-%% Says farewell to the peers, and gives the nodes that are not known to have applied the logs.
-hand_over(#relay{logs = Logs, peers = Peers, lost = Lost}) ->
+%% Says farewell to the peers, and records the nodes that are not known to have applied the logs.
+hand_over(#relay{view = #view{name = Name}, logs = Logs, peers = Peers, lost = Lost}) ->
     IsBehind = fun(Cursors) -> lists:any(fun({Audience, Seq}) -> Seq < roost_cluster_log:head(map_get(Audience, Logs)) end, maps:to_list(Cursors)) end,
     Present = [ node(Pid) || Pid <- maps:keys(Peers) ],
-    Away = [ {node(Pid), none} || #lost{pid = Pid, cursors = Cursors} <- Lost, not lists:member(node(Pid), Present), IsBehind(Cursors) ],
+    UpToDate = [ node(Pid) || #lost{pid = Pid, cursors = Cursors} <- lists:uniq(fun(#lost{pid = Of}) -> node(Of) end, Lost), not IsBehind(Cursors) ],
     Told = [ {Pid, Peer, roost_cluster_peer:say_farewell(Logs, Peer)} || {Pid, Peer} <- maps:to_list(Peers) ],
-    maps:from_list(Away ++ [ {node(Pid), Connection} || {Pid, Peer, Connection} <- Told, IsBehind(roost_cluster_peer:sent(Peer)) ]).
+    _ = [ roost_cluster_debt:record(Name, node(Pid), Connection) || {Pid, Peer, Connection} <- Told, IsBehind(roost_cluster_peer:sent(Peer)) ],
+    IsBehind(#{everyone => 0, newcomers => 0}) andalso roost_cluster_debt:owe_all_but(Name, Present ++ UpToDate).
 
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
@@ -230,6 +231,7 @@ unswept(#relay{sweeper = none}) -> [].
 
 
 lose(Pid, noconnection, #relay{view = #view{outbox = Outbox} = View, peers = Peers, lost = Lost} = Relay) ->
+    roost_cluster_debt:note_away(View#view.name, node(Pid)),
     %% The writes that were not kept for newcomers lie before this peer's cursor.
     Logs = case roost_cluster_outbox:keep_for_newcomers(Outbox, true) of
                true -> maps:update_with(newcomers, fun(Log) -> roost_cluster_log:append(lost, Log) end, Relay#relay.logs);
@@ -259,7 +261,9 @@ open_gap(Pid, Reason, #view{mode = Mode, store = Store}, #relay{writers = Writer
     end.
 
 
-part_with(Pid, #relay{peers = Peers, logs = Logs, departed = Departed} = Relay) ->
+%% A node whose relay has ended empties its own cache.
+part_with(Pid, #relay{view = #view{name = Name}, peers = Peers, logs = Logs, departed = Departed} = Relay) ->
+    roost_cluster_debt:settle(Name, node(Pid)),
     _ = [ roost_cluster_peer:drop(Logs, Peer) || #{Pid := Peer} <- [Peers] ],
     publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([Pid | Departed], ?MOST_REMEMBERED)}).
 
@@ -272,6 +276,7 @@ update(Pid, Change, #relay{view = View, logs = Logs, peers = Peers, gaps = Gaps}
         {Same, Same} ->
             Changed;
         {_, stalled} ->
+            roost_cluster_debt:note_away(View#view.name, node(Pid)),
             ?LOG_WARNING("Roost cache ~tp gets no answer from ~p, and goes on without it until it does", [View#view.name, node(Pid)]),
             publish(Changed);
         {_, ready} ->

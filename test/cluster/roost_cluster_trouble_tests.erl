@@ -20,6 +20,8 @@ invalidate_test_() ->
                                fun losing_a_node_that_wrote_nothing_costs_nothing/2,
                                fun losing_a_writer_is_a_gap/2,
                                fun a_write_while_cut_off_outlasts_a_restart/2,
+                               fun a_write_between_two_restarts_is_not_forgotten/2,
+                               fun a_write_before_a_relays_crash_is_not_forgotten/2,
                                fun a_clean_restart_after_a_loss_empties_nobody/2,
                                fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
@@ -40,6 +42,10 @@ partition_test_() ->
                                fun a_counter_of_two_owners_starts_over/2,
                                fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
                                fun a_write_while_cut_off_outlasts_a_restart/2,
+                               fun a_write_between_two_restarts_is_not_forgotten/2,
+                               fun a_write_before_a_relays_crash_is_not_forgotten/2,
+                               fun a_farewell_carries_what_a_returning_node_had_missed/2,
+                               fun a_farewell_that_was_sent_excuses_no_later_one/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
                                fun a_write_that_arrives_late_is_not_made/2,
@@ -138,6 +144,74 @@ a_write_while_cut_off_outlasts_a_restart([A, B, C] = Peers, Cache) ->
     ?assertEqual([1, 1], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
 
 
+%% The last node deletes every key in the course of `Trouble', while it is cut off.
+assert_deletes_arrive([A, B, C] = Peers, Cache, Trouble) ->
+    warm(Peers, Cache),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    Trouble(fun() -> ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end) end),
+    connect(Peers),
+    await_members(Peers, Cache),
+    synced(C, Cache, fun() -> ok end),
+    [ ?assertEqual(#{}, found(Peer, Cache)) || Peer <- [A, B] ].
+
+
+a_write_between_two_restarts_is_not_forgotten([_, _, C] = Peers, Cache) ->
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> restart(C, Cache), Delete(), restart(C, Cache) end).
+
+
+a_write_before_a_relays_crash_is_not_forgotten([_, _, C] = Peers, Cache) ->
+    Crash = fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end,
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), on(C, Crash), restart(C, Cache) end).
+
+
+%% The keys come after more than one batch of others.
+a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
+    Relays = [ on(Peer, fun() -> roost_cluster_nodes:relay(Cache) end) || Peer <- [A, B] ],
+    Drain = fun() -> roost_cluster_nodes:relay(Cache) ! check, sys:get_state(roost_cluster_nodes:relay(Cache)), ok end,
+    Return = fun() ->
+                     Relay = roost_cluster_nodes:relay(Cache),
+                     sys:suspend(Relay),
+                     [ true = net_kernel:connect_node(node(Other)) || Other <- Relays ],
+                     Relay ! {found, Relays},
+                     sys:resume(Relay),
+                     roost:stop_cache(Cache),
+                     roost:start_cache(Cache, ?PARTITION)
+             end,
+    Trouble = fun(Delete) ->
+                      on(C, fun() -> roost:delete_many(Cache, lists:seq(1000, 41000)), Drain() end),
+                      Delete(),
+                      {ok, _} = on(C, Return),
+                      %% The farewell may still be on its way when the new relays have met.
+                      [ await(fun() -> map_size(found(Peer, Cache)) =:= 0 end) || Peer <- [A, B] ]
+              end,
+    assert_deletes_arrive(Peers, Cache, Trouble).
+
+
+a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    {Key, Frozen} = {key_of(A, Cache), name(A)},
+    Restart = fun() -> roost:stop_cache(Cache), {ok, _} = roost:start_cache(Cache, ?PARTITION) end,
+    Twice = fun() ->
+                    {error, unavailable} = roost:delete(Cache, Key),
+                    Restart(),
+                    await(fun() -> map_size((roost_cluster_view:of_cache(Cache))#view.peers) =:= 2 end),
+                    Sender = fill_connection(Frozen),
+                    roost:delete_many(Cache, ?KEYS),
+                    Restart(),
+                    exit(Sender, kill)
+            end,
+    freeze(A, fun() -> on(C, Twice) end),
+    await_members(Peers, Cache),
+    await(fun() -> map_size(found(A, Cache)) =:= 0 end).
+
+
+fill_connection(Node) ->
+    Sender = spawn(fun() -> [ {nobody, Node} ! <<0:8000000>> || _ <- lists:seq(1, 1000) ] end),
+    await(fun() -> process_info(Sender, status) =:= {status, suspended} end),
+    Sender.
+
+
 a_clean_restart_after_a_loss_empties_nobody([A, B, C] = Peers, Cache) ->
     kill(join(Peers, Cache, ?INVALIDATE)),
     await_members(Peers, Cache),
@@ -206,8 +280,7 @@ a_full_connection_holds_up_no_start_and_no_join([A, B, C] = Peers, Cache) ->
     warm([New], Cache),
     Frozen = name(C),
     Fill = fun() ->
-                   Sender = spawn(fun() -> [ {nobody, Frozen} ! <<0:8000000>> || _ <- lists:seq(1, 1000) ] end),
-                   await(fun() -> process_info(Sender, status) =:= {status, suspended} end),
+                   Sender = fill_connection(Frozen),
                    [ {ok, _} = roost:start_cache(Name, ?INVALIDATE) || Name <- [one, two] ],
                    [ roost:stop_cache(Name) || Name <- [one, two] ],
                    roost:delete(Cache, 1),

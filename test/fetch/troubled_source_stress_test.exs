@@ -15,7 +15,11 @@ defmodule Roost.TroubledSourceStressTest do
     Enum.each(caches, &Roost.fetch(&1, :warm, fn -> {:ok, 1} end))
     before = Process.list()
 
-    for cache <- caches, _round <- 1..100, do: play_round(cache)
+    # The rounds share their versions, since a killed caller's detached load may start in a later one.
+    for cache <- caches,
+        versions = :atomics.new(3, []),
+        _round <- 1..100,
+        do: play_round(cache, versions)
 
     for cache <- caches do
       eventually(fn -> leases(cache) == 0 end)
@@ -30,12 +34,12 @@ defmodule Roost.TroubledSourceStressTest do
     eventually(fn -> Process.list() -- before == [] and :ets.tab2list(:roost_reloads) == [] end)
   end
 
-  defp play_round(cache) do
+  defp play_round(cache, versions) do
     Roost.clear(cache)
 
     round = %{
       cache: cache,
-      versions: :atomics.new(3, []),
+      versions: versions,
       over: :atomics.new(1, []),
       test: self()
     }

@@ -171,8 +171,10 @@ cut(Peer, Others) ->
     ok.
 
 
+%% Where a linked process's failure ends the call, peer:call/5 just returns `badarg'.
 on(Peer, Fun) ->
-    peer:call(Peer, erlang, apply, [Fun, []], 2 * ?PATIENCE).
+    {returned, Result} = peer:call(Peer, erlang, apply, [fun() -> {returned, Fun()} end, []], 2 * ?PATIENCE),
+    Result.
 
 
 name(Peer) ->

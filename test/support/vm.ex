@@ -44,7 +44,30 @@ defmodule Roost.Case.VM do
       {:module, _} = :peer.call(vm, :code, :load_binary, [module, ~c"test", code], :infinity)
     end
 
-    :peer.call(vm, :erlang, :apply, [fun, []], :infinity)
+    case :peer.call(vm, __MODULE__, :outcome_of, [fun], :infinity) do
+      {:returned, result} -> result
+      {:raised, kind, reason, stacktrace} -> :erlang.raise(kind, reason, stacktrace)
+      {:died, reason} -> exit(reason)
+    end
+  end
+
+  # Where a linked process's failure ends the call, `:peer.call/5` just returns `:badarg`.
+  def outcome_of(fun) do
+    waiter = self()
+
+    {pid, monitor} =
+      spawn_monitor(fn ->
+        try do
+          send(waiter, {self(), {:returned, fun.()}})
+        catch
+          kind, reason -> send(waiter, {self(), {:raised, kind, reason, __STACKTRACE__}})
+        end
+      end)
+
+    receive do
+      {^pid, outcome} -> outcome
+      {:DOWN, ^monitor, _, _, reason} -> {:died, reason}
+    end
   end
 
   def in_new_vm(options \\ [], fun) do

@@ -97,6 +97,12 @@ defmodule Roost.ExpiryTest do
     assert reads == [:a, :a, :a, :a, nil]
   end
 
+  test "a ttl that is shorter than idle_ttl ends an entry that nobody reads" do
+    cache = fill(frozen_cache(idle_ttl: 100), [:a], ttl: 30)
+    advance(cache, 30)
+    assert Roost.lookup(cache, :a) == :error
+  end
+
   test "purge removes and counts the expired entries" do
     cache = frozen_cache() |> fill(1..10) |> fill(11..20, 5)
     advance(cache, 5)

@@ -164,14 +164,23 @@ defmodule Roost.SlowSourceTest do
 
     for run <- [batch, &nest/2] do
       [few, many] =
-        for count <- [1_000, 10_000] do
-          {:reductions, before} = Process.info(self(), :reductions)
-          assert {:ok, _} = run.(Roost.new(), count)
-          elem(Process.info(self(), :reductions), 1) - before
-        end
+        for count <- [1_000, 10_000], do: reductions_of(fn -> run.(Roost.new(), count) end)
 
       assert many < 20 * few
     end
+  end
+
+  # Collecting garbage costs reductions too, and other tests can cause it, so this takes the least of three.
+  defp reductions_of(fetch) do
+    count = fn ->
+      Process.flag(:min_heap_size, 4_000_000)
+      :erlang.garbage_collect()
+      {:reductions, before} = Process.info(self(), :reductions)
+      assert {:ok, _} = fetch.()
+      elem(Process.info(self(), :reductions), 1) - before
+    end
+
+    Enum.min(for _ <- 1..3, do: Task.await(Task.async(count), :infinity))
   end
 
   defp nest(_cache, 0), do: {:ok, 0}

@@ -38,7 +38,13 @@ defmodule Roost.CacheModuleTest do
 
   test "slips name their cause" do
     cache = Roost.new()
-    assert_raise ArgumentError, ~r/process/, fn -> Roost.Sandbox.allow(Sandboxed, self(), "x") end
+
+    for bad <- ["x", {1, 2, 3}] do
+      assert_raise ArgumentError, ~r/process/, fn ->
+        Roost.Sandbox.allow(Sandboxed, self(), bad)
+      end
+    end
+
     assert_raise ArgumentError, ~r/keys/, fn -> Roost.get_many(cache, fn -> 1 end) end
     assert_raise ArgumentError, ~r/name/, fn -> Roost.Sandbox.checkout([Sandboxed]) end
 

@@ -25,13 +25,19 @@ defmodule Roost.Sandbox do
   @spec allow(atom, GenServer.server(), GenServer.server()) :: :ok
   def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
 
-  defp pid!(process) when not (is_pid(process) or is_atom(process) or is_tuple(process)),
-    do: :roost_error.expected("the process", "a pid or a name", process)
-
   defp pid!(process) do
-    case GenServer.whereis(process) do
+    case whereis(process) do
       pid when is_pid(pid) -> pid
       _ -> raise ArgumentError, "no process is registered as #{inspect(process)}"
     end
   end
+
+  defp whereis({:via, module, _} = name) when is_atom(module), do: GenServer.whereis(name)
+  defp whereis({:global, _} = name), do: GenServer.whereis(name)
+
+  defp whereis({local, node} = name) when is_atom(local) and is_atom(node),
+    do: GenServer.whereis(name)
+
+  defp whereis(process) when is_pid(process) or is_atom(process), do: GenServer.whereis(process)
+  defp whereis(other), do: :roost_error.expected("the process", "a pid or a name", other)
 end

@@ -2,10 +2,10 @@
 %% The nodes that may lack invalidations which ended with an earlier relay of a cache. Such a node has
 %% a gap when it meets a later one. This is kept by name, to outlast the cache and the application.
 %%
-%% Each node has a persistent term of one word, which costs no global collection to change or erase.
+%% Each node that was ever met has a persistent term of one word, which costs no global collection to change.
 -module(roost_cluster_debt).
 
--export([note_away/2, record/3, owe_all_but/2, is_owed/2, settle/2, connection/1]).
+-export([note_away/2, present/1, record/3, owe_all_but/2, is_owed/2, settle/2, connection/1]).
 
 -export_type([connection/0]).
 
@@ -19,6 +19,11 @@ note_away(Name, Node) ->
     store(Name, Node, debt(Name, Node)).
 
 
+%% The nodes that were settled with, and have not been away since.
+-spec present(atom()) -> [node()].
+present(Name) -> [ Node || {Node, present} <- known(Name) ].
+
+
 %% A farewell covers only its own relay's writes, so two on different connections leave a debt.
 -spec record(atom(), node(), connection()) -> ok.
 record(Name, Node, Connection) ->
@@ -28,7 +33,7 @@ record(Name, Node, Connection) ->
 %% For a relay that has ended with writes, and could account only for these nodes.
 -spec owe_all_but(atom(), [node()]) -> ok.
 owe_all_but(Name, Nodes) ->
-    Others = [ Node || {{?MODULE, Of, Node}, _Debt} <- persistent_term:get(), Of =:= Name, not lists:member(Node, Nodes) ],
+    Others = lists:usort(nodes() ++ [ Node || {Node, _Debt} <- known(Name) ]) -- Nodes,
     lists:foreach(fun(Node) -> store(Name, Node, none) end, Others).
 
 
@@ -41,9 +46,7 @@ is_owed(Name, Node) ->
 
 
 -spec settle(atom(), node()) -> ok.
-settle(Name, Node) ->
-    _ = persistent_term:erase({?MODULE, Name, Node}),
-    ok.
+settle(Name, Node) -> store(Name, Node, present).
 
 
 -spec connection(node()) -> connection().
@@ -54,7 +57,11 @@ connection(Node) ->
     end.
 
 
-debt(Name, Node) -> persistent_term:get({?MODULE, Name, Node}, away).
+known(Name) -> [ {Node, Debt} || {{?MODULE, Of, Node}, Debt} <- persistent_term:get(), Of =:= Name ].
+
+
+debt(Name, Node) ->
+    case persistent_term:get({?MODULE, Name, Node}, away) of present -> away; Debt -> Debt end.
 
 
 store(Name, Node, Debt) -> persistent_term:put({?MODULE, Name, Node}, Debt).

@@ -5,7 +5,7 @@
 %% talking, because even a monitor of a node that reads nothing can suspend its maker.
 -module(roost_cluster_peer).
 
--export([meet/2, status/1, pulse/1, sent/1, send/3, flush/3, stall/1, helper_done/2, say_farewell/2, drop/2, reply/2]).
+-export([meet/2, status/1, pulse/1, sent/1, send/3, flush/3, stall/1, helper_done/2, say_farewell/3, drop/2, reply/2]).
 
 -export_type([peer/0, status/0, logs/0, cursors/0]).
 
@@ -147,8 +147,8 @@ helper_done(_OfEarlierMeeting, Peer) ->
 
 %% Hands over what the peer may not have, without waiting. If that does not arrive, it has a gap.
 %% Gives the connection that it went on.
--spec say_farewell(logs(), peer()) -> roost_cluster_debt:connection().
-say_farewell(Logs, #peer{pid = Pid, cursors = Cursors}) ->
+-spec say_farewell(logs(), pid(), cursors()) -> roost_cluster_debt:connection().
+say_farewell(Logs, Pid, Cursors) ->
     Batches = [ rest(From, map_get(Audience, Logs)) || {Audience, From} <- maps:to_list(Cursors) ],
     Missed = case lists:member(lost, Batches) of true -> lost; false -> lists:append(Batches) end,
     Connection = roost_cluster_debt:connection(node(Pid)),

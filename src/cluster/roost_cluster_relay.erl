@@ -1,7 +1,7 @@
 %% @private
 %% A clustered cache's process on one node. It follows who else has the cache, publishes that as
-%% a view, and passes invalidations on. No read goes through it, no write waits for it, and it waits
-%% for no other node.
+%% a view, and passes invalidations on. No read goes through it, no write waits for it, and until it
+%% stops it waits for no other node.
 %%
 %% A peer gets the logs from where it had got to, or from their start if it is new.
 -module(roost_cluster_relay).
@@ -104,9 +104,11 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
     View = #view{id = Id, name = Name, mode = Mode, store = Store, refreshes = Refreshes, relay = self(), outbox = roost_cluster_outbox:new()},
     Former = persistent_term:get({?MODULE, Name}, 0),
     persistent_term:put({?MODULE, Name}, if Former < 0 -> -Id; true -> Id end),
-    Former < 0 andalso roost_cluster_debt:owe_all_but(Name, []),
-    Log = lists:foldl(fun roost_cluster_log:append/2, roost_cluster_log:new(), [ lost || Former < 0, Mode =:= invalidate ]),
-    Relay = publish(#relay{view = View, logs = #{everyone => Log, newcomers => roost_cluster_log:new()}}),
+    Present = roost_cluster_debt:present(Name),
+    %% Under `partition', writes went straight to the owners that were present.
+    Former < 0 andalso roost_cluster_debt:owe_all_but(Name, [ Node || Mode =:= partition, Node <- Present ]),
+    _ = [ roost_cluster_debt:note_away(Name, Node) || Node <- Present ],
+    Relay = publish(#relay{view = View, logs = #{everyone => roost_cluster_log:new(), newcomers => roost_cluster_log:new()}}),
     abs(Former) =:= Id andalso restarted(View),
     roost_cluster_watcher:start_link(View),
     erlang:send_after(?CHECK_INTERVAL, self(), check),
@@ -190,14 +192,18 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Nam
     roost_cluster_outbox:apply(Store, node(), [all]).
 
 
-%% Says farewell to the peers, and records the nodes that are not known to have applied the logs.
-hand_over(#relay{view = #view{name = Name}, logs = Logs, peers = Peers, lost = Lost}) ->
+%% Says farewell to the other relays, and records the nodes that are not known to have applied the logs.
+%% A cache that has only just started may have written before it met them.
+hand_over(#relay{view = #view{name = Name} = View, logs = Logs, peers = Peers, lost = Lost} = Relay) ->
     IsBehind = fun(Cursors) -> lists:any(fun({Audience, Seq}) -> Seq < roost_cluster_log:head(map_get(Audience, Logs)) end, maps:to_list(Cursors)) end,
-    Present = [ node(Pid) || Pid <- maps:keys(Peers) ],
+    HasWritten = IsBehind(#{everyone => 0, newcomers => 0}),
+    Met = [ node(Pid) || Pid <- maps:keys(Peers) ],
+    {Unmet, Answered} = roost_cluster_watcher:ask_at_once([ Node || HasWritten, Node <- nodes() -- Met ], View),
     UpToDate = [ node(Pid) || #lost{pid = Pid, cursors = Cursors} <- lists:uniq(fun(#lost{pid = Of}) -> node(Of) end, Lost), not IsBehind(Cursors) ],
-    Told = [ {Pid, Peer, roost_cluster_peer:say_farewell(Logs, Peer)} || {Pid, Peer} <- maps:to_list(Peers) ],
-    _ = [ roost_cluster_debt:record(Name, node(Pid), Connection) || {Pid, Peer, Connection} <- Told, IsBehind(roost_cluster_peer:sent(Peer)) ],
-    IsBehind(#{everyone => 0, newcomers => 0}) andalso roost_cluster_debt:owe_all_but(Name, Present ++ UpToDate).
+    Others = [ {Pid, roost_cluster_peer:sent(Peer)} || {Pid, Peer} <- maps:to_list(Peers) ] ++ [ {Pid, cursors(Pid, Relay)} || Pid <- Unmet ],
+    Told = [ {Pid, Cursors, roost_cluster_peer:say_farewell(Logs, Pid, Cursors)} || {Pid, Cursors} <- Others ],
+    _ = [ roost_cluster_debt:record(Name, node(Pid), Connection) || {Pid, Cursors, Connection} <- Told, IsBehind(Cursors) ],
+    HasWritten andalso roost_cluster_debt:owe_all_but(Name, Met ++ Answered ++ UpToDate).
 
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
@@ -207,16 +213,19 @@ meet(Pids, #relay{peers = Peers, departed = Departed, lost = Lost} = Relay) ->
         [] ->
             Relay;
         Newcomers ->
-            Cursors = fun(Pid) -> case lists:keyfind(Pid, #lost.pid, Lost) of #lost{cursors = Known} -> Known; false -> first_cursors(Pid, Relay) end end,
-            Met = maps:from_list([ {Pid, roost_cluster_peer:meet(Pid, Cursors(Pid))} || Pid <- Newcomers ]),
+            _ = [ roost_cluster_debt:note_away((Relay#relay.view)#view.name, node(Pid)) || Pid <- Newcomers ],
+            Met = maps:from_list([ {Pid, roost_cluster_peer:meet(Pid, cursors(Pid, Relay))} || Pid <- Newcomers ]),
             Wider = Relay#relay{peers = maps:merge(Peers, Met), lost = [ Other || Other <- Lost, not is_map_key(Other#lost.pid, Met) ]},
             drain(sweep(Newcomers, publish(Wider#relay{view = (Relay#relay.view)#view{epoch = make_ref()}})))
     end.
 
 
 %% To read from before the start of a log is to have a gap.
-first_cursors(Pid, #relay{view = #view{name = Name}}) ->
-    #{everyone => case roost_cluster_debt:is_owed(Name, node(Pid)) of true -> -1; false -> 0 end, newcomers => 0}.
+cursors(Pid, #relay{view = #view{name = Name}, lost = Lost}) ->
+    case lists:keyfind(Pid, #lost.pid, Lost) of
+        #lost{cursors = Known} -> Known;
+        false -> #{everyone => case roost_cluster_debt:is_owed(Name, node(Pid)) of true -> -1; false -> 0 end, newcomers => 0}
+    end.
 
 
 sweep(Newcomers, #relay{view = #view{mode = partition} = View, sweeper = Earlier} = Relay) ->
@@ -264,6 +273,7 @@ open_gap(Pid, Reason, #view{mode = Mode, store = Store}, #relay{writers = Writer
 %% A node whose relay has ended empties its own cache.
 part_with(Pid, #relay{view = #view{name = Name}, peers = Peers, logs = Logs, departed = Departed} = Relay) ->
     roost_cluster_debt:settle(Name, node(Pid)),
+    roost_cluster_debt:note_away(Name, node(Pid)),
     _ = [ roost_cluster_peer:drop(Logs, Peer) || #{Pid := Peer} <- [Peers] ],
     publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([Pid | Departed], ?MOST_REMEMBERED)}).
 

@@ -5,11 +5,13 @@
 %% `pg' it learns of caches of the same name in another mode or protocol, which every version joins.
 -module(roost_cluster_watcher).
 
--export([start_link/1]).
+-export([start_link/1, ask_at_once/2]).
 
 -include_lib("kernel/include/logger.hrl").
 
 -include("roost_cluster.hrl").
+
+-define(PATIENCE_MILLIS, 1000).
 
 
 -spec start_link(#view{}) -> ok.
@@ -17,6 +19,22 @@ start_link(View) ->
     _ = proc_lib:spawn_link(fun() -> watch_nodes(View) end),
     _ = proc_lib:spawn_link(fun() -> watch_groups(View) end),
     ok.
+
+
+%% The relays on these nodes, and the nodes that answered in time, with or without one.
+-spec ask_at_once([node()], #view{}) -> {[pid()], [node()]}.
+ask_at_once(Nodes, View) ->
+    Deadline = erlang:monotonic_time(millisecond) + min(?PATIENCE_MILLIS, roost_cluster_task:timeout() div 2),
+    Tasks = [ {Node, roost_cluster_task:start(fun() -> probe(Node, View) end)} || Node <- Nodes ],
+    Answers = [ {Node, Answer} || {Node, Task} <- Tasks, {ok, Answer} <- [roost_cluster_task:await(Task, Deadline, none)], Answer =/= {error, failed} ],
+    {[ Pid || {_Node, {ok, Pid}} <- Answers ], [ Node || {Node, _Answer} <- Answers ]}.
+
+
+probe(Node, View) ->
+    case roost_cluster_remote:is_connected(Node) of
+        true -> roost_cluster_remote:call(Node, roost_cluster_remote:address(View), probe, infinity);
+        false -> {error, failed}
+    end.
 
 
 -spec watch_nodes(#view{}) -> no_return().
@@ -27,7 +45,7 @@ watch_nodes(View) ->
 
 ask(Nodes, #view{relay = Relay} = View) ->
     Ask = fun(Node) ->
-                  case roost_cluster_remote:is_connected(Node) andalso roost_cluster_remote:call(Node, roost_cluster_remote:address(View), probe, infinity) of
+                  case probe(Node, View) of
                       {ok, Pid} -> Relay ! {found, [Pid]};
                       _AbsentOrGone -> ok
                   end

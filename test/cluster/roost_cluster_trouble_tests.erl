@@ -22,6 +22,10 @@ invalidate_test_() ->
                                fun a_write_while_cut_off_outlasts_a_restart/2,
                                fun a_write_between_two_restarts_is_not_forgotten/2,
                                fun a_write_before_a_relays_crash_is_not_forgotten/2,
+                               fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
+                               fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
+                               fun a_cache_that_runs_for_one_write_hands_it_over/2,
+                               fun a_relays_crash_costs_a_later_newcomer_nothing/2,
                                fun a_clean_restart_after_a_loss_empties_nobody/2,
                                fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
@@ -44,6 +48,10 @@ partition_test_() ->
                                fun a_write_while_cut_off_outlasts_a_restart/2,
                                fun a_write_between_two_restarts_is_not_forgotten/2,
                                fun a_write_before_a_relays_crash_is_not_forgotten/2,
+                               fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
+                               fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
+                               fun a_cache_that_runs_for_one_write_hands_it_over/2,
+                               fun a_relays_crash_costs_a_later_newcomer_nothing/2,
                                fun a_farewell_carries_what_a_returning_node_had_missed/2,
                                fun a_farewell_that_was_sent_excuses_no_later_one/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
@@ -161,8 +169,64 @@ a_write_between_two_restarts_is_not_forgotten([_, _, C] = Peers, Cache) ->
 
 
 a_write_before_a_relays_crash_is_not_forgotten([_, _, C] = Peers, Cache) ->
-    Crash = fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end,
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), on(C, Crash), restart(C, Cache) end).
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), crash_relay(C, Cache), restart(C, Cache) end).
+
+
+crash_relay(Peer, Cache) ->
+    on(Peer, fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end).
+
+
+%% Gives a fun that starts the cache again on those nodes.
+stop(Stopping, Running, Cache) ->
+    Options = options(hd(Stopping), Cache),
+    [ ok = on(Peer, fun() -> roost:stop_cache(Cache) end) || Peer <- Stopping ],
+    await_members(Running, Cache),
+    fun() -> roost_cluster_nodes:start_cache(Stopping, Cache, Options) end.
+
+
+a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
+    assert_deletes_arrive_after(stop([C], [A, B], Cache), Peers, Cache).
+
+
+a_node_cut_off_while_it_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
+    assert_deletes_arrive_after(stop([A, B], [C], Cache), Peers, Cache).
+
+
+assert_deletes_arrive_after(Start, [A, B, C] = Peers, Cache) ->
+    cut(C, [A, B]),
+    Start(),
+    await_members([A, B], Cache),
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), restart(C, Cache) end).
+
+
+%% The writer's relay is held, so that it stops before it has met anyone.
+a_cache_that_runs_for_one_write_hands_it_over([A, B, C], Cache) ->
+    Options = options(C, Cache),
+    stop([C], [A, B], Cache),
+    Once = fun() ->
+                   {ok, _} = roost:start_cache(Cache, Options),
+                   sys:suspend(roost_cluster_nodes:relay(Cache)),
+                   ok = roost:delete_many(Cache, [1, 2, 3]),
+                   roost:stop_cache(Cache)
+           end,
+    warm([A, B], Cache),
+    ok = on(C, Once),
+    [ await(fun() -> on(Peer, fun() -> roost:get_many(Cache, [1, 2, 3]) end) =:= #{} end) || Peer <- [A, B] ],
+    ?assertEqual([0, 0], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
+
+
+a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete(Cache, 0) end),
+    crash_relay(A, Cache),
+    await_members(Peers, Cache),
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, options(A, Cache)),
+    warm([New], Cache),
+    connect([New | Peers]),
+    await_members([New | Peers], Cache),
+    synced(A, Cache, fun() -> ok end),
+    ?assertEqual(0, gaps(New, Cache)),
+    roost_cluster_nodes:stop(New).
 
 
 %% The keys come after more than one batch of others.

@@ -8,7 +8,16 @@ defmodule RoostBench.MixProject do
       elixir: "~> 1.14",
       # Keeps the libraries that ERL_LIBS supplies in place of Hex.
       prune_code_paths: false,
-      xref: [exclude: [Benchee, Cachex, ConCache, :cuckoo_cache, :kiss_cache, :kiss_cache_sup]],
+      elixirc_options: [
+        no_warn_undefined: [
+          Benchee,
+          Cachex,
+          ConCache,
+          :cuckoo_cache,
+          :kiss_cache,
+          :kiss_cache_sup
+        ]
+      ],
       deps: [{:roost, path: ".."} | hex_deps()]
     ]
   end

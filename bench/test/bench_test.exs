@@ -24,6 +24,7 @@ defmodule RoostBenchTest do
         {Topic.SizeMix, "size_mix", "mix / mean"},
         {Topic.Scale, "scale_get", "speedup"},
         {Topic.Cluster, "cluster_read", "times_erpc"},
+        {Topic.Cluster, "cluster_local", "times_alone"},
         {Topic.ClusterFaults, "cluster_killed", "loads"},
         {Topic.Stalls, "stalls", "longest_gap_ms"}
       ] do

@@ -16,6 +16,7 @@ defmodule RoostBench.Topic.Cluster do
 
       for {mode, function, table, title} <- [
             {:invalidate, :delays, "cluster_delay", "Microseconds for one invalidation"},
+            {:invalidate, :local_reads, "cluster_local", "Nanoseconds to read a 256-byte value"},
             {:partition, :reads, "cluster_read", "Microseconds to read a 256-byte value"}
           ] do
         cache = :roost_cluster_nodes.start_cache(peers, cluster: mode)
@@ -46,6 +47,28 @@ defmodule RoostBench.Topic.Cluster do
       p99 = Enum.at(times, div(length(times) * 99, 100))
       [call: name, median_us: Race.median(times), p99_us: p99]
     end
+  end
+
+  @spec local_reads(atom(), node(), Options.t()) :: [Report.row()]
+  def local_reads(cache, _other, options) do
+    {:ok, _} = :roost.start_cache(:alone, [])
+    keys = Enum.to_list(1..2000)
+
+    jobs =
+      for {name, of} <- [{"without a cluster", :alone}, {"under invalidate", cache}] do
+        :ok = :roost.put_many(of, Map.new(keys, &{&1, @value}))
+        {name, fn -> keys end, &Enum.each(&1, fn key -> <<_::binary>> = :roost.get(of, key) end)}
+      end
+
+    :ok = :roost.sync(cache)
+    times = Race.run(jobs, 1, options)
+
+    for {name, median} <- Race.medians(times),
+        do: [
+          get: name,
+          median_ns: median,
+          times_alone: Race.ratio(times, name, "without a cluster")
+        ]
   end
 
   @spec reads(atom(), node(), Options.t()) :: [Report.row()]

@@ -70,7 +70,8 @@ defmodule RoostBench.Topic.HitRatio do
   defp request_all(via, cache, trace, cursor, misses) do
     offset = :atomics.add_get(cursor, 1, 8) - 8
 
-    with <<_::binary-size(offset), key::64, _::binary>> <- trace do
+    if offset < byte_size(trace) do
+      <<key::64>> = binary_part(trace, offset, 8)
       request(via, cache, key, misses)
       request_all(via, cache, trace, cursor, misses)
     end

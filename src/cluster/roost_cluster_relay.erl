@@ -32,8 +32,8 @@
           peers = #{} :: #{pid() => roost_cluster_peer:peer()},
           %% Those whose connection was lost, latest first.
           lost = [] :: [#lost{}],
-          %% Relays that have ended. Meeting one again would look like losing it without a farewell.
-          departed = [] :: [pid()],
+          %% Relays that have ended, and where the logs stood then. Meeting one again would look like losing it without a farewell.
+          departed = [] :: [{pid(), roost_cluster_peer:cursors()}],
           %% The relays of nodes that have written.
           writers = [] :: [pid()],
           %% For a lost writer, when this node's entries are to start expiring unless it is back.
@@ -105,7 +105,7 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
     Former = persistent_term:get({?MODULE, Name}, 0),
     persistent_term:put({?MODULE, Name}, if Former < 0 -> -Id; true -> Id end),
     Present = roost_cluster_debt:present(Name),
-    %% Under `partition', writes went straight to the owners that were present.
+    %% Under `partition', a write succeeds only once the owners that are present have it.
     Former < 0 andalso roost_cluster_debt:owe_all_but(Name, [ Node || Mode =:= partition, Node <- Present ]),
     _ = [ roost_cluster_debt:note_away(Name, Node) || Node <- Present ],
     Relay = publish(#relay{view = View, logs = #{everyone => roost_cluster_log:new(), newcomers => roost_cluster_log:new()}}),
@@ -194,22 +194,32 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Nam
 
 %% Says farewell to the other relays, and records the nodes that are not known to have applied the logs.
 %% A cache that has only just started may have written before it met them.
-hand_over(#relay{view = #view{name = Name} = View, logs = Logs, peers = Peers, lost = Lost} = Relay) ->
-    IsBehind = fun(Cursors) -> lists:any(fun({Audience, Seq}) -> Seq < roost_cluster_log:head(map_get(Audience, Logs)) end, maps:to_list(Cursors)) end,
-    HasWritten = IsBehind(#{everyone => 0, newcomers => 0}),
+hand_over(#relay{view = #view{name = Name} = View, logs = Logs, peers = Peers, lost = Lost, departed = Departed} = Relay) ->
+    _ = [ say_farewell(Pid, roost_cluster_peer:sent(Peer), Relay) || {Pid, Peer} <- maps:to_list(Peers) ],
+    HasWritten = is_behind(#{everyone => 0, newcomers => 0}, Logs),
     Met = [ node(Pid) || Pid <- maps:keys(Peers) ],
     {Unmet, Answered} = roost_cluster_watcher:ask_at_once([ Node || HasWritten, Node <- nodes() -- Met ], View),
-    UpToDate = [ node(Pid) || #lost{pid = Pid, cursors = Cursors} <- lists:uniq(fun(#lost{pid = Of}) -> node(Of) end, Lost), not IsBehind(Cursors) ],
-    Others = [ {Pid, roost_cluster_peer:sent(Peer)} || {Pid, Peer} <- maps:to_list(Peers) ] ++ [ {Pid, cursors(Pid, Relay)} || Pid <- Unmet ],
-    Told = [ {Pid, Cursors, roost_cluster_peer:say_farewell(Logs, Pid, Cursors)} || {Pid, Cursors} <- Others ],
-    _ = [ roost_cluster_debt:record(Name, node(Pid), Connection) || {Pid, Cursors, Connection} <- Told, IsBehind(Cursors) ],
+    _ = [ say_farewell(Pid, cursors(Pid, Relay), Relay) || Pid <- Unmet ],
+    Gone = [ {Pid, Cursors} || #lost{pid = Pid, cursors = Cursors} <- lists:uniq(fun(#lost{pid = Of}) -> node(Of) end, Lost) ] ++ Departed,
+    UpToDate = [ node(Pid) || {Pid, Cursors} <- Gone, not is_behind(Cursors, Logs) ],
     HasWritten andalso roost_cluster_debt:owe_all_but(Name, Met ++ Answered ++ UpToDate).
+
+
+%% A farewell that gives the node its gap also pays for earlier relays.
+say_farewell(Pid, Cursors, #relay{view = #view{name = Name}, logs = Logs}) ->
+    Connection = roost_cluster_peer:say_farewell(Logs, Pid, Cursors),
+    map_get(everyone, Cursors) < 0 andalso roost_cluster_debt:settle(Name, node(Pid)),
+    is_behind(Cursors, Logs) andalso roost_cluster_debt:record(Name, node(Pid), Connection).
+
+
+is_behind(Cursors, Logs) ->
+    lists:any(fun({Audience, Seq}) -> Seq < roost_cluster_log:head(map_get(Audience, Logs)) end, maps:to_list(Cursors)).
 
 
 %% The order matters. A write that still sees the old view after it is done has been posted, so
 %% the newcomers hear of it, and has been stored, so the sweep finds it.
 meet(Pids, #relay{peers = Peers, departed = Departed, lost = Lost} = Relay) ->
-    case [ Pid || Pid <- Pids, not is_map_key(Pid, Peers), not lists:member(Pid, Departed) ] of
+    case [ Pid || Pid <- Pids, not is_map_key(Pid, Peers), not lists:keymember(Pid, 1, Departed) ] of
         [] ->
             Relay;
         Newcomers ->
@@ -275,7 +285,9 @@ part_with(Pid, #relay{view = #view{name = Name}, peers = Peers, logs = Logs, dep
     roost_cluster_debt:settle(Name, node(Pid)),
     roost_cluster_debt:note_away(Name, node(Pid)),
     _ = [ roost_cluster_peer:drop(Logs, Peer) || #{Pid := Peer} <- [Peers] ],
-    publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([Pid | Departed], ?MOST_REMEMBERED)}).
+    %% A log that has dropped some may no longer be added to, so its head proves nothing.
+    Heads = maps:map(fun(_Audience, Log) -> case roost_cluster_log:floor(Log) of 0 -> roost_cluster_log:head(Log); _ -> 0 end end, Logs),
+    publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([{Pid, Heads} | Departed], ?MOST_REMEMBERED)}).
 
 
 update(Pid, Change, #relay{view = View, logs = Logs, peers = Peers, gaps = Gaps} = Relay) when is_map_key(Pid, Peers) ->

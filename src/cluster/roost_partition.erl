@@ -52,9 +52,14 @@ call(#view{store = Store} = View, pop, []) ->
     Result = roost_store:call(pop, [Store]),
     roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, [], Result)),
     Result;
-call(#view{store = Store} = View, Function, Args) when Function =:= clear; Function =:= delete_tag ->
+call(#view{store = Store, relay = Relay} = View, Function, Args) when Function =:= clear; Function =:= delete_tag ->
     ok = roost_invalidate:call(View, Function, Args),
-    confirm(roost_cluster_view:of_cache(Store));
+    Result = confirm(roost_cluster_view:of_cache(Store)),
+    case roost_cluster_view:renew(View) of
+        %% The invalidation may have ended with its relay.
+        #view{relay = Other} = Renewed when Other =/= Relay -> call(Renewed, Function, Args);
+        _SameOrGone -> Result
+    end;
 call(View, Function, []) when Function =:= nodes; Function =:= sync ->
     roost_cluster:Function(View);
 call(View, Function, Args) ->

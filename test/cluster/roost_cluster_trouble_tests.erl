@@ -26,6 +26,8 @@ invalidate_test_() ->
                                fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
                                fun a_cache_that_runs_for_one_write_hands_it_over/2,
                                fun a_relays_crash_costs_a_later_newcomer_nothing/2,
+                               fun short_lived_caches_pay_for_a_dropped_link_once/2,
+                               fun a_node_that_left_after_the_last_write_is_owed_nothing/2,
                                fun a_clean_restart_after_a_loss_empties_nobody/2,
                                fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
@@ -52,8 +54,12 @@ partition_test_() ->
                                fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
                                fun a_cache_that_runs_for_one_write_hands_it_over/2,
                                fun a_relays_crash_costs_a_later_newcomer_nothing/2,
+                               fun short_lived_caches_pay_for_a_dropped_link_once/2,
+                               fun a_node_that_left_after_the_last_write_is_owed_nothing/2,
                                fun a_farewell_carries_what_a_returning_node_had_missed/2,
                                fun a_farewell_that_was_sent_excuses_no_later_one/2,
+                               fun a_tag_is_deleted_though_the_relay_crashes/2,
+                               fun a_frozen_stranger_delays_no_farewell/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
                                fun a_write_that_arrives_late_is_not_made/2,
@@ -200,19 +206,77 @@ assert_deletes_arrive_after(Start, [A, B, C] = Peers, Cache) ->
 
 
 %% The writer's relay is held, so that it stops before it has met anyone.
-a_cache_that_runs_for_one_write_hands_it_over([A, B, C], Cache) ->
-    Options = options(C, Cache),
-    stop([C], [A, B], Cache),
+run_for_one_write([A, B, C], Cache) ->
+    Options = options(A, Cache),
     Once = fun() ->
                    {ok, _} = roost:start_cache(Cache, Options),
                    sys:suspend(roost_cluster_nodes:relay(Cache)),
-                   ok = roost:delete_many(Cache, [1, 2, 3]),
+                   roost:delete_many(Cache, [1, 2, 3]),
                    roost:stop_cache(Cache)
            end,
     warm([A, B], Cache),
     ok = on(C, Once),
     [ await(fun() -> on(Peer, fun() -> roost:get_many(Cache, [1, 2, 3]) end) =:= #{} end) || Peer <- [A, B] ],
-    ?assertEqual([0, 0], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
+    %% This request follows the farewell on the same connection.
+    AfterFarewell = fun() -> sys:get_state(roost_cluster_nodes:relay(Cache)), map_get(cluster_gaps, roost:stats(Cache)) end,
+    [ on(C, fun() -> erpc:call(Node, AfterFarewell) end) || Node <- [name(A), name(B)] ].
+
+
+a_cache_that_runs_for_one_write_hands_it_over([A, B, C] = Peers, Cache) ->
+    stop([C], [A, B], Cache),
+    ?assertEqual([0, 0], run_for_one_write(Peers, Cache)).
+
+
+short_lived_caches_pay_for_a_dropped_link_once([A, B, C] = Peers, Cache) ->
+    stop([C], [A, B], Cache),
+    run_for_one_write(Peers, Cache),
+    cut(C, [A, B]),
+    connect(Peers),
+    Gaps = run_for_one_write(Peers, Cache),
+    ?assertEqual(Gaps, run_for_one_write(Peers, Cache)).
+
+
+a_node_that_left_after_the_last_write_is_owed_nothing([A, B, C] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
+    Start = stop([C], [A, B], Cache),
+    cut(C, [A, B]),
+    restart(A, Cache),
+    Start(),
+    warm([C], Cache),
+    connect(Peers),
+    await_members(Peers, Cache),
+    synced(A, Cache, fun() -> ok end),
+    ?assertEqual(0, gaps(C, Cache)).
+
+
+a_tag_is_deleted_though_the_relay_crashes([A, B, _], Cache) ->
+    Key = key_of(B, Cache),
+    ok = on(B, fun() -> roost:put(Cache, Key, old, [{tags, [tag]}]) end),
+    Delete = fun() ->
+                     {Relay, Test} = {roost_cluster_nodes:relay(Cache), self()},
+                     sys:suspend(Relay),
+                     spawn_link(fun() -> Test ! {deleted, roost:delete_tag(Cache, tag)} end),
+                     await(fun() -> [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- element(2, process_info(Relay, messages)) ] =/= [] end),
+                     exit(Relay, kill),
+                     receive {deleted, Result} -> Result end
+             end,
+    ok = on(A, Delete),
+    await(fun() -> on(B, fun() -> roost:lookup(Cache, Key) end) =:= error end).
+
+
+a_frozen_stranger_delays_no_farewell([A, B, C], Cache) ->
+    stop([C], [A, B], Cache),
+    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
+    Stop = fun() ->
+                   Relay = roost_cluster_nodes:relay(Cache),
+                   spawn(fun() -> roost:stop_cache(Cache) end),
+                   await(fun() -> lists:member(process_info(Relay, current_function), [{current_function, {roost_cluster_task, await, 4}}, undefined]) end),
+                   %% It stays in its wait for as long as this process lives.
+                   Test = self(),
+                   Holder = spawn(fun() -> catch erlang:suspend_process(Relay), Test ! held, receive release -> ok end end),
+                   receive held -> Holder end
+           end,
+    freeze(C, fun() -> Holder = on(A, Stop), await_members([B], Cache), on(A, fun() -> Holder ! release end) end).
 
 
 a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->

@@ -19,22 +19,13 @@ invalidate_test_() ->
                               [fun restore_only_fills/2,
                                fun losing_a_node_that_wrote_nothing_costs_nothing/2,
                                fun losing_a_writer_is_a_gap/2,
-                               fun a_write_while_cut_off_outlasts_a_restart/2,
-                               fun a_write_between_two_restarts_is_not_forgotten/2,
-                               fun a_write_before_a_relays_crash_is_not_forgotten/2,
-                               fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
-                               fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
-                               fun a_cache_that_runs_for_one_write_hands_it_over/2,
-                               fun a_relays_crash_costs_a_later_newcomer_nothing/2,
-                               fun short_lived_caches_pay_for_a_dropped_link_once/2,
-                               fun a_node_that_left_after_the_last_write_is_owed_nothing/2,
                                fun a_clean_restart_after_a_loss_empties_nobody/2,
                                fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
                                fun a_burst_is_sent_and_a_key_takes_room_once/2,
                                fun a_newcomer_pays_for_a_history_that_overflowed/2,
                                fun more_time_for_a_key_invalidates_nothing/2,
-                               fun a_full_connection_holds_up_no_start_and_no_join/2]).
+                               fun a_full_connection_holds_up_no_start_and_no_join/2 | restarts()]).
 
 
 max_stale_test_() ->
@@ -47,15 +38,6 @@ partition_test_() ->
                                fun counters_outlast_a_cut_node_and_a_newcomer/2,
                                fun a_counter_of_two_owners_starts_over/2,
                                fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
-                               fun a_write_while_cut_off_outlasts_a_restart/2,
-                               fun a_write_between_two_restarts_is_not_forgotten/2,
-                               fun a_write_before_a_relays_crash_is_not_forgotten/2,
-                               fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
-                               fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
-                               fun a_cache_that_runs_for_one_write_hands_it_over/2,
-                               fun a_relays_crash_costs_a_later_newcomer_nothing/2,
-                               fun short_lived_caches_pay_for_a_dropped_link_once/2,
-                               fun a_node_that_left_after_the_last_write_is_owed_nothing/2,
                                fun a_farewell_carries_what_a_returning_node_had_missed/2,
                                fun a_farewell_that_was_sent_excuses_no_later_one/2,
                                fun a_tag_is_deleted_though_the_relay_crashes/2,
@@ -65,7 +47,19 @@ partition_test_() ->
                                fun a_write_that_arrives_late_is_not_made/2,
                                fun a_large_write_is_made_in_time_or_not_at_all/2,
                                fun a_write_is_not_made_after_its_connection_was_lost/2,
-                               fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
+                               fun a_leavers_keys_are_taken_over_during_a_sweep/2 | restarts()]).
+
+
+restarts() ->
+    [fun a_write_while_cut_off_outlasts_a_restart/2,
+     fun a_write_between_two_restarts_is_not_forgotten/2,
+     fun a_write_before_a_relays_crash_is_not_forgotten/2,
+     fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
+     fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
+     fun a_cache_that_runs_for_one_write_hands_it_over/2,
+     fun a_relays_crash_costs_a_later_newcomer_nothing/2,
+     fun short_lived_caches_pay_for_a_dropped_link_once/2,
+     fun a_node_that_left_after_the_last_write_is_owed_nothing/2].
 
 
 warm(Peers, Cache) ->

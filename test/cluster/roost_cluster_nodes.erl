@@ -5,7 +5,7 @@
 -module(roost_cluster_nodes).
 
 -export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1]).
--export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, connect/1, cut/2, on/2, name/1]).
+-export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, fill_connection/1, connect/1, cut/2, on/2, name/1]).
 -export([start_cache/2, start_cache/3, await_members/2, await/1, relay/1, hold_load/4, end_load/3]).
 -export([start_link/0, register_node/3, listen_port_please/2, port_please/2, address_please/3, names/1]).
 
@@ -169,6 +169,13 @@ cut(Peer, Others) ->
           on(From, fun() -> disconnect_node(Node) end)
       end || Other <- Others, {From, To} <- [{Peer, Other}, {Other, Peer}] ],
     ok.
+
+
+%% Gives a process that is suspended in a send to the frozen node.
+fill_connection(Node) ->
+    Sender = spawn(fun() -> [ {nobody, Node} ! <<0:8000000>> || _ <- lists:seq(1, 1000) ] end),
+    await(fun() -> process_info(Sender, status) =:= {status, suspended} end),
+    Sender.
 
 
 %% Where a linked process's failure ends the call, peer:call/5 just returns `badarg'.

@@ -4,14 +4,13 @@
 -include_lib("eunit/include/eunit.hrl").
 
 -include("../../src/cluster/roost_cluster.hrl").
+-include("roost_cluster_warm.hrl").
 
 -import(roost_cluster_nodes,
-        [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, hold_load/4, end_load/3, key_of/2, in_parallel/1, join/3, kill/1]).
+        [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, hold_load/4, end_load/3, key_of/2, in_parallel/1, join/3, kill/1, fill_connection/1]).
+-import(roost_cluster_warm, [warm/2, found/2, gaps/2, synced/3, assert_warm/3, options/2]).
 
--define(INVALIDATE, [{cluster, invalidate}]).
--define(LENIENT,    [{cluster, invalidate}, {max_stale, 60000}]).
--define(PARTITION,  [{cluster, partition}]).
--define(KEYS,       lists:seq(1, 600)).
+-define(LENIENT, [{cluster, invalidate}, {max_stale, 60000}]).
 
 
 invalidate_test_() ->
@@ -19,13 +18,11 @@ invalidate_test_() ->
                               [fun restore_only_fills/2,
                                fun losing_a_node_that_wrote_nothing_costs_nothing/2,
                                fun losing_a_writer_is_a_gap/2,
-                               fun a_clean_restart_after_a_loss_empties_nobody/2,
-                               fun a_restart_that_hands_over_its_writes_empties_nobody/2,
                                fun a_dropped_link_costs_other_nodes_nothing/2,
                                fun a_burst_is_sent_and_a_key_takes_room_once/2,
                                fun a_newcomer_pays_for_a_history_that_overflowed/2,
                                fun more_time_for_a_key_invalidates_nothing/2,
-                               fun a_full_connection_holds_up_no_start_and_no_join/2 | restarts()]).
+                               fun a_full_connection_holds_up_no_start_and_no_join/2]).
 
 
 max_stale_test_() ->
@@ -38,48 +35,12 @@ partition_test_() ->
                                fun counters_outlast_a_cut_node_and_a_newcomer/2,
                                fun a_counter_of_two_owners_starts_over/2,
                                fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
-                               fun a_farewell_carries_what_a_returning_node_had_missed/2,
-                               fun a_farewell_that_was_sent_excuses_no_later_one/2,
-                               fun a_tag_is_deleted_though_the_relay_crashes/2,
-                               fun a_frozen_stranger_delays_no_farewell/2,
                                fun callers_share_a_load_while_its_owner_is_frozen/2,
                                fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
                                fun a_write_that_arrives_late_is_not_made/2,
                                fun a_large_write_is_made_in_time_or_not_at_all/2,
                                fun a_write_is_not_made_after_its_connection_was_lost/2,
-                               fun a_leavers_keys_are_taken_over_during_a_sweep/2 | restarts()]).
-
-
-restarts() ->
-    [fun a_write_while_cut_off_outlasts_a_restart/2,
-     fun a_write_between_two_restarts_is_not_forgotten/2,
-     fun a_write_before_a_relays_crash_is_not_forgotten/2,
-     fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
-     fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
-     fun a_cache_that_runs_for_one_write_hands_it_over/2,
-     fun a_relays_crash_costs_a_later_newcomer_nothing/2,
-     fun short_lived_caches_pay_for_a_dropped_link_once/2,
-     fun a_node_that_left_after_the_last_write_is_owed_nothing/2].
-
-
-warm(Peers, Cache) ->
-    [ {ok, _} = on(Peer, fun() -> roost:fetch_many(Cache, ?KEYS, fun(Keys) -> {ok, maps:from_keys(Keys, warm)} end) end) || Peer <- Peers ].
-
-
-found(Peer, Cache) -> on(Peer, fun() -> roost:get_many(Cache, ?KEYS) end).
-
-
-gaps(Peer, Cache) -> on(Peer, fun() -> map_get(cluster_gaps, roost:stats(Cache)) end).
-
-
-synced(Peer, Cache, Write) -> ok = on(Peer, fun() -> Write(), roost:sync(Cache) end).
-
-
-assert_warm(Peers, Cache, Gone) ->
-    [ ?assertEqual({maps:from_keys(?KEYS -- Gone, warm), 0}, {maps:without([0], found(Peer, Cache)), gaps(Peer, Cache)}) || Peer <- Peers ].
-
-
-options(Peer, Cache) -> [{cluster, on(Peer, fun() -> map_get(cluster, roost_nif:info(Cache)) end)}].
+                               fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
 
 
 restore_only_fills([A | _] = Peers, Cache) ->
@@ -126,230 +87,6 @@ losing_a_writer_is_a_gap([A | _] = Peers, Cache) ->
     await_members(Peers, Cache),
     [ await(fun() -> {found(Peer, Cache), gaps(Peer, Cache)} =:= {#{}, 1} end) || Peer <- Peers ],
     await(fun() -> on(A, fun() -> persistent_term:get(logged, none) end) =:= lists:flatten(Expected) end).
-
-
-restart(Peer, Cache) ->
-    Options = options(Peer, Cache),
-    {ok, _} = on(Peer, fun() -> roost:stop_cache(Cache), roost:start_cache(Cache, Options) end).
-
-
-a_write_while_cut_off_outlasts_a_restart([A, B, C] = Peers, Cache) ->
-    warm(Peers, Cache),
-    cut(C, [A, B]),
-    await_members([C], Cache),
-    ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end),
-    [ restart(C, Cache) || _ <- [once, twice] ],
-    connect(Peers),
-    await_members(Peers, Cache),
-    synced(C, Cache, fun() -> ok end),
-    [ ?assertEqual({#{}, 1}, {found(Peer, Cache), gaps(Peer, Cache)}) || Peer <- [A, B] ],
-    %% The gap is paid for once.
-    restart(C, Cache),
-    await_members(Peers, Cache),
-    warm(Peers, Cache),
-    restart(C, Cache),
-    await_members(Peers, Cache),
-    ?assertEqual([1, 1], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
-
-
-%% The last node deletes every key in the course of `Trouble', while it is cut off.
-assert_deletes_arrive([A, B, C] = Peers, Cache, Trouble) ->
-    warm(Peers, Cache),
-    cut(C, [A, B]),
-    await_members([C], Cache),
-    Trouble(fun() -> ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end) end),
-    connect(Peers),
-    await_members(Peers, Cache),
-    synced(C, Cache, fun() -> ok end),
-    [ ?assertEqual(#{}, found(Peer, Cache)) || Peer <- [A, B] ].
-
-
-a_write_between_two_restarts_is_not_forgotten([_, _, C] = Peers, Cache) ->
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> restart(C, Cache), Delete(), restart(C, Cache) end).
-
-
-a_write_before_a_relays_crash_is_not_forgotten([_, _, C] = Peers, Cache) ->
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), crash_relay(C, Cache), restart(C, Cache) end).
-
-
-crash_relay(Peer, Cache) ->
-    on(Peer, fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end).
-
-
-%% Gives a fun that starts the cache again on those nodes.
-stop(Stopping, Running, Cache) ->
-    Options = options(hd(Stopping), Cache),
-    [ ok = on(Peer, fun() -> roost:stop_cache(Cache) end) || Peer <- Stopping ],
-    await_members(Running, Cache),
-    fun() -> roost_cluster_nodes:start_cache(Stopping, Cache, Options) end.
-
-
-a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
-    assert_deletes_arrive_after(stop([C], [A, B], Cache), Peers, Cache).
-
-
-a_node_cut_off_while_it_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
-    assert_deletes_arrive_after(stop([A, B], [C], Cache), Peers, Cache).
-
-
-assert_deletes_arrive_after(Start, [A, B, C] = Peers, Cache) ->
-    cut(C, [A, B]),
-    Start(),
-    await_members([A, B], Cache),
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), restart(C, Cache) end).
-
-
-%% The writer's relay is held, so that it stops before it has met anyone.
-run_for_one_write([A, B, C], Cache) ->
-    Options = options(A, Cache),
-    Once = fun() ->
-                   {ok, _} = roost:start_cache(Cache, Options),
-                   sys:suspend(roost_cluster_nodes:relay(Cache)),
-                   roost:delete_many(Cache, [1, 2, 3]),
-                   roost:stop_cache(Cache)
-           end,
-    warm([A, B], Cache),
-    ok = on(C, Once),
-    [ await(fun() -> on(Peer, fun() -> roost:get_many(Cache, [1, 2, 3]) end) =:= #{} end) || Peer <- [A, B] ],
-    %% This request follows the farewell on the same connection.
-    AfterFarewell = fun() -> sys:get_state(roost_cluster_nodes:relay(Cache)), map_get(cluster_gaps, roost:stats(Cache)) end,
-    [ on(C, fun() -> erpc:call(Node, AfterFarewell) end) || Node <- [name(A), name(B)] ].
-
-
-a_cache_that_runs_for_one_write_hands_it_over([A, B, C] = Peers, Cache) ->
-    stop([C], [A, B], Cache),
-    ?assertEqual([0, 0], run_for_one_write(Peers, Cache)).
-
-
-short_lived_caches_pay_for_a_dropped_link_once([A, B, C] = Peers, Cache) ->
-    stop([C], [A, B], Cache),
-    run_for_one_write(Peers, Cache),
-    cut(C, [A, B]),
-    connect(Peers),
-    Gaps = run_for_one_write(Peers, Cache),
-    ?assertEqual(Gaps, run_for_one_write(Peers, Cache)).
-
-
-a_node_that_left_after_the_last_write_is_owed_nothing([A, B, C] = Peers, Cache) ->
-    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
-    Start = stop([C], [A, B], Cache),
-    cut(C, [A, B]),
-    restart(A, Cache),
-    Start(),
-    warm([C], Cache),
-    connect(Peers),
-    await_members(Peers, Cache),
-    synced(A, Cache, fun() -> ok end),
-    ?assertEqual(0, gaps(C, Cache)).
-
-
-a_tag_is_deleted_though_the_relay_crashes([A, B, _], Cache) ->
-    Key = key_of(B, Cache),
-    ok = on(B, fun() -> roost:put(Cache, Key, old, [{tags, [tag]}]) end),
-    Delete = fun() ->
-                     {Relay, Test} = {roost_cluster_nodes:relay(Cache), self()},
-                     sys:suspend(Relay),
-                     spawn_link(fun() -> Test ! {deleted, roost:delete_tag(Cache, tag)} end),
-                     await(fun() -> [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- element(2, process_info(Relay, messages)) ] =/= [] end),
-                     exit(Relay, kill),
-                     receive {deleted, Result} -> Result end
-             end,
-    ok = on(A, Delete),
-    await(fun() -> on(B, fun() -> roost:lookup(Cache, Key) end) =:= error end).
-
-
-a_frozen_stranger_delays_no_farewell([A, B, C], Cache) ->
-    stop([C], [A, B], Cache),
-    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
-    Stop = fun() ->
-                   Relay = roost_cluster_nodes:relay(Cache),
-                   spawn(fun() -> roost:stop_cache(Cache) end),
-                   await(fun() -> lists:member(process_info(Relay, current_function), [{current_function, {roost_cluster_task, await, 4}}, undefined]) end),
-                   %% It stays in its wait for as long as this process lives.
-                   Test = self(),
-                   Holder = spawn(fun() -> catch erlang:suspend_process(Relay), Test ! held, receive release -> ok end end),
-                   receive held -> Holder end
-           end,
-    freeze(C, fun() -> Holder = on(A, Stop), await_members([B], Cache), on(A, fun() -> Holder ! release end) end).
-
-
-a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->
-    synced(A, Cache, fun() -> roost:delete(Cache, 0) end),
-    crash_relay(A, Cache),
-    await_members(Peers, Cache),
-    New = roost_cluster_nodes:start(),
-    roost_cluster_nodes:start_cache([New], Cache, options(A, Cache)),
-    warm([New], Cache),
-    connect([New | Peers]),
-    await_members([New | Peers], Cache),
-    synced(A, Cache, fun() -> ok end),
-    ?assertEqual(0, gaps(New, Cache)),
-    roost_cluster_nodes:stop(New).
-
-
-%% The keys come after more than one batch of others.
-a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
-    Relays = [ on(Peer, fun() -> roost_cluster_nodes:relay(Cache) end) || Peer <- [A, B] ],
-    Drain = fun() -> roost_cluster_nodes:relay(Cache) ! check, sys:get_state(roost_cluster_nodes:relay(Cache)), ok end,
-    Return = fun() ->
-                     Relay = roost_cluster_nodes:relay(Cache),
-                     sys:suspend(Relay),
-                     [ true = net_kernel:connect_node(node(Other)) || Other <- Relays ],
-                     Relay ! {found, Relays},
-                     sys:resume(Relay),
-                     roost:stop_cache(Cache),
-                     roost:start_cache(Cache, ?PARTITION)
-             end,
-    Trouble = fun(Delete) ->
-                      on(C, fun() -> roost:delete_many(Cache, lists:seq(1000, 41000)), Drain() end),
-                      Delete(),
-                      {ok, _} = on(C, Return),
-                      %% The farewell may still be on its way when the new relays have met.
-                      [ await(fun() -> map_size(found(Peer, Cache)) =:= 0 end) || Peer <- [A, B] ]
-              end,
-    assert_deletes_arrive(Peers, Cache, Trouble).
-
-
-a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
-    warm(Peers, Cache),
-    {Key, Frozen} = {key_of(A, Cache), name(A)},
-    Restart = fun() -> roost:stop_cache(Cache), {ok, _} = roost:start_cache(Cache, ?PARTITION) end,
-    Twice = fun() ->
-                    {error, unavailable} = roost:delete(Cache, Key),
-                    Restart(),
-                    await(fun() -> map_size((roost_cluster_view:of_cache(Cache))#view.peers) =:= 2 end),
-                    Sender = fill_connection(Frozen),
-                    roost:delete_many(Cache, ?KEYS),
-                    Restart(),
-                    exit(Sender, kill)
-            end,
-    freeze(A, fun() -> on(C, Twice) end),
-    await_members(Peers, Cache),
-    await(fun() -> map_size(found(A, Cache)) =:= 0 end).
-
-
-fill_connection(Node) ->
-    Sender = spawn(fun() -> [ {nobody, Node} ! <<0:8000000>> || _ <- lists:seq(1, 1000) ] end),
-    await(fun() -> process_info(Sender, status) =:= {status, suspended} end),
-    Sender.
-
-
-a_clean_restart_after_a_loss_empties_nobody([A, B, C] = Peers, Cache) ->
-    kill(join(Peers, Cache, ?INVALIDATE)),
-    await_members(Peers, Cache),
-    synced(C, Cache, fun() -> roost:delete(Cache, other) end),
-    warm(Peers, Cache),
-    ok = on(C, fun() -> application:stop(roost), application:start(roost) end),
-    await_members(Peers, Cache),
-    assert_warm([A, B], Cache, []).
-
-
-a_restart_that_hands_over_its_writes_empties_nobody([A, B, C] = Peers, Cache) ->
-    warm(Peers, Cache),
-    on(C, fun() -> sys:suspend(roost_cluster_nodes:relay(Cache)), roost:delete(Cache, 1) end),
-    restart(C, Cache),
-    await_members(Peers, Cache),
-    assert_warm([A, B], Cache, [1]).
 
 
 a_dropped_link_costs_other_nodes_nothing([A, B, C] = Peers, Cache) ->

@@ -1,0 +1,248 @@
+%% A cache that stops, restarts or crashes loses no write, and empties no node without need.
+-module(roost_cluster_restart_tests).
+
+-include_lib("eunit/include/eunit.hrl").
+
+-include("../../src/cluster/roost_cluster.hrl").
+-include("roost_cluster_warm.hrl").
+
+-import(roost_cluster_nodes, [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, fill_connection/1, key_of/2, join/3, kill/1]).
+-import(roost_cluster_warm, [warm/2, found/2, gaps/2, synced/3, assert_warm/3, options/2]).
+
+
+invalidate_test_() ->
+    roost_cluster_nodes:suite(?INVALIDATE,
+                              [fun a_clean_restart_after_a_loss_empties_nobody/2,
+                               fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
+
+
+partition_test_() ->
+    roost_cluster_nodes:suite(?PARTITION,
+                              [fun a_farewell_carries_what_a_returning_node_had_missed/2,
+                               fun a_farewell_that_was_sent_excuses_no_later_one/2,
+                               fun a_tag_is_deleted_though_the_relay_crashes/2,
+                               fun a_frozen_stranger_delays_no_farewell/2 | in_both_modes()]).
+
+
+in_both_modes() ->
+    [fun a_write_while_cut_off_outlasts_a_restart/2,
+     fun a_write_between_two_restarts_is_not_forgotten/2,
+     fun a_write_before_a_relays_crash_is_not_forgotten/2,
+     fun a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten/2,
+     fun a_node_cut_off_while_it_was_stopped_is_not_forgotten/2,
+     fun a_cache_that_runs_for_one_write_hands_it_over/2,
+     fun a_relays_crash_costs_a_later_newcomer_nothing/2,
+     fun short_lived_caches_pay_for_a_dropped_link_once/2,
+     fun a_node_that_left_after_the_last_write_is_owed_nothing/2].
+
+
+%% Connects the nodes, and waits until they have all that the writer owed them.
+rejoin(Peers, Writer, Cache) ->
+    connect(Peers),
+    await_members(Peers, Cache),
+    synced(Writer, Cache, fun() -> ok end).
+
+
+restart(Peer, Cache) ->
+    Options = options(Peer, Cache),
+    {ok, _} = on(Peer, fun() -> roost:stop_cache(Cache), roost:start_cache(Cache, Options) end).
+
+
+a_write_while_cut_off_outlasts_a_restart([A, B, C] = Peers, Cache) ->
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), [ restart(C, Cache) || _ <- [once, twice] ] end),
+    [ ?assertEqual({#{}, 1}, {found(Peer, Cache), gaps(Peer, Cache)}) || Peer <- [A, B] ],
+    %% The gap is paid for once.
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    warm(Peers, Cache),
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    ?assertEqual([1, 1], [ gaps(Peer, Cache) || Peer <- [A, B] ]).
+
+
+%% The last node deletes every key in the course of `Trouble', while it is cut off.
+assert_deletes_arrive([A, B, C] = Peers, Cache, Trouble) ->
+    warm(Peers, Cache),
+    cut(C, [A, B]),
+    await_members([C], Cache),
+    Trouble(fun() -> ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end) end),
+    rejoin(Peers, C, Cache),
+    [ ?assertEqual(#{}, found(Peer, Cache)) || Peer <- [A, B] ].
+
+
+a_write_between_two_restarts_is_not_forgotten([_, _, C] = Peers, Cache) ->
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> restart(C, Cache), Delete(), restart(C, Cache) end).
+
+
+a_write_before_a_relays_crash_is_not_forgotten([_, _, C] = Peers, Cache) ->
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), crash_relay(C, Cache), restart(C, Cache) end).
+
+
+crash_relay(Peer, Cache) ->
+    on(Peer, fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end).
+
+
+%% Gives a fun that starts the cache again on those nodes.
+stop(Stopping, Running, Cache) ->
+    Options = options(hd(Stopping), Cache),
+    [ ok = on(Peer, fun() -> roost:stop_cache(Cache) end) || Peer <- Stopping ],
+    await_members(Running, Cache),
+    fun() -> roost_cluster_nodes:start_cache(Stopping, Cache, Options) end.
+
+
+a_node_cut_off_while_the_writer_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
+    assert_deletes_arrive_after(stop([C], [A, B], Cache), Peers, Cache).
+
+
+a_node_cut_off_while_it_was_stopped_is_not_forgotten([A, B, C] = Peers, Cache) ->
+    assert_deletes_arrive_after(stop([A, B], [C], Cache), Peers, Cache).
+
+
+assert_deletes_arrive_after(Start, [A, B, C] = Peers, Cache) ->
+    cut(C, [A, B]),
+    Start(),
+    await_members([A, B], Cache),
+    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), restart(C, Cache) end).
+
+
+%% The writer's relay is held, so that it stops before it has met anyone.
+run_for_one_write([A, B, C], Cache) ->
+    Options = options(A, Cache),
+    Once = fun() ->
+                   {ok, _} = roost:start_cache(Cache, Options),
+                   sys:suspend(roost_cluster_nodes:relay(Cache)),
+                   roost:delete_many(Cache, [1, 2, 3]),
+                   roost:stop_cache(Cache)
+           end,
+    warm([A, B], Cache),
+    ok = on(C, Once),
+    [ await(fun() -> on(Peer, fun() -> roost:get_many(Cache, [1, 2, 3]) end) =:= #{} end) || Peer <- [A, B] ],
+    %% This request follows the farewell on the same connection.
+    AfterFarewell = fun() -> sys:get_state(roost_cluster_nodes:relay(Cache)), map_get(cluster_gaps, roost:stats(Cache)) end,
+    [ on(C, fun() -> erpc:call(Node, AfterFarewell) end) || Node <- [name(A), name(B)] ].
+
+
+a_cache_that_runs_for_one_write_hands_it_over([A, B, C] = Peers, Cache) ->
+    stop([C], [A, B], Cache),
+    ?assertEqual([0, 0], run_for_one_write(Peers, Cache)).
+
+
+short_lived_caches_pay_for_a_dropped_link_once([A, B, C] = Peers, Cache) ->
+    stop([C], [A, B], Cache),
+    run_for_one_write(Peers, Cache),
+    cut(C, [A, B]),
+    connect(Peers),
+    Gaps = run_for_one_write(Peers, Cache),
+    ?assertEqual(Gaps, run_for_one_write(Peers, Cache)).
+
+
+a_node_that_left_after_the_last_write_is_owed_nothing([A, B, C] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
+    Start = stop([C], [A, B], Cache),
+    cut(C, [A, B]),
+    restart(A, Cache),
+    Start(),
+    warm([C], Cache),
+    rejoin(Peers, A, Cache),
+    ?assertEqual(0, gaps(C, Cache)).
+
+
+a_tag_is_deleted_though_the_relay_crashes([A, B, _], Cache) ->
+    Key = key_of(B, Cache),
+    ok = on(B, fun() -> roost:put(Cache, Key, old, [{tags, [tag]}]) end),
+    Delete = fun() ->
+                     {Relay, Test} = {roost_cluster_nodes:relay(Cache), self()},
+                     sys:suspend(Relay),
+                     spawn_link(fun() -> Test ! {deleted, roost:delete_tag(Cache, tag)} end),
+                     await(fun() -> [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- element(2, process_info(Relay, messages)) ] =/= [] end),
+                     exit(Relay, kill),
+                     receive {deleted, Result} -> Result end
+             end,
+    ok = on(A, Delete),
+    await(fun() -> on(B, fun() -> roost:lookup(Cache, Key) end) =:= error end).
+
+
+a_frozen_stranger_delays_no_farewell([A, B, C], Cache) ->
+    stop([C], [A, B], Cache),
+    synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
+    Stop = fun() ->
+                   Relay = roost_cluster_nodes:relay(Cache),
+                   spawn(fun() -> roost:stop_cache(Cache) end),
+                   await(fun() -> lists:member(process_info(Relay, current_function), [{current_function, {roost_cluster_task, await, 4}}, undefined]) end),
+                   %% It stays in its wait for as long as this process lives.
+                   Test = self(),
+                   Holder = spawn(fun() -> catch erlang:suspend_process(Relay), Test ! held, receive release -> ok end end),
+                   receive held -> Holder end
+           end,
+    freeze(C, fun() -> Holder = on(A, Stop), await_members([B], Cache), on(A, fun() -> Holder ! release end) end).
+
+
+a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete(Cache, 0) end),
+    crash_relay(A, Cache),
+    await_members(Peers, Cache),
+    New = roost_cluster_nodes:start(),
+    roost_cluster_nodes:start_cache([New], Cache, options(A, Cache)),
+    warm([New], Cache),
+    rejoin([New | Peers], A, Cache),
+    ?assertEqual(0, gaps(New, Cache)),
+    roost_cluster_nodes:stop(New).
+
+
+%% The keys come after more than one batch of others.
+a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
+    Relays = [ on(Peer, fun() -> roost_cluster_nodes:relay(Cache) end) || Peer <- [A, B] ],
+    Drain = fun() -> roost_cluster_nodes:relay(Cache) ! check, sys:get_state(roost_cluster_nodes:relay(Cache)), ok end,
+    Return = fun() ->
+                     Relay = roost_cluster_nodes:relay(Cache),
+                     sys:suspend(Relay),
+                     [ true = net_kernel:connect_node(node(Other)) || Other <- Relays ],
+                     Relay ! {found, Relays},
+                     sys:resume(Relay),
+                     roost:stop_cache(Cache),
+                     roost:start_cache(Cache, ?PARTITION)
+             end,
+    Trouble = fun(Delete) ->
+                      on(C, fun() -> roost:delete_many(Cache, lists:seq(1000, 41000)), Drain() end),
+                      Delete(),
+                      {ok, _} = on(C, Return),
+                      %% The farewell may still be on its way when the new relays have met.
+                      [ await(fun() -> map_size(found(Peer, Cache)) =:= 0 end) || Peer <- [A, B] ]
+              end,
+    assert_deletes_arrive(Peers, Cache, Trouble).
+
+
+a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    {Key, Frozen} = {key_of(A, Cache), name(A)},
+    Restart = fun() -> roost:stop_cache(Cache), {ok, _} = roost:start_cache(Cache, ?PARTITION) end,
+    Twice = fun() ->
+                    {error, unavailable} = roost:delete(Cache, Key),
+                    Restart(),
+                    await(fun() -> map_size((roost_cluster_view:of_cache(Cache))#view.peers) =:= 2 end),
+                    Sender = fill_connection(Frozen),
+                    roost:delete_many(Cache, ?KEYS),
+                    Restart(),
+                    exit(Sender, kill)
+            end,
+    freeze(A, fun() -> on(C, Twice) end),
+    await_members(Peers, Cache),
+    await(fun() -> map_size(found(A, Cache)) =:= 0 end).
+
+
+a_clean_restart_after_a_loss_empties_nobody([A, B, C] = Peers, Cache) ->
+    kill(join(Peers, Cache, ?INVALIDATE)),
+    await_members(Peers, Cache),
+    synced(C, Cache, fun() -> roost:delete(Cache, other) end),
+    warm(Peers, Cache),
+    ok = on(C, fun() -> application:stop(roost), application:start(roost) end),
+    await_members(Peers, Cache),
+    assert_warm([A, B], Cache, []).
+
+
+a_restart_that_hands_over_its_writes_empties_nobody([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    on(C, fun() -> sys:suspend(roost_cluster_nodes:relay(Cache)), roost:delete(Cache, 1) end),
+    restart(C, Cache),
+    await_members(Peers, Cache),
+    assert_warm([A, B], Cache, [1]).

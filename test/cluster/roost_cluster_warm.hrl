@@ -1,0 +1,3 @@
+-define(INVALIDATE, [{cluster, invalidate}]).
+-define(PARTITION,  [{cluster, partition}]).
+-define(KEYS,       lists:seq(1, 600)).

@@ -26,18 +26,16 @@ defmodule Roost.Sandbox do
   def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
 
   defp pid!(process) do
-    case whereis(process) do
+    process?(process) or :roost_error.expected("the process", "a pid or a name", process)
+
+    case GenServer.whereis(process) do
       pid when is_pid(pid) -> pid
       _ -> raise ArgumentError, "no process is registered as #{inspect(process)}"
     end
   end
 
-  defp whereis({:via, module, _} = name) when is_atom(module), do: GenServer.whereis(name)
-  defp whereis({:global, _} = name), do: GenServer.whereis(name)
-
-  defp whereis({local, node} = name) when is_atom(local) and is_atom(node),
-    do: GenServer.whereis(name)
-
-  defp whereis(process) when is_pid(process) or is_atom(process), do: GenServer.whereis(process)
-  defp whereis(other), do: :roost_error.expected("the process", "a pid or a name", other)
+  defp process?({:via, module, _name}), do: is_atom(module)
+  defp process?({:global, _name}), do: true
+  defp process?({name, node}), do: is_atom(name) and is_atom(node)
+  defp process?(other), do: is_pid(other) or is_atom(other)
 end

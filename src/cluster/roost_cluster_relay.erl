@@ -32,7 +32,7 @@
           peers = #{} :: #{pid() => roost_cluster_peer:peer()},
           %% Those whose connection was lost, latest first.
           lost = [] :: [#lost{}],
-          %% Relays that have ended, and where the logs stood then. Meeting one again would look like losing it without a farewell.
+          %% Relays that have ended, and how far they had applied the logs. Meeting one again would look like losing it without a farewell.
           departed = [] :: [{pid(), roost_cluster_peer:cursors()}],
           %% The relays of nodes that have written.
           writers = [] :: [pid()],
@@ -183,19 +183,21 @@ terminate(Reason, #relay{view = #view{outbox = Outbox, store = Store, name = Nam
     roost_cluster_view:withdraw(View),
     roost_cluster_outbox:close(Outbox),
     case Reason =:= shutdown andalso drain(Relay) of
-        #relay{} = Drained ->
+        #relay{peers = Peers} = Drained ->
+            _ = [ say_farewell(Pid, roost_cluster_peer:sent(Peer), Drained) || {Pid, Peer} <- maps:to_list(Peers) ],
+            %% The peers now send no invalidations, and the next step may wait.
+            roost_cluster_outbox:apply(Store, node(), [all]),
             hand_over(Drained),
-            persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id);
+            _ = persistent_term:get({?MODULE, Name}) =:= -Id andalso persistent_term:put({?MODULE, Name}, Id),
+            ok;
         false ->
-            ok
-    end,
-    roost_cluster_outbox:apply(Store, node(), [all]).
+            roost_cluster_outbox:apply(Store, node(), [all])
+    end.
 
 
-%% Says farewell to the other relays, and records the nodes that are not known to have applied the logs.
+%% Says farewell to the relays that are not peers, and records the nodes that are not known to have applied the logs.
 %% A cache that has only just started may have written before it met them.
 hand_over(#relay{view = #view{name = Name} = View, logs = Logs, peers = Peers, lost = Lost, departed = Departed} = Relay) ->
-    _ = [ say_farewell(Pid, roost_cluster_peer:sent(Peer), Relay) || {Pid, Peer} <- maps:to_list(Peers) ],
     HasWritten = is_behind(#{everyone => 0, newcomers => 0}, Logs),
     Met = [ node(Pid) || Pid <- maps:keys(Peers) ],
     {Unmet, Answered} = roost_cluster_watcher:ask_at_once([ Node || HasWritten, Node <- nodes() -- Met ], View),
@@ -284,10 +286,10 @@ open_gap(Pid, Reason, #view{mode = Mode, store = Store}, #relay{writers = Writer
 part_with(Pid, #relay{view = #view{name = Name}, peers = Peers, logs = Logs, departed = Departed} = Relay) ->
     roost_cluster_debt:settle(Name, node(Pid)),
     roost_cluster_debt:note_away(Name, node(Pid)),
-    _ = [ roost_cluster_peer:drop(Logs, Peer) || #{Pid := Peer} <- [Peers] ],
-    %% A log that has dropped some may no longer be added to, so its head proves nothing.
-    Heads = maps:map(fun(_Audience, Log) -> case roost_cluster_log:floor(Log) of 0 -> roost_cluster_log:head(Log); _ -> 0 end end, Logs),
-    publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([{Pid, Heads} | Departed], ?MOST_REMEMBERED)}).
+    Applied = case Peers of #{Pid := Peer} -> roost_cluster_peer:drop(Logs, Peer); _ -> #{everyone => 0, newcomers => 0} end,
+    %% A log that has dropped some may no longer be added to, so to be at its head proves nothing.
+    Cursors = maps:map(fun(Audience, Seq) -> case roost_cluster_log:floor(map_get(Audience, Logs)) of 0 -> Seq; _ -> 0 end end, Applied),
+    publish(Relay#relay{peers = maps:remove(Pid, Peers), departed = lists:sublist([{Pid, Cursors} | Departed], ?MOST_REMEMBERED)}).
 
 
 update(Pid, Change, #relay{view = View, logs = Logs, peers = Peers, gaps = Gaps} = Relay) when is_map_key(Pid, Peers) ->

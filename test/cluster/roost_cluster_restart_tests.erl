@@ -13,6 +13,8 @@
 invalidate_test_() ->
     roost_cluster_nodes:suite(?INVALIDATE,
                               [fun a_clean_restart_after_a_loss_empties_nobody/2,
+                               fun a_frozen_stranger_keeps_no_entry_past_the_farewell/2,
+                               fun a_farewell_that_is_read_late_excuses_no_later_write/2,
                                fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
 
 
@@ -162,19 +164,48 @@ a_tag_is_deleted_though_the_relay_crashes([A, B, _], Cache) ->
     await(fun() -> on(B, fun() -> roost:lookup(Cache, Key) end) =:= error end).
 
 
-a_frozen_stranger_delays_no_farewell([A, B, C], Cache) ->
+%% Runs `Check' while the first node's relay, which `Stop' ends, waits for a frozen node without the cache.
+while_asking_a_stranger([A, B, C], Cache, Stop, Check) ->
     stop([C], [A, B], Cache),
     synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
-    Stop = fun() ->
+    Hold = fun() ->
                    Relay = roost_cluster_nodes:relay(Cache),
-                   spawn(fun() -> roost:stop_cache(Cache) end),
+                   {Test, Stopper} = {self(), spawn(Stop)},
                    await(fun() -> lists:member(process_info(Relay, current_function), [{current_function, {roost_cluster_task, await, 4}}, undefined]) end),
                    %% It stays in its wait for as long as this process lives.
-                   Test = self(),
                    Holder = spawn(fun() -> catch erlang:suspend_process(Relay), Test ! held, receive release -> ok end end),
-                   receive held -> Holder end
+                   receive held -> {Holder, Stopper} end
            end,
-    freeze(C, fun() -> Holder = on(A, Stop), await_members([B], Cache), on(A, fun() -> Holder ! release end) end).
+    Release = fun({Holder, Stopper}) -> Holder ! release, await(fun() -> not is_process_alive(Stopper) end) end,
+    freeze(C, fun() -> Held = on(A, Hold), Check(), on(A, fun() -> Release(Held) end) end).
+
+
+a_frozen_stranger_delays_no_farewell([_, B, _] = Peers, Cache) ->
+    while_asking_a_stranger(Peers, Cache, fun() -> roost:stop_cache(Cache) end, fun() -> await_members([B], Cache) end).
+
+
+a_frozen_stranger_keeps_no_entry_past_the_farewell([A | _] = Peers, Cache) ->
+    warm([A], Cache),
+    try
+        while_asking_a_stranger(Peers, Cache, fun() -> application:stop(roost) end, fun() -> ?assertEqual(#{}, found(A, Cache)) end)
+    after
+        ok = on(A, fun() -> application:start(roost) end)
+    end.
+
+
+%% The writer's relay hears of the first write, and then of the farewell, only after the second write.
+a_farewell_that_is_read_late_excuses_no_later_write([A, B, C] = Peers, Cache) ->
+    Relay = on(A, fun() -> roost_cluster_nodes:relay(Cache) end),
+    on(A, fun() -> sys:suspend(Relay), roost:delete(Cache, 0) end),
+    Start = stop([C], [], Cache),
+    await(fun() -> on(A, fun() -> [ Pid || {_, {farewell, Pid, _}} <- element(2, process_info(Relay, messages)) ] end) =/= [] end),
+    cut(C, [A, B]),
+    Start(),
+    warm([C], Cache),
+    on(A, fun() -> roost:delete_many(Cache, ?KEYS), sys:resume(Relay) end),
+    restart(A, Cache),
+    rejoin(Peers, A, Cache),
+    ?assertEqual(#{}, found(C, Cache)).
 
 
 a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->

@@ -1,10 +1,11 @@
 defmodule Roost.DocsTest do
   # Runs the examples of each page in order, with shared bindings; they assert by matching.
   # A block after `<!-- install -->` is configuration: test/install uses it, and here it is parsed.
+  # A block after `<!-- from PATH -->` is part of that file, as test/guide_test.exs checks.
   use Roost.Case, async: true
 
   @root Path.expand("..", __DIR__)
-  @block ~r/^(<!-- install -->\n)? *```(elixir|erlang)\n(.*?)^ *```/ms
+  @block ~r/^( *<!-- (?:install|from \S+) -->\n)? *```(elixir|erlang)\n(.*?)^ *```/ms
 
   for path <- Enum.flat_map(["README.md", "docs/*.md"], &Path.wildcard(Path.join(@root, &1))),
       Regex.match?(@block, File.read!(path)) do
@@ -23,13 +24,23 @@ defmodule Roost.DocsTest do
   end
 
   defp blocks(page) do
-    for [_, {_, marker_size}, language, {start, _} = code] <-
+    for [_, {_, marker_size} = marker, language, {start, _} = code] <-
           Regex.scan(@block, page, return: :index) do
       text = fn {from, size} -> binary_part(page, from, size) end
       line = page |> binary_part(0, start) |> String.split("\n") |> length()
-      {if(marker_size > 0, do: :parse, else: :run), text.(language), text.(code), line}
+
+      mode =
+        cond do
+          marker_size == 0 -> :run
+          text.(marker) =~ "<!-- from " -> :skip
+          true -> :parse
+        end
+
+      {mode, text.(language), text.(code), line}
     end
   end
+
+  defp run({:skip, _language, _code, _line}, bindings, _path), do: bindings
 
   defp run({:parse, "elixir", code, line}, bindings, path) do
     Code.string_to_quoted!(code, file: path, line: line)

@@ -1,5 +1,5 @@
 %% @private
-%% Supervises the `pg' scope and a relay for each clustered cache, and holds the table of views.
+%% Supervises the `pg' scope's keeper and a relay for each clustered cache, and holds the table of views.
 -module(roost_cluster_sup).
 -behaviour(supervisor).
 
@@ -7,6 +7,7 @@
 
 -include("roost_cluster.hrl").
 
+-define(KEEPER, roost_cluster_scope_keeper).
 -define(RELAYS, roost_cluster_relays).
 
 
@@ -22,7 +23,7 @@ child_spec(Name) ->
 %% Caches outlive the application, and may be started before it.
 -spec start_link(?MODULE | ?RELAYS) -> supervisor:startlink_ret().
 start_link(Name) ->
-    Name =:= ?MODULE andalso lists:foreach(fun await_exit/1, [?SCOPE, ?RELAYS]),
+    Name =:= ?MODULE andalso lists:foreach(fun await_exit/1, [?KEEPER, ?RELAYS]),
     Started = supervisor:start_link({local, Name}, ?MODULE, Name),
     Name =:= ?RELAYS andalso lists:foreach(fun adopt/1, roost_nif:names()),
     Started.
@@ -67,7 +68,8 @@ stop_relay(Id) ->
 -spec init(?MODULE | ?RELAYS) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init(?MODULE) ->
     roost_cluster_view:create_table(),
-    {ok, {flags(rest_for_one), [#{id => ?SCOPE, start => {pg, start_link, [?SCOPE]}}, child_spec(?RELAYS)]}};
+    Keeper = #{id => ?KEEPER, start => {?KEEPER, start_link, []}},
+    {ok, {flags(rest_for_one), [Keeper, child_spec(?RELAYS)]}};
 init(?RELAYS) ->
     Relay = #{id => relay, start => {roost_cluster_relay, start_link, []}, restart => transient},
     {ok, {flags(simple_one_for_one), [Relay]}}.

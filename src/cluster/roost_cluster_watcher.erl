@@ -16,6 +16,7 @@
 
 -spec start_link(#view{}) -> ok.
 start_link(View) ->
+    roost_cluster_scope_keeper:hold(),
     _ = proc_lib:spawn_link(fun() -> watch_nodes(View) end),
     _ = proc_lib:spawn_link(fun() -> watch_groups(View) end),
     ok.

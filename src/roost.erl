@@ -35,7 +35,7 @@
 -type bound() :: pos_integer() | infinity.
 -type policy() :: adaptive | lru | lfu | {two_tier, Frequent :: pos_integer(), Recent :: pos_integer()}.
 
--type options(Option) :: [Option] | #{atom() => term()}.
+-type options(Option) :: [Option | atom()] | #{atom() => term()}.
 -type bound_option() :: {max_entries | max_bytes, bound()}.
 -type cache_option() :: bound_option() |
                         {ttl, lifetime()} |
@@ -121,7 +121,11 @@ stop_cache(Cache) -> roost_lifecycle:stop(Cache).
 
 %% @doc The handle of a named cache.
 -spec whereis(atom()) -> handle() | undefined.
-whereis(Name) when is_atom(Name) -> roost_nif:whereis(Name);
+whereis(Name) when is_atom(Name) ->
+    case roost_nif:whereis(Name) of
+        undefined -> undefined;
+        Handle -> roost_sandbox:resolve(Handle)
+    end;
 whereis(Name) -> roost_error:bad_setting("the name", "an atom", Name).
 
 

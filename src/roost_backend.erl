@@ -22,8 +22,11 @@ deferred(Cache, Function, Args) when Function =:= fetch; Function =:= fetch_many
     _ = roost_store:handle(Cache),
     roost_disabled:call(Function, Args);
 deferred(Cache, compute, [Key, Fun]) ->
-    Noting = fun(Found) -> Decision = Fun(Found), Decision =:= delete andalso roost_defer:note(Cache, delete, [Key]), Decision end,
-    pick(roost_local:call(Cache, compute, [Key, Noting]), Cache, compute, [Key, Noting]);
+    Compute = fun(Watched) ->
+                      Args = [Key, Watched],
+                      pick(roost_local:call(Cache, compute, Args), Cache, compute, Args)
+              end,
+    roost_defer:compute(Cache, Key, Fun, Compute);
 deferred(Cache, Function, Args) ->
     roost_defer:note(Cache, Function, Args),
     pick(roost_local:call(Cache, Function, Args), Cache, Function, Args).

@@ -19,7 +19,15 @@ expected(What, Expected, Got) ->
 
 -spec bad_setting(unicode:chardata(), unicode:chardata(), term()) -> no_return().
 bad_setting(What, Expected, Got) ->
-    misuse("expected ~ts to be ~ts, got: ~ts", [What, roost_shape:code(Expected), roost_shape:of_setting(Got)]).
+    misuse("expected ~ts to be ~ts, got: ~ts~ts",
+           [What, roost_shape:code(Expected), roost_shape:of_setting(Got), hint(Got)]).
+
+
+hint(Text) ->
+    case is_binary(Text) orelse (Text =/= [] andalso io_lib:printable_unicode_list(Text)) of
+        true -> "; text, such as an environment variable's, must be converted first";
+        false -> ""
+    end.
 
 
 -spec unknown_cache(term()) -> no_return().

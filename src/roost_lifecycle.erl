@@ -7,9 +7,14 @@
 
 -spec start(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
 start(Config) ->
-    Started = roost_nif:new(Config),
-    element(1, Started) =:= ok andalso is_map_key(name, Config) andalso roost_backend:attach(map_get(name, Config)),
-    Started.
+    case roost_nif:new(Config) of
+        {ok, Handle} ->
+            roost_warnings:log(Handle, map_get(warnings, Config)),
+            is_map_key(name, Config) andalso roost_backend:attach(map_get(name, Config)),
+            {ok, Handle};
+        {error, _} = Error ->
+            Error
+    end.
 
 
 -spec resize(roost:cache(), term()) -> ok.

@@ -28,6 +28,9 @@
 -define(TIMES,         [ttl, idle_ttl, timeout, refresh_after, max_stale, nil_ttl, every]).
 -define(DURATION,      #{'__struct__' := 'Elixir.Duration'}).
 
+-define(IS_FLAG(Name),
+        (Name =:= detach orelse Name =:= zero_copy orelse Name =:= enabled orelse
+         Name =:= sandbox orelse Name =:= await)).
 -define(IS_POSITIVE(N), (is_integer(N) andalso N > 0)).
 
 
@@ -140,6 +143,8 @@ fold(Set, Acc, [{Name, Value} | Rest], Valid) ->
     lists:member(Name, Valid) orelse
     roost_error:misuse("unknown option ~ts; valid options are: ~ts", [if is_atom(Name) -> roost_shape:of_setting(Name); true -> ["named by ", roost_shape:of_data(Name)] end, names(Valid)]),
     Set(Name, check(Name, Value), fold(Set, Acc, Rest, Valid));
+fold(Set, Acc, [Flag | Rest], Valid) when ?IS_FLAG(Flag) ->
+    fold(Set, Acc, [{Flag, true} | Rest], Valid);
 fold(_Set, _Acc, Other, Valid) ->
     roost_error:expected("the options", ["a map or a list of pairs with keys from: ", names(Valid)], Other).
 
@@ -164,7 +169,7 @@ check(timeout, N) when is_integer(N), N > ?LONGEST_TIMEOUT -> infinity;
 check(Name, N) when is_integer(N), N >= 0, (Name =:= timeout orelse Name =:= refresh_after orelse Name =:= max_stale) -> min(N, ?HUGE);
 check(refresh_after, Share) when is_float(Share), Share >= 0, Share =< 1 -> Share;
 check(ttl_jitter, Share) when is_number(Share), Share >= 0, Share =< 1 -> float(Share);
-check(Name, Flag) when is_boolean(Flag), (Name =:= detach orelse Name =:= zero_copy orelse Name =:= enabled orelse Name =:= sandbox orelse Name =:= await) -> Flag;
+check(Name, Flag) when is_boolean(Flag), ?IS_FLAG(Name) -> Flag;
 check(tags, Tags) when length(Tags) =< ?MOST_TAGS -> Tags;
 check(history, N) when is_integer(N), N >= 0, N =< ?MOST_HISTORY -> N;
 check(policy, Policy) when Policy =:= adaptive; Policy =:= lru; Policy =:= lfu -> Policy;
@@ -202,7 +207,7 @@ expectation(timeout) -> "a non-negative integer of milliseconds or `infinity`";
 expectation(refresh_after) -> "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
 expectation(max_stale) -> "a non-negative integer of milliseconds";
 expectation(ttl_jitter) -> "a number from 0 to 1";
-expectation(Name) when Name =:= detach; Name =:= zero_copy; Name =:= enabled; Name =:= sandbox; Name =:= await -> "true or false";
+expectation(Name) when ?IS_FLAG(Name) -> "true or false";
 expectation(tags) -> ["a list of at most ", integer_to_list(?MOST_TAGS), " terms"];
 expectation(history) -> ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
 expectation(policy) -> "`adaptive`, `lru`, `lfu` or `{two_tier, Frequent, Recent}` with two positive sizes";
@@ -230,14 +235,14 @@ configure(Given) ->
                  max_stale => 0,
                  cluster => none
                 },
-    IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined]);
+    IsSet = fun(notify, Listener) -> not lists:member(Listener, [none, nil, undefined, false, true]);
                (_Name, _Value) -> true
             end,
     Config = maps:merge(Defaults, maps:filter(IsSet, Given)),
     check_bounds(Config),
     check_policy(Config),
     check_cluster(Config),
-    Config.
+    Config#{warnings => roost_warnings:of_cache(maps:merge(Defaults, Given))}.
 
 
 entries_of({two_tier, Frequent, Recent}) -> Frequent + Recent;

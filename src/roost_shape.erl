@@ -112,5 +112,12 @@ is_elixir() ->
 
 
 is_library(Module) ->
-    lists:member(Module, [lists, maps, proc_lib, gen_server, erl_eval, erpc, telemetry]) orelse
-    lists:member(Module, case application:get_key(roost, modules) of {ok, Own} -> Own -- ['Elixir.Roost']; undefined -> [] end).
+    Module =:= telemetry orelse
+    lists:member(Module, lists:flatmap(fun modules/1, [roost, kernel, stdlib]) -- ['Elixir.Roost']).
+
+
+modules(Application) ->
+    case application:get_key(Application, modules) of
+        {ok, Modules} -> Modules;
+        undefined -> []
+    end.

@@ -122,4 +122,13 @@ defmodule Roost.CacheModuleTest do
     assert_raise ArgumentError, ~r/option sandbox/, fn -> Roost.Sandbox.checkout(:reused) end
     assert Roost.keys(fill(:reused, [:shared])) == [:shared]
   end
+
+  test "a sandbox is known by its name, in notices and to whereis" do
+    start_supervised!({Sandboxed, notify: self()})
+    :ok = Roost.Sandbox.checkout(Sandboxed)
+    Sandboxed.put(:key, 1)
+    assert Roost.get(Roost.whereis(Sandboxed), :key) == 1
+    Sandboxed.delete(:key)
+    assert_receive {:roost, Sandboxed, [{:deleted, :key, 1}]}
+  end
 end

@@ -53,7 +53,9 @@ defmodule Roost.OptionsTest do
     for {name, value, expected} <- [
           {:max_entries, 0, "a positive integer or :infinity, got: 0"},
           {:max_bytes, 1.5, "a positive integer or :infinity, got: 1.5"},
-          {:ttl, "5s", ~s(an integer of milliseconds or :infinity, got: a binary)},
+          {:ttl, "5s",
+           "an integer of milliseconds or :infinity, got: a binary; text, such as " <>
+             "an environment variable's, must be converted first"},
           {:idle_ttl, -1, "a positive integer of milliseconds or :infinity, got: -1"},
           {:policy, {:two_tier, 0, 1},
            ":adaptive, :lru, :lfu or {:two_tier, frequent, recent} with two positive sizes, got: {:two_tier, 0, 1}"},
@@ -175,5 +177,24 @@ defmodule Roost.OptionsTest do
       assert {:error, {:roost, {{:invalid_setting, :max_reloads, 0, _}, _}}} =
                Application.ensure_all_started(:roost)
     end)
+  end
+
+  test "text in place of a number or a boolean gets a hint, and is not shown" do
+    for options <- [[max_bytes: "64MB"], [enabled: "false"], [ttl: ~c"5000"]] do
+      error = assert_raise ArgumentError, fn -> Roost.new(options) end
+      assert Exception.message(error) =~ "such as an environment variable's, must be converted"
+    end
+  end
+
+  test "a mistake that a supervisor of Elixir meets is told in Elixir" do
+    Process.flag(:trap_exit, true)
+    child = %{id: :cache, start: {Roost, :start_link, [[name: :told, max_bytes: :many]]}}
+    {:error, reason} = Supervisor.start_link([child], strategy: :one_for_one)
+    assert Exception.format_exit(reason) =~ "a positive integer or :infinity, got: :many"
+  end
+
+  test "a bare atom in a proplist means true" do
+    assert Roost.stats(Roost.new([:zero_copy, max_entries: 3])).max_entries == 3
+    assert Roost.fetch(Roost.new(), :key, fn -> {:ok, self()} end, [:detach]) != {:ok, self()}
   end
 end

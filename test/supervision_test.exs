@@ -131,4 +131,20 @@ defmodule Roost.SupervisionTest do
     assert Process.info(caller, traces) == Enum.map(traces, &{&1, []})
     send(caller, :stop)
   end
+
+  def hang(_cache, test) do
+    send(test, {:warming, self()})
+    Process.sleep(:infinity)
+  end
+
+  @tag :capture_log
+  test "a start that awaits a warmer ends with its parent" do
+    warm = [{{__MODULE__, :hang, [self()]}, await: true}]
+    parent = spawn(fn -> Roost.start_link(name: :orphaned_start, warm: warm) end)
+    assert_receive {:warming, warmer}
+    monitor = Process.monitor(warmer)
+    kill(parent)
+    assert_receive {:DOWN, ^monitor, _, _, _}
+    eventually(fn -> Roost.whereis(:orphaned_start) == nil end)
+  end
 end

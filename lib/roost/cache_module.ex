@@ -67,9 +67,11 @@ defmodule Roost.CacheModule do
   defp to_map(options) when is_map(options), do: options
 
   defp to_map(options) do
-    Keyword.keyword?(options) ||
+    pairs = if is_list(options), do: :proplists.unfold(options)
+
+    Keyword.keyword?(pairs) ||
       :roost_error.expected("the options", "a keyword list or a map", options)
 
-    options |> Enum.reverse() |> Map.new()
+    pairs |> Enum.reverse() |> Map.new()
   end
 end

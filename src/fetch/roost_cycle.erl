@@ -7,6 +7,8 @@
 
 -export([enter/1, leave/1, is_any_own/1, unless_cyclic/2, while_awaiting/2, hold_for/2, awaited_by/2]).
 
+-export([own_ticket/0, holds/0, act_for/2]).
+
 -export_type([held/0, holds/0, awaited/0]).
 
 -define(HOLDS,  '$roost_holds').
@@ -63,6 +65,22 @@ with_hash(Hash, {ByHash, Tables}) ->
     end;
 with_hash(_Hash, _Holds) ->
     [].
+
+
+%% A ticket of no key, for a process that others wait for, so that a cycle through it is seen.
+-spec own_ticket() -> roost_nif:ticket().
+own_ticket() -> {erlang:unique_integer([positive]), 1 bsl 59 - 1}.
+
+
+-spec holds() -> holds().
+holds() -> get(?HOLDS).
+
+
+%% For a process that loads under another's leases, and is awaited by that one under `Ticket'.
+-spec act_for(holds(), roost_nif:ticket()) -> ok.
+act_for(Holds, Ticket) ->
+    put(?HOLDS, add([{Ticket, Ticket}], Holds)),
+    ok.
 
 
 %% For a process that holds leases while another loads, and so waits for that one.

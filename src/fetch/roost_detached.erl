@@ -6,7 +6,7 @@
 
 -include("../roost_internal.hrl").
 
-%% A loader may be what kills its worker, so a caller does not start one again and again.
+%% A worker dies with its supervisor. A caller does not start one again and again.
 -define(MOST_WORKERS, 5).
 
 -type result() :: {ok, [{roost:key(), roost:value()}]} | roost_loader:outcome().
@@ -37,7 +37,7 @@ fetch(Keys, #request{kind = Kind} = Request) ->
 delegate(Keys, Request, Deadline, Tries) ->
     {Caller, Context, Alias} = {self(), roost_worker:context(), alias()},
     %% The worker holds a ticket of its own, so that a cycle through it is seen.
-    Ticket = {erlang:unique_integer([positive]), 1 bsl 59 - 1},
+    Ticket = roost_cycle:own_ticket(),
     {Worker, Monitor} = spawn_monitor(fun() -> work(Keys, Request, Context, Ticket, {Caller, Alias, Deadline}) end),
     Await = fun() ->
                     Worker ! {Alias, go},
@@ -66,7 +66,7 @@ work(Keys, Request, Context, Ticket, {Caller, Alias, Deadline}) ->
     _ = roost_cycle:enter([{Ticket, Alias}]),
     Monitor = monitor(process, Caller),
     receive {Alias, go} -> demonitor(Monitor, [flush]); {'DOWN', Monitor, process, _, _} -> true end,
-    Result = fetch(Keys, Request),
+    Result = fetch(Keys, Request#request{loader = roost_isolated:loader(Request, Context)}),
     IsAwaited = is_process_alive(Caller) andalso roost_fetch:time_left(Deadline) =/= 0,
     IsAwaited orelse roost_refresher:report(Result),
     Alias ! {Alias, case roost_term:is_sendable(Result) of true -> Result; false -> unsendable end}.

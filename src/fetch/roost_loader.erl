@@ -2,7 +2,7 @@
 %% Runs a user's loader in the calling process.
 -module(roost_loader).
 
--export([run/3, result/1]).
+-export([run/3, invoke/2, result/1]).
 
 -export_type([outcome/0]).
 
@@ -47,6 +47,7 @@ load({key, Key}, #request{loader = Loader} = Request) -> classify(invoke(Loader,
 load({keys, Keys}, #request{loader = Loader} = Request) -> classify(with_map(Loader(Keys)), "Map", Request).
 
 
+-spec invoke(roost:loader(), term()) -> term().
 invoke({Module, Function, Args}, _Key) -> apply(Module, Function, Args);
 invoke(Loader, _Key) when is_function(Loader, 0) -> Loader();
 invoke(Loader, Key) -> Loader(Key).
@@ -57,7 +58,8 @@ with_map({ok, Other, _Options} = Result) when not is_map(Other) -> roost_error:b
 with_map(Result) -> Result.
 
 
-classify({ok, Value}, _Noun, #request{ttl = Ttl, tags = Tags}) ->
+classify({ok, Value}, _Noun, #request{ttl = Ttl, tags = Tags} = Request) ->
+    roost_warnings:of_fetch(Request#request.cache, Request#request.refresh_after, Ttl),
     {store, Value, {Ttl, Tags}};
 classify({ok, Value, Options}, _Noun, #request{ttl = Ttl, tags = Tags}) ->
     case roost_options:write(Options) of

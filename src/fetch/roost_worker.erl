@@ -2,7 +2,7 @@
 %% What a process that loads in the background takes over from its caller.
 -module(roost_worker).
 
--export([context/0, enter/2, supervisor/0]).
+-export([context/0, callers/0, enter/2, supervisor/0]).
 -export_type([context/0]).
 
 -opaque context() :: {Callers :: [pid()], logger:metadata() | undefined}.
@@ -12,7 +12,16 @@
 
 -spec context() -> context().
 context() ->
-    {[self() | case get('$callers') of undefined -> []; Earlier -> Earlier end], logger:get_process_metadata()}.
+    {callers(), logger:get_process_metadata()}.
+
+
+%% The calling process, and those that it works for.
+-spec callers() -> [pid(), ...].
+callers() ->
+    case get('$callers') of
+        undefined -> [self()];
+        Earlier -> [self() | Earlier]
+    end.
 
 
 -spec enter(context(), pid()) -> ok.

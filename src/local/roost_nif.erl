@@ -5,6 +5,8 @@
 
 -export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, zero_copy_caches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
+-export([claim_warning/1]).
+
 -export_type([cache/0, cache_id/0, ttl/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
 
 -on_load(load/0).
@@ -29,6 +31,7 @@
                   id := cache_id(),
                   cluster := none | invalidate | partition,
                   policy := roost:policy(),
+                  ttl := timeout(),
                   refreshes := boolean(),
                   max_stale := count(),
                   name => atom(),
@@ -94,6 +97,10 @@ set_turn(_, _, _) -> erlang:nif_error(not_loaded).
 
 -spec count(cache(), Stat :: atom(), count()) -> ok.
 count(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec claim_warning(cache()) -> boolean().
+claim_warning(_) -> erlang:nif_error(not_loaded).
 
 
 -spec ttl(cache(), term()) -> {ok, timeout()} | error.

@@ -19,7 +19,7 @@ start_link(Config) ->
     gen_server:start_link(?MODULE, Config, []).
 
 
--spec init(roost_options:config()) -> {ok, #owner{}} | {stop, already_started}.
+-spec init(roost_options:config()) -> {ok, #owner{}} | {stop, term()}.
 init(#{name := Name} = Config) ->
     process_flag(trap_exit, true),
     roost_lifecycle:stop_if_orphaned(Name),
@@ -27,9 +27,21 @@ init(#{name := Name} = Config) ->
     case roost_sandbox:start_cache(Config#{owner => self()}) of
         {ok, Handle} ->
             Owner = lists:foldl(fun warm/2, #owner{name = Name, handle = Handle}, Warmers),
-            Await = fun(Pid, Left) -> receive {'EXIT', Pid, Reason} -> warmed(Pid, Reason, Left) end end,
-            {ok, lists:foldl(Await, Owner, [ Pid || {Pid, #{await := true}} <- maps:to_list(Owner#owner.warming) ])};
+            await([ Pid || {Pid, #{await := true}} <- maps:to_list(Owner#owner.warming) ], Owner);
         {error, Reason} ->
+            {stop, Reason}
+    end.
+
+
+await([], Owner) ->
+    {ok, Owner};
+await([Pid | Others], Owner) ->
+    {parent, Parent} = process_info(self(), parent),
+    receive
+        {'EXIT', Pid, Reason} ->
+            await(Others, warmed(Pid, Reason, Owner));
+        {'EXIT', Parent, Reason} ->
+            terminate(Reason, Owner),
             {stop, Reason}
     end.
 

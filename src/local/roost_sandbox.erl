@@ -22,7 +22,7 @@ start_cache(#{sandbox := true} = Config) ->
     roost_sup:is_running() orelse roost_error:not_started(),
     case roost_lifecycle:start(Config#{enabled := false, cluster := none}) of
         {ok, Named} ->
-            gen_server:call(?MODULE, {offer, Named, self(), (maps:without([name, owner], Config))#{cluster := none}}),
+            gen_server:call(?MODULE, {offer, Named, self(), (maps:remove(owner, Config))#{cluster := none, private => true}}),
             {ok, Named};
         Error ->
             Error
@@ -44,7 +44,7 @@ checkout(Name) ->
 
 -spec allow(atom(), pid(), pid()) -> ok.
 allow(Name, Owner, Pid) ->
-    case lookup({roost:whereis(Name), Owner}) of
+    case lookup({roost_nif:whereis(Name), Owner}) of
         [{{Named, _Pid}, First, Handle}] ->
             gen_server:call(?MODULE, {allow, Named, Pid, First, Handle}) =:= ok orelse
             roost_error:misuse("the process already uses another live owner's ~ts: tests that share a process cannot be async",
@@ -56,11 +56,18 @@ allow(Name, Owner, Pid) ->
 
 %% The calling process's private cache, or else `Cache' itself.
 -spec resolve(roost:cache()) -> roost:cache().
-resolve(Name) when is_atom(Name) ->
-    Callers = [self() | case get('$callers') of undefined -> []; Earlier -> Earlier end],
-    hd([ Handle || {Named, _Config} <- lookup(roost_nif:whereis(Name)), Pid <- Callers, {_Key, Owner, Handle} <- lookup({Named, Pid}), is_process_alive(Owner) ] ++ [Name]);
-resolve(Handle) ->
-    Handle.
+resolve(Name) when is_atom(Name) -> private_cache(roost_nif:whereis(Name), Name);
+resolve(Handle) when is_reference(Handle) -> private_cache(Handle, Handle);
+resolve(NoCache) -> NoCache.
+
+
+private_cache(Named, Otherwise) ->
+    Private = [ Handle
+                || _Sandbox <- lookup(Named),
+                   Pid <- roost_worker:callers(),
+                   {_Key, Owner, Handle} <- lookup({Named, Pid}),
+                   is_process_alive(Owner) ],
+    hd(Private ++ [Otherwise]).
 
 
 lookup(Key) ->

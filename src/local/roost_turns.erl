@@ -40,11 +40,17 @@ take(Cache, Key, Pid, Limit, Wait) ->
     end.
 
 
+%% Returns once the turn has ended, since until then it would hold up the caller's next call.
 -spec finish(roost_nif:cache(), roost:key(), pid()) -> ok.
 finish(Cache, Key, Pid) ->
-    case roost_store:call_running(info, [Cache]) of
-        #{id := Id} -> gen_server:cast(?MODULE, {finish, {Id, Key}, Pid});
-        stopped -> gen_server:cast(?MODULE, {finish_all, Pid})
+    Request = case roost_store:call_running(info, [Cache]) of
+                  #{id := Id} -> {finish, {Id, Key}, Pid};
+                  stopped -> {finish_all, Pid}
+              end,
+    try
+        gen_server:call(?MODULE, Request, infinity)
+    catch
+        exit:_NotRunning -> ok
     end.
 
 
@@ -53,7 +59,13 @@ init([]) ->
     {ok, {#{}, #{}}}.
 
 
--spec handle_call(term(), gen_server:from(), state()) -> {noreply, state()} | {reply, {ok, roost_nif:token()}, state()}.
+-spec handle_call(term(), gen_server:from(), state()) ->
+          {noreply, state()} | {reply, ok | {ok, roost_nif:token()}, state()}.
+handle_call({finish, Name, Pid}, _From, State) ->
+    {reply, ok, leave(Name, Pid, State)};
+handle_call({finish_all, Pid}, _From, {Lines, _Names} = State) ->
+    Leave = fun(Name, Left) -> leave(Name, Pid, Left) end,
+    {reply, ok, lists:foldl(Leave, State, maps:keys(Lines))};
 handle_call({take, Name, Handle, Pid, Limit}, From, {Lines, _Names} = State) ->
     case maps:get(Name, Lines, #line{handle = Handle, tag = make_ref()}) of
         #line{holder = {Pid, Token, _Timer}} ->
@@ -77,10 +89,8 @@ watch(Pid, Tag) ->
 
 
 -spec handle_cast(term(), state()) -> {noreply, state()}.
-handle_cast({finish, Name, Pid}, State) ->
-    {noreply, leave(Name, Pid, State)};
-handle_cast({finish_all, Pid}, {Lines, _Names} = State) ->
-    {noreply, lists:foldl(fun(Name, Left) -> leave(Name, Pid, Left) end, State, maps:keys(Lines))}.
+handle_cast(_Request, State) ->
+    {noreply, State}.
 
 
 -spec handle_info(term(), state()) -> {noreply, state()}.

@@ -43,21 +43,41 @@ page(Store, Position) -> roost_store:call(list, [Store, Position, keys]).
 %% Deletes the keys that pass a test, in the store whose pages are given. Gives the count of its entries.
 -spec delete_where(Page, fun((roost:key()) -> term()), fun(([roost:key()]) -> ok | Error)) -> non_neg_integer() | Error
               when Page :: fun((position()) -> {[roost:key()], position() | done} | Error), Error :: {error, unavailable}.
-delete_where(Page, Test, Delete) -> delete_from(loading, Page, Test, Delete, 0).
+delete_where(Page, Test, Delete) ->
+    case Page(loading) of
+        {Loading, First} when is_list(Loading) ->
+            DeleteSome = fun(Keys) -> delete_some(Keys, Test, Delete) end,
+            delete_from(First, Page, DeleteSome, maps:from_keys(Loading, true), 0);
+        Error ->
+            Error
+    end.
 
 
-delete_from(done, _Page, _Test, _Delete, Count) ->
-    Count;
-delete_from(Position, Page, Test, Delete, Count) ->
+%% The keys that were being loaded and had no entry go last, and are not counted.
+delete_from(done, _Page, DeleteSome, Loading, Count) ->
+    case DeleteSome(maps:keys(Loading)) of
+        {ok, _Cancelled} -> Count;
+        Error -> Error
+    end;
+delete_from(Position, Page, DeleteSome, Loading, Count) ->
     case Page(Position) of
         {Keys, Next} when is_list(Keys) ->
-            Doomed = [ Key || Key <- Keys, is_true(Test(Key)) ],
-            case Doomed =:= [] orelse Delete(Doomed) of
-                {error, _} = Error -> Error;
-                _ -> delete_from(Next, Page, Test, Delete, Count + if Position =:= loading -> 0; true -> length(Doomed) end)
+            case DeleteSome(Keys) of
+                {ok, More} ->
+                    delete_from(Next, Page, DeleteSome, maps:without(Keys, Loading), Count + More);
+                Error ->
+                    Error
             end;
         Error ->
             Error
+    end.
+
+
+delete_some(Keys, Test, Delete) ->
+    Doomed = [ Key || Key <- Keys, is_true(Test(Key)) ],
+    case Doomed =:= [] orelse Delete(Doomed) of
+        {error, _} = Error -> Error;
+        _Deleted -> {ok, length(Doomed)}
     end.
 
 

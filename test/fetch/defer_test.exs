@@ -66,4 +66,38 @@ defmodule Roost.DeferTest do
 
     assert {keys(kept), Roost.get_or_store(kept, 1, fn -> 2 end), keys(kept)} == {[], 2, [1]}
   end
+
+  test "only the last run of a compute says whether its key is removed again" do
+    for cache <- each_cache() do
+      Roost.put(cache, :lock, :mine)
+
+      release = fn
+        {:ok, :mine} -> elsewhere(fn -> Roost.put(cache, :lock, :theirs) end) && :delete
+        {:ok, :theirs} -> :keep
+      end
+
+      assert Roost.defer(fn -> Roost.compute(cache, :lock, release) end) == {:ok, :theirs}
+      assert contents(cache) == %{lock: :theirs}
+    end
+  end
+
+  test "a repeated removal that fails is logged, and changes neither the result nor the others" do
+    in_new_vm(fn ->
+      forward_logs()
+      {:ok, _} = Roost.start_cache(:gone)
+      other = Roost.new()
+
+      transaction = fn ->
+        Roost.delete(other, :row)
+        Roost.delete(:gone, :secret)
+        Roost.stop_cache(:gone)
+        fill(other, [:row])
+        :committed
+      end
+
+      assert {Roost.defer(transaction), contents(other)} == {:committed, %{}}
+      assert_received {:logged, %{level: :error, msg: {format, args}}}
+      assert to_string(:io_lib.format(format, args)) =~ ":gone may hold a stale value"
+    end)
+  end
 end

@@ -120,4 +120,25 @@ defmodule Roost.ContentionTest do
       assert Enum.count(found, &(&1 == {:ok, 1})) == 1
     end
   end
+
+  test "an update in its turn outlives the deletion of a tag that it takes away" do
+    for cache <- each_cache(), tags <- [[], [:other]] do
+      Roost.clear(cache)
+      pause = paused_loader()
+      updater = start_caller(fn -> Roost.compute(cache, :key, pause) end)
+
+      for _ <- 1..3 do
+        assert_receive {:loading, ^updater, _}
+        {:ok, _} = Roost.incr(cache, :key, 1, tags: [:tag])
+        resume(updater, {:put, :lost})
+      end
+
+      assert_receive {:loading, ^updater, {:ok, 3}}
+      Roost.delete_tag(cache, :tag)
+      resume(updater, {:put, :new, tags: tags})
+      assert_receive {:loading, ^updater, :error}
+      assert finish(updater, {:put, :new, tags: tags}) == :error
+      assert contents(cache) == %{key: :new}
+    end
+  end
 end

@@ -154,4 +154,12 @@ defmodule Roost.ExpiryTest do
       assert Roost.ttl(fill(cache, [0], :infinity), 0) == {:ok, :infinity}
     end
   end
+
+  test "expire sets the very lifetime that it is given, whatever the jitter" do
+    for cache <- each_cache(ttl_jitter: 1.0), key <- 1..20 do
+      fill(cache, [key])
+      :ok = Roost.expire(cache, key, 60_000)
+      assert Roost.ttl(cache, key) == {:ok, 60_000}
+    end
+  end
 end

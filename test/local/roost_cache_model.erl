@@ -1,10 +1,10 @@
 %% A cache as a map. It predicts the result of each call and all that the cache then holds.
 -module(roost_cache_model).
 
--export([new/1, call/3, entries/1, top/1]).
+-export([new/1, call/3, entries/1, tags/1, written/1, top/1]).
 
 -record(entry, {value, tags, limit, deadline}).
--record(model, {options, order, entries = #{}, now = 0, survivors = []}).
+-record(model, {options, order, entries = #{}, now = 0, survivors = [], written = []}).
 
 
 new(#{policy := Policy} = Options) ->
@@ -23,6 +23,15 @@ entries(#model{entries = Entries, now = Now}) ->
     maps:map(fun(_Key, #entry{value = Value, deadline = Deadline}) -> {Value, add(Deadline, -Now)} end, Entries).
 
 
+tags(#model{entries = Entries}) ->
+    maps:map(fun(_Key, #entry{tags = Tags}) -> Tags end, Entries).
+
+
+%% Every key and value that was ever stored.
+written(#model{written = Written}) ->
+    Written.
+
+
 top(#model{order = Order}) ->
     roost_order_model:top(Order).
 
@@ -35,6 +44,10 @@ step({delete_tag, Tag}, Model) ->
     {ok, remove_where(fun(#entry{tags = Tags}) -> lists:member(Tag, Tags) end, Model)};
 step({resize, #{max_entries := Size}}, #model{options = Options} = Model) ->
     {ok, element(2, evict_down_to(Size, Model#model{options = Options#{max_entries := Size}}))};
+step({restore, Saved}, Model) ->
+    Fitting = [ Entry || {_Key, Value, _Options} = Entry <- Saved, Value =/= too_large ],
+    Put = fun({Key, Value, Options}, Before) -> element(2, write(Key, Value, Options, Before)) end,
+    {{ok, length(Fitting)}, lists:foldl(Put, Model, Fitting)};
 step({pop}, #model{entries = Entries} = Model) when map_size(Entries) =:= 0 ->
     {error, Model};
 step({pop}, #model{entries = Entries} = Model) ->
@@ -51,6 +64,14 @@ on_key({push, Key, Value, Options}, _Entry, Model) ->
     {{ok, Evicted}, Next};
 on_key({delete, Key}, _Entry, Model) ->
     {ok, remove(Key, Model)};
+on_key({compute, Key, OnMiss, _OnHit}, absent, Model) ->
+    {error, decide(OnMiss, Key, Model)};
+on_key({compute, Key, _OnMiss, OnHit}, #entry{value = Value}, Model) ->
+    {{ok, Value}, decide(OnHit, Key, Model)};
+on_key({update, Key, Mark, Options}, absent, Model) ->
+    {{ok, {Mark, none}}, element(2, write(Key, {Mark, none}, Options, Model))};
+on_key({update, Key, Mark, Options}, #entry{value = Old} = Entry, Model) ->
+    replace(Key, {Mark, Old}, Options, Entry, Model);
 on_key({put_new, Key, Value, Options}, absent, Model) ->
     on_key({put, Key, Value, Options}, absent, Model);
 on_key({Creating, Key, Value, Options}, absent, Model) when Creating =:= fetch; Creating =:= incr ->
@@ -69,11 +90,24 @@ on_key({take, Key}, #entry{value = Value}, Model) ->
     {{ok, Value}, remove(Key, Model)};
 on_key({expire, Key, Ttl}, Entry, #model{now = Now} = Model) ->
     {ok, store(Key, Entry#entry{limit = add(Ttl, Now)}, Model)};
-on_key({incr, Key, By, Options}, #entry{value = Count, tags = Tags} = Entry, Model) when is_integer(Count) ->
-    Raised = Entry#entry{value = Count + By, tags = maps:get(tags, Options, Tags)},
-    {{ok, Count + By}, reorder(write, Key, store(Key, Raised, Model))};
+on_key({incr, Key, By, Options}, #entry{value = Count} = Entry, Model) when is_integer(Count) ->
+    replace(Key, Count + By, Options, Entry, Model);
 on_key({incr, _Key, _By, _Options}, _Entry, Model) ->
     {{error, not_an_integer}, Model}.
+
+
+decide(keep, _Key, Model) -> Model;
+decide(delete, Key, Model) -> remove(Key, Model);
+decide({put, Value, Options}, Key, Model) -> element(2, write(Key, Value, Options, Model)).
+
+
+replace(Key, Value, Options, #entry{tags = Tags} = Old, Model) ->
+    New = Old#entry{value = Value, tags = maps:get(tags, Options, Tags)},
+    {{ok, Value}, store_new(Key, New, Model)}.
+
+
+store_new(Key, #entry{value = Value} = Entry, #model{written = Written} = Model) ->
+    reorder(write, Key, store(Key, Entry, Model#model{written = [{Key, Value} | Written]})).
 
 
 write(Key, Value, Given, #model{options = #{max_entries := Size} = Options, entries = Entries, now = Now} = Model) ->
@@ -81,12 +115,12 @@ write(Key, Value, Given, #model{options = #{max_entries := Size} = Options, entr
     Entry = #entry{value = Value, tags = maps:get(tags, Given, []), limit = add(Ttl, Now)},
     case is_map_key(Key, Entries) orelse map_size(Entries) < Size of
         true ->
-            {[], reorder(write, Key, store(Key, Entry, Model))};
+            {[], store_new(Key, Entry, Model)};
         false when Ttl =:= 0 ->
             {[], Model};
         false ->
             {Evicted, Roomy} = evict_down_to(Size - 1, Model),
-            {Evicted, reorder(write, Key, store(Key, Entry, Roomy))}
+            {Evicted, store_new(Key, Entry, Roomy)}
     end.
 
 

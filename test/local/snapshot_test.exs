@@ -189,4 +189,17 @@ defmodule Roost.SnapshotTest do
     File.chmod!(folder, 0o700)
     assert results == {{:error, :eacces}, {:error, :eacces}}
   end
+
+  test "an entry that is too large to restore leaves the key's live value alone" do
+    path = Path.join(temporary_folder(), "large.roost")
+    source = Roost.new()
+    Roost.put_many(source, large: bytes(2_000_000), small: 1)
+    {:ok, 2} = Roost.save(source, path)
+
+    for cache <- each_cache(max_bytes: 1_000_000) do
+      Roost.put(cache, :large, :live)
+      assert Roost.restore(cache, path) == {:ok, 1}
+      assert contents(cache) == %{large: :live, small: 1}
+    end
+  end
 end

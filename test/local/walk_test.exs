@@ -59,4 +59,20 @@ defmodule Roost.WalkTest do
     stop_once = fn _, is_stopped -> is_stopped || Roost.stop_cache(cache) end
     assert_raise ArgumentError, ~r/was stopped/, fn -> Roost.fold(cache, stop_once, false) end
   end
+
+  test "delete_where counts a key that is being reloaded, and no key that is only being loaded" do
+    for cache <- each_cache() do
+      fill(cache, [:reloading])
+      advance(cache, 10)
+      {:ok, _} = Roost.fetch(cache, :reloading, paused_loader(), refresh_after: 5)
+      assert_receive {:loading, reloader, :reloading}
+      caller = start_load(cache, :loading)
+
+      assert Roost.delete_where(cache, fn _ -> true end) == 1
+      resume(reloader, {:ok, :old})
+      finish(caller, {:ok, :old})
+      eventually(fn -> leases(cache) == 0 end)
+      assert contents(cache) == %{}
+    end
+  end
 end

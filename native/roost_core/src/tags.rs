@@ -28,6 +28,10 @@ impl<S: Shared> Tags<S> {
         })
     }
 
+    pub fn include(&self, tag: &[u8]) -> bool {
+        self.iter().any(|it| it == tag)
+    }
+
     pub fn footprint(&self) -> u64 {
         self.0.footprint() + self.iter().count() as u64 * INDEX_BYTES_PER_TAG
     }

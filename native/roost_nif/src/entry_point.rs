@@ -47,7 +47,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
         load::commit/7, load::release/4, load::abandon_reload/4,
         update::peek_version/3, update::swap/8, update::set_turn/3,
         bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
-        watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1,
+        watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
     DIRTY_CPU { bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,

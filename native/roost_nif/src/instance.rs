@@ -1,7 +1,7 @@
 //! A cache with what the VM side adds to it, and the resource that is its handle.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use roost_core::Cache;
@@ -30,6 +30,8 @@ pub struct Instance {
     pub id: u64,
     pub name: Option<Constant>,
     pub listener: Option<Constant>,
+    /// Whether a call's odd option has been logged.
+    pub has_warned: AtomicBool,
     /// The supervised child that it lives as long as, if any.
     pub owner: Option<Constant>,
     /// The time of the janitor's last visit.

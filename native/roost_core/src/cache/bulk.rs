@@ -52,7 +52,7 @@ impl<S: Shared> Cache<S> {
     /// Removes the entries that carry `tag`, and keeps loads in flight from storing any.
     pub fn delete_tag(&self, tag: &[u8], quota: &mut Quota<S>) -> Result<(), Busy> {
         let tag_hash = self.hasher.hash_one(tag);
-        let carries_it = |it: &Entry<S>| it.tags().is_some_and(|t| t.iter().any(|it| it == tag));
+        let carries_it = |it: &Entry<S>| it.tags().is_some_and(|tags| tags.include(tag));
         self.deleted_tags.note(tag_hash);
         for index in 0..self.shards.len() {
             let mut from = Some(0);
@@ -65,7 +65,7 @@ impl<S: Shared> Cache<S> {
                 while let Some((place, entry)) = shard.table.find(hash, carries_it) {
                     shard.leases.cancel(hash, entry.parts().0);
                     let cause = self.cause_of_deleting(entry);
-                    shard.note_blind_removal(place);
+                    shard.note_removal_by_tag(place, tag);
                     shard.remove(place, cause, reserved, quota);
                 }
                 true
@@ -99,7 +99,7 @@ impl<S: Shared> Cache<S> {
         let mut shard = self.lock_shard(index);
         for key in shard.turns.keys().cloned().collect::<Vec<_>>() {
             let place = shard.find(self.key(&key)).map(|(place, _)| place);
-            shard.note_blind_write(place, &key);
+            shard.note_blind_write(place, &key, Cause::Deleted);
         }
         let mut old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;

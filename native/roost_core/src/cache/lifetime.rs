@@ -69,7 +69,7 @@ impl<S: Shared> Cache<S> {
                 return Renewed::Missing;
             };
             let is_cut = ttl.end(self.clock.now()) < shard.table.get(place).limit();
-            let Times { deadline, limit, .. } = self.times_from_now(self.jittered(ttl), None, 0);
+            let Times { deadline, limit, .. } = self.times_from_now(ttl, None, 0);
             let limit = limit.unwrap_or(deadline);
             for (_, lease) in shard.leases.after(key, 0) {
                 if is_cut || lease.limit != NEVER {

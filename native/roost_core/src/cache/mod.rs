@@ -172,17 +172,18 @@ impl<S: Shared> Cache<S> {
         if let (Some(evicted), Cause::Evicted) = (&mut quota.evicted, cause) {
             evicted.push(entry.to_payload());
         }
-        if self.config.notify && !self.is_stopped() {
-            let was_empty = self
-                .notices
-                .post(Notice { cause, payload: entry.into_payload() }, held + self.used().bytes);
-            quota.has_news |=
-                was_empty.inspect_err(|_| self.count(Trouble::DroppedNotice, 1)) == Ok(true);
-        } else {
-            drop(entry);
-        }
+        self.notify(Notice { cause, payload: entry.into_payload() }, held, quota);
         if quota.is_long() && bytes > 0 {
             S::pace_freeing(bytes);
+        }
+    }
+
+    #[inline]
+    fn notify(&self, notice: Notice<S>, held: u64, quota: &mut Quota<S>) {
+        if self.config.notify && !self.is_stopped() {
+            let was_empty = self.notices.post(notice, held + self.used().bytes);
+            quota.has_news |=
+                was_empty.inspect_err(|_| self.count(Trouble::DroppedNotice, 1)) == Ok(true);
         }
     }
 

@@ -30,7 +30,7 @@ impl<S: Shared> Cache<S> {
             shard.leases.cancel(key.hash, key.bytes);
             let place = self.find_live(shard, key, reserved, quota);
             if !is_use {
-                shard.note_blind_write(place, key.bytes);
+                shard.note_blind_write(place, key.bytes, Cause::Deleted);
             }
             let entry = place.map(|place| shard.table.get(place));
             if is_use && shard.order.exact.is_none() {

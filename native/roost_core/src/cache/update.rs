@@ -2,14 +2,16 @@
 //!
 //! An updater that keeps losing is given the key's *turn*. Other updates of the key are then refused
 //! until the turn ends. Blind writes, those that do not read the key, never wait. If one replaces
-//! the very value that the holder read, the holder's update counts as made just before it.
+//! the very value that the holder read, and would have replaced the holder's new value as well,
+//! the update counts as made just before it.
 
 use super::write::Gate;
 use crate::shard::Shard;
 use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
-    Busy, Cache, Cause, Entry, Key, NewEntry, Outcome, Owner, Payload, Quota, Reader, Shared,
+    Busy, Cache, Cause, Entry, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota, Reader,
+    Shared, Trouble,
 };
 
 /// Names one turn. An updater that has none passes 0.
@@ -18,8 +20,27 @@ pub type Token = u64;
 pub(crate) struct Turn<S> {
     token: Token,
     owner: Owner,
-    /// What the key held before the first blind write since the holder's last try.
-    overwritten: Option<Option<Payload<S>>>,
+    /// The first blind write since the holder's last try.
+    overwritten: Option<Overwritten<S>>,
+}
+
+struct Overwritten<S> {
+    /// What the key held before.
+    payload: Option<Payload<S>>,
+    cause: Cause,
+    /// If the write removes only what carries this tag.
+    tag: Option<Box<[u8]>>,
+}
+
+impl<S: Shared> Overwritten<S> {
+    /// Whether the write would have removed this entry too.
+    fn covers(&self, entry: &NewEntry<S>, inherits: bool) -> bool {
+        match (&self.tag, &entry.tags) {
+            (None, _) => true,
+            (Some(tag), Some(tags)) => tags.include(tag),
+            (Some(_), None) => inherits,
+        }
+    }
 }
 
 /// Tests a key's value, given as its bytes and its block, or its absence.
@@ -43,6 +64,8 @@ pub enum Swapped {
 struct SwapGate<'a, S> {
     swap: Swap<'a, S>,
     refusal: Swapped,
+    /// The blind write that replaced the value which was read.
+    overwritten: Option<Overwritten<S>>,
 }
 
 impl<S: Shared> Gate<S> for SwapGate<'_, S> {
@@ -60,12 +83,9 @@ impl<S: Shared> Gate<S> for SwapGate<'_, S> {
         if (self.swap.expected)(entry.map(|it| (it.parts().1, it.shared()))) {
             return true;
         }
-        let was_read = |it: Option<Payload<S>>| {
-            (self.swap.expected)(it.as_ref().map(|it| (it.value(), it.shared())))
-        };
-        if overwritten.is_some_and(was_read) {
-            self.refusal = Swapped::Done(Outcome::Stored);
-        }
+        self.overwritten = overwritten.filter(|it| {
+            (self.swap.expected)(it.payload.as_ref().map(|it| (it.value(), it.shared())))
+        });
         false
     }
 
@@ -80,16 +100,31 @@ impl<S: Shared> Gate<S> for SwapGate<'_, S> {
 
 impl<S: Shared> Shard<S> {
     #[inline]
-    pub(super) fn note_blind_write(&mut self, old: Option<Place>, key: &[u8]) {
-        if let Some(turn) = self.turns.get_mut(key) {
-            turn.overwritten.get_or_insert_with(|| old.map(|it| self.table.get(it).to_payload()));
+    pub(super) fn note_blind_write(&mut self, old: Option<Place>, key: &[u8], cause: Cause) {
+        self.note_overwritten(old, key, cause, None);
+    }
+
+    pub(super) fn note_removal_by_tag(&mut self, place: Place, tag: &[u8]) {
+        if !self.turns.is_empty() {
+            let key = self.table.get(place).parts().0.to_vec();
+            self.note_overwritten(Some(place), &key, Cause::Deleted, Some(tag));
         }
     }
 
-    pub(super) fn note_blind_removal(&mut self, place: Place) {
-        if !self.turns.is_empty() {
-            let key = self.table.get(place).parts().0.to_vec();
-            self.note_blind_write(Some(place), &key);
+    #[inline]
+    fn note_overwritten(
+        &mut self,
+        old: Option<Place>,
+        key: &[u8],
+        cause: Cause,
+        tag: Option<&[u8]>,
+    ) {
+        if let Some(turn) = self.turns.get_mut(key) {
+            turn.overwritten.get_or_insert_with(|| Overwritten {
+                payload: old.map(|it| self.table.get(it).to_payload()),
+                cause,
+                tag: tag.map(Box::from),
+            });
         }
     }
 }
@@ -117,7 +152,9 @@ impl<S: Shared> Cache<S> {
         swap: Swap<S>,
         quota: &mut Quota<S>,
     ) -> Result<Swapped, Busy> {
-        let mut gate = SwapGate { swap, refusal: Swapped::Changed };
+        // Only the holder of a turn can be overwritten, so only it needs the entry afterwards.
+        let offered = new_entry.as_ref().filter(|_| swap.token != 0).cloned();
+        let mut gate = SwapGate { swap, refusal: Swapped::Changed, overwritten: None };
         let outcome = match new_entry {
             Some(new_entry) => self.write(key, new_entry, &mut gate, quota)?,
             None => self.change_shard(key.shard, quota, |shard, reserved, quota| {
@@ -130,7 +167,38 @@ impl<S: Shared> Cache<S> {
                 Outcome::Stored
             }),
         };
-        Ok(if outcome == Outcome::Refused { gate.refusal } else { Swapped::Done(outcome) })
+        Ok(match (outcome, gate.overwritten, offered) {
+            (Outcome::Refused, None, _) => gate.refusal,
+            (Outcome::Refused, Some(_), None) => Swapped::Done(Outcome::Stored),
+            (Outcome::Refused, Some(write), Some(entry)) => {
+                self.count_as_made_before(write, entry, gate.swap.inherits, quota)
+            }
+            (outcome, ..) => Swapped::Done(outcome),
+        })
+    }
+
+    /// Does what storing `entry` just before the blind `write` would have left to be seen.
+    #[cold]
+    fn count_as_made_before(
+        &self,
+        write: Overwritten<S>,
+        entry: NewEntry<S>,
+        inherits: bool,
+        quota: &mut Quota<S>,
+    ) -> Swapped {
+        let is_covered = write.covers(&entry, inherits);
+        let size = self.size_of(entry.payload.as_ref(), entry.tags.as_ref());
+        match entry.payload.zip(size) {
+            None => {
+                self.count(Trouble::TooLarge, 1);
+                Swapped::Done(Outcome::TooLarge)
+            }
+            Some((payload, size)) if is_covered => {
+                self.notify(Notice { cause: write.cause, payload }, size, quota);
+                Swapped::Done(Outcome::Stored)
+            }
+            Some(_) => Swapped::Changed,
+        }
     }
 
     /// Whether an updater has the key's turn, which other calls that read and write should wait for.

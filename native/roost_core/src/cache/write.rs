@@ -11,6 +11,7 @@ use crate::{
 };
 
 /// An entry to be written.
+#[derive(Clone)]
 pub struct NewEntry<S> {
     /// `None` stands for a value too large to pack, which still displaces the old one.
     pub payload: Option<Payload<S>>,
@@ -39,6 +40,8 @@ impl<S> NewEntry<S> {
 /// What must hold of the key for a write to happen.
 pub enum Condition<'a, S> {
     Always,
+    /// The new value can be stored. One that is too large leaves the old one alone.
+    Fits,
     Absent,
     /// It has an entry that passes this test. The new value keeps that entry's deadline, and its
     /// tags unless it has its own.
@@ -69,6 +72,11 @@ pub(super) trait Gate<S: Shared> {
         false
     }
 
+    /// Whether a value that is too large still displaces the old one.
+    fn displaces(&self) -> bool {
+        true
+    }
+
     /// The new value may live no longer than this.
     fn limit(&self) -> u64 {
         NEVER
@@ -85,7 +93,7 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
     #[inline]
     fn permits(&mut self, shard: &mut Shard<S>, _key: Key, old: Option<Place>) -> bool {
         match self {
-            Condition::Always => true,
+            Condition::Always | Condition::Fits => true,
             Condition::Absent => old.is_none(),
             Condition::Holds(test) => old.is_some_and(|place| test(shard.table.get(place))),
         }
@@ -98,14 +106,19 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
 
     #[inline]
     fn is_conditional(&self) -> bool {
-        !matches!(self, Condition::Always)
+        !matches!(self, Condition::Always | Condition::Fits)
+    }
+
+    #[inline]
+    fn displaces(&self) -> bool {
+        !matches!(self, Condition::Fits)
     }
 
     #[inline]
     fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
         shard.leases.cancel(key.hash, key.bytes);
-        if let Condition::Always = self {
-            shard.note_blind_write(old, key.bytes);
+        if !self.is_conditional() {
+            shard.note_blind_write(old, key.bytes, Cause::Replaced);
         }
     }
 }
@@ -126,6 +139,18 @@ impl<S: Shared> Cache<S> {
     /// The most bytes that one entry can be charged.
     pub fn largest_entry(&self) -> u64 {
         self.budget.limits().bytes
+    }
+
+    /// What an entry would be charged, unless it can never fit.
+    #[inline(always)]
+    pub(super) fn size_of(
+        &self,
+        payload: Option<&Payload<S>>,
+        tags: Option<&Tags<S>>,
+    ) -> Option<u64> {
+        let idles = self.config.idle_ttl != Lifetime::Forever;
+        let size = Entry::footprint_of(payload?, tags, idles) + self.bookkeeping;
+        (size <= self.largest_entry()).then_some(size)
     }
 
     #[inline]
@@ -150,7 +175,6 @@ impl<S: Shared> Cache<S> {
         quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
         let ttl = new_entry.ttl.unwrap_or(self.config.ttl);
-        let idles = self.config.idle_ttl != Lifetime::Forever;
         let mut reserved = Reservation::new(&self.budget);
         loop {
             let mut shard = self.lock_shard(key.shard);
@@ -169,10 +193,11 @@ impl<S: Shared> Cache<S> {
             let inherited =
                 ancestor.filter(|_| new_entry.tags.is_none()).and_then(Entry::tags).cloned();
             let tags = new_entry.tags.as_ref().or(inherited.as_ref());
-            let footprint =
-                new_entry.payload.as_ref().map(|it| Entry::footprint_of(it, tags, idles));
-            let size = footprint.map(|footprint| footprint + self.bookkeeping);
-            let size = size.filter(|&size| size <= self.largest_entry());
+            let size = self.size_of(new_entry.payload.as_ref(), tags);
+            if size.is_none() && !gate.displaces() {
+                self.count(Trouble::TooLarge, 1);
+                return Ok(Outcome::TooLarge);
+            }
 
             let mut fits = false;
             if let Some(size) = size {

@@ -29,11 +29,13 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         id: registry::next_id(),
         name: constant(atoms::name()),
         listener,
+        has_warned: false.into(),
         owner: constant(atoms::owner()),
         last_sweep: 0.into(),
         weak_handle: Default::default(),
     };
-    let Some(handle) = registry::register(instance) else {
+    let is_private = options.map_get(atoms::private()).is_ok();
+    let Some(handle) = registry::register(instance, is_private) else {
         return call.reply((atoms::error(), atoms::already_started()));
     };
     let term = handle.encode(call.env);
@@ -134,6 +136,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::id(), instance.id.encode(env)),
         (atoms::cluster(), cluster.encode(env)),
         (atoms::policy(), policy),
+        (atoms::ttl(), encode_lifetime(env, config.ttl)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];

@@ -1,5 +1,7 @@
 //! What a cache tells of itself.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier, Trouble};
 
 use super::*;
@@ -70,6 +72,12 @@ pub fn count<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let trouble = Trouble::ALL.into_iter().find(|&it| call.is(1, name_of(it)));
     cache.count(trouble.ok_or(Fault::BadArgument)?, call.decode(2)?);
     call.reply(atoms::ok())
+}
+
+/// True only the first time that it is called for a cache.
+pub fn claim_warning<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let has_warned = call.cache(Access::Local)?.has_warned.swap(true, Relaxed);
+    call.reply(!has_warned)
 }
 
 fn encode_bound(env: Env, bound: u64) -> Term {

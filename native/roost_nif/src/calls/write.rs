@@ -76,7 +76,7 @@ pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
     write::<true>(
         call,
         instance,
-        if instance.cluster == Cluster::None { Condition::Always } else { Condition::Absent },
+        if instance.cluster == Cluster::None { Condition::Fits } else { Condition::Absent },
         amend,
     )
 }

@@ -1,0 +1,255 @@
+%% Features that meet: tags, turns, `defer', restores and notices, with another process acting
+%% inside the function of an update. Two calls that overlap must end as roost_cache_model says that
+%% they would in one order or the other.
+-module(roost_mixed_model_tests).
+
+-define(PROPER_NO_TRANS, true).
+-include_lib("proper/include/proper.hrl").
+-include_lib("eunit/include/eunit.hrl").
+
+-define(MAX_BYTES, 200000).
+
+%% An update that has lost this many races has the key's turn.
+-define(RACES, 3).
+
+%% One way in which the calls so far may have happened. Inside `defer', it lists their removals.
+-record(history, {model, removals = outside}).
+
+
+calls_that_meet_follow_the_model_test_() ->
+    {setup,
+     fun save_snapshots/0,
+     fun(Folder) -> file:del_dir_r(Folder) end,
+     fun(Folder) -> roost_test_support:property(mixed, 400, follows_the_model(Folder)) end}.
+
+
+snapshots() ->
+    [[{1, saved, #{tags => [red]}}, {2, too_large, #{}}],
+     [{1, too_large, #{tags => [green]}}, {2, saved, #{}}]].
+
+
+save_snapshots() ->
+    {ok, _} = application:ensure_all_started(roost),
+    Folder = filename:join(os:getenv("TMPDIR", "/tmp"), "roost-model-" ++ os:getpid()),
+    ok = filelib:ensure_path(Folder),
+    lists:foreach(fun(Entries) -> save(Entries, Folder) end, snapshots()),
+    Folder.
+
+
+save(Entries, Folder) ->
+    Cache = roost:new(),
+    [ ok = roost:put(Cache, Key, real(Value), Options) || {Key, Value, Options} <- Entries ],
+    {ok, _} = roost:save(Cache, path(Entries, Folder)).
+
+
+real(too_large) -> binary:copy(<<0>>, ?MAX_BYTES);
+real(Value) -> Value.
+
+
+path(Entries, Folder) ->
+    filename:join(Folder, integer_to_list(erlang:phash2(Entries))).
+
+
+follows_the_model(Folder) ->
+    ?FORALL({Policy, Steps},
+            {elements([adaptive, lru]), resize(12, list(step()))},
+            agrees(Policy, Steps, Folder)).
+
+
+step() ->
+    frequency([{4, call()}, {1, {defer, resize(3, list(call())), blind_write()}}]).
+
+
+call() ->
+    frequency([{3, blind_write()},
+               {1, {take, key()}},
+               {1, {fetch, key(), value(), options()}},
+               {1, {advance, integer(1, 10)}},
+               {5, {overlapped, elements([0, ?RACES]), change(), blind_write()}}]).
+
+
+%% The writes that wait for no turn.
+blind_write() ->
+    frequency([{3, {put, key(), value(), options()}},
+               {3, {delete_tag, tag()}},
+               {1, {delete, key()}},
+               {1, {expire, key(), elements([0, 5, infinity])}},
+               {1, {restore, elements(snapshots())}},
+               {1, {clear}}]).
+
+
+change() ->
+    Decision = oneof([keep, delete, {put, value(), options()}]),
+    oneof([{update, key(), value(), options()}, {compute, key(), Decision, Decision}]).
+
+
+key() -> integer(1, 2).
+
+
+%% An update tells values apart by their content, so each is different.
+value() -> ?LAZY(erlang:unique_integer([positive])).
+
+
+tag() -> elements([red, green]).
+
+
+options() ->
+    elements([#{}, #{ttl => 8}, #{tags => [red]}, #{tags => [green]}, #{tags => [red, green]}]).
+
+
+agrees(Policy, Steps, Folder) ->
+    Options = #{policy => Policy, max_entries => 100, ttl => infinity, idle_ttl => infinity},
+    Cache = roost_test_support:frozen_cache(Options#{max_bytes => ?MAX_BYTES, notify => self()}),
+    Start = [#history{model = roost_cache_model:new(Options)}],
+    Follow = fun(Step, Histories) -> follow(Step, Histories, {Cache, Folder}) end,
+    Left = lists:foldl(Follow, Start, Steps),
+    Noticed = lists:sort(all_notices(Cache)),
+    Written = [ lists:sort(roost_cache_model:written(Model)) || #history{model = Model} <- Left ],
+    lists:member(Noticed, Written).
+
+
+%% Makes the step, and keeps the histories that agree with its result and with the entries.
+follow({defer, Calls, Other}, Histories, {Cache, _Folder} = Real) ->
+    Inside = [ History#history{removals = []} || History <- Histories ],
+    Follow = fun(Call, Before) -> follow(Call, Before, Real) end,
+    Transaction = fun() ->
+                          Made = lists:foldl(Follow, Inside, Calls),
+                          elsewhere(Other, Real),
+                          [ by_other(Other, History) || History <- Made ]
+                  end,
+    matching(Cache, lists:map(fun end_defer/1, roost:defer(Transaction)));
+follow(Call, Histories, {Cache, _Folder} = Real) ->
+    Result = perform(Call, Real),
+    Outcomes = lists:append([ predict(Call, History) || History <- Histories ]),
+    matching(Cache, [ History || {Predicted, History} <- Outcomes, Predicted =:= Result ]).
+
+
+matching(Cache, Histories) ->
+    Entries = entries(roost_walk:next(roost_walk:start(Cache, full))),
+    lists:usort([ History || History <- Histories, predicted_entries(History) =:= Entries ]).
+
+
+entries(done) ->
+    #{};
+entries({Batch, Cursor}) ->
+    Some = [ {Key, {{Value, Ttl}, Tags}} || {Key, Value, Ttl, Tags, _Uses, _Age} <- Batch ],
+    maps:merge(maps:from_list(Some), entries(roost_walk:next(Cursor))).
+
+
+predicted_entries(#history{model = Model}) ->
+    Tags = roost_cache_model:tags(Model),
+    maps:map(fun(Key, Entry) -> {Entry, map_get(Key, Tags)} end, roost_cache_model:entries(Model)).
+
+
+predict({overlapped, Races, Change, Other}, History) ->
+    Rivals = [ rival(Change, Run) || Run <- lists:seq(1, Races) ],
+    Raced = lists:foldl(fun by_other/2, History, Rivals),
+    {Result, ChangedFirst} = by_caller(Change, Raced),
+    [{Result, by_other(Other, ChangedFirst)}, by_caller(Change, by_other(Other, Raced))];
+predict({fetch, _Key, Value, _Options}, #history{removals = Removals} = History)
+  when Removals =/= outside ->
+    [{{ok, Value}, History}];
+predict(Call, History) ->
+    [by_caller(Call, History)].
+
+
+%% A write that makes an update lose a race.
+rival(Change, Run) ->
+    {put, element(2, Change), {rival, Run, Change}, #{tags => [red]}}.
+
+
+by_other(Call, #history{model = Model} = History) ->
+    History#history{model = element(2, roost_cache_model:call(Call, [], Model))}.
+
+
+by_caller(Call, #history{model = Model, removals = Removals}) ->
+    {Result, Next} = roost_cache_model:call(Call, [], Model),
+    {Result, #history{model = Next, removals = note(removals(Call, Result), Removals)}}.
+
+
+note(_New, outside) -> outside;
+note(New, Removals) -> New ++ Removals.
+
+
+removals({Removal, Key}, _Result) when Removal =:= delete; Removal =:= take -> [{delete, Key}];
+removals({expire, Key, 0}, _Result) -> [{delete, Key}];
+removals({compute, Key, delete, _OnHit}, error) -> [{delete, Key}];
+removals({compute, Key, _OnMiss, delete}, {ok, _Found}) -> [{delete, Key}];
+removals({delete_tag, _Tag} = Call, _Result) -> [Call];
+removals({clear}, _Result) -> [{clear}];
+removals(_Call, _Result) -> [].
+
+
+end_defer(#history{removals = Removals} = History) ->
+    lists:foldl(fun by_other/2, History#history{removals = outside}, Removals).
+
+
+perform({overlapped, Races, Change, Other}, {Cache, _Folder} = Real) ->
+    Runs = counters:new(1, []),
+    Intrude = fun() -> intrude(next_run(Runs), Races, Change, Other, Real) end,
+    change(Cache, Change, Intrude);
+perform({restore, Entries}, {Cache, Folder}) ->
+    roost:restore(Cache, path(Entries, Folder));
+perform({advance, Millis}, {Cache, _Folder}) ->
+    roost_nif:advance_clock(Cache, Millis);
+perform({fetch, Key, Value, Options}, {Cache, _Folder}) ->
+    roost:fetch(Cache, Key, fun() -> {ok, Value} end, Options);
+perform(Call, {Cache, _Folder}) ->
+    [Function | Args] = tuple_to_list(Call),
+    apply(roost, Function, [Cache | Args]).
+
+
+next_run(Runs) ->
+    counters:add(Runs, 1, 1),
+    counters:get(Runs, 1).
+
+
+intrude(Run, Races, Change, _Other, Real) when Run =< Races ->
+    elsewhere(rival(Change, Run), Real),
+    losing;
+intrude(Run, Races, _Change, Other, Real) when Run =:= Races + 1 ->
+    elsewhere(Other, Real),
+    deciding;
+intrude(_Run, _Races, _Change, _Other, _Real) ->
+    deciding.
+
+
+change(Cache, {update, Key, Mark, Options}, Intrude) ->
+    Update = fun(Old) ->
+                     Intrude(),
+                     {Mark, Old}
+             end,
+    roost:update(Cache, Key, none, Update, Options);
+change(Cache, {compute, Key, OnMiss, OnHit}, Intrude) ->
+    roost:compute(Cache, Key, fun(Found) -> decide(Intrude(), Found, OnMiss, OnHit) end).
+
+
+decide(losing, _Found, _OnMiss, _OnHit) -> delete;
+decide(deciding, error, OnMiss, _OnHit) -> OnMiss;
+decide(deciding, {ok, _Value}, _OnMiss, OnHit) -> OnHit.
+
+
+elsewhere(Call, Real) ->
+    {Pid, Monitor} = spawn_monitor(fun() -> perform(Call, Real) end),
+    receive
+        {'DOWN', Monitor, process, Pid, Reason} -> ?assertEqual(normal, Reason)
+    end.
+
+
+%% Every value leaves, and then one more, whose notice is the last.
+all_notices(Cache) ->
+    ok = roost:clear(Cache),
+    ok = roost:put(Cache, last, last),
+    ok = roost:delete(Cache, last),
+    notices_until_last(Cache) -- [{last, last}].
+
+
+notices_until_last(Cache) ->
+    receive
+        {roost, Cache, Notices} ->
+            Pairs = [ {Key, Value} || {_Cause, Key, Value} <- Notices ],
+            case lists:member({last, last}, Pairs) of
+                true -> Pairs;
+                false -> Pairs ++ notices_until_last(Cache)
+            end
+    end.

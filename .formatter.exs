@@ -1,4 +1,5 @@
 [
+  locals_without_parens: [live_dashboard: 2],
   inputs: [
     "{mix,.formatter}.exs",
     "{lib,demo,test}/**/*.{ex,exs}",

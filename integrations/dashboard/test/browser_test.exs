@@ -8,6 +8,7 @@ defmodule RoostDashboard.BrowserTest do
     start_supervised!({Roost, name: :products, max_entries: 6000, max_bytes: 2_000_000})
     start_supervised!({Roost, name: :searches, max_entries: 100})
     start_supervised!({Roost, name: :temporary})
+    start_supervised!({Roost, name: :reports, enabled: false})
 
     for key <- [
           "<script>window.injected = true</script>",
@@ -23,7 +24,7 @@ defmodule RoostDashboard.BrowserTest do
     {:ok, {_, number}} = RoostDashboard.Test.Endpoint.server_info(:http)
     File.mkdir_p!("tmp")
     chromium = Application.fetch_env!(:roost_dashboard, :chromium)
-    url = "http://127.0.0.1:#{number}/dashboard/roost"
+    url = "http://127.0.0.1:#{number}"
     args = ["test/browser/drive.js", chromium, url, "tmp/screenshot.png"]
     options = [:binary, :exit_status, :stderr_to_stdout, line: 4096, args: args]
     follow(Port.open({:spawn_executable, System.find_executable("node")}, options), [])

@@ -10,16 +10,22 @@ defmodule RoostDashboard.PageTest do
   defp start(name, options \\ []), do: start_supervised!({Roost, [name: name] ++ options})
   defp part(view, part), do: view |> element("[data-part=#{part}]") |> render()
 
-  defp open(path \\ "/dashboard/roost") do
+  defp open(path \\ "/keys/roost") do
     {:ok, view, _} = live(build_conn(), path)
     view
   end
 
   defp refresh(view) do
-    Process.sleep(2)
     send(view.pid, :refresh)
     render(view)
   end
+
+  defp count_rankings do
+    :erlang.trace_pattern({:roost, :top, 2}, true, [:call_count])
+    on_exit(fn -> :erlang.trace_pattern({:roost, :top, 2}, false, [:call_count]) end)
+  end
+
+  defp rankings, do: elem(:erlang.trace_info({:roost, :top, 2}, :call_count), 1)
 
   test "shows the fill, the hit ratio and the rates" do
     start(:users, max_entries: 1000)
@@ -48,15 +54,14 @@ defmodule RoostDashboard.PageTest do
   test "ranks a large cache only on a click" do
     start(:large)
     Roost.put_many(:large, for(key <- 1..5001, do: {key, key}))
-    :erlang.trace_pattern({:roost, :top, 2}, true, [:call_count])
-    on_exit(fn -> :erlang.trace_pattern({:roost, :top, 2}, false, [:call_count]) end)
+    count_rankings()
 
     view = open()
     refresh(view)
-    assert :erlang.trace_info({:roost, :top, 2}, :call_count) == {:call_count, 0}
+    assert rankings() == 0
     view |> element("button", "Rank keys") |> render_click()
     assert refresh(view) =~ "As of"
-    assert :erlang.trace_info({:roost, :top, 2}, :call_count) == {:call_count, 1}
+    assert rankings() == 1
 
     stop_supervised!(:large)
     assert view |> element("button", "Rank keys") |> render_click() =~ "has stopped"
@@ -73,15 +78,74 @@ defmodule RoostDashboard.PageTest do
     assert refresh(view) =~ "The cache is empty"
   end
 
-  test "shows no key with top: 0, even if asked" do
+  test "by default reads and shows no key, even if asked" do
     start(:sessions)
     Roost.put(:sessions, "s3cret", 1)
-    refute render_click(open("/keyless/roost"), "rank", %{"cache" => "sessions"}) =~ "s3cret"
+    count_rankings()
+
+    page = get(build_conn(), "/dashboard/roost")
+    refute html_response(page, 200) =~ "s3cret"
+    {:ok, view, _} = live(page)
+    refute refresh(view) =~ "Top keys"
+    refute render_click(view, "rank", %{"cache" => "sessions"}) =~ "s3cret"
+    assert rankings() == 0
+  end
+
+  test "shows the keys of only the caches that top names" do
+    for name <- [:sessions, Shop.Cache], do: start(name)
+    Roost.put(:sessions, "s3cret", 1)
+    Roost.put(Shop.Cache, "teapot", 1)
+    html = render_click(open("/some_keys/roost"), "rank", %{"cache" => "sessions"})
+    assert html =~ "teapot"
+    refute html =~ "s3cret"
+  end
+
+  test "the metrics page names the cache and not the key" do
+    start(:sessions)
+    view = open("/metrics/metrics?nav=roost")
+    assert {:error, "s3cret"} = Roost.fetch(:sessions, "s3cret", fn -> {:error, "s3cret"} end)
+    # The page passes the event to its chart in a message, which may come after this call.
+    render(view)
+    assert render(view) =~ "sessions"
+    refute render(view) =~ "s3cret"
+  end
+
+  test "says what a score is" do
+    start(:users)
+    Roost.put(:users, 1, 1)
+    assert part(open(), "score") =~ "how much the eviction policy values a key"
+  end
+
+  test "shows a disabled cache as disabled, until it starts enabled" do
+    start(:off, enabled: false)
+    start(:shared, cluster: :partition)
+    view = open()
+    assert has_element?(view, "[data-cache=off] [data-part=disabled]")
+    refute has_element?(view, "[data-cache=off] [data-part=entries]")
+    assert has_element?(view, "[data-cache=shared] [data-part=entries]")
+
+    stop_supervised!(:off)
+    start(:off)
+    refute refresh(view) =~ "is disabled"
+    assert has_element?(view, "[data-cache=off] [data-part=entries]")
+  end
+
+  test "has a cache's charts as soon as it shows the cache" do
+    start(:early)
+    view = open()
+    assert has_element?(view, "[data-cache=early] [data-part=loads] polyline")
+    assert has_element?(view, "[data-cache=early] [data-part=evictions] polyline")
+
+    start(:late)
+    refresh(view)
+    assert has_element?(view, "[data-cache=late] [data-part=loads] polyline")
   end
 
   test "refuses bad options" do
     assert_raise ArgumentError, fn -> Page.init(top: -1) end
     assert_raise ArgumentError, fn -> Page.init(tops: 1) end
+    assert_raise ArgumentError, fn -> Page.init(top: [:users]) end
+    assert_raise ArgumentError, fn -> Page.init(top: [users: -1]) end
   end
 
   test "answers whether more memory would help" do

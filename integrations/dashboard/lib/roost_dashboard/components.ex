@@ -11,7 +11,7 @@ defmodule RoostDashboard.Components do
 
   @doc "One cache's card."
   @spec cache(map()) :: Phoenix.LiveView.Rendered.t()
-  def cache(%{cache: %{stats: _}} = assigns) do
+  def cache(%{cache: %{history: _}} = assigns) do
     ~H"""
     <section class="mb-4" data-cache={@cache.name}>
       <h5 class="card-title">{inspect(@cache.name)}</h5>
@@ -51,7 +51,11 @@ defmodule RoostDashboard.Components do
     ~H"""
     <section class="mb-4" data-cache={@cache.name}>
       <h5 class="card-title">{inspect(@cache.name)}</h5>
-      <div class="alert alert-secondary">{problem(:stopped)}</div>
+      <div :if={@cache[:disabled?]} class="alert alert-warning" data-part="disabled">
+        This cache is disabled: it stores nothing, and every fetch runs its loader.
+        It was started with <code>enabled: false</code>, or as a sandbox for tests.
+      </div>
+      <div :if={!@cache[:disabled?]} class="alert alert-secondary">{problem(:stopped)}</div>
     </section>
     """
   end
@@ -105,11 +109,13 @@ defmodule RoostDashboard.Components do
   end
 
   defp rate(%{points: [newest | _] = points, stat: stat} = assigns) do
-    span = newest.at - List.last(points).at
+    oldest = List.last(points)
+    span = newest.at - oldest.from
     peak = points |> Enum.map(& &1[stat]) |> Enum.max()
     x = &Float.round(296 - 292 * (newest.at - &1.at) / max(span, 1), 1)
     y = &Float.round(44 - 40 * &1[stat] / if(peak > 0, do: peak, else: 1), 1)
-    line = Enum.map_join(points, " ", &"#{x.(&1)},#{y.(&1)}")
+    # The oldest rate is drawn over its whole interval, so that a single one makes a line.
+    line = Enum.map_join(points ++ [%{oldest | at: oldest.from}], " ", &"#{x.(&1)},#{y.(&1)}")
 
     assigns =
       assign(assigns, now: newest[stat], peak: peak, span: span, line: line, y: y.(newest))
@@ -122,7 +128,7 @@ defmodule RoostDashboard.Components do
         <polyline points={@line} fill="none" stroke={@color} stroke-width="2" />
         <circle cx="296" cy={@y} r="3" fill={@color} />
         <g font-size="10" fill="#6c757d">
-          <text x="4" y="57">{round(@span / 1000)} s ago</text>
+          <text x="4" y="57">{seconds(@span)} ago</text>
           <text x="296" y="57" text-anchor="end">peak {per_second(@peak)}</text>
         </g>
       </svg>
@@ -160,6 +166,12 @@ defmodule RoostDashboard.Components do
         <td class="text-right text-nowrap">{ranked.tier} {score(ranked.score)}</td>
       </tr>
     </table>
+    <p :if={@keys != []} class="small mt-2 mb-0" data-part="score">
+      Score is how much the eviction policy values a key, and compares only within one cache.
+      Under <code>adaptive</code> it grows with the hits that the key is expected to earn.
+      Under <code>lru</code> it rises with the time of the last use.
+      Under <code>lfu</code> it counts uses, and under <code>two_tier</code> reads.
+    </p>
     <small :if={@dated?} class="text-muted">As of {Calendar.strftime(@at, "%H:%M:%S")} UTC</small>
     """
   end
@@ -175,6 +187,9 @@ defmodule RoostDashboard.Components do
 
   defp score(score) when is_integer(score), do: count(score)
   defp score(score), do: :erlang.float_to_binary(score, decimals: 3)
+
+  defp seconds(millis) when millis < 1000, do: decimal(millis / 1000) <> " s"
+  defp seconds(millis), do: "#{round(millis / 1000)} s"
 
   defp per_second(rate) when rate < 10, do: decimal(rate) <> "/s"
   defp per_second(rate), do: count(round(rate)) <> "/s"

@@ -7,11 +7,11 @@ defmodule RoostDashboard.History do
 
   defstruct last: nil, points: []
 
-  @type point :: %{at: integer(), loads: float(), evictions: float()}
-  @type t :: %__MODULE__{last: {integer(), map()} | nil, points: [point()]}
+  @type point :: %{from: number(), at: number(), loads: float(), evictions: float()}
+  @type t :: %__MODULE__{last: {number(), map()} | nil, points: [point()]}
 
   @doc "Adds the stats read at `now`, in milliseconds."
-  @spec add(t(), map(), integer()) :: t()
+  @spec add(t(), map(), number()) :: t()
   def add(%__MODULE__{last: nil}, stats, now), do: %__MODULE__{last: {now, stats}}
   def add(%__MODULE__{last: {then, _}} = history, _stats, now) when now <= then, do: history
 
@@ -21,7 +21,7 @@ defmodule RoostDashboard.History do
       %__MODULE__{last: {now, stats}}
     else
       rate = &((stats[&1] - earlier[&1]) * 1000 / (now - then))
-      point = %{at: now, loads: rate.(:loads), evictions: rate.(:evictions)}
+      point = %{from: then, at: now, loads: rate.(:loads), evictions: rate.(:evictions)}
       %__MODULE__{last: {now, stats}, points: Enum.take([point | points], @length)}
     end
   end

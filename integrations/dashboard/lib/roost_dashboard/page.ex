@@ -6,7 +6,8 @@ defmodule RoostDashboard.Page do
 
   Give options as `{RoostDashboard.Page, options}`:
 
-    * `:top` - how many keys to list; 10 by default. With 0, no key is read or shown.
+    * `:top` - how many keys to list: a number for every cache, or a list of `{cache, number}`
+      for only those. Keys may be secrets, so by default none is read or shown.
     * `:scan_limit` - the most entries a cache may have for its keys to be ranked at each
       refresh; 5,000 by default. A larger one is ranked only on a click.
     * `:timeout` - how long to wait for the node, in milliseconds; 5,000 by default.
@@ -15,15 +16,28 @@ defmodule RoostDashboard.Page do
 
   alias RoostDashboard.{Components, History, Remote}
 
+  # The milliseconds over which a cache's first rates are measured.
+  @first_interval 200
+
   @impl true
   def init(options) do
-    options = Keyword.validate!(options, top: 10, scan_limit: 5_000, timeout: 5_000)
-
-    for {name, value} <- options, not (is_integer(value) and value >= 0) do
-      raise ArgumentError, "#{name} must be a non-negative integer, got: #{inspect(value)}"
-    end
-
+    options = Keyword.validate!(options, top: 0, scan_limit: 5_000, timeout: 5_000)
+    Enum.each(options, &check!/1)
     {:ok, Map.new(options)}
+  end
+
+  defp check!({:top, [_ | _] = counts}) do
+    Keyword.keyword?(counts) ||
+      raise ArgumentError, "top must list pairs of {cache, number}, got: #{inspect(counts)}"
+
+    for {cache, count} <- counts, do: check!({"top of #{inspect(cache)}", count})
+  end
+
+  defp check!({:top, []}), do: :ok
+  defp check!({_name, value}) when is_integer(value) and value >= 0, do: :ok
+
+  defp check!({name, value}) do
+    raise ArgumentError, "#{name} must be a non-negative integer, got: #{inspect(value)}"
   end
 
   @impl true
@@ -53,7 +67,7 @@ defmodule RoostDashboard.Page do
     <div id="roost">
       <div :if={@error} class="alert alert-warning" role="alert">{Components.problem(@error)}</div>
       <p :if={@caches == [] and !@error}>No named cache is running on this node.</p>
-      <Components.cache :for={cache <- @caches} cache={cache} keys?={@options.top > 0} />
+      <Components.cache :for={cache <- @caches} cache={cache} keys?={top_count(@options, cache) > 0} />
     </div>
     """
   end
@@ -61,13 +75,13 @@ defmodule RoostDashboard.Page do
   defp refresh(%{assigns: %{page: page, options: options, caches: caches}} = socket) do
     case Remote.read(page.node, options.timeout) do
       {:ok, readings} ->
-        now = System.monotonic_time(:millisecond)
+        now = now()
         earlier = Map.new(caches, &{&1.name, &1})
         running = Map.new(readings, &{&1.name, advance(earlier[&1.name], &1, now, options)})
         # A cache that has just stopped keeps its place for one refresh, to say so.
         stopped = for %{stats: _, name: name} <- caches, into: %{}, do: {name, %{name: name}}
         caches = stopped |> Map.merge(running) |> Map.values() |> Enum.sort_by(& &1.name)
-        assign(socket, caches: rank_small(caches, socket), error: nil)
+        assign(socket, caches: caches |> first_rates(socket) |> rank_small(socket), error: nil)
 
       {:error, :no_roost} ->
         assign(socket, caches: [], error: :no_roost)
@@ -76,6 +90,8 @@ defmodule RoostDashboard.Page do
         assign(socket, error: reason)
     end
   end
+
+  defp advance(_earlier, %{disabled?: true} = reading, _now, _options), do: reading
 
   defp advance(%{history: history, top: top}, reading, now, options) do
     Map.merge(reading, %{
@@ -88,6 +104,27 @@ defmodule RoostDashboard.Page do
   defp advance(_new, reading, now, options) do
     advance(%{history: %History{}, top: nil}, reading, now, options)
   end
+
+  # A rate takes two readings, and the next refresh may be half a minute away, or turned off.
+  defp first_rates(caches, %{assigns: %{page: page, options: options}}) do
+    with true <- Enum.any?(caches, &match?(%{history: %{points: []}}, &1)),
+         :ok <- Process.sleep(@first_interval),
+         {:ok, readings} <- Remote.read(page.node, options.timeout) do
+      readings = Map.new(readings, &{&1.name, &1})
+
+      Enum.map(caches, fn
+        %{name: name, history: %{points: []}} = cache when is_map_key(readings, name) ->
+          advance(cache, readings[name], now(), options)
+
+        cache ->
+          cache
+      end)
+    else
+      _ -> caches
+    end
+  end
+
+  defp now, do: System.monotonic_time(:microsecond) / 1000
 
   # After one timeout the rest wait for the next refresh, or the page would wait for each in turn.
   defp rank_small(caches, socket) do
@@ -104,13 +141,18 @@ defmodule RoostDashboard.Page do
     caches
   end
 
-  defp rank(%{top: _} = cache, %{assigns: %{page: page, options: %{top: count} = options}})
-       when count > 0 do
-    case Remote.top(page.node, cache.name, count, options.timeout) do
+  defp rank(%{top: _} = cache, %{assigns: %{page: page, options: options}}) do
+    count = top_count(options, cache)
+
+    case count > 0 and Remote.top(page.node, cache.name, count, options.timeout) do
+      false -> cache
       {:ok, keys} -> %{cache | top: {:ok, keys, DateTime.utc_now()}}
       error -> %{cache | top: error}
     end
   end
 
   defp rank(cache, _socket), do: cache
+
+  defp top_count(%{top: count}, _cache) when is_integer(count), do: count
+  defp top_count(%{top: counts}, cache), do: Keyword.get(counts, cache.name, 0)
 end

@@ -5,7 +5,7 @@ defmodule RoostDashboard.Remote do
 
   @type reason :: :no_roost | :stopped | :timeout | :unreachable
   @type forecast :: {:ok, [{float(), float()}]} | {:error, :not_enough_data | :unsupported}
-  @type reading :: %{name: atom(), stats: map(), forecast: forecast()}
+  @type reading :: %{name: atom(), disabled?: boolean(), stats: map(), forecast: forecast()}
   @type ranked :: %{key: String.t(), score: number(), tier: atom()}
 
   @key_length 80
@@ -16,13 +16,20 @@ defmodule RoostDashboard.Remote do
     expressions
   end
 
-  # A cache may stop between any two calls.
+  # A cache may stop between any two calls. No public call tells a disabled cache from an empty
+  # one, so this asks the native library where it would send a read.
   @read parse.("""
         case lists:keymember(roost, 1, application:loaded_applications()) of
             false -> {error, no_roost};
             true ->
                 Read = fun(Name) ->
-                    try [\#{name => Name, stats => roost:stats(Name), forecast => roost:forecast(Name)}]
+                    try
+                        IsDisabled = case roost_nif:open(Name, read) of
+                                         {route, disabled, _} -> true;
+                                         _ -> false
+                                     end,
+                        [\#{name => Name, 'disabled?' => IsDisabled,
+                           stats => roost:stats(Name), forecast => roost:forecast(Name)}]
                     catch error:badarg -> []
                     end
                 end,

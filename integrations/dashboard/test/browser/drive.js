@@ -5,13 +5,29 @@ const puppeteer = require("puppeteer-core");
 const [executablePath, url, screenshot] = process.argv.slice(2);
 const part = (cache, name) => `[data-cache=${cache}] [data-part=${name}]`;
 
+// With no options, neither the page nor its socket carries a key.
+async function checkDefault(page) {
+  const received = [];
+  const network = await page.createCDPSession();
+  await network.send("Network.enable");
+  network.on("Network.webSocketFrameReceived", (it) => received.push(it.response.payloadData));
+  const response = await page.goto(`${url}/dashboard/roost`);
+  await page.waitForSelector(".phx-connected");
+  assert.ok(received.join().includes("searches"));
+  assert.doesNotMatch([await response.text(), ...received].join(), /injected|long long|:product,/);
+
+  // The first refresh is still seconds away.
+  assert.equal(await page.$eval(`${part("products", "loads")} polyline`, (it) => it.points.length), 2);
+  assert.ok(await page.$(part("reports", "disabled")));
+}
+
 async function check(page) {
   const errors = [];
   page.on("pageerror", (error) => errors.push(error.message));
   const texts = (selector) => page.$$eval(selector, (all) => all.map((it) => it.textContent));
 
   await page.setViewport({ width: 1200, height: 900 });
-  await page.goto(url);
+  await page.goto(`${url}/keys/roost`);
   await page.waitForSelector(".phx-connected");
   await page.select("#refresh-interval-select", "1");
 
@@ -62,6 +78,7 @@ async function check(page) {
     ],
   });
   try {
+    await checkDefault(await browser.newPage());
     await check(await browser.newPage());
   } finally {
     await browser.close();

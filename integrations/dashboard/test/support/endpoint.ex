@@ -4,6 +4,7 @@ defmodule RoostDashboard.Test.Router do
   import Phoenix.LiveDashboard.Router
 
   pipeline :browser do
+    plug(:fetch_query_params)
     plug(:fetch_session)
     plug(:protect_from_forgery)
   end
@@ -11,13 +12,28 @@ defmodule RoostDashboard.Test.Router do
   scope "/" do
     pipe_through(:browser)
 
-    live_dashboard("/dashboard", additional_pages: [roost: {RoostDashboard.Page, top: 4}])
+    live_dashboard "/dashboard", additional_pages: [roost: RoostDashboard.Page]
 
-    live_dashboard("/keyless",
-      live_session_name: :keyless,
-      additional_pages: [roost: {RoostDashboard.Page, top: 0}]
+    live_dashboard("/keys",
+      live_session_name: :keys,
+      additional_pages: [roost: {RoostDashboard.Page, top: 4}]
     )
+
+    live_dashboard("/some_keys",
+      live_session_name: :some_keys,
+      additional_pages: [roost: {RoostDashboard.Page, top: [{Shop.Cache, 10}]}]
+    )
+
+    live_dashboard("/metrics", live_session_name: :metrics, metrics: RoostDashboard.Test.Telemetry)
   end
+end
+
+defmodule RoostDashboard.Test.Telemetry do
+  @moduledoc false
+
+  def metrics, do: RoostDashboard.Metrics.all() ++ my_metrics()
+
+  defp my_metrics, do: [Telemetry.Metrics.last_value("vm.memory.total")]
 end
 
 defmodule RoostDashboard.Test.Endpoint do

@@ -26,10 +26,12 @@ defmodule Roost.Nebulex.AdapterTest do
 
   defp start(opts \\ []), do: start_supervised!({Cache, opts})
 
+  # Freezes Roost's clock, and moves it.
+  defp advance(millis), do: :roost_nif.advance_clock(Cache, millis)
+
   test "the README's example runs" do
     readme = File.read!(Path.expand("../README.md", __DIR__))
-    [[_, deps], [_, example]] = Regex.scan(~r/```elixir\n(.*?)```/s, readme)
-    Code.string_to_quoted!(deps)
+    [[_, example]] = Regex.scan(~r/(?<!<!-- install -->\n)```elixir\n(.*?)```/s, readme)
     Code.eval_string(example)
   end
 
@@ -68,9 +70,12 @@ defmodule Roost.Nebulex.AdapterTest do
 
   test "gc_interval drops what is not used" do
     start(gc_interval: 20)
-    Cache.put!(:a, 1)
-    Process.sleep(150)
-    assert Cache.get!(:a) == nil
+    advance(0)
+    Cache.put_all!(unused: 1, used: 1)
+    advance(30)
+    assert Cache.get!(:used) == 1
+    advance(30)
+    assert {Cache.get!(:unused), Cache.get!(:used)} == {nil, 1}
   end
 
   test "options that can't be honoured stop the start" do
@@ -89,13 +94,16 @@ defmodule Roost.Nebulex.AdapterTest do
 
   test "an expired entry is absent for every write, and leaves unread" do
     start()
-    Cache.put_all!([a: 1, b: 1, c: 1, d: 1], ttl: 1)
-    Process.sleep(5)
+    advance(0)
+    # Nebulex's clock can't be moved, but a lifetime of 0 is over at once.
+    Cache.put_all!([a: 1, b: 1, c: 1, d: 1], ttl: 0)
     refute Cache.replace!(:a, 2) or Cache.expire!(:a, 1_000) or Cache.touch!(:a)
     assert Cache.put_new!(:b, 2) and Cache.incr!(:c) == 1
     assert Enum.sort(Cache.get_all!(select: :key)) == [:b, :c]
-    assert Cache.count_all!(query: :expired) in 0..2
-    Nebulex.CacheCase.wait_until(fn -> assert Cache.count_all!() == 2 end)
+    assert Cache.count_all!(query: :expired) == 2
+    advance(2_000)
+    Roost.purge(Cache)
+    assert Cache.count_all!() == 2
   end
 
   test "match specs see keys, values and tags" do
@@ -136,7 +144,7 @@ defmodule Roost.Nebulex.AdapterTest do
 
     hold = fn ->
       send(test, :locked)
-      Process.sleep(:infinity)
+      receive do: (:never -> :ok)
     end
 
     holder = spawn(fn -> Cache.transaction(hold, keys: [:a]) end)

@@ -56,7 +56,7 @@ bundled(Mark) ->
     Path = filename:absname(filename:join("precompiled", target() ++ ".so")),
     case {Forcing, filelib:is_dir("precompiled"), filelib:is_file(Path)} of
         {[Name | _], _, _} -> {absent, Name ++ " is set"};
-        {[], false, _} -> {absent, "This copy has no compiled libraries, which come with the release tags and the package"};
+        {[], false, _} -> {absent, "This copy has no compiled libraries, which only scripts/package adds"};
         {[], true, false} -> {absent, "No library is bundled for " ++ target()};
         {[], true, true} -> check_bundled(Path, Mark)
     end.

@@ -8,7 +8,7 @@ new_project() {
   cp "$root/test/install/consumer.erl.in" src/consumer.erl
 }
 
-# Usage: new_mix_project NAME DEPENDENCY_OPTIONS
+# Usage: new_mix_project NAME DEPENDENCIES
 new_mix_project() {
   new_project "$1"
   mkdir lib
@@ -23,13 +23,13 @@ ELIXIR
   cat >mix.exs <<ELIXIR
 defmodule Consumer.MixProject do
   use Mix.Project
-  def project, do: [app: :consumer, version: "1.0.0", deps: [{:roost, $2}]]
+  def project, do: [app: :consumer, version: "1.0.0", deps: [$2]]
   def application, do: [mod: {Consumer, []}]
 end
 ELIXIR
 }
 
-# Usage: new_rebar3_project NAME DEPENDENCY
+# Usage: new_rebar3_project NAME DEPS_TERM
 new_rebar3_project() {
   new_project "$1"
   cat >src/consumer.app.src <<ERLANG
@@ -38,7 +38,7 @@ new_rebar3_project() {
   {applications, [kernel, stdlib, roost]}]}.
 ERLANG
   cat >rebar.config <<ERLANG
-{deps, [$2]}.
+$2
 {relx, [{release, {consumer, "1.0.0"}, [consumer]},
         {mode, prod}, {extended_start_script, false}]}.
 ERLANG

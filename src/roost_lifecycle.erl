@@ -2,7 +2,7 @@
 %% Starts, resizes and stops caches.
 -module(roost_lifecycle).
 
--export([start/1, resize/2, stop/1, stop_running/1, stop_if_orphaned/1, repair/1]).
+-export([start/1, resize/2, stop/1, stop_running/1, stop_if_orphaned/1]).
 
 
 -spec start(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
@@ -42,17 +42,11 @@ stop_if_orphaned(Name) ->
 stop_running(Handle) ->
     case roost_store:call_running(stop, [Handle]) of
         stopped -> ok;
-        Id -> stopped(Id)
+        Stopped -> stopped(Stopped)
     end.
 
 
-stopped(Id) ->
+stopped({Id, Listeners}) ->
     roost_pool:release_waiters(Id),
-    roost_backend:detach(Id).
-
-
-%% Does what a process that was killed while it started or stopped the cache has left undone.
--spec repair(atom()) -> ok.
-repair(Name) ->
-    stop_if_orphaned(Name),
-    roost_backend:attach(Name).
+    roost_backend:detach(Id),
+    lists:foreach(fun(Listener) -> roost_janitor:flush(Id, Listener) end, Listeners).

@@ -10,6 +10,9 @@
 
 -define(COUNTERS, [hits, misses, evictions, expirations, loads, load_failures, load_time_us, shared_loads, abandoned_loads, skipped_reloads, too_large, dropped_notices, zero_copy_hits, cluster_gaps]).
 
+-define(LOAD_EVENTS,  [[roost, load, stop], [roost, load, start], [roost, load, exception]]).
+-define(STATS_EVENTS, [[roost, stats], [roost, activity]]).
+
 %% The stats of each named cache at its last event.
 -type counts() :: #{roost_nif:cache_id() => map()}.
 -opaque span() :: {Metadata :: map(), Started :: integer()}.
@@ -76,19 +79,22 @@ is_running() ->
 %% way to ask for one, so where its own lookup is not to be had the span is always emitted.
 -spec watches_loads() -> boolean().
 watches_loads() ->
-    erlang:module_loaded(telemetry) andalso may_have_handler() andalso erlang:function_exported(telemetry, span, 3).
+    erlang:module_loaded(telemetry) andalso may_have_handler(?LOAD_EVENTS) andalso erlang:function_exported(telemetry, span, 3).
 
 
 %% These lookups fail without a word when the library is not running, which spares each miss is_running/0.
-may_have_handler() ->
+may_have_handler(Events) ->
     Storage = persistent_term:get(telemetry, named_table),
     try
-        has_handler(Storage, [roost, load, stop]) orelse
-        has_handler(Storage, [roost, load, start]) orelse
-        has_handler(Storage, [roost, load, exception])
+        has_any_handler(Storage, Events)
     catch
         error:_ -> is_running()
     end.
+
+
+has_any_handler(_Storage, []) -> false;
+has_any_handler(Storage, [Event | Rest]) ->
+    has_handler(Storage, Event) orelse has_any_handler(Storage, Rest).
 
 
 %% From version 1.4 a running library has that persistent term; before, it has a named table.
@@ -119,12 +125,18 @@ handle_cast(_Request, Counts) ->
 
 -spec handle_info(term(), counts()) -> {noreply, counts(), timeout()}.
 handle_info(timeout, Counts) ->
-    case is_running() andalso erlang:function_exported(telemetry, execute, 3) of
+    case watches_stats() of
         true -> {noreply, maps:from_list([ {Id, emit_stats(Name, Stats, maps:get(Id, Counts, #{}))} || {Id, Name, Stats} <- all_stats() ]), interval()};
         false -> {noreply, Counts, interval()}
     end;
 handle_info(_Other, Counts) ->
     {noreply, Counts, interval()}.
+
+
+watches_stats() ->
+    is_running() andalso
+    may_have_handler(?STATS_EVENTS) andalso
+    erlang:function_exported(telemetry, execute, 3).
 
 
 all_stats() ->

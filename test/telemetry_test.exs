@@ -154,6 +154,24 @@ defmodule Roost.TelemetryTest do
     end)
   end
 
+  test "stats are gathered only while the library's table has a handler for them" do
+    with_telemetry(~w(-roost stats_interval infinity), fn ->
+      {:ok, _} = Roost.start_cache(:watched)
+      table = :ets.new(:telemetry_handler_table, [:named_table, :duplicate_bag, keypos: 3])
+      report = fn -> send(:roost_telemetry, :timeout) && :sys.get_state(:roost_telemetry) end
+      report.()
+      refute_received _
+
+      for event <- [:stats, :activity] do
+        :ets.insert(table, {:handler, :id, [:roost, event]})
+        report.()
+        assert_received {[:roost, :stats], _, _}
+        assert_received {[:roost, :activity], _, _}
+        :ets.delete_all_objects(table)
+      end
+    end)
+  end
+
   test "a load goes by its cache's name if there is one, however the cache was reached" do
     with_telemetry(fn ->
       named =

@@ -20,6 +20,7 @@ defmodule RoostBenchTest do
         {Topic.LargeBinary, "large_binary", "speedup"},
         {Topic.Latency, "latency", "p99.9"},
         {Topic.Memory, "memory", "Roost / ETS"},
+        {Topic.Idle, "idle", "high"},
         {Topic.Churn, "churn", "resident / max_bytes"},
         {Topic.SizeMix, "size_mix", "mix / mean"},
         {Topic.Scale, "scale_get", "speedup"},

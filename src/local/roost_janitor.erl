@@ -1,9 +1,10 @@
 %% @private
-%% Sweeps idle caches and delivers notices. No read or write depends on it.
+%% Sweeps caches, delivers notices, and stops a cache whose owner was killed.
+%% No read or write depends on it.
 -module(roost_janitor).
 -behaviour(gen_server).
 
--export([start_link/0]).
+-export([start_link/0, flush/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -define(SWEEP_INTERVAL, 500).
@@ -11,10 +12,17 @@
 %% How long notices gather, so that a busy cache sends them in batches.
 -define(NOTICE_DELAY, 2).
 
+%% How long a stop waits for a slow listener. The rest of its notices follow later.
+-define(FLUSH_TIMEOUT, 2000).
+
 -record(janitor, {
           backlogs = #{} :: roost_notices:backlogs(),
           %% The caches that have a delivery on its way.
-          due = #{} :: #{roost_nif:cache_id() => true}
+          due = #{} :: #{roost_nif:cache_id() => true},
+          %% The stops that wait for their cache's last notice.
+          flushing = #{} :: #{roost_nif:cache_id() => gen_server:from()},
+          %% The supervised children that are monitored.
+          owners = #{} :: #{pid() => reference()}
          }).
 
 
@@ -23,13 +31,44 @@ start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
+%% Returns when the notices of a stopped cache have been sent. If this process can't be asked,
+%% its next sweep finds them.
+-spec flush(roost_nif:cache_id(), pid() | atom()) -> ok.
+flush(CacheId, Listener) ->
+    try
+        case is_caller(Listener) of
+            true -> gen_server:call(?MODULE, {flush_to_caller, CacheId}, infinity);
+            false -> gen_server:call(?MODULE, {flush, CacheId, Listener}, ?FLUSH_TIMEOUT)
+        end
+    catch
+        exit:_ ->
+            _ = roost_sup:is_running() orelse drop_all(CacheId),
+            ok
+    end.
+
+
+is_caller(Name) when is_atom(Name) -> whereis(Name) =:= self();
+is_caller(Pid) -> Pid =:= self().
+
+
+drop_all(CacheId) ->
+    roost_notices:drop(CacheId) andalso drop_all(CacheId).
+
+
 -spec init([]) -> {ok, #janitor{}}.
 init([]) ->
+    %% A sweep passes over the idle caches, whose owners an earlier janitor may have watched.
+    self() ! {repair, roost_nif:names()},
     self() ! sweep,
     {ok, #janitor{}}.
 
 
--spec handle_call(term(), gen_server:from(), State) -> {reply, {error, unknown_call}, State}.
+-spec handle_call(term(), gen_server:from(), #janitor{}) ->
+          {reply, ok | {error, unknown_call}, #janitor{}} | {noreply, #janitor{}}.
+handle_call({flush, CacheId, Listener}, From, #janitor{flushing = Flushing} = Janitor) ->
+    {noreply, deliver(CacheId, Listener, Janitor#janitor{flushing = Flushing#{CacheId => From}})};
+handle_call({flush_to_caller, CacheId}, {Caller, _Tag}, Janitor) ->
+    {reply, roost_notices:deliver_all(CacheId, Caller), Janitor};
 handle_call(_Request, _From, Janitor) ->
     {reply, {error, unknown_call}, Janitor}.
 
@@ -41,16 +80,42 @@ handle_cast(_Request, Janitor) ->
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
 handle_info(sweep, #janitor{backlogs = Backlogs} = Janitor) ->
-    roost_nif:sweep(),
-    lists:foreach(fun roost_lifecycle:repair/1, roost_nif:names()),
+    Repaired = lists:foldl(fun repair/2, Janitor, roost_nif:sweep()),
     erlang:send_after(?SWEEP_INTERVAL, self(), sweep),
-    {noreply, Janitor#janitor{backlogs = roost_notices:prune(Backlogs)}};
+    {noreply, Repaired#janitor{backlogs = roost_notices:prune(Backlogs)}};
+handle_info({repair, Names}, Janitor) ->
+    {noreply, lists:foldl(fun repair/2, Janitor, Names)};
+handle_info({{orphaned, Name}, _Monitor, process, Owner, _Reason}, Janitor) ->
+    roost_lifecycle:stop_if_orphaned(Name),
+    {noreply, Janitor#janitor{owners = maps:remove(Owner, Janitor#janitor.owners)}};
 handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor) when not is_map_key(CacheId, Due) ->
     erlang:send_after(?NOTICE_DELAY, self(), {deliver, CacheId, Listener}),
     {noreply, Janitor#janitor{due = Due#{CacheId => true}}};
-handle_info({deliver, CacheId, Listener}, #janitor{backlogs = Backlogs, due = Due}) ->
-    {HasMore, Longer} = roost_notices:deliver(CacheId, Listener, Backlogs),
-    _ = HasMore andalso (self() ! {notices, CacheId, Listener}),
-    {noreply, #janitor{backlogs = Longer, due = maps:remove(CacheId, Due)}};
+handle_info({deliver, CacheId, Listener}, #janitor{due = Due} = Janitor) ->
+    {noreply, deliver(CacheId, Listener, Janitor#janitor{due = maps:remove(CacheId, Due)})};
 handle_info(_Other, Janitor) ->
     {noreply, Janitor}.
+
+
+deliver(CacheId, Listener, #janitor{backlogs = Backlogs, flushing = Flushing} = Janitor) ->
+    case roost_notices:deliver(CacheId, Listener, Backlogs) of
+        {true, Longer} ->
+            self() ! {notices, CacheId, Listener},
+            Janitor#janitor{backlogs = Longer};
+        {false, Longer} ->
+            _ = is_map_key(CacheId, Flushing) andalso gen_server:reply(map_get(CacheId, Flushing), ok),
+            Janitor#janitor{backlogs = Longer, flushing = maps:remove(CacheId, Flushing)}
+    end.
+
+
+%% Does what a process that was killed while it started the cache has left undone, and watches for
+%% an owner that is killed before it can stop it.
+repair(Name, #janitor{owners = Owners} = Janitor) ->
+    roost_backend:attach(Name),
+    case roost_store:info(Name) of
+        {_Handle, #{owner := Owner}} when not is_map_key(Owner, Owners) ->
+            Monitor = monitor(process, Owner, [{tag, {orphaned, Name}}]),
+            Janitor#janitor{owners = Owners#{Owner => Monitor}};
+        _ ->
+            Janitor
+    end.

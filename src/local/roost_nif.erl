@@ -3,7 +3,7 @@
 %% changed nothing: see declined/0.
 -module(roost_nif).
 
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, zero_copy_caches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, changed_caches/0, zero_copy_caches/1, withdraw_batches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
 -export([claim_warning/1]).
 
@@ -50,7 +50,7 @@ load() ->
 new(_) -> erlang:nif_error(not_loaded).
 
 
--spec stop(cache()) -> cache_id().
+-spec stop(cache()) -> {cache_id(), Listeners :: [pid() | atom()]}.
 stop(_) -> erlang:nif_error(not_loaded).
 
 
@@ -215,7 +215,7 @@ forecast(_) -> erlang:nif_error(not_loaded).
 top(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec sweep() -> ok.
+-spec sweep() -> Visited :: [atom()].
 sweep() -> erlang:nif_error(not_loaded).
 
 
@@ -223,8 +223,17 @@ sweep() -> erlang:nif_error(not_loaded).
 deliver_notices(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec zero_copy_caches() -> [{cache_id(), HotBytes :: count(), Batches :: [integer()]}].
-zero_copy_caches() -> erlang:nif_error(not_loaded).
+-spec changed_caches() -> [cache_id()].
+changed_caches() -> erlang:nif_error(not_loaded).
+
+
+-spec zero_copy_caches([cache_id()]) ->
+          [{cache_id(), IsUsed :: boolean(), HotBytes :: count(), Batches :: [integer()]}].
+zero_copy_caches(_) -> erlang:nif_error(not_loaded).
+
+
+-spec withdraw_batches() -> ok.
+withdraw_batches() -> erlang:nif_error(not_loaded).
 
 
 -spec review_reads(cache_id(), Room :: count(), IsAging :: boolean()) -> {Candidates :: reference(), count(), [{integer(), Useful :: count()}]} | stopped.

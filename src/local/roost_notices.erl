@@ -4,7 +4,7 @@
 %% A mailbox of N messages is taken to hold the last N that were sent to it from here.
 -module(roost_notices).
 
--export([deliver/3, prune/1]).
+-export([deliver/3, deliver_all/2, drop/1, prune/1]).
 
 -export_type([backlogs/0]).
 
@@ -38,6 +38,17 @@ deliver(CacheId, Listener, Backlogs) ->
     {if IsStuck -> drop(CacheId); true -> HasMore end, Backlogs#{Listener => {lists:reverse(Weights, Unread), Active}}}.
 
 
+%% Ignores the limits, for a listener that can't read because it waits for this.
+-spec deliver_all(roost_nif:cache_id(), pid()) -> ok.
+deliver_all(CacheId, Listener) ->
+    case roost_nif:deliver_notices(CacheId, Listener, ?MOST_UNREAD_WEIGHT, ?MOST_UNREAD_MESSAGES) of
+        {_Weights, true} -> deliver_all(CacheId, Listener);
+        {_Weights, false} -> ok
+    end.
+
+
+%% Also says whether notices are left for later.
+-spec drop(roost_nif:cache_id()) -> boolean().
 drop(CacheId) -> element(2, roost_nif:deliver_notices(CacheId, undefined, 0, 0)).
 
 

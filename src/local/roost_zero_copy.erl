@@ -3,6 +3,7 @@
 %%
 %% Erasing a persistent term makes every process scan its heap. So a batch is retired only when most
 %% of it is waste, and only one a minute over all caches. No read depends on this process.
+%% It looks only at the caches that were used or have something due, so idle ones cost nothing.
 -module(roost_zero_copy).
 -behaviour(gen_server).
 
@@ -37,7 +38,17 @@
           credit_at :: integer(),
           emptied_at = [] :: [integer()]
          }).
--record(state, {caches = #{} :: #{roost_nif:cache_id() => #cache{}}, scan_at :: integer(), skew = 0 :: non_neg_integer()}).
+-record(state, {
+          caches = #{} :: #{roost_nif:cache_id() => #cache{}},
+          %% When to look at each cache again. One that is not here waits until it is used.
+          due = #{} :: #{roost_nif:cache_id() => integer()},
+          %% The bytes of all batches.
+          published = 0 :: non_neg_integer(),
+          %% Whether any batch may be worth retiring.
+          has_spent = false :: boolean(),
+          scan_at :: integer(),
+          skew = 0 :: non_neg_integer()
+         }).
 
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
@@ -69,12 +80,9 @@ init([]) ->
 
 
 erase_all() ->
-    lists:foreach(fun retire/1, [ Key || {Key, {?MODULE, _Values}} <- persistent_term:get(), is_integer(Key) ]).
-
-
-retire(Key) ->
-    roost_nif:withdraw_batch(Key),
-    persistent_term:erase(Key).
+    roost_nif:withdraw_batches(),
+    Keys = [ Key || {Key, {?MODULE, _Values}} <- persistent_term:get(), is_integer(Key) ],
+    lists:foreach(fun persistent_term:erase/1, Keys).
 
 
 -spec handle_call({advance_clock, non_neg_integer()}, gen_server:from(), #state{}) -> {reply, ok, #state{}}.
@@ -89,8 +97,8 @@ handle_cast(_Request, State) ->
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.
 handle_info(tick, State) ->
-    #state{caches = Caches} = Next = tick(State),
-    IsBusy = lists:any(fun(#cache{candidates = Candidates}) -> Candidates =/= none end, maps:values(Caches)),
+    #state{caches = Caches, due = Due} = Next = tick(State),
+    IsBusy = lists:any(fun(Id) -> has_candidates(map_get(Id, Caches)) end, maps:keys(Due)),
     erlang:send_after(if IsBusy -> 20; true -> ?TICK end, self(), tick),
     {noreply, Next};
 handle_info(_Other, State) ->
@@ -99,23 +107,80 @@ handle_info(_Other, State) ->
 
 -spec terminate(term(), #state{}) -> ok.
 terminate(_Reason, _State) ->
-    erase_all(),
-    _ = roost_nif:zero_copy_caches(),
-    ok.
+    erase_all().
 
 
-tick(#state{caches = Known, skew = Skew} = State) ->
+tick(#state{due = Due, skew = Skew} = State) ->
     Now = erlang:monotonic_time(millisecond) + Skew,
-    Running = roost_nif:zero_copy_caches(),
-    Gone = maps:without([ Id || {Id, _Wanted, _Keys} <- Running ], Known),
-    _ = [ persistent_term:erase(Key) || #cache{batches = Batches} <- maps:values(Gone), Key <- maps:keys(Batches) ],
-    New = #cache{review_at = Now, age_at = Now + ?AGE_INTERVAL, credit_at = Now},
-    Followed = maps:from_list([ {Id, follow(Keys, Now, maps:get(Id, Known, New))} || {Id, _Wanted, Keys} <- Running ]),
-    Tend = fun({Id, Wanted, _Keys}, Caches) -> Caches#{Id := publish(Now, Caches, review(Id, Wanted, Now, Caches))} end,
-    Tended = retire_worst(Now, State#state{caches = lists:foldl(Tend, Followed, Running)}),
+    DueIds = [ Id || {Id, At} <- maps:to_list(Due), At =< Now ],
+    Ids = lists:usort(roost_nif:changed_caches() ++ DueIds),
+    retire_worst(Now, visit(Ids, Now, State)).
+
+
+visit([], _Now, State) ->
+    State;
+visit(Ids, Now, #state{caches = Before} = State) ->
+    Running = roost_nif:zero_copy_caches(Ids),
+    Gone = ordsets:subtract(Ids, [ Id || {Id, _IsUsed, _Wanted, _Keys} <- Running ]),
+    Left = lists:foldl(fun forget/2, State, Gone),
+    Tended = lists:foldl(fun(Report, Next) -> tend(Report, Now, Next) end, Left, Running),
     %% Values and candidates that this process still refers to would stay in memory.
-    Known =:= #{} orelse erlang:garbage_collect(),
+    maps:with(Ids, Before) =:= maps:with(Ids, Tended#state.caches) orelse erlang:garbage_collect(),
     Tended.
+
+
+forget(Id, #state{caches = Caches, due = Due, published = Published} = State) ->
+    case maps:take(Id, Caches) of
+        {#cache{batches = Batches} = Cache, Others} ->
+            lists:foreach(fun persistent_term:erase/1, maps:keys(Batches)),
+            State#state{
+              caches = Others,
+              due = maps:remove(Id, Due),
+              published = Published - bytes(Cache)
+             };
+        error ->
+            State
+    end.
+
+
+tend({Id, IsUsed, Wanted, Keys}, Now, #state{caches = Caches, due = Due} = State) ->
+    New = #cache{review_at = Now, age_at = Now + ?AGE_INTERVAL, credit_at = Now},
+    Known = maps:get(Id, Caches, New),
+    Followed = follow(Keys, Now, Known),
+    Published = State#state.published - bytes(Known) + bytes(Followed),
+    Cache = publish(Now, Published, review(Id, Wanted, Now, Published, Followed)),
+    State#state{
+      caches = Caches#{Id => Cache},
+      due = case next_visit(IsUsed, Wanted, Now, Cache) of
+                when_used -> maps:remove(Id, Due);
+                At -> Due#{Id => At}
+            end,
+      published = Published - bytes(Followed) + bytes(Cache),
+      has_spent = State#state.has_spent orelse spent(Cache) =/= []
+     }.
+
+
+%% An idle cache is reviewed until all that it has published has aged into waste.
+next_visit(IsUsed, Wanted, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
+    IsPublishing = has_candidates(Cache),
+    IsUseful = lists:any(fun({Bytes, Waste}) -> Waste < Bytes end, maps:values(Batches)),
+    if
+        IsUsed; IsPublishing -> Now;
+        Wanted > 0 -> ReviewAt;
+        IsUseful -> max(ReviewAt, Cache#cache.age_at);
+        true -> when_used
+    end.
+
+
+has_candidates(#cache{candidates = Candidates}) -> Candidates =/= none.
+
+
+bytes(#cache{batches = Batches}) -> lists:sum([ Bytes || {Bytes, _Waste} <- maps:values(Batches) ]).
+
+
+%% The batches that are mostly waste.
+spent(#cache{batches = Batches}) ->
+    [ {Waste, Key} || {Key, {Bytes, Waste}} <- maps:to_list(Batches), 2 * Waste > Bytes ].
 
 
 %% Erases the batches that the cache has withdrawn, as it does when it is cleared.
@@ -131,12 +196,11 @@ follow(Keys, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
     end.
 
 
-review(Id, Wanted, Now, Caches) ->
-    #cache{batches = Batches, age_at = AgeAt} = Cache = map_get(Id, Caches),
+review(Id, Wanted, Now, Published, #cache{batches = Batches, age_at = AgeAt} = Cache) ->
     IsAging = Now >= AgeAt,
     IsWanted = (Wanted >= ?BATCH_BYTES orelse Wanted > 0 andalso has_credit(Now, Cache)) andalso not is_wasteful(Batches),
-    case Cache#cache.candidates =:= none andalso Now >= Cache#cache.review_at andalso (IsAging orelse IsWanted andalso room(Caches) > 0) andalso
-         timer:tc(roost_nif, review_reads, [Id, room(Caches), IsAging]) of
+    case Cache#cache.candidates =:= none andalso Now >= Cache#cache.review_at andalso (IsAging orelse IsWanted andalso room(Published) > 0) andalso
+         timer:tc(roost_nif, review_reads, [Id, room(Published), IsAging]) of
         {Micros, {Candidates, Bytes, Useful}} ->
             Reviewed = maps:from_list([ {Key, {Size, Size - Used}} || {Key, Used} <- Useful, {Size, _Waste} <- [maps:get(Key, Batches, none)] ]),
             All = maps:merge(Batches, Reviewed),
@@ -161,11 +225,11 @@ is_wasteful(Batches) ->
     lists:sum(Wastes) > max(?BATCH_BYTES, lists:sum(Sizes) div 2).
 
 
-publish(_Now, _Caches, #cache{candidates = none} = Cache) ->
+publish(_Now, _Published, #cache{candidates = none} = Cache) ->
     Cache;
-publish(Now, Caches, #cache{candidates = {Candidates, Left}, batches = Batches, credit_at = CreditAt} = Cache) ->
+publish(Now, Published, #cache{candidates = {Candidates, Left}, batches = Batches, credit_at = CreditAt} = Cache) ->
     IsFull = Left >= ?BATCH_BYTES,
-    case (IsFull orelse has_credit(Now, Cache)) andalso room(Caches) >= min(Left, ?BATCH_BYTES) andalso roost_nif:take_batch(Candidates) of
+    case (IsFull orelse has_credit(Now, Cache)) andalso room(Published) >= min(Left, ?BATCH_BYTES) andalso roost_nif:take_batch(Candidates) of
         {Key, Bytes, Values} ->
             persistent_term:put(Key, {?MODULE, Values}),
             roost_nif:open_batch(Candidates),
@@ -180,8 +244,7 @@ publish(Now, Caches, #cache{candidates = {Candidates, Left}, batches = Batches, 
 
 
 %% The VM aborts if its literal area fills up.
-room(Caches) ->
-    Published = lists:sum([ Bytes || #cache{batches = Batches} <- maps:values(Caches), {Bytes, _Waste} <- maps:values(Batches) ]),
+room(Published) ->
     {Total, Used} = literal_area(),
     max(0, min(Total div ?LITERAL_SHARE - Published, Total div 2 - Used)).
 
@@ -192,13 +255,26 @@ literal_area() ->
     {proplists:get_value(total, Sizes, 1 bsl 30), proplists:get_value(used, Sizes, 0)}.
 
 
-retire_worst(Now, #state{caches = Caches, scan_at = ScanAt} = State) ->
-    Spent = [ {Waste, Id, Key} || Now >= ScanAt, {Id, #cache{batches = Batches}} <- maps:to_list(Caches), {Key, {Bytes, Waste}} <- maps:to_list(Batches), 2 * Waste > Bytes ],
-    case lists:sort(fun erlang:'>='/2, Spent) of
-        [{_Waste, Id, Key} | _] ->
-            retire(Key),
-            #cache{batches = Batches} = Cache = map_get(Id, Caches),
-            State#state{caches = Caches#{Id := Cache#cache{batches = maps:remove(Key, Batches)}}, scan_at = Now + ?SCAN_INTERVAL};
-        [] ->
-            State
-    end.
+retire_worst(Now, #state{has_spent = true, scan_at = ScanAt} = State) when Now >= ScanAt ->
+    Spent = [ {Waste, Id, Key}
+              || {Id, Cache} <- maps:to_list(State#state.caches), {Waste, Key} <- spent(Cache) ],
+    case Spent of
+        [] -> State#state{has_spent = false};
+        _ -> retire(lists:max(Spent), Now, State)
+    end;
+retire_worst(_Now, State) ->
+    State.
+
+
+retire({_Waste, Id, Key}, Now, #state{caches = Caches, due = Due} = State) ->
+    roost_nif:withdraw_batch(Key),
+    persistent_term:erase(Key),
+    #cache{batches = Batches} = Cache = map_get(Id, Caches),
+    {{Bytes, _}, Others} = maps:take(Key, Batches),
+    State#state{
+      caches = Caches#{Id := Cache#cache{batches = Others}},
+      %% The next visit gives the cache its room back.
+      due = Due#{Id => Now},
+      published = State#state.published - Bytes,
+      scan_at = Now + ?SCAN_INTERVAL
+     }.

@@ -38,6 +38,7 @@ struct Queue<S> {
     bytes: u64,
     /// The most that the cache has held since the queue was last empty.
     peak: u64,
+    is_closed: bool,
 }
 
 pub(crate) struct Notices<S>(Mutex<Queue<S>>);
@@ -47,7 +48,12 @@ pub(crate) struct Full;
 
 impl<S: Shared> Notices<S> {
     pub fn new() -> Notices<S> {
-        Notices(Mutex::new(Queue { messages: VecDeque::new(), bytes: 0, peak: 0 }))
+        Notices(Mutex::new(Queue {
+            messages: VecDeque::new(),
+            bytes: 0,
+            peak: 0,
+            is_closed: false,
+        }))
     }
 
     /// Queues a notice when `held` more bytes of entries may follow. Says whether the queue was empty.
@@ -55,7 +61,7 @@ impl<S: Shared> Notices<S> {
         let (mut queue, weight) = (self.0.lock(), notice.weight());
         let was_empty = queue.messages.is_empty();
         queue.peak = queue.peak.max(held + weight);
-        if queue.bytes + weight > queue.peak + SPARE_BYTES {
+        if queue.is_closed || queue.bytes + weight > queue.peak + SPARE_BYTES {
             drop(queue);
             return Err(Full);
         }
@@ -82,7 +88,8 @@ impl<S: Shared> Notices<S> {
         Some(notices)
     }
 
-    pub fn drop_all(&self) {
+    pub fn close(&self) {
+        self.0.lock().is_closed = true;
         while let Some(notices) = self.take() {
             notices.into_iter().map(|it| it.payload.footprint()).for_each(S::pace_freeing);
         }

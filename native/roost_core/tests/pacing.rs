@@ -21,7 +21,13 @@ fn every_kind_of_long_work_is_paced_and_brief_work_is_not() {
         assert_eq!(paced_by(notify, |cache, quota| cache.clear(quota)), 3000);
         // Stopping also frees the notices of the evicted entries.
         let noticed = if notify { 1000 } else { 0 };
-        assert_eq!(paced_by(notify, |cache, _| assert!(cache.stop())), 3000 + noticed);
+        assert_eq!(
+            paced_by(notify, |cache, _| {
+                assert!(cache.stop());
+                cache.close_notices()
+            }),
+            3000 + noticed
+        );
         assert_eq!(paced_by(notify, |cache, quota| cache.resize(Some(1000), None, quota)), 2000);
         let purge = |cache: &Cache<Probe>, quota: &mut Quota<Probe>| {
             cache.clock.advance(100_000);

@@ -29,6 +29,7 @@ impl Drop for Leftovers {
     fn drop(&mut self) {
         for instance in &self.0 {
             instance.cache.stop();
+            instance.cache.close_notices();
         }
     }
 }

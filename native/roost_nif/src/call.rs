@@ -14,6 +14,8 @@ const NODES_PER_STEP: usize = 32;
 /// What a call does with a cache, which decides whether a cluster has to know.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
+    /// As `Local`, for a call that only asks about the cache, which stays idle.
+    Watch,
     Local,
     Read,
     Write,
@@ -51,6 +53,9 @@ impl<'a> Call<'a> {
         };
         if instance.cache.is_stopped() {
             return Err(atoms::stopped().into());
+        }
+        if access != Access::Watch {
+            instance.note_use();
         }
         let mode = match (instance.cluster, access) {
             (Cluster::None, _) => return Ok(instance),
@@ -114,6 +119,10 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn end_quota(&mut self, instance: &Instance, quota: &Quota<Block>) {
         self.report((quota.spent() as usize).saturating_add(1).saturating_mul(NODES_PER_STEP));
+        if self.is_dirty {
+            // Sweeps may have come and gone since a long call began.
+            instance.note_use();
+        }
         if quota.has_news {
             if self.arg(0).is_ref() {
                 instance.remember_handle(self.arg(0));

@@ -48,11 +48,12 @@ const NIFS: &[ErlNifFunc] = nifs! {
         update::peek_version/3, update::swap/8, update::set_turn/3,
         bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
+        publish::changed_caches/0,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
     DIRTY_CPU { bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,
-        publish::zero_copy_caches/0, publish::review_reads/3, publish::take_batch/1,
-        publish::open_batch/1, publish::withdraw_batch/1,
+        publish::zero_copy_caches/1, publish::review_reads/3, publish::take_batch/1,
+        publish::open_batch/1, publish::withdraw_batch/1, publish::withdraw_batches/0,
     }
     DIRTY_IO {
         snapshot::create_snapshot/1, snapshot::write_frame/2, snapshot::finish_snapshot/1,

@@ -1,14 +1,14 @@
 //! A cache with what the VM side adds to it, and the resource that is its handle.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use roost_core::Cache;
 use rustler::{Encoder, Env, Term};
 
 use crate::vm::{Block, Constant};
-use crate::zero_copy::Published;
+use crate::zero_copy::{self, Published};
 use crate::{atoms, reaper, registry};
 
 /// The calls that Erlang code has to route, instead of this library running them.
@@ -36,12 +36,38 @@ pub struct Instance {
     pub owner: Option<Constant>,
     /// The time of the janitor's last visit.
     pub last_sweep: AtomicU64,
+    /// Whether a call has used it since then.
+    pub is_used: AtomicBool,
     /// For the notices of a cache without a name: its handle in the external term format, which
     /// does not keep it alive.
     pub weak_handle: Mutex<Vec<u8>>,
 }
 
 impl Instance {
+    /// Brings back the upkeep that an idle cache goes without. Only the first call after a sweep
+    /// writes anything.
+    #[inline(always)]
+    pub fn note_use(&self) {
+        if !self.is_used.load(Ordering::Relaxed) {
+            self.wake();
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wake(&self) {
+        self.is_used.store(true, Ordering::SeqCst);
+        registry::sweep_by(self.id, 0);
+        self.tell_publisher();
+    }
+
+    /// Has `roost_zero_copy.erl` look at this cache, which was used or has ended.
+    pub fn tell_publisher(&self) {
+        if self.published.is_some() {
+            zero_copy::note_change(self.id);
+        }
+    }
+
     /// Tells the janitor that notices wait. If it is not running, its next sweep finds them.
     pub fn announce_notices(&self, env: Env) {
         if let Some(janitor) = env.whereis_pid(atoms::roost_janitor()) {
@@ -80,9 +106,11 @@ impl Instance {
 impl Drop for Instance {
     fn drop(&mut self) {
         registry::forget(self.id);
+        self.tell_publisher();
         if self.is_large() {
             // Unlike dropping the cache, this paces the freeing.
             self.cache.stop();
+            self.cache.close_notices();
         }
     }
 }

@@ -15,7 +15,15 @@ use crate::instance::{Handle, Instance};
 use crate::vm::{Constant, Resource, to_word};
 
 static NAMED: RwLock<BTreeMap<u64, Resource<Handle>>> = RwLock::new(BTreeMap::new());
-static LIVE: RwLock<BTreeMap<u64, Weak<Instance>>> = RwLock::new(BTreeMap::new());
+static LIVE: RwLock<BTreeMap<u64, Listing>> = RwLock::new(BTreeMap::new());
+
+struct Listing {
+    instance: Weak<Instance>,
+    /// Holds a stopped cache until its notices are delivered.
+    kept: Option<Arc<Instance>>,
+    /// When the janitor is to visit it. Being here, it lets a sweep pass an idle cache untouched.
+    sweep_at: AtomicU64,
+}
 
 /// Counts the names that were given up, which tells each thread to forget those it knows.
 static NAMES_RETIRED: AtomicU64 = AtomicU64::new(0);
@@ -35,13 +43,18 @@ pub fn register(instance: Instance, is_private: bool) -> Option<Resource<Handle>
         }
         named.insert(name.word(), handle.clone());
     }
-    LIVE.write().insert(handle.0.id, Arc::downgrade(&handle.0));
+    let listing = Listing { instance: Arc::downgrade(&handle.0), kept: None, sweep_at: 0.into() };
+    LIVE.write().insert(handle.0.id, listing);
     Some(handle)
 }
 
-/// Frees the name of a cache that is being stopped.
+/// Frees the name of a cache that is being stopped. One with a listener can still be found by id.
 pub fn retire(instance: &Instance) {
-    forget(instance.id);
+    if instance.listener.is_none() {
+        forget(instance.id);
+    } else if let Some(listing) = LIVE.write().get_mut(&instance.id) {
+        listing.kept = listing.instance.upgrade();
+    }
     let mut named = NAMED.write();
     if let Some(name) = instance.name
         && named.get(&name.word()).is_some_and(|handle| handle.0.id == instance.id)
@@ -54,14 +67,16 @@ pub fn retire(instance: &Instance) {
 /// Frees every name, and gives the caches, which can no longer be found.
 pub fn retire_all() -> Vec<Arc<Instance>> {
     let live = std::mem::take(&mut *LIVE.write());
-    let caches = live.values().filter_map(Weak::upgrade).collect();
+    let caches = live.values().filter_map(|listing| listing.instance.upgrade()).collect();
     NAMED.write().clear();
     NAMES_RETIRED.fetch_add(1, Ordering::Release);
     caches
 }
 
 pub fn forget(id: u64) {
-    LIVE.write().remove(&id);
+    let listing = LIVE.write().remove(&id);
+    // Dropping a kept cache comes back here, so the lock must be free by then.
+    drop(listing);
 }
 
 pub fn whereis(name: Term) -> Option<Resource<Handle>> {
@@ -73,10 +88,29 @@ pub fn names() -> Vec<Constant> {
 }
 
 pub fn by_id(id: u64) -> Option<Arc<Instance>> {
-    LIVE.read().get(&id)?.upgrade()
+    LIVE.read().get(&id)?.instance.upgrade()
 }
 
-/// Every running cache, with no lock held between them.
+/// The ids of the caches that are due for a sweep at `now`. Their next is put off until `latest`.
+pub fn take_due(now: u64, latest: u64) -> Vec<u64> {
+    let mut due = Vec::new();
+    for (&id, listing) in LIVE.read().iter() {
+        if listing.sweep_at.load(Ordering::Relaxed) <= now {
+            listing.sweep_at.store(latest, Ordering::SeqCst);
+            due.push(id);
+        }
+    }
+    due
+}
+
+/// Brings a cache's next sweep forward to `time`.
+pub fn sweep_by(id: u64, time: u64) {
+    if let Some(listing) = LIVE.read().get(&id) {
+        listing.sweep_at.fetch_min(time, Ordering::SeqCst);
+    }
+}
+
+/// Every cache, with no lock held between them.
 pub fn all() -> impl Iterator<Item = Arc<Instance>> {
     let next_from = |from: u64| LIVE.read().range(from..).next().map(|(&id, _)| id);
     std::iter::successors(next_from(0), move |id| next_from(id + 1)).filter_map(by_id)

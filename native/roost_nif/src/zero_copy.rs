@@ -3,9 +3,11 @@
 //! A value's block has a [`Mark`] with its place in a batch. A write makes a new block, and so
 //! drops the mark. `roost_zero_copy.erl` decides when to publish and erase.
 
+use std::collections::BTreeSet;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::*};
 
+use parking_lot::Mutex;
 use roost_core::{Cache, Payload, Quota, Tags};
 
 use crate::vm::Block;
@@ -26,6 +28,17 @@ const SIZE_UNIT: u64 = 64;
 /// Keys of persistent terms start here, so that no user's value can be taken for a place.
 static FIRST_KEY: LazyLock<u64> =
     LazyLock::new(|| (ahash::RandomState::new().hash_one(0) >> 7) | 1 << 57);
+
+/// The ids of the caches that the publishing process has yet to look at.
+static CHANGED: Mutex<BTreeSet<u64>> = Mutex::new(BTreeSet::new());
+
+pub fn note_change(id: u64) {
+    CHANGED.lock().insert(id);
+}
+
+pub fn take_changed() -> BTreeSet<u64> {
+    std::mem::take(&mut CHANGED.lock())
+}
 
 /// A batch's serial number, its slot in the cache's table, and the index of a value in it.
 #[derive(Clone, Copy)]

@@ -80,17 +80,24 @@ impl<S: Shared> Cache<S> {
 
     /// Removes every entry and cancels every load. It takes time in proportion to the entries.
     pub fn clear(&self, quota: &mut Quota<S>) {
+        self.remove_all(self.config.notify, quota);
+    }
+
+    fn remove_all(&self, is_told: bool, quota: &mut Quota<S>) {
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
         self.compaction.forget_holes();
         quota.charge(STEPS_PER_SHARD * emptied.len() as u64);
         let held = emptied.iter().map(|shard| shard.bytes).sum();
         for entry in emptied.into_iter().flat_map(|shard| shard.table.into_entries()) {
-            // Only a listener cares for the cause, which takes a look at the clock.
-            let is_told = self.config.notify;
-            let cause = if is_told { self.cause_of_deleting(&entry) } else { Cause::Deleted };
-            quota.charge(1 + (entry.footprint() >> 9));
-            self.dispose_of(cause, entry, held, quota);
+            let bytes = entry.footprint();
+            quota.charge(1 + (bytes >> 9));
+            if is_told {
+                self.dispose_of(self.cause_of_deleting(&entry), entry, held, quota);
+            } else {
+                drop(entry);
+                Self::pace_freeing(bytes, quota);
+            }
         }
     }
 
@@ -109,11 +116,11 @@ impl<S: Shared> Cache<S> {
         old
     }
 
-    /// Frees everything and refuses later writes. Says whether this call was the one to stop it.
+    /// Frees the entries without notices, and refuses later writes. Earlier notices stay until they
+    /// are taken or closed. Says whether this call was the one to stop it.
     pub fn stop(&self) -> bool {
         let was_stopped = self.stopped.swap(true, Relaxed);
-        self.clear(&mut Quota::long());
-        self.notices.drop_all();
+        self.remove_all(false, &mut Quota::long());
         !was_stopped
     }
 }

@@ -173,6 +173,10 @@ impl<S: Shared> Cache<S> {
             evicted.push(entry.to_payload());
         }
         self.notify(Notice { cause, payload: entry.into_payload() }, held, quota);
+        Self::pace_freeing(bytes, quota);
+    }
+
+    fn pace_freeing(bytes: u64, quota: &Quota<S>) {
         if quota.is_long() && bytes > 0 {
             S::pace_freeing(bytes);
         }
@@ -180,11 +184,16 @@ impl<S: Shared> Cache<S> {
 
     #[inline]
     fn notify(&self, notice: Notice<S>, held: u64, quota: &mut Quota<S>) {
-        if self.config.notify && !self.is_stopped() {
+        if self.config.notify {
             let was_empty = self.notices.post(notice, held + self.used().bytes);
             quota.has_news |=
                 was_empty.inspect_err(|_| self.count(Trouble::DroppedNotice, 1)) == Ok(true);
         }
+    }
+
+    /// Frees the notices that wait, and queues no more.
+    pub fn close_notices(&self) {
+        self.notices.close();
     }
 
     /// The oldest notices, as many as make one message. None if there are no more.

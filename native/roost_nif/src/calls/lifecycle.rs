@@ -32,6 +32,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         has_warned: false.into(),
         owner: constant(atoms::owner()),
         last_sweep: 0.into(),
+        is_used: false.into(),
         weak_handle: Default::default(),
     };
     let is_private = options.map_get(atoms::private()).is_ok();
@@ -83,12 +84,17 @@ fn decode_config(options: Term) -> NifResult<Config> {
     })
 }
 
+/// Gives the cache's id, and its listener in a list. `deliver_notices` is the last to see it.
 pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
-    call.stay_if(!instance.is_large() && !instance.cache.has_notices())?;
+    call.stay_if(!instance.is_large())?;
     call.report(SETUP_NODES + instance.cache.used().bytes as usize / BYTES_FREED_PER_NODE);
     registry::retire(instance);
-    if instance.cache.stop() { call.reply(instance.id) } else { Err(atoms::stopped().into()) }
+    if !instance.cache.stop() {
+        return Err(atoms::stopped().into());
+    }
+    instance.tell_publisher();
+    call.reply((instance.id, instance.listener.as_slice()))
 }
 
 fn handle_of(name: Term) -> Option<Resource<Handle>> {
@@ -120,7 +126,7 @@ pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
 
 /// What the Erlang side needs to know of a cache's options.
 pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let (instance, env) = (call.cache(Access::Local)?, call.env);
+    let (instance, env) = (call.cache(Access::Watch)?, call.env);
     let mode = cluster_modes().into_iter().find(|it| it.1 == instance.cluster);
     let cluster = mode.map_or(atoms::none(), |it| it.0);
     let config = instance.cache.config();

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use roost_core::{Payload, Quota};
 
 use super::*;
-use crate::zero_copy::{BATCH_BYTES, BATCH_VALUES, MOST_BATCHES, Place, Published};
+use crate::zero_copy::{self, BATCH_BYTES, BATCH_VALUES, MOST_BATCHES, Place, Published};
 
 const MOST_CANDIDATES: usize = 1 << 20;
 
@@ -24,18 +24,25 @@ struct Candidates {
 }
 
 fn publishing(id: u64) -> Option<Arc<Instance>> {
-    registry::by_id(id).filter(|instance| instance.published.is_some())
+    registry::by_id(id)
+        .filter(|instance| instance.published.is_some() && !instance.cache.is_stopped())
 }
 
 fn published(instance: &Instance) -> &Published {
     instance.published.as_ref().expect("a cache with zero_copy")
 }
 
-/// For each such cache: its id, the bytes that have become hot, and the keys of its batches. It also
-/// gives back the room of the batches that were withdrawn.
+/// The ids of the caches that were used or have ended since the last such call.
+pub fn changed_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    call.reply(Vec::from_iter(zero_copy::take_changed()))
+}
+
+/// For each of the given caches that runs: its id, whether it is in use, the bytes that have become
+/// hot, and the keys of its batches. It also gives back the room of batches that were withdrawn.
 pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let describe = |instance: Arc<Instance>| {
-        let published = instance.published.as_ref()?;
+        let published = published(&instance);
+        let is_used = instance.is_used.load(SeqCst);
         if published.bytes() != instance.cache.set_aside_bytes() {
             instance.cache.set_aside(
                 published.bytes().min(instance.cache.set_aside_bytes()),
@@ -43,9 +50,10 @@ pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
             );
         }
         let keys: Vec<_> = published.batches().map(Place::key).collect();
-        Some((instance.id, published.wanted.load(Relaxed), keys))
+        (instance.id, is_used, published.wanted.load(Relaxed), keys)
     };
-    call.reply(registry::all().filter_map(describe).collect::<Vec<_>>())
+    let ids: Vec<u64> = call.decode(0)?;
+    call.reply(ids.into_iter().filter_map(publishing).map(describe).collect::<Vec<_>>())
 }
 
 /// Looks at every entry. Gives the hot values that fit the room given, their bytes, and for each
@@ -125,5 +133,15 @@ pub fn withdraw_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let key = call.decode(0)?;
     registry::all()
         .for_each(|it| it.published.iter().for_each(|published| published.withdraw(key)));
+    call.reply(atoms::ok())
+}
+
+/// Sends no more readers to any batch, and gives every cache its room back.
+pub fn withdraw_batches<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    for instance in registry::all() {
+        if let Some(published) = &instance.published {
+            published.give_room_back(&instance.cache);
+        }
+    }
     call.reply(atoms::ok())
 }

@@ -1,29 +1,51 @@
 //! The janitor's calls, and those that only tests and benchmarks make.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use roost_core::{Cause, Notice, Quota, Trouble};
+use roost_core::{Busy, Cause, Clock, Notice, Quota, Trouble};
 
 use super::*;
 
 /// Busy writers could otherwise keep the janitor from all other caches.
 const MESSAGES_PER_CALL: usize = 1024;
 
-/// Visits every cache. It removes only what had expired by the visit before, which leaves recent
-/// expiries for a `purge` to count.
+/// An idle cache is still visited this often, for what is in no hurry, such as old back-offs.
+const LONGEST_REST: u64 = 60_000;
+
+/// Visits the caches that are due, and gives the names among them.
 pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    for instance in registry::all() {
-        let cache = &instance.cache;
-        let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
-        cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
-        leases::collect(call.env, cache);
-        cache.sample_reads();
-        if cache.has_notices() {
-            instance.announce_notices(call.env);
-        }
+    let now = Clock::default().now();
+    let mut names = Vec::new();
+    for id in registry::take_due(now, now + LONGEST_REST) {
+        let Some(instance) = registry::by_id(id) else { continue };
+        let rest = visit(call.env, &instance)?;
+        registry::sweep_by(id, now + rest);
+        names.extend(instance.name);
     }
     tidy_arenas();
-    call.reply(atoms::ok())
+    call.reply(names)
+}
+
+/// Gives how long the cache can go without another visit, unless it is used. It removes only what
+/// had expired by the visit before, which leaves recent expiries for a `purge` to count.
+fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
+    let cache = &instance.cache;
+    // A call that began before this may still be at work, so a used cache is visited once more.
+    let was_used = instance.is_used.swap(false, SeqCst);
+    let had_owners = cache.has_owners();
+    let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
+    cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
+    leases::collect(env, cache);
+    cache.sample_reads();
+    let needs_delivery = cache.has_notices() || cache.is_stopped();
+    if needs_delivery {
+        instance.announce_notices(env);
+    }
+    let needs_relay = matches!(instance.cluster, Cluster::Invalidate | Cluster::Partition);
+    if was_used || had_owners || needs_delivery || needs_relay {
+        return Ok(0);
+    }
+    Ok(cache.earliest_deadline().saturating_sub(cache.clock.now()))
 }
 
 /// Sends a cache's queued notices to a pid, until they fill the room given in weight or in messages.
@@ -47,7 +69,13 @@ pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
         let freed = batch.into_iter().map(|notice| notice.payload.footprint());
         freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
     }
-    call.reply((weights, instance.cache.has_notices()))
+    let is_stopped = instance.cache.is_stopped();
+    let has_more = instance.cache.has_notices();
+    if is_stopped && !has_more {
+        instance.cache.close_notices();
+        registry::forget(instance.id);
+    }
+    call.reply((weights, has_more))
 }
 
 fn send(call: &mut Call, listener: LocalPid, instance: &Instance, batch: &[Notice<Block>]) -> bool {

@@ -10,12 +10,12 @@ use super::*;
 const STATS_NODES: usize = 512;
 
 pub fn size<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let entries = call.cache(Access::Local)?.cache.used().entries;
+    let entries = call.cache(Access::Watch)?.cache.used().entries;
     call.reply(entries)
 }
 
 pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let instance = call.cache(Access::Local)?;
+    let instance = call.cache(Access::Watch)?;
     let (cache, env) = (&instance.cache, call.env);
     let stats = cache.stats();
     call.report(STATS_NODES);

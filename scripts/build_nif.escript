@@ -56,7 +56,7 @@ bundled(Mark) ->
     Path = filename:absname(filename:join("precompiled", target() ++ ".so")),
     case {Forcing, filelib:is_dir("precompiled"), filelib:is_file(Path)} of
         {[Name | _], _, _} -> {absent, Name ++ " is set"};
-        {[], false, _} -> {absent, "This copy has no compiled libraries, which only scripts/package adds"};
+        {[], false, _} -> {absent, "This copy bundles no library; scripts/package adds them"};
         {[], true, false} -> {absent, "No library is bundled for " ++ target()};
         {[], true, true} -> check_bundled(Path, Mark)
     end.

@@ -118,15 +118,18 @@ defmodule RoostDashboard.PageTest do
 
   test "shows a disabled cache as disabled, until it starts enabled" do
     start(:off, enabled: false)
+    start(:sandboxed, sandbox: true)
     start(:shared, cluster: :partition)
     view = open()
     assert has_element?(view, "[data-cache=off] [data-part=disabled]")
+    assert has_element?(view, "[data-cache=sandboxed] [data-part=disabled]")
     refute has_element?(view, "[data-cache=off] [data-part=entries]")
     assert has_element?(view, "[data-cache=shared] [data-part=entries]")
 
     stop_supervised!(:off)
     start(:off)
-    refute refresh(view) =~ "is disabled"
+    refresh(view)
+    refute has_element?(view, "[data-cache=off] [data-part=disabled]")
     assert has_element?(view, "[data-cache=off] [data-part=entries]")
   end
 

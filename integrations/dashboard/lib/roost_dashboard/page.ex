@@ -67,7 +67,11 @@ defmodule RoostDashboard.Page do
     <div id="roost">
       <div :if={@error} class="alert alert-warning" role="alert">{Components.problem(@error)}</div>
       <p :if={@caches == [] and !@error}>No named cache is running on this node.</p>
-      <Components.cache :for={cache <- @caches} cache={cache} keys?={top_count(@options, cache) > 0} />
+      <Components.cache
+        :for={cache <- @caches}
+        cache={cache}
+        keys?={top_count(@options, cache) > 0}
+      />
     </div>
     """
   end

@@ -17,7 +17,8 @@ async function checkDefault(page) {
   assert.doesNotMatch([await response.text(), ...received].join(), /injected|long long|:product,/);
 
   // The first refresh is still seconds away.
-  assert.equal(await page.$eval(`${part("products", "loads")} polyline`, (it) => it.points.length), 2);
+  const line = `${part("products", "loads")} polyline`;
+  assert.equal(await page.$eval(line, (it) => it.points.length), 2);
   assert.ok(await page.$(part("reports", "disabled")));
 }
 

@@ -7,5 +7,6 @@
     "integrations/*/*.exs",
     "integrations/*/{lib,test,config}/**/*.{ex,exs}",
     "bench/{lib,test}/**/*.{ex,exs}"
-  ]
+  ],
+  subdirectories: ["examples/*"]
 ]

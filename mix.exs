@@ -64,7 +64,7 @@ defmodule Roost.MixProject do
     groups = [
       "Getting started": ~w(README.md docs/installing.md docs/phoenix.md docs/migrating.md),
       Guides: ~w(docs/fetch.md docs/policies.md docs/clusters.md docs/snapshots.md),
-      Integrations: ~w(integrations/*/README.md),
+      Integrations: ~w(integrations/*/README.md examples/*/README.md),
       Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),
       Project: ~w(CHANGELOG.md docs/design.md CONTRIBUTING.md LICENSE),
       Reference: ~w(docs/reference.md docs/*.md)

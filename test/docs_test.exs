@@ -1,67 +1,76 @@
 defmodule Roost.DocsTest do
   # Runs the examples of each page in order, with shared bindings; they assert by matching.
-  # A block after `<!-- install -->` is configuration: test/install uses it, and here it is parsed.
-  # A block after `<!-- from PATH -->` is part of that file, as test/guide_test.exs checks.
+  # A block that can't run here says on the line before it what tests it:
+  # after `<!-- install -->` it is a dependency, which test/install/run installs, and
+  # after `<!-- from PATH -->` it is an excerpt of that file, which its own project's tests run.
   use Roost.Case, async: true
 
   @root Path.expand("..", __DIR__)
-  @block ~r/^( *<!-- (?:install|from \S+) -->\n)? *```(elixir|erlang)\n(.*?)^ *```/ms
+  @block ~r/^(?: *<!-- (install|from \S+) -->\n)? *```(elixir|erlang)\n(.*?)^ *```/ms
 
-  for path <- Enum.flat_map(["README.md", "docs/*.md"], &Path.wildcard(Path.join(@root, &1))),
+  # The examples of this page need Nebulex, so the adapter's tests run them.
+  @run_elsewhere "integrations/nebulex/README.md"
+
+  for pattern <- ["*.md", "{docs,bench}/*.md", "{examples,integrations}/*/*.md"],
+      path <- Path.wildcard(Path.join(@root, pattern)),
       Regex.match?(@block, File.read!(path)) do
-    test "the examples in #{Path.relative_to(path, @root)} run" do
-      {path, folder} = {unquote(path), temporary_folder()}
-      blocks = blocks(File.read!(path))
-      assert length(blocks) == length(Regex.scan(~r/```(elixir|erlang)/, File.read!(path)))
+    @page Path.relative_to(path, @root)
 
-      # A VM of its own takes the page's named caches, processes and modules with it.
-      in_new_vm(fn ->
-        File.cd!(folder)
-        Enum.reduce(blocks, %{elixir: [], erlang: []}, &run(&1, &2, path))
-        :ok
-      end)
+    test "the examples in #{@page} run, or are tested code" do
+      blocks = blocks(read(@page))
+      assert length(blocks) == length(Regex.scan(~r/```(elixir|erlang)/, read(@page)))
+
+      {examples, marked} = Enum.split_with(blocks, &(&1.marker == ""))
+      Enum.each(marked, &check_marked(&1, @page))
+      run_all(examples, @page)
     end
   end
+
+  defp read(path), do: File.read!(Path.join(@root, path))
 
   defp blocks(page) do
-    for [_, {_, marker_size} = marker, language, {start, _} = code] <-
-          Regex.scan(@block, page, return: :index) do
-      text = fn {from, size} -> binary_part(page, from, size) end
+    for [_, marker, language, {start, _} = code] <- Regex.scan(@block, page, return: :index) do
+      text = fn {from, size} -> binary_part(page, max(from, 0), size) end
       line = page |> binary_part(0, start) |> String.split("\n") |> length()
-
-      mode =
-        cond do
-          marker_size == 0 -> :run
-          text.(marker) =~ "<!-- from " -> :skip
-          true -> :parse
-        end
-
-      {mode, text.(language), text.(code), line}
+      %{marker: text.(marker), language: text.(language), code: text.(code), line: line}
     end
   end
 
-  defp run({:skip, _language, _code, _line}, bindings, _path), do: bindings
-
-  defp run({:parse, "elixir", code, line}, bindings, path) do
-    Code.string_to_quoted!(code, file: path, line: line)
-    bindings
+  defp check_marked(%{marker: "install", code: code, line: line}, page) do
+    assert page =~ ~r{^(integrations/[^/]+/)?README.md$} and code =~ "example.com/roost.git",
+           "#{page}:#{line} is not a dependency that test/install/run installs"
   end
 
-  defp run({:run, "elixir", code, line}, bindings, path) do
+  defp check_marked(%{marker: "from " <> source, code: code, line: line}, page) do
+    assert String.contains?(words(read(source)), words(code)),
+           "#{page}:#{line} is not in #{source}"
+  end
+
+  defp words(text), do: text |> String.split() |> Enum.join(" ")
+
+  defp run_all(examples, page) when examples == [] or page == @run_elsewhere, do: :ok
+
+  defp run_all(examples, page) do
+    folder = temporary_folder()
+
+    # A VM of its own takes the page's named caches, processes and modules with it.
+    in_new_vm(fn ->
+      File.cd!(folder)
+      Enum.reduce(examples, %{elixir: [], erlang: []}, &run(&1, &2, Path.join(@root, page)))
+      :ok
+    end)
+  end
+
+  defp run(%{language: "elixir", code: code, line: line}, bindings, path) do
     refute code =~ "iex>", "#{path}:#{line} has a prompt, so its results would go unchecked"
     {_, bound} = Code.eval_string(code, bindings.elixir, file: path, line: line)
     %{bindings | elixir: bound}
   end
 
-  defp run({mode, "erlang", code, line}, bindings, _path) do
+  defp run(%{language: "erlang", code: code, line: line}, bindings, _path) do
     expressions = parse_erlang(String.to_charlist(code), line)
-
-    if mode == :run do
-      {:value, _, bound} = :erl_eval.exprs(expressions, bindings.erlang)
-      %{bindings | erlang: bound}
-    else
-      bindings
-    end
+    {:value, _, bound} = :erl_eval.exprs(expressions, bindings.erlang)
+    %{bindings | erlang: bound}
   end
 
   defp parse_erlang(text, line) do

@@ -19,8 +19,9 @@ defmodule RoostBench.Topic.Idle do
   @impl true
   def run(options) do
     count = Options.scaled(options, 10_000)
+    # Published values age for a minute after their last read, so the runs start later.
     # A run of a minute includes the visit that even an idle cache gets.
-    {settling, span} = if options.quick, do: {0, 20}, else: {60_000, 60_000}
+    {settling, span} = if options.quick, do: {0, 20}, else: {90_000, 60_000}
     cases = for {name, _, _, _} = it <- @cases, do: {name, it, count}
     cases = Options.only(options, [{"no cache", hd(@cases), 0} | cases], &elem(&1, 0))
 

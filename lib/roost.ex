@@ -379,6 +379,7 @@ defmodule Roost do
   @spec stream(cache) :: Enumerable.t()
   def stream(cache) do
     cache
+    |> :roost_sandbox.resolve()
     |> :roost_walk.start(:pairs)
     |> Stream.unfold(fn cursor -> with :done <- :roost_walk.next(cursor), do: nil end)
     |> Stream.concat()
@@ -460,7 +461,7 @@ defmodule Roost do
   """
   @spec get_or_store(cache, key, (() -> value), :roost.get_or_store_options()) :: value
   def get_or_store(cache, key, fun, options \\ []),
-    do: unwrap(:roost_fetch.or_store(cache, key, fun, options, nil))
+    do: unwrap(:roost_or_store.fetch(cache, key, fun, options, nil))
 
   @doc """
   Wraps a database transaction, and gives the result of `fun`.

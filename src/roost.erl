@@ -24,7 +24,7 @@
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
 
--include("roost_internal.hrl").
+-include("base/roost_internal.hrl").
 
 -type cache() :: atom() | handle().
 -type handle() :: reference().
@@ -99,7 +99,7 @@ start_cache(Name) -> start_cache(Name, []).
 
 %% @doc Starts a named cache. No process owns it: it lasts until {@link stop_cache/1}.
 -spec start_cache(atom(), cache_options()) -> {ok, handle()} | {error, already_started}.
-start_cache(Name, Options) -> roost_lifecycle:start(roost_options:named_cache(Name, Options)).
+start_cache(Name, Options) -> roost_lifecycle:start(roost_config:named_cache(Name, Options)).
 
 
 %% @equiv new([])
@@ -110,7 +110,7 @@ new() -> new([]).
 %% @doc Makes a cache without a name, which is freed with its last reference.
 -spec new(cache_options()) -> handle().
 new(Options) ->
-    {ok, Handle} = roost_lifecycle:start(roost_options:cache(Options)),
+    {ok, Handle} = roost_lifecycle:start(roost_config:cache(Options)),
     Handle.
 
 
@@ -131,12 +131,12 @@ whereis(Name) -> roost_error:bad_setting("the name", "an atom", Name).
 
 %% @doc A child that a cache lives as long as. Takes `name', `warm' and the options of a cache.
 -spec child_spec(child_options()) -> supervisor:child_spec().
-child_spec(Options) -> roost_owner:child_spec(roost_options:supervised_cache(Options)).
+child_spec(Options) -> roost_owner:child_spec(roost_config:supervised_cache(Options)).
 
 
 %% @doc Starts what {@link child_spec/1} describes, linked to the caller.
 -spec start_link(child_options()) -> {ok, pid()} | ignore | {error, term()}.
-start_link(Options) -> roost_owner:start_link(roost_options:supervised_cache(Options)).
+start_link(Options) -> roost_owner:start_link(roost_config:supervised_cache(Options)).
 
 
 %% @doc The names of the running caches, in order.
@@ -158,18 +158,18 @@ get(Cache, Key) -> get(Cache, Key, undefined).
 -spec get(cache(), key(), Default) -> value() | Default.
 get(Cache, Key, Default) ->
     case roost_nif:get(Cache, Key, Default) of
-        '$roost_use_lookup' -> get_by_lookup(Cache, Key, Default);
-        {'$roost_place', Batch, Index} when is_integer(Batch) ->
-            case persistent_term:get(Batch, gone) of
-                {roost_zero_copy, Values} -> element(Index, Values);
-                _GoneOrValue -> get_by_lookup(Cache, Key, Default)
-            end;
+        '$roost_use_lookup' = Answer -> resume_get(Answer, Cache, Key, Default);
+        ?PLACE(_Batch, _Index) = Answer -> resume_get(Answer, Cache, Key, Default);
         Value -> Value
     end.
 
 
-get_by_lookup(Cache, Key, Default) ->
-    case lookup(Cache, Key) of {ok, Value} -> Value; error -> Default end.
+%% A stored value that looks like a special answer is found by the lookup that this leads to.
+resume_get(Answer, Cache, Key, Default) ->
+    case roost_dispatch:resume(Answer, Cache, {lookup, Key}) of
+        {ok, Value} -> Value;
+        error -> Default
+    end.
 
 
 %% @doc As {@link get/2}, but tells any stored value from a miss.
@@ -177,34 +177,34 @@ get_by_lookup(Cache, Key, Default) ->
 lookup(Cache, Key) ->
     case roost_nif:lookup(Cache, Key) of
         {ok, _} = Hit -> Hit;
-        Other -> roost_backend:resume(Other, Cache, lookup, [Key])
+        Other -> roost_dispatch:resume(Other, Cache, {lookup, Key})
     end.
 
 
 %% @doc As {@link lookup/2}, but counts as no use.
 -spec peek(cache(), key()) -> {ok, value()} | error.
-peek(Cache, Key) -> roost_backend:call(Cache, peek, [Key]).
+peek(Cache, Key) -> roost_dispatch:call(Cache, {peek, Key}).
 
 
 %% @doc How long the key has left.
 -spec ttl(cache(), key()) -> {ok, timeout()} | error.
-ttl(Cache, Key) -> roost_backend:call(Cache, ttl, [Key]).
+ttl(Cache, Key) -> roost_dispatch:call(Cache, {ttl, Key}).
 
 
 %% @doc The keys that are found, with their values.
 -spec get_many(cache(), [key()]) -> #{key() => value()}.
-get_many(Cache, Keys) -> roost_backend:call(Cache, get_many, [roost_options:keys(Keys)]).
+get_many(Cache, Keys) -> roost_dispatch:call(Cache, {get_many, roost_options:keys(Keys)}).
 
 
 %% @doc Folds over every entry that is there throughout, once. Counts as no use.
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
-fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(Cache, Fun, Acc);
+fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(roost_sandbox:resolve(Cache), Fun, Acc);
 fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
 
 
 %% @doc The keys on this node, in no set order. No value is rebuilt.
 -spec keys(cache()) -> [key()].
-keys(Cache) -> roost_walk:keys(Cache).
+keys(Cache) -> roost_walk:keys(roost_sandbox:resolve(Cache)).
 
 
 %% @equiv put(Cache, Key, Value, [])
@@ -212,15 +212,15 @@ keys(Cache) -> roost_walk:keys(Cache).
 put(Cache, Key, Value) ->
     case roost_nif:put(Cache, Key, Value) of
         ok -> ok;
-        Other -> roost_backend:resume(Other, Cache, put_with, [Key, Value, default, []])
+        Other -> roost_dispatch:resume(Other, Cache, {put, Key, Value, #write{}})
     end.
 
 
 %% @doc Stores a value. One that can never fit removes the key's old value, and no other.
 -spec put(cache(), key(), value(), write_options()) -> ok | {error, too_large | unavailable}.
 put(Cache, Key, Value, Options) ->
-    {Ttl, Tags} = roost_options:write(Options),
-    roost_backend:call(Cache, put_with, [Key, Value, Ttl, Tags]).
+    Write = roost_options:write(Options),
+    roost_dispatch:call(Cache, {put, Key, Value, Write}).
 
 
 %% @equiv put_new(Cache, Key, Value, [])
@@ -231,8 +231,8 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 %% @doc Stores a value unless the key has one.
 -spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
-    {Ttl, Tags} = roost_options:write(Options),
-    case roost_backend:call(Cache, put_new, [Key, Value, Ttl, Tags]) of
+    Write = roost_options:write(Options),
+    case roost_dispatch:call(Cache, {put_new, Key, Value, Write}) of
         {error, busy} ->
             case compute(Cache, Key, fun(error) -> {put, Value, Options}; ({ok, _}) -> keep end) of
                 error -> ok;
@@ -251,14 +251,14 @@ put_many(Cache, Pairs) -> put_many(Cache, Pairs, []).
 %% @doc Stores each pair in turn. Those that are too large don't keep the others out.
 -spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]} | unavailable}.
 put_many(Cache, Pairs, Options) ->
-    {Ttl, Tags} = roost_options:write(Options),
-    roost_backend:call(Cache, put_many, [roost_options:pairs(Pairs), Ttl, Tags]).
+    Write = roost_options:write(Options),
+    roost_dispatch:call(Cache, {put_many, roost_options:pairs(Pairs), Write}).
 
 
 %% @doc Gives a key a new lifetime from now. It never revives an expired key.
 -spec expire(cache(), key(), lifetime()) -> ok | error | {error, unavailable}.
 expire(Cache, Key, Ttl) ->
-    case roost_backend:call(Cache, expire, [Key, roost_options:lifetime(Ttl)]) of
+    case roost_dispatch:call(Cache, {expire, Key, roost_options:lifetime(Ttl)}) of
         extended -> ok;
         Other -> Other
     end.
@@ -277,7 +277,7 @@ incr(Cache, Key, By) -> incr(Cache, Key, By, []).
 %% @doc Adds to a counter that starts from 0. A `ttl' applies only when this creates the key.
 -spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By, Options) when is_integer(By) ->
-    roost_backend:call(Cache, incr, [Key, By, roost_options:write(Options)]);
+    roost_dispatch:call(Cache, {incr, Key, By, roost_options:write(Options)});
 incr(_Cache, _Key, By, _Options) ->
     roost_error:expected("the increment", "an integer", By).
 
@@ -291,7 +291,7 @@ update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 %% meanwhile, and callers that keep meeting take turns. The key keeps its deadline.
 -spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
-    roost_backend:call(Cache, update, [Key, Default, Fun, roost_options:write(Options)]);
+    roost_dispatch:call(Cache, {update, Key, Default, Fun, roost_options:write(Options)});
 update(_Cache, _Key, _Default, Fun, _Options) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
 
@@ -299,19 +299,19 @@ update(_Cache, _Key, _Default, Fun, _Options) ->
 %% @doc Atomically puts, deletes or keeps a key, as `Fun' decides from what {@link lookup/2} would give.
 %% `Fun' may run again, as in {@link update/5}. Gives what it got on its last run.
 -spec compute(cache(), key(), computation()) -> {ok, value()} | error | {error, too_large | unavailable}.
-compute(Cache, Key, Fun) when is_function(Fun, 1) -> roost_backend:call(Cache, compute, [Key, Fun]);
+compute(Cache, Key, Fun) when is_function(Fun, 1) -> roost_dispatch:call(Cache, {compute, Key, Fun});
 compute(_Cache, _Key, Fun) -> roost_error:expected("the function", "a fun of one argument", Fun).
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
 -spec delete(cache(), key()) -> ok | {error, unavailable}.
-delete(Cache, Key) -> roost_backend:call(Cache, delete, [Key]).
+delete(Cache, Key) -> roost_dispatch:call(Cache, {delete, Key}).
 
 
 %% @doc Removes a key and gives its value. Of many takers, one gets it.
 -spec take(cache(), key()) -> {ok, value()} | error | {error, unavailable}.
 take(Cache, Key) ->
-    case roost_backend:call(Cache, take, [Key]) of
+    case roost_dispatch:call(Cache, {take, Key}) of
         {error, busy} -> compute(Cache, Key, fun(_Found) -> delete end);
         Result -> Result
     end.
@@ -319,29 +319,29 @@ take(Cache, Key) ->
 
 %% @doc Removes each key in turn.
 -spec delete_many(cache(), [key()]) -> ok | {error, unavailable}.
-delete_many(Cache, Keys) -> roost_backend:call(Cache, delete_many, [roost_options:keys(Keys)]).
+delete_many(Cache, Keys) -> roost_dispatch:call(Cache, {delete_many, roost_options:keys(Keys)}).
 
 
 %% @doc Removes the entries that carry a tag, at a cost in proportion to their number.
 -spec delete_tag(cache(), term()) -> ok | {error, unavailable}.
-delete_tag(Cache, Tag) -> roost_backend:call(Cache, delete_tag, [Tag]).
+delete_tag(Cache, Tag) -> roost_dispatch:call(Cache, {delete_tag, Tag}).
 
 
 %% @doc Removes the keys for which `Fun' is true, and keeps their loads in flight from being stored.
 %% It looks at every key, on every node of a cluster. Gives the count of entries.
 -spec delete_where(cache(), fun((key()) -> term())) -> non_neg_integer() | {error, unavailable}.
-delete_where(Cache, Fun) when is_function(Fun, 1) -> roost_backend:call(Cache, delete_where, [Fun]);
+delete_where(Cache, Fun) when is_function(Fun, 1) -> roost_dispatch:call(Cache, {delete_where, Fun});
 delete_where(_Cache, Fun) -> roost_error:expected("the function", "a fun of the key", Fun).
 
 
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
 -spec clear(cache()) -> ok | {error, unavailable}.
-clear(Cache) -> roost_backend:call(Cache, clear, []).
+clear(Cache) -> roost_dispatch:call(Cache, clear).
 
 
 %% @doc Removes the expired entries now, and gives their count.
 -spec purge(cache()) -> non_neg_integer().
-purge(Cache) -> call_on_whole(Cache, purge, []).
+purge(Cache) -> roost_dispatch:on_this_node(Cache, purge).
 
 
 %% @equiv fetch(Cache, Key, Loader, [])
@@ -350,7 +350,7 @@ fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
     case erlang:get(?DEFERRED) =/= undefined orelse roost_nif:fetch(Cache, Key) of
         {ok, _} = Hit -> Hit;
         true -> fetch(Cache, Key, Loader, []);
-        Miss -> roost_backend:resume(Miss, Cache, fetch, [Key, #request{cache = Cache, loader = Loader}])
+        Miss -> roost_dispatch:resume(Miss, Cache, {fetch, Key, #request{cache = Cache, loader = Loader}})
     end;
 fetch(Cache, Key, Loader) ->
     fetch(Cache, Key, Loader, []).
@@ -360,7 +360,7 @@ fetch(Cache, Key, Loader) ->
 %% however many callers ask, and all of them get its result or its exception.
 -spec fetch(cache(), key(), loader(), fetch_options()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
-    roost_backend:call(Cache, fetch, [Key, roost_options:fetch(Options, #request{cache = Cache, loader = Loader})]);
+    roost_dispatch:call(Cache, {fetch, Key, roost_options:fetch(Options, #request{cache = Cache, loader = Loader})});
 fetch(_Cache, _Key, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of no argument, a fun of the key, or `{Module, Function, Args}`", Loader).
 
@@ -374,7 +374,7 @@ fetch_many(Cache, Keys, Loader) -> fetch_many(Cache, Keys, Loader, []).
 -spec fetch_many(cache(), [key()], batch_loader(), fetch_options()) -> {ok, #{key() => value()}} | {error, term()}.
 fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
     Request = roost_options:fetch(Options, #request{cache = Cache, kind = many, loader = Loader}),
-    roost_backend:call(Cache, fetch_many, [roost_options:keys(Keys), Request]);
+    roost_dispatch:call(Cache, {fetch_many, roost_options:keys(Keys), Request});
 fetch_many(_Cache, _Keys, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of the list of missing keys", Loader).
 
@@ -388,7 +388,7 @@ get_or_store(Cache, Key, Fun) -> get_or_store(Cache, Key, Fun, []).
 %% `nil_ttl', by default not at all. Raises `{fetch_failed, Reason}' where `fetch' would give an error.
 -spec get_or_store(cache(), key(), fun(() -> value()), get_or_store_options()) -> value().
 get_or_store(Cache, Key, Fun, Options) ->
-    case roost_fetch:or_store(Cache, Key, Fun, Options, undefined) of
+    case roost_or_store:fetch(Cache, Key, Fun, Options, undefined) of
         {ok, Value} -> Value;
         {error, Reason} -> error({fetch_failed, Reason})
     end.
@@ -397,7 +397,7 @@ get_or_store(Cache, Key, Fun, Options) ->
 %% @doc Wraps a database transaction. While `Fun' runs, this process's fetches call their loader and
 %% neither read, store nor share. Its removals take effect at once, and again when `Fun' ends.
 -spec defer(fun(() -> Result)) -> Result.
-defer(Fun) when is_function(Fun, 0) -> roost_defer:run(Fun);
+defer(Fun) when is_function(Fun, 0) -> roost_dispatch:defer(Fun);
 defer(Fun) -> roost_error:expected("the function", "a fun of no argument", Fun).
 
 
@@ -409,55 +409,51 @@ push(Cache, Key, Value) -> push(Cache, Key, Value, []).
 %% @doc As {@link put/4}, but gives the entries that were evicted to make room.
 -spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large | unavailable}.
 push(Cache, Key, Value, Options) ->
-    {Ttl, Tags} = roost_options:write(Options),
-    roost_backend:call(Cache, push, [Key, Value, Ttl, Tags]).
+    Write = roost_options:write(Options),
+    roost_dispatch:call(Cache, {push, Key, Value, Write}).
 
 
 %% @doc Removes what would be evicted next.
 -spec pop(cache()) -> {ok, {key(), value()}} | error.
-pop(Cache) -> roost_backend:call(Cache, pop, []).
+pop(Cache) -> roost_dispatch:call(Cache, pop).
 
 
 %% @doc The most valued keys, best first. It looks at every entry.
 -spec top(cache(), non_neg_integer()) -> [ranked()].
-top(Cache, Count) when is_integer(Count), Count >= 0 -> call_on_whole(Cache, top, [min(Count, 1 bsl 32 - 1)]);
+top(Cache, Count) when is_integer(Count), Count >= 0 -> roost_dispatch:on_this_node(Cache, {top, min(Count, 1 bsl 32 - 1)});
 top(_Cache, Count) -> roost_error:bad_setting("the count", "a non-negative integer", Count).
 
 
 %% @doc The number of entries, with those that have expired but not yet left.
 -spec size(cache()) -> non_neg_integer().
-size(Cache) -> call_on_whole(Cache, size, []).
+size(Cache) -> roost_dispatch:on_this_node(Cache, size).
 
 
 %% @doc The cache's size, bounds and counters.
 -spec stats(cache()) -> stats().
-stats(Cache) -> call_on_whole(Cache, stats, []).
+stats(Cache) -> roost_dispatch:on_this_node(Cache, stats).
 
 
 %% @doc The hit ratio to expect at 0.5, 1, 2 and 4 times the present size.
 -spec forecast(cache()) -> {ok, [{float(), float()}]} | {error, not_enough_data | unsupported}.
-forecast(Cache) -> call_on_whole(Cache, forecast, []).
-
-
-%% The NIF answers these calls for any running cache, so a sandbox is not asked to pass them on.
-call_on_whole(Cache, Function, Args) -> roost_backend:call(roost_sandbox:resolve(Cache), Function, Args).
+forecast(Cache) -> roost_dispatch:on_this_node(Cache, forecast).
 
 
 %% @doc Writes a snapshot, which replaces the file only once it is whole.
 -spec save(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
-save(Cache, Path) -> roost_snapshot:save(Cache, Path).
+save(Cache, Path) -> roost_snapshot:save(roost_sandbox:resolve(Cache), Path).
 
 
 %% @doc Adds a snapshot's entries to the cache. A snapshot is trusted input: it can create atoms.
 -spec restore(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
-restore(Cache, Path) -> roost_backend:call(Cache, restore, [Path]).
+restore(Cache, Path) -> roost_dispatch:call(Cache, {restore, Path}).
 
 
 %% @doc The nodes that share the cache, with this one, in order.
 -spec nodes(cache()) -> [node(), ...].
-nodes(Cache) -> roost_backend:call(Cache, nodes, []).
+nodes(Cache) -> roost_dispatch:call(Cache, nodes).
 
 
 %% @doc Returns `ok' once the connected nodes have applied this node's earlier invalidations.
 -spec sync(cache()) -> ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
-sync(Cache) -> roost_backend:call(Cache, sync, []).
+sync(Cache) -> roost_dispatch:call(Cache, sync).

@@ -6,7 +6,7 @@
 -export([start_cache/1, put/3, put/4, put/5, get/2, get/3, delete/2, delete_all/1, delete_all_expired/1]).
 -export([fetch/4, fetch/5, fetch/6, fetch/8, fetch_noserialize/8, make_fetch_key/5]).
 
--include("roost_internal.hrl").
+-include("base/roost_internal.hrl").
 
 %% Whether to remove the expired entries now, or one time in how many.
 -type cleanup() :: boolean() | non_neg_integer().
@@ -93,8 +93,8 @@ fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     Key = make_fetch_key(Module, Function, Args, Check, Apply),
     IsDue = is_due(Cleanup),
     Load = fun() -> clean_up(Cache, IsDue), load(Key) end,
-    Request = #request{cache = Cache, loader = Load, ttl = roost_options:lifetime(Ttl), timeout = infinity},
-    case roost_backend:call(Cache, fetch, [Key, Request]) of
+    Request = #request{cache = Cache, loader = Load, write = #write{ttl = roost_options:lifetime(Ttl)}, timeout = infinity},
+    case roost_dispatch:call(Cache, {fetch, Key, Request}) of
         {ok, Result} ->
             Result;
         {error, Reason} ->

@@ -114,8 +114,8 @@ defmodule Roost.TelemetryTest do
 
       load_and_report = fn key ->
         {:ok, _} = Roost.fetch(:watched, key, &{:ok, &1})
-        send(:roost_telemetry, :timeout)
-        :sys.get_state(:roost_telemetry)
+        send(:roost_reporter, :timeout)
+        :sys.get_state(:roost_reporter)
       end
 
       load_and_report.(:before)
@@ -158,7 +158,7 @@ defmodule Roost.TelemetryTest do
     with_telemetry(~w(-roost stats_interval infinity), fn ->
       {:ok, _} = Roost.start_cache(:watched)
       table = :ets.new(:telemetry_handler_table, [:named_table, :duplicate_bag, keypos: 3])
-      report = fn -> send(:roost_telemetry, :timeout) && :sys.get_state(:roost_telemetry) end
+      report = fn -> send(:roost_reporter, :timeout) && :sys.get_state(:roost_reporter) end
       report.()
       refute_received _
 

@@ -85,7 +85,7 @@ ask_each(Nodes, Ask, Pulses) ->
 
 
 confirm(#view{relay = Relay} = View, Node, Deadline) ->
-    Timeout = roost_fetch:time_left(Deadline),
+    Timeout = roost_deadline:time_left(Deadline),
     Answer = case relay_on(Node, View, Timeout) of
                  {ok, Peer} -> roost_cluster_relay:flush(Relay, Peer, Timeout);
                  NoPeer -> NoPeer

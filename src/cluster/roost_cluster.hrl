@@ -5,8 +5,6 @@
 %% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}', in every version.
 -define(SCOPE, roost_cluster_scope).
 
--define(IS_READ(Function), (Function =:= lookup orelse Function =:= peek orelse Function =:= ttl orelse Function =:= peek_version orelse Function =:= take_turn orelse Function =:= end_turn)).
-
 %% What a relay tells the callers on its node about one cache.
 -record(view, {
           id :: roost_nif:cache_id(),

@@ -15,15 +15,15 @@
 %% A cache that holds nothing has nothing to report, as when it has just started.
 -spec declare(roost_store:store(), node(), reason()) -> ok.
 declare(Store, Peer, Reason) ->
-    roost_store:call_running(size, [Store]) =:= 0 orelse report(Store, Peer, Reason),
+    roost_store:call_running(Store, size) =:= 0 orelse report(Store, Peer, Reason),
     expire(Store, 0).
 
 
 -spec report(roost_store:store(), node(), reason()) -> ok.
 report(Store, Peer, Reason) ->
-    case roost_store:call_running(info, [Store]) of
+    case roost_store:call_running(Store, info) of
         #{name := Name, max_stale := MaxStale} ->
-            _ = roost_store:call_running(count, [Store, cluster_gaps, 1]),
+            _ = roost_store:call_running(Store, {count, cluster_gaps, 1}),
             Effect = case MaxStale of 0 -> "is emptied"; _ -> io_lib:format("may serve stale entries for ~w ms", [MaxStale]) end,
             ?LOG_WARNING("Roost cache ~tp may have missed invalidations from ~p, because ~ts. It ~ts", [Name, Peer, cause(Reason), Effect]),
             roost_telemetry:emit([roost, cluster, gap], #{count => 1}, #{cache => Name, peer => Peer, reason => Reason});
@@ -47,11 +47,11 @@ grace(Store) -> min(?LONGEST_GRACE, max_stale(Store) div 4).
 -spec expire(roost_store:store(), Elapsed :: non_neg_integer()) -> ok.
 expire(Store, Elapsed) ->
     _ = case max_stale(Store) - Elapsed of
-            Left when Left > 0 -> roost_store:call_running(expire_within, [Store, Left]);
-            _ -> roost_store:call_running(clear, [Store])
+            Left when Left > 0 -> roost_store:call_running(Store, {expire_within, Left});
+            _ -> roost_store:call_running(Store, clear)
         end,
     ok.
 
 
 max_stale(Store) ->
-    case roost_store:call_running(info, [Store]) of #{max_stale := MaxStale} -> MaxStale; stopped -> 0 end.
+    case roost_store:call_running(Store, info) of #{max_stale := MaxStale} -> MaxStale; stopped -> 0 end.

@@ -4,7 +4,7 @@
 %% Writers put them in an outbox, which never makes them wait. The relay drains it into its logs.
 -module(roost_cluster_outbox).
 
--export([new/0, effect/3, announce/1, post/3, drain/3, close/1, keep_for_newcomers/2, apply/3, is_storable/1]).
+-export([new/0, effect/2, announce/1, post/3, drain/3, close/1, keep_for_newcomers/2, apply/3, is_storable/1]).
 
 -export_type([outbox/0, audience/0, effect/0, item/0]).
 
@@ -16,7 +16,7 @@
 
 %% Newcomers are the nodes that the relay has yet to meet, or to meet again.
 -type audience() :: everyone | newcomers.
--type effect() :: {key | tag, term()} | all | none.
+-type effect() :: roost_operation:invalidation().
 %% An effect in the external format.
 -type item() :: binary() | all.
 
@@ -38,22 +38,18 @@ new() ->
     {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(4, [])}.
 
 
-%% What a NIF's write, with its arguments after the cache and its result, makes stale elsewhere.
--spec effect(atom(), [term()], term()) -> effect().
-effect(Function, _Args, _Result) when ?IS_READ(Function) -> none;
-effect(expire, _Args, extended) -> none;
-effect(put_saved, _Args, _Result) -> none;
-effect(clear, [], _Result) -> all;
-effect(delete_tag, [Tag], _Result) -> if_storable(tag, Tag);
-effect(pop, [], {ok, {Key, _Value}}) -> {key, Key};
-effect(pop, [], error) -> none;
-effect(_Function, _Args, {error, Refusal}) when Refusal =:= exists; Refusal =:= changed; Refusal =:= busy -> none;
-effect(_Function, [Key | _], _Result) -> if_storable(key, Key).
+%% What a step that gave `Result' has made stale elsewhere, if other nodes can hold that at all.
+-spec effect(roost_operation:operation(), Result :: term()) -> effect().
+effect(Step, Result) ->
+    case roost_operation:invalidation(Step, Result) of
+        {_KeyOrTag, Term} = Effect -> if_storable(Term, Effect);
+        AllOrNone -> AllOrNone
+    end.
 
 
-if_storable(Kind, Term) ->
+if_storable(Term, Effect) ->
     case is_storable(Term) of
-        true -> {Kind, Term};
+        true -> Effect;
         false -> none
     end.
 
@@ -136,6 +132,6 @@ apply(Store, From, lost) -> roost_cluster_gap:declare(Store, From, overflow);
 apply(Store, _From, Items) -> lists:foreach(fun(all) -> remove(Store, all); (Item) -> remove(Store, binary_to_term(Item)) end, Items).
 
 
-remove(Store, all) -> roost_store:call_running(clear, [Store]);
-remove(Store, {key, Key}) -> roost_store:call_running(delete, [Store, Key]);
-remove(Store, {tag, Tag}) -> roost_store:call_running(delete_tag, [Store, Tag]).
+remove(Store, all) -> roost_store:call_running(Store, clear);
+remove(Store, {key, Key}) -> roost_store:call_running(Store, {delete, Key});
+remove(Store, {tag, Tag}) -> roost_store:call_running(Store, {delete_tag, Tag}).

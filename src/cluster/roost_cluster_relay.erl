@@ -91,7 +91,7 @@ note_written(#view{name = Name, id = Id}) -> persistent_term:put({?MODULE, Name}
 
 -spec init(roost:handle()) -> {ok, #relay{}} | ignore.
 init(Handle) ->
-    Info = roost_store:call_running(info, [Handle]),
+    Info = roost_store:call_running(Handle, info),
     case Info =:= stopped orelse roost_cluster_view:has_relay(map_get(id, Info)) of
         true -> ignore;
         false -> {ok, start(Handle, Info)}
@@ -116,7 +116,7 @@ start(Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
 
 
 %% Under `partition' the others have taken over its keys meanwhile.
-restarted(#view{mode = partition, store = Store}) -> roost_store:call_running(clear, [Store]);
+restarted(#view{mode = partition, store = Store}) -> roost_store:call_running(Store, clear);
 restarted(#view{store = Store}) -> roost_cluster_gap:declare(Store, node(), restarted).
 
 
@@ -169,7 +169,7 @@ handle_info({'EXIT', _Helper, Reason}, Relay) when Reason =/= normal ->
 handle_info(check, #relay{view = #view{store = Store}, peers = Peers} = Relay) ->
     erlang:send_after(?CHECK_INTERVAL, self(), check),
     Silent = [ Pid || {Pid, Peer} <- maps:to_list(Peers), roost_cluster_pulse:is_silent(roost_cluster_peer:pulse(Peer)) ],
-    case roost_store:call_running(size, [Store]) of
+    case roost_store:call_running(Store, size) of
         stopped -> {stop, shutdown, Relay};
         _ -> {noreply, drain(lists:foldl(fun(Pid, Left) -> update(Pid, fun roost_cluster_peer:stall/1, Left) end, Relay, Silent))}
     end;

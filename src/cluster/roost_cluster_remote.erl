@@ -13,7 +13,7 @@
                    {confirm, [node()]} |
                    {keys, roost_walk:position()} |
                    {invalidate, node(), roost_cluster_log:batch()} |
-                   {run, [roost_partition:operation()], Expiry :: integer()} |
+                   {run, [roost_partition_wire:encoded()], Expiry :: integer()} |
                    {lease, roost_partition_lease:order()} |
                    {wait, roost_nif:acquired(), timeout()} |
                    {awaited_by, pid(), roost_nif:ticket()}.
@@ -76,7 +76,7 @@ answer(Request, Id, _Local) ->
     case {Request, roost_cluster_view:find(Id)} of
         {_, gone} -> {error, absent};
         {{confirm, Nodes}, View} -> unless_gone(Id, roost_cluster:confirm(View, Nodes));
-        {{run, Operations, Expiry}, View} -> {ok, [ roost_partition_owner:run(View, Operation, Expiry) || Operation <- Operations ]};
+        {{run, Operations, Expiry}, View} -> {ok, [ roost_partition_owner:run(View, roost_partition_wire:decode(Operation), Expiry) || Operation <- Operations ]};
         {{lease, Order}, View} -> {ok, roost_partition_lease:serve(View, Order)}
     end.
 

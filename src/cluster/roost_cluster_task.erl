@@ -32,7 +32,7 @@ caller() -> get(?CALLER).
 
 
 %% Gives up early if the task's node falls silent. The task is gone afterwards.
--spec await(task(), roost_fetch:deadline(), pulse()) -> {ok, term()} | failure().
+-spec await(task(), roost_deadline:deadline(), pulse()) -> {ok, term()} | failure().
 await({_Pid, Monitor} = Task, Deadline, Pulse) ->
     case await(Task, Monitor, Deadline, Pulse) of
         {ok, _} = Done -> Done;
@@ -41,15 +41,15 @@ await({_Pid, Monitor} = Task, Deadline, Pulse) ->
 
 
 %% As await/3, unless `{Tag, Interim}' comes first.
--spec await(task(), reference(), roost_fetch:deadline(), pulse()) -> {ok | interim, term()} | failure().
+-spec await(task(), reference(), roost_deadline:deadline(), pulse()) -> {ok | interim, term()} | failure().
 await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
     receive
         {Tag, Interim} -> {interim, Interim};
         {'DOWN', Monitor, process, _, {done, Result}} -> {ok, Result};
         {'DOWN', Monitor, process, _, _} -> {error, failed}
     after
-        min(roost_fetch:time_left(Deadline), patience(Pulse)) ->
-            case {patience(Pulse), roost_fetch:time_left(Deadline)} of
+        min(roost_deadline:time_left(Deadline), patience(Pulse)) ->
+            case {patience(Pulse), roost_deadline:time_left(Deadline)} of
                 {0, _} -> abandon(Pid, Monitor, silent);
                 {_, 0} -> abandon(Pid, Monitor, timeout);
                 _ -> await(Task, Tag, Deadline, Pulse)
@@ -58,7 +58,7 @@ await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
 
 
 patience(none) -> infinity;
-patience({not_before, Time, Pulse}) -> max(roost_fetch:time_left(Time), patience(Pulse));
+patience({not_before, Time, Pulse}) -> max(roost_deadline:time_left(Time), patience(Pulse));
 patience(Pulse) -> roost_cluster_pulse:patience(Pulse).
 
 

@@ -53,14 +53,14 @@ has_relay(Id) ->
 %% lately lost, that it has no view.
 -spec of_cache(roost_nif:cache()) -> #view{}.
 of_cache(Cache) ->
-    of_cache(map_get(id, roost_store:call(info, [Cache])), Cache).
+    of_cache(map_get(id, roost_store:call(Cache, info)), Cache).
 
 
 -spec of_cache(roost_nif:cache_id(), roost_nif:cache()) -> #view{}.
 of_cache(Id, Cache) ->
     case find(Id) of
         gone ->
-            roost_sup:is_running() orelse roost_error:not_started(),
+            roost_running:require(),
             roost_cluster_sup:start_relay(roost_store:handle(Cache)),
             timer:sleep(1),
             of_cache(Cache);

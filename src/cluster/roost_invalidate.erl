@@ -2,24 +2,29 @@
 %% The backend of `{cluster, invalidate}'. A write is made here, and removes its key on the other
 %% nodes. Reads never come here.
 -module(roost_invalidate).
+-behaviour(roost_backend).
 
--export([call/3]).
+-export([call/2]).
 
 -include("roost_cluster.hrl").
 
 
--spec call(#view{}, atom(), [term()]) -> term().
-call(View, nodes, []) -> roost_cluster:nodes(View);
-call(View, sync, []) -> roost_cluster:sync(View);
-call(View, delete_where, [Test]) ->
-    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, delete_many, [Keys]) end) of
+-spec call(#view{}, roost_operation:operation()) -> term().
+call(View, nodes) ->
+    roost_cluster:nodes(View);
+call(View, sync) ->
+    roost_cluster:sync(View);
+call(View, {delete_where, Test}) ->
+    Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
+    case roost_cluster:delete_where(View, Test, Delete) of
         {error, _} = Error -> Error;
         {Here, _Elsewhere} -> Here
     end;
-call(View, Function, Args) -> roost_local:in_steps(fun(Step, StepArgs) -> step(View, Step, StepArgs) end, Function, Args).
+call(View, Operation) ->
+    roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
 
 
-step(#view{store = Store} = View, Function, Args) ->
-    Result = roost_local:call(Store, Function, Args),
-    roost_cluster_outbox:post(View, everyone, roost_cluster_outbox:effect(Function, Args, Result)),
+step(#view{store = Store} = View, Step) ->
+    Result = roost_local:call(Store, Step),
+    roost_cluster_outbox:post(View, everyone, roost_cluster_outbox:effect(Step, Result)),
     Result.

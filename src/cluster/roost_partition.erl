@@ -1,15 +1,11 @@
 %% @private
 %% The backend of `{cluster, partition}'. It takes each call to the nodes that own its keys.
 -module(roost_partition).
+-behaviour(roost_backend).
 
--export([call/3, place/3, pause/1, failure/3]).
-
--export_type([operation/0]).
+-export([call/2, place/3, pause/1, failure/3]).
 
 -include("roost_cluster.hrl").
-
-%% A NIF with its arguments after the cache, or one of the additions of roost_partition_owner.
--type operation() :: {atom(), [term(), ...]}.
 
 %% While nodes join or leave they disagree for a moment about who owns a key. A call keeps trying
 %% for this many milliseconds.
@@ -21,59 +17,61 @@
 -define(REQUEST_BYTES, (16 * 1024 * 1024)).
 
 
--spec call(#view{}, atom(), [term()]) -> term().
-call(View, fetch, [Key, Request]) ->
+-spec call(#view{}, roost_operation:operation()) -> term().
+call(View, {fetch, Key, Request}) ->
     roost_partition_fetch:fetch(View, Key, Request);
-call(View, fetch_many, [Keys, Request]) ->
+call(View, {fetch_many, Keys, Request}) ->
     roost_partition_fetch:fetch_many(View, Keys, Request);
-call(View, get_many, [Keys]) ->
+call(View, {get_many, Keys}) ->
     Distinct = lists:uniq(lists:filter(fun roost_cluster_outbox:is_storable/1, Keys)),
-    Results = run(View, [ {lookup, [Key]} || Key <- Distinct ]),
+    Results = run(View, [ {lookup, Key} || Key <- Distinct ]),
     maps:from_list([ {Key, Value} || {Key, {ok, Value}} <- lists:zip(Distinct, Results) ]);
-call(View, put_many, [Pairs, Ttl, Tags]) ->
-    Results = run(View, [ {put_with, [Key, Value, Ttl, Tags]} || {Key, Value} <- Pairs ]),
+call(View, {put_many, Pairs, Write}) ->
+    Results = run(View, [ {put, Key, Value, Write} || {Key, Value} <- Pairs ]),
     case {worst(Results), [ Key || {{Key, _Value}, {error, too_large}} <- lists:zip(Pairs, Results) ]} of
         {ok, [_ | _] = TooLarge} -> {error, {too_large, TooLarge}};
         {Result, _} -> Result
     end;
-call(View, delete_where, [Test]) ->
-    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, delete_many, [Keys]) end) of
+call(View, {delete_where, Test}) ->
+    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, {delete_many, Keys}) end) of
         {error, _} = Error -> Error;
         {Here, Elsewhere} -> Here + Elsewhere
     end;
-call(View, delete_many, [Keys]) ->
-    worst(run(View, [ {delete, [Key]} || Key <- Keys ]));
-call(#view{id = Id, store = Store}, restore, [Path]) ->
-    roost_snapshot:restore(fun(Entries) -> run(roost_cluster_view:of_cache(Id, Store), [ {put_saved, Args} || Args <- Entries ]) end, Path);
-call(#view{id = Id, store = Store}, Function, Args) when Function =:= update; Function =:= compute ->
+call(View, {delete_many, Keys}) ->
+    worst(run(View, [ {delete, Key} || Key <- Keys ]));
+call(#view{id = Id, store = Store}, {restore, Path}) ->
+    roost_snapshot:restore(fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end, Path);
+call(#view{id = Id, store = Store}, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     %% These run here, since the owner may not have the function's code.
-    roost_local:in_steps(fun(Step, StepArgs) -> step(roost_cluster_view:of_cache(Id, Store), Step, StepArgs) end, Function, Args);
-call(#view{store = Store} = View, pop, []) ->
-    Result = roost_store:call(pop, [Store]),
-    roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, [], Result)),
+    roost_steps:run(fun(Step) -> step(roost_cluster_view:of_cache(Id, Store), Step) end, Operation);
+call(#view{store = Store} = View, pop) ->
+    Result = roost_store:call(Store, pop),
+    roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, Result)),
     Result;
-call(#view{store = Store, relay = Relay} = View, Function, Args) when Function =:= clear; Function =:= delete_tag ->
-    ok = roost_invalidate:call(View, Function, Args),
+call(#view{store = Store, relay = Relay} = View, Operation) when Operation =:= clear; element(1, Operation) =:= delete_tag ->
+    ok = roost_invalidate:call(View, Operation),
     Result = confirm(roost_cluster_view:of_cache(Store)),
     case roost_cluster_view:renew(View) of
         %% The invalidation may have ended with its relay.
-        #view{relay = Other} = Renewed when Other =/= Relay -> call(Renewed, Function, Args);
+        #view{relay = Other} = Renewed when Other =/= Relay -> call(Renewed, Operation);
         _SameOrGone -> Result
     end;
-call(View, Function, []) when Function =:= nodes; Function =:= sync ->
-    roost_cluster:Function(View);
-call(View, Function, Args) ->
-    case run_one(View, {Function, Args}) of
-        {error, unavailable} when ?IS_READ(Function) -> error;
-        Result -> Result
+call(View, nodes) ->
+    roost_cluster:nodes(View);
+call(View, sync) ->
+    roost_cluster:sync(View);
+call(View, OfOneKey) ->
+    case {run_one(View, OfOneKey), roost_operation:access(OfOneKey)} of
+        {{error, unavailable}, read} -> error;
+        {Result, _Access} -> Result
     end.
 
 
 %% The owner has to answer in time, so a long wait for a turn is made of several.
-step(View, take_turn, [Key, Pid, Limit, infinity]) ->
-    run_one(View, {take_turn, [Key, Pid, Limit, roost_cluster_task:timeout() div 2]});
-step(View, Function, Args) ->
-    run_one(View, {Function, Args}).
+step(View, {take_turn, Key, Pid, Limit, infinity}) ->
+    run_one(View, {take_turn, Key, Pid, Limit, roost_cluster_task:timeout() div 2});
+step(View, Step) ->
+    run_one(View, Step).
 
 
 confirm(#view{peers = Peers} = View) ->
@@ -92,7 +90,8 @@ worst(Results) ->
 
 
 %% A key of this node needs no measuring of the value, and no message.
-run_one(View, {_Function, [Key | _]} = Operation) ->
+run_one(View, Operation) ->
+    Key = roost_operation:key(Operation),
     case roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, Operation) of
         Elsewhere when Elsewhere =:= moved; Elsewhere =:= false -> hd(run(View, [Operation]));
         Result -> Result
@@ -111,13 +110,14 @@ slice(Left, View, Slice, Bytes, Results) when Left =:= []; Bytes > ?REQUEST_BYTE
         [] -> More;
         _ -> slice(Left, View, [], 0, More)
     end;
-slice([{Index, {Function, [Key | _] = Args} = Operation} | Left], #view{store = Store} = View, Slice, Bytes, Results) ->
+slice([{Index, Operation} | Left], #view{store = Store} = View, Slice, Bytes, Results) ->
+    {Access, Key} = roost_partition_owner:classify(Operation),
     case roost_cluster_outbox:is_storable(Key) andalso roost_term:wire_bytes(Operation, ?LARGEST_OPERATION) of
         false ->
             %% Every node would give the same answer, and change nothing.
-            slice(Left, View, Slice, Bytes, [{Index, roost_partition_owner:perform(Store, Function, Args)} | Results]);
+            slice(Left, View, Slice, Bytes, [{Index, roost_partition_owner:perform(Store, Operation)} | Results]);
         Size when Size > ?LARGEST_OPERATION ->
-            slice(Left, View, [{Key, {Index, {too_large, [Key, Function]}}} | Slice], Bytes, Results);
+            slice(Left, View, [{Key, {Index, {too_large, Key, Access}}} | Slice], Bytes, Results);
         Size ->
             slice(Left, View, [{Key, {Index, Operation}} | Slice], Bytes + Size, Results)
     end.
@@ -145,10 +145,11 @@ start(_View, local, _Share, _Bytes, _Deadline) ->
     here;
 start(View, Node, Share, Bytes, Deadline) ->
     Operations = [ Operation || {_Key, {_Index, Operation}} <- Share ],
+    Encoded = lists:map(fun roost_partition_wire:encode/1, Operations),
     {There, Here} = roost_cluster_pulse:expiry(roost_cluster_view:pulse(View, Node), Bytes, Deadline),
     Address = roost_cluster_remote:address(View),
-    Task = roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, {run, Operations, There}, infinity) end),
-    case lists:all(fun({Function, _Args}) -> ?IS_READ(Function) end, Operations) of
+    Task = roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, {run, Encoded, There}, infinity) end),
+    case lists:all(fun(Operation) -> element(1, roost_partition_owner:classify(Operation)) =:= read end, Operations) of
         true -> {Task, erlang:monotonic_time(millisecond)};
         false -> {Task, Here}
     end.
@@ -163,15 +164,16 @@ collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
         Failed ->
             Answer = failure(View, Node, Failed),
             %% An owner whose connection is lost may still have the request, and make it until it expires.
-            Answer =:= unavailable andalso timer:sleep(roost_fetch:time_left(Expiry)),
+            Answer =:= unavailable andalso timer:sleep(roost_deadline:time_left(Expiry)),
             [ {Item, Answer} || Item <- Share ]
     end.
 
 
 %% The owner of a key that could not be replaced is not to serve its old value when it is back, and
 %% no later fetch is to join a load that a node began without the owner.
-conclude(View, {{Key, {Index, {Function, Args}}}, unavailable}) ->
-    roost_partition_owner:is_replacing(Function, Args) andalso roost_invalidate:call(View, delete, [Key]),
+conclude(View, {{Key, {Index, Operation}}, unavailable}) ->
+    {Access, _Key} = roost_partition_owner:classify(Operation),
+    roost_operation:is_replacing(Access) andalso roost_invalidate:call(View, {delete, Key}),
     {Index, {error, unavailable}};
 conclude(_View, {{_Key, {Index, _Operation}}, Result}) ->
     {Index, Result}.
@@ -213,7 +215,7 @@ failure(_View, _Node, _Lost) -> unavailable.
 pause(unset) ->
     pause(erlang:monotonic_time(millisecond) + ?PATIENCE);
 pause(Until) ->
-    case roost_fetch:time_left(Until) of
+    case roost_deadline:time_left(Until) of
         0 -> exhausted;
         Left -> timer:sleep(1 + (?PATIENCE - Left) div 4), Until
     end.

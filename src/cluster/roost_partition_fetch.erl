@@ -1,13 +1,14 @@
 %% @private
-%% The functions of roost_leases, for a partitioned cache. The loader runs in its caller, while an
+%% The leases of a partitioned cache. The loader runs in its caller, while an
 %% *agent* process at each owner holds its leases. A key whose owner can't be reached is leased on this
 %% node, so that its callers still share one load, and is not stored.
 -module(roost_partition_fetch).
+-behaviour(roost_lease_source).
 
 -export([fetch/3, fetch_many/3, acquire/3, reserve/3, settle/4, wait/3]).
 
 -include("roost_cluster.hrl").
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 -record(agent, {pid :: pid(), task :: roost_cluster_task:task(), pulse :: roost_cluster_pulse:pulse() | none, keys :: [roost:key()]}).
 -record(state, {view :: #view{}, agents = [] :: [#agent{}], patience = unset :: integer() | unset}).
@@ -21,7 +22,7 @@
 %% A hit on this node needs no agent.
 -spec fetch(#view{}, roost:key(), #request{}) -> {ok, roost:value()} | {error, term()}.
 fetch(#view{refreshes = Refreshes} = View, Key, #request{refresh_after = Age} = Request) ->
-    case (Age =:= infinity orelse Age =:= default andalso not Refreshes) andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, [Key]}) of
+    case (Age =:= infinity orelse Age =:= default andalso not Refreshes) andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, Key}) of
         {ok, _Value} = Hit -> Hit;
         error -> roost_fetch_loop:run([Key], again, partitioned(View, Request));
         _Elsewhere -> fetch_many(View, [Key], Request)
@@ -34,15 +35,15 @@ fetch_many(View, Keys, Request) ->
 
 
 partitioned(View, #request{timeout = Timeout} = Request) ->
-    Request#request{leases = ?MODULE, state = #state{view = View}, deadline = roost_fetch:deadline(Timeout)}.
+    Request#request{leases = ?MODULE, state = #state{view = View}, deadline = roost_deadline:in(Timeout)}.
 
 
 within(Deadline) ->
-    min(roost_cluster_task:deadline(), max(Deadline, roost_fetch:deadline(?LEAST_WAIT))).
+    min(roost_cluster_task:deadline(), max(Deadline, roost_deadline:in(?LEAST_WAIT))).
 
 
 %% One request to each owner.
--spec acquire([roost:key()], roost_leases:attempt(), #request{}) -> {roost_leases:answers(), #request{}}.
+-spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) -> {roost_lease_source:answers(), #request{}}.
 acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patience}} = Request) ->
     case Attempt =:= first orelse roost_cluster_view:renew(Former) of
         gone -> {[ {Key, stopped} || Key <- Keys ], Request};
@@ -58,7 +59,7 @@ acquire(View, Keys, Attempt, Patience, Request) ->
     Started = [ {Node, Share, start(View, Node, Share, Attempt, Request)} || {Node, Share} <- Placed ],
     {Agents, Collected} = lists:unzip([ collect(View, Asked, Deadline) || Asked <- Started ]),
     Answers = [ {Key, unshared} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
-    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_fetch:time_left(Deadline) > 0 andalso roost_partition:pause(Patience),
+    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_deadline:time_left(Deadline) > 0 andalso roost_partition:pause(Patience),
     {Plain, _Awaited} = lists:mapfoldl(fun(Answer, Awaited) -> plain(Answer, is_integer(Pause), Awaited) end, #{}, Answers),
     State = #state{view = View, agents = lists:append(Agents), patience = if is_integer(Pause) -> Pause; true -> unset end},
     Here = Request#request{cache = View#view.store, refresh_after = infinity},
@@ -69,7 +70,7 @@ acquire_here(_Key, reload, _Request) ->
     not_due;
 acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
     case roost_leases:acquire_key(Key, Attempt, Request) of
-        {ok, _NotYetSwept} -> _ = roost_store:call_running(delete, [Store, Key]), retry;
+        {ok, _NotYetSwept} -> _ = roost_store:call_running(Store, {delete, Key}), retry;
         Answer -> Answer
     end.
 
@@ -82,7 +83,7 @@ plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) -> {Answer, 
 plain(Answer, _IsPatient, Awaited) -> {Answer, Awaited}.
 
 
-start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age, tags = Tags}) ->
+start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age, write = #write{tags = Tags}}) ->
     Alias = alias(),
     Order = #{
               keys => Keys,
@@ -119,20 +120,20 @@ collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
 
 
 %% Asking an owner may block, so the worker does that itself.
--spec reserve([roost:key()], pid(), #request{}) -> roost_leases:answers().
+-spec reserve([roost:key()], pid(), #request{}) -> roost_lease_source:answers().
 reserve(Keys, _Worker, _Request) -> [ {Key, retry} || Key <- Keys ].
 
 
 %% Returns once the values are stored, or their owners have failed to answer.
--spec settle([roost_leases:part()], non_neg_integer(), load | reload, #request{}) -> ok.
+-spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
 settle(Parts, Micros, Kind, #request{timeout = Timeout, state = #state{view = View, agents = Agents}} = Request) ->
-    Deadline = within(roost_fetch:deadline(Timeout)),
+    Deadline = within(roost_deadline:in(Timeout)),
     AtOwners = maps:from_keys(lists:append([ Keys || #agent{keys = Keys} <- Agents ]), true),
     Here = [ {Ticket, Key, unstored(Outcome)} || {Ticket, Key, Outcome} <- Parts, not is_map_key(Key, AtOwners) ],
     roost_leases:settle(Here, Micros, Kind, Request#request{cache = View#view.store}),
     Outcomes = maps:from_list([ {Key, Outcome} || {_Ticket, Key, Outcome} <- Parts ]),
     Send = fun(#agent{pid = Pid, keys = Keys}) ->
-                   Message = {?PROTOCOL, {settle, {sendable([ map_get(Key, Outcomes) || Key <- Keys ]), Micros}}},
+                   Message = {?PROTOCOL, {settle, {sendable([ roost_partition_wire:encode_outcome(map_get(Key, Outcomes)) || Key <- Keys ]), Micros}}},
                    spawn(erlang, send, [Pid, Message, [noconnect]])
            end,
     lists:foreach(Send, Agents),
@@ -150,11 +151,11 @@ sendable(Outcomes) ->
     end.
 
 
--spec wait(roost_nif:acquired(), roost_fetch:deadline(), #request{}) -> roost_loader:outcome() | retry.
+-spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) -> roost_loader:outcome() | retry.
 wait({wait, Ticket, Agent, _IsLate, _CacheId} = Wait, Deadline, #request{state = #state{view = View}}) ->
     Owner = case node(Agent) of Node when Node =:= node() -> local; Node -> Node end,
     Address = roost_cluster_remote:address(View),
-    Ask = fun() -> roost_cluster_remote:call(Owner, Address, {wait, Wait, roost_fetch:time_left(Deadline)}, infinity) end,
+    Ask = fun() -> roost_cluster_remote:call(Owner, Address, {wait, Wait, roost_deadline:time_left(Deadline)}, infinity) end,
     Await = fun() ->
                     case roost_cluster_task:await(roost_cluster_task:start(Ask), Deadline, roost_cluster_view:pulse(View, Owner)) of
                         {ok, {ok, Outcome}} -> Outcome;

@@ -9,11 +9,11 @@
 -export_type([order/0, acquired/0, settlement/0]).
 
 -include("roost_cluster.hrl").
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 -type order() :: #{
                    keys := [roost:key()],
-                   attempt := roost_leases:attempt(),
+                   attempt := roost_lease_source:attempt(),
                    timeout := timeout() | none,
                    refresh_after := roost_nif:refresh_after(),
                    tags := [term()],
@@ -25,14 +25,14 @@
 -type acquired() :: roost_nif:acquired() | moved | not_due.
 
 %% The outcome for each lease in turn, and the microseconds that each took.
--type settlement() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
+-type settlement() :: {[roost_partition_wire:outcome()], non_neg_integer()}.
 
 
 %% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
 -spec serve(#view{}, order()) -> [acquired()] | settled | abandoned.
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
     #{timeout := Timeout, refresh_after := Age, tags := Tags, task := Task, reply_to := Alias} = Order,
-    Request = #request{cache = Store, loader = fun() -> {error, elsewhere} end, timeout = Timeout, refresh_after = Age, tags = Tags},
+    Request = #request{cache = Store, loader = fun() -> {error, elsewhere} end, timeout = Timeout, refresh_after = Age, write = #write{tags = Tags}},
     Acquired = [ acquire(View, Key, Attempt, Request) || Key <- Keys ],
     case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of
         [] ->
@@ -57,11 +57,11 @@ acquire(View, Key, Attempt, Request) ->
 hold(View, #request{cache = Store, refresh_after = Age} = Request, Held, Kind) ->
     receive
         {?PROTOCOL, {settle, {Outcomes, Micros}}} ->
-            Settle = fun({{Ticket, Key}, Outcome}) -> settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request) end,
+            Settle = fun({{Ticket, Key}, Outcome}) -> settle(View, {Ticket, Key, roost_partition_wire:decode_outcome(Outcome)}, Micros, Kind, Request) end,
             lists:foreach(Settle, lists:zip(Held, Outcomes)),
             settled;
         {'DOWN', _Monitor, process, _Pid, _Reason} ->
-            _ = [ roost_store:call_running(abandon_reload, [Store, Ticket, self(), Age]) || Kind =:= reload, {Ticket, _Key} <- Held ],
+            _ = [ roost_store:call_running(Store, {abandon_reload, Ticket, self(), Age}) || Kind =:= reload, {Ticket, _Key} <- Held ],
             abandoned
     end.
 
@@ -90,7 +90,7 @@ wait(Store, {wait, Ticket, _Agent, _IsLate, _CacheId} = Wait, Timeout) ->
 
 %% The cache lives on for callers on other nodes. A loader may give the same error, though.
 unless_stopped(Store, Outcome) ->
-    case roost_store:call_running(size, [Store]) of
+    case roost_store:call_running(Store, size) of
         stopped -> retry;
         _ -> Outcome
     end.

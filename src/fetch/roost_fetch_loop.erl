@@ -4,14 +4,14 @@
 %% batches that overlap can't wait for each other. Keys whose load ended in nothing go round again.
 -module(roost_fetch_loop).
 
--export([run/3, resume/2, reload/2]).
+-export([run/3, resume/2]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 -record(loop, {
           request :: #request{},
           found = [] :: [{roost:key(), roost:value()}],
-          deadline = unset :: roost_fetch:deadline() | unset
+          deadline = unset :: roost_deadline:deadline() | unset
          }).
 
 
@@ -21,13 +21,17 @@ run(Keys, Attempt, Request) ->
 
 
 %% As run/3, for keys that have been acquired.
--spec resume(roost_leases:answers(), #request{}) -> {ok, term()} | {error, term()}.
+-spec resume(roost_lease_source:answers(), #request{}) -> {ok, term()} | {error, term()}.
 resume(Answers, Request) ->
     use(Answers, #loop{request = Request}).
 
 
+again(Keys, Request) ->
+    run(Keys, again, Request).
+
+
 %% Loads again the keys that were reserved for this process. Nobody waits for the result.
--spec reload(roost_leases:answers(), #request{}) -> {ok, term()} | roost_loader:outcome().
+-spec reload(roost_lease_source:answers(), #request{}) -> {ok, term()} | roost_loader:outcome().
 reload([{_Key, retry} | _] = Reserved, #request{leases = Leases} = Request) ->
     {Answers, Leased} = Leases:acquire([ Key || {Key, retry} <- Reserved ], reload, Request),
     reload([ Answer || {_, {load, _}} = Answer <- Answers ], Leased);
@@ -48,12 +52,12 @@ acquire(Keys, Attempt, Inherited, #loop{request = #request{leases = Leases} = Re
 
 
 use(Answers, #loop{request = #request{detach = true, timeout = Timeout}, deadline = unset} = Loop) ->
-    use(Answers, Loop#loop{deadline = roost_fetch:deadline(Timeout)});
+    use(Answers, Loop#loop{deadline = roost_deadline:in(Timeout)});
 use(Answers, #loop{request = Request, found = Found, deadline = Deadline} = Loop) ->
-    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request),
+    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request, fun reload/2),
     Hits = [ {Key, Value} || {Key, {Tag, Value}} <- Answers, Tag =:= ok orelse Tag =:= stale ],
     Result = case Request#request.detach of
-                 true -> roost_detached:load([ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ], Request, Deadline);
+                 true -> roost_detached:load([ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ], Request, Deadline, fun again/2);
                  false -> load(Answers, load, Request)
              end,
     case Result of
@@ -100,7 +104,7 @@ await([], Again, Loop) ->
 await([{_Key, stopped} | _], _Again, _Loop) ->
     {error, stopped};
 await(Waits, Again, #loop{deadline = unset, request = #request{timeout = Timeout}} = Loop) ->
-    await(Waits, Again, Loop#loop{deadline = roost_fetch:deadline(Timeout)});
+    await(Waits, Again, Loop#loop{deadline = roost_deadline:in(Timeout)});
 await([{Key, {wait, Ticket, _, _, _} = Wait} | Waits], Again, #loop{request = #request{leases = Leases} = Request} = Loop) ->
     case Leases:wait(Wait, Loop#loop.deadline, Request) of
         {ok, Value} ->

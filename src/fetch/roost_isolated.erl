@@ -6,7 +6,7 @@
 
 -export([loader/2]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 %% A loader may be what kills its process, so it is not started again and again.
 -define(MOST_RUNS, 5).
@@ -29,7 +29,7 @@ run(Cache, Load, Context, Runs) ->
         unsendable ->
             Load();
         {died, killed} when Runs > 1 ->
-            _ = roost_store:call_running(count, [Cache, abandoned_loads, 1]),
+            _ = roost_store:call_running(Cache, {count, abandoned_loads, 1}),
             run(Cache, Load, Context, Runs - 1);
         {died, Reason} ->
             exit(Reason)

@@ -1,22 +1,13 @@
 %% @private
-%% Takes, ends and waits for leases on this node. A lease is the right to load a missing key.
-%%
-%% roost_fetch_loop calls acquire/3, reserve/3, settle/4 and wait/3, here or in another backend's
-%% module of the same functions.
+%% The leases of this node.
 -module(roost_leases).
+-behaviour(roost_lease_source).
 
 -export([acquire/3, reserve/3, settle/4, wait/3, acquire_key/3, settle_key/4]).
--export_type([attempt/0, answers/0, part/0]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
-%% Only a first attempt counts as a hit or a miss, and raises if there is no such cache.
--type attempt() :: first | again | reload.
--type answers() :: [{roost:key(), roost_nif:acquired() | retry | stopped | not_due}].
--type part() :: {roost_nif:ticket(), roost:key(), roost_loader:outcome() | {pass_on, roost:value()} | retry}.
-
-
--spec acquire([roost:key()], attempt(), #request{}) -> {answers(), #request{}}.
+-spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) -> {roost_lease_source:answers(), #request{}}.
 acquire([Key], Attempt, Request) ->
     {[{Key, acquire_key(Key, Attempt, Request)}], Request};
 acquire(Keys, Attempt, Request) ->
@@ -27,11 +18,11 @@ acquire(Keys, Attempt, Request) ->
     {lists:filter(IsNew, Answers), Request}.
 
 
--spec acquire_key(roost:key(), attempt(), #request{}) -> term().
-acquire_key(Key, first, #request{cache = Cache, timeout = Timeout, refresh_after = Age, tags = Tags}) ->
-    roost_store:call(acquire, [Cache, Key, Timeout, Age, Tags, true]);
-acquire_key(Key, again, #request{cache = Cache, timeout = Timeout, tags = Tags}) ->
-    roost_store:call_running(acquire, [Cache, Key, Timeout, infinity, Tags, false]);
+-spec acquire_key(roost:key(), roost_lease_source:attempt(), #request{}) -> term().
+acquire_key(Key, first, #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write}) ->
+    roost_store:call(Cache, {acquire, Key, Timeout, Age, Write, true});
+acquire_key(Key, again, #request{cache = Cache, timeout = Timeout, write = Write}) ->
+    roost_store:call_running(Cache, {acquire, Key, Timeout, infinity, Write, false});
 acquire_key(Key, reload, Request) ->
     case reserve([Key], self(), Request) of
         [{_Key, Leased}] -> Leased;
@@ -40,23 +31,23 @@ acquire_key(Key, reload, Request) ->
 
 
 %% Leases to `Worker' the keys that are due for a reload. It does not block.
--spec reserve([roost:key()], pid(), #request{}) -> answers().
-reserve(Keys, Worker, #request{cache = Cache, timeout = Timeout, refresh_after = Age, tags = Tags}) ->
-    [ {Key, Leased} || Key <- Keys, {load, _} = Leased <- [roost_store:call_running(acquire_reload, [Cache, Key, Timeout, Age, Tags, Worker])] ].
+-spec reserve([roost:key()], pid(), #request{}) -> roost_lease_source:answers().
+reserve(Keys, Worker, #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write}) ->
+    [ {Key, Leased} || Key <- Keys, {load, _} = Leased <- [roost_store:call_running(Cache, {acquire_reload, Key, Timeout, Age, Write, Worker})] ].
 
 
--spec settle([part()], non_neg_integer(), load | reload, #request{}) -> ok.
+-spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
 settle(Parts, Micros, Kind, Request) ->
     lists:foreach(fun(Part) -> settle_key(Part, Micros, Kind, Request) end, Parts).
 
 
 %% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
--spec settle_key(part(), non_neg_integer(), load | reload, #request{}) -> ok.
-settle_key({Ticket, Key, {store, Value, {Ttl, Tags}}}, Micros, _Kind, #request{cache = Cache}) ->
-    share(roost_store:call_running(commit, [Cache, Key, Value, Ttl, Tags, Ticket, Micros]), Ticket, {ok, Value});
+-spec settle_key(roost_lease_source:part(), non_neg_integer(), load | reload, #request{}) -> ok.
+settle_key({Ticket, Key, {store, Value, Write}}, Micros, _Kind, #request{cache = Cache}) ->
+    share(roost_store:call_running(Cache, {commit, Key, Value, Write, Ticket, Micros}), Ticket, {ok, Value});
 settle_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
     %% Nothing has checked its tags against those that were deleted.
-    share(case roost_store:call_running(release, [Cache, Ticket, Micros, absent]) of shared -> suspect; Other -> Other end, Ticket, {ok, Value});
+    share(case roost_store:call_running(Cache, {release, Ticket, Micros, absent}) of shared -> suspect; Other -> Other end, Ticket, {ok, Value});
 settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
     How = case {Outcome, Kind} of
               {retry, _} -> unused;
@@ -65,7 +56,7 @@ settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
               {_Failure, reload} -> Age;
               {_Failure, load} -> infinity
           end,
-    share(roost_store:call_running(release, [Cache, Ticket, Micros, How]), Ticket, Outcome).
+    share(roost_store:call_running(Cache, {release, Ticket, Micros, How}), Ticket, Outcome).
 
 
 share(unshared, _Ticket, _Outcome) ->
@@ -83,7 +74,7 @@ share(Sharing, Ticket, Outcome) ->
 
 
 %% Waits for another's load.
--spec wait(roost_nif:acquired(), roost_fetch:deadline(), #request{}) -> roost_loader:outcome() | retry | inherit.
+-spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) -> roost_loader:outcome() | retry | inherit.
 wait({wait, Ticket, Owner, _IsLate, _CacheId} = Wait, Deadline, #request{cache = Cache}) ->
-    roost_sup:is_running() orelse roost_error:not_started(),
-    roost_cycle:unless_cyclic({roost_cycle, Owner, Ticket}, fun() -> roost_pool:wait(Cache, Wait, roost_fetch:time_left(Deadline)) end).
+    roost_running:require(),
+    roost_cycle:unless_cyclic({roost_cycle, Owner, Ticket}, fun() -> roost_pool:wait(Cache, Wait, roost_deadline:time_left(Deadline)) end).

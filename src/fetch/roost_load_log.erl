@@ -3,7 +3,7 @@
 %% hold keys and values, so only their shape is told.
 -module(roost_load_log).
 
--export([new/0, crash/3, write/4, name/1]).
+-export([new/0, crash/3, write/4]).
 -export_type([log/0]).
 
 -include_lib("kernel/include/logger.hrl").
@@ -35,15 +35,6 @@ write({_Id, Kind, _Failure} = Topic, Cache, What, Log) ->
         {_Last, Unlogged} ->
             More = [ io_lib:format(" (after ~w more like it that were not logged)", [Unlogged]) || Unlogged > 0 ],
             Noun = case Kind of reload -> "reload"; detached -> "detached load" end,
-            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [name(Cache), Noun, More, What]),
+            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [roost_log:name(Cache), Noun, More, What]),
             (if map_size(Log) < ?MOST_TOPICS -> Log; true -> #{} end)#{Topic => {Now, 0}}
-    end.
-
-
-%% How a log line names a cache.
--spec name(roost_nif:cache()) -> unicode:chardata().
-name(Cache) ->
-    case roost_telemetry:label(Cache) of
-        Name when is_atom(Name) -> roost_shape:of_setting(Name);
-        _Handle -> "without a name"
     end.

@@ -6,10 +6,10 @@
 
 -export_type([outcome/0]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 %% `absent' is for a key that a batch loader left out.
--type outcome() :: {store, term(), roost_options:write()} |
+-type outcome() :: {store, term(), #write{}} |
                    {ok, term()} |
                    {error, term()} |
                    {raise, error | exit | throw, term(), erlang:stacktrace()} |
@@ -30,9 +30,9 @@ timed(Subject, #request{cache = Cache} = Request, Held) ->
     Outer = roost_cycle:enter(Held),
     Started = os:perf_counter(),
     Outcome = try
-                  roost_sup:is_running() orelse roost_error:not_started(),
-                  case roost_telemetry:watches_loads() of
-                      true -> roost_telemetry:load(Cache, Subject, fun() -> load(Subject, Request) end);
+                  roost_running:require(),
+                  case roost_load_span:is_watched() of
+                      true -> roost_load_span:run(Cache, Subject, fun() -> load(Subject, Request) end);
                       false -> load(Subject, Request)
                   end
               catch
@@ -58,20 +58,30 @@ with_map({ok, Other, _Options} = Result) when not is_map(Other) -> roost_error:b
 with_map(Result) -> Result.
 
 
-classify({ok, Value}, _Noun, #request{ttl = Ttl, tags = Tags} = Request) ->
-    roost_warnings:of_fetch(Request#request.cache, Request#request.refresh_after, Ttl),
-    {store, Value, {Ttl, Tags}};
-classify({ok, Value, Options}, _Noun, #request{ttl = Ttl, tags = Tags}) ->
-    case roost_options:write(Options) of
-        {default, MoreTags} -> {store, Value, {Ttl, MoreTags ++ Tags}};
-        {OwnTtl, MoreTags} -> {store, Value, {OwnTtl, MoreTags ++ Tags}}
-    end;
+classify({ok, Value}, _Noun, #request{write = Write} = Request) ->
+    warn_of_refresh(Request),
+    {store, Value, Write};
+classify({ok, Value, Options}, _Noun, #request{write = Write}) ->
+    {store, Value, roost_options:write(Options, Write)};
 classify({ignore, Value}, _Noun, _Request) ->
     {ok, Value};
 classify({error, _Reason} = Error, _Noun, _Request) ->
     Error;
 classify(Other, Noun, _Request) ->
     roost_error:bad_result(Other, Noun).
+
+
+warn_of_refresh(#request{refresh_after = Age}) when Age =:= default; Age =:= infinity ->
+    ok;
+warn_of_refresh(#request{cache = Cache, refresh_after = Age, write = #write{ttl = Given}}) ->
+    Warnings = [ Warning || Ttl <- ttl(Given, Cache), Warning <- roost_warnings:of_refresh(Age, Ttl) ],
+    _ = [ roost_log:warn_once(Cache, ["in a fetch, ", Warning]) || Warning <- Warnings ],
+    ok.
+
+
+%% In a list, which is empty if the cache was stopped.
+ttl(default, Cache) -> [ Ttl || #{ttl := Ttl} <- [roost_store:call_running(Cache, info)] ];
+ttl(Given, _Cache) -> [Given].
 
 
 %% What a caller of `fetch' gets of an outcome.

@@ -32,7 +32,7 @@ init([]) ->
 -spec handle_call(term(), gen_server:from(), loads()) -> {reply, term(), loads()} | {noreply, loads()}.
 handle_call({wait, Cache, {wait, Ticket, Owner, IsLate, CacheId}}, From, Loads) ->
     %% After a `join' that succeeds, the load's end comes here as a message, behind this one.
-    case {roost_store:call_running(join, [Cache, Ticket]), Loads} of
+    case {roost_store:call_running(Cache, {join, Ticket}), Loads} of
         {stopped, _} ->
             {reply, {error, stopped}, Loads};
         {_, #{Ticket := Load}} ->

@@ -4,10 +4,10 @@
 -module(roost_refresher).
 -behaviour(gen_server).
 
--export([start_link/0, reload/2, adopt/1, report/1]).
+-export([start_link/0, reload/3, adopt/1, report/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 %% The count of each cache's reloads, in a table so that readers can see for themselves when there is no room.
 -define(RELOADS, roost_reloads).
@@ -15,6 +15,9 @@
 %% A detached load is meant to outlast its timeout, but not for ever.
 -define(DETACHED_TIMEOUTS, 10).
 -define(LEAST_DETACHED,    60000).
+
+%% Loads the keys that were reserved for the calling process.
+-type reloader() :: fun((roost_lease_source:answers(), #request{}) -> term()).
 
 -record(worker, {
           kind :: reload | detached,
@@ -25,7 +28,7 @@
           limit :: timeout(),
           timer = none :: reference() | none | expired,
           %% Those that it has started and not ended, innermost first.
-          spans = [] :: [roost_telemetry:span()]
+          spans = [] :: [roost_load_span:span()]
          }).
 -record(state, {workers = #{} :: #{pid() => #worker{}}, log = roost_load_log:new() :: roost_load_log:log()}).
 
@@ -36,24 +39,24 @@ start_link() ->
 
 
 %% Starts one reload of the keys if there is room. If not, a later hit tries again.
--spec reload([roost:key()], #request{}) -> ok.
-reload([], _Request) ->
+-spec reload([roost:key()], #request{}, reloader()) -> ok.
+reload([], _Request, _Reload) ->
     ok;
-reload(Keys, #request{cache = Cache} = Request) ->
-    roost_sup:is_running() orelse roost_error:not_started(),
+reload(Keys, #request{cache = Cache} = Request, Reload) ->
+    roost_running:require(),
     Id = id_of(Cache),
     IsStarted = try
                     has_room(Id) andalso roost_term:is_sendable({Keys, Request}) andalso
-                    gen_server:call(?MODULE, {reload, Id, Keys, Request, roost_worker:context()})
+                    gen_server:call(?MODULE, {reload, Id, Keys, Request, {roost_worker:context(), Reload}})
                 catch
                     _Class:_Restarting -> false
                 end,
-    IsStarted orelse roost_store:call_running(count, [Cache, skipped_reloads, length(Keys)]),
+    IsStarted orelse roost_store:call_running(Cache, {count, skipped_reloads, length(Keys)}),
     ok.
 
 
 id_of(Cache) ->
-    case roost_store:call_running(info, [Cache]) of #{id := Id} -> Id; stopped -> stopped end.
+    case roost_store:call_running(Cache, info) of #{id := Id} -> Id; stopped -> stopped end.
 
 
 has_room(Id) ->
@@ -67,7 +70,7 @@ adopt(#request{cache = Cache} = Request) ->
     try
         gen_server:call(?MODULE, {adopt, #worker{kind = detached, cache = Cache, id = id_of(Cache), refresh_after = infinity, limit = Limit}}, infinity)
     catch
-        exit:_Restarting -> roost_sup:is_running() orelse exit(shutdown), timer:sleep(1), adopt(Request)
+        exit:_Restarting -> roost_running:is_running() orelse exit(shutdown), timer:sleep(1), adopt(Request)
     end.
 
 
@@ -102,11 +105,11 @@ handle_call({adopt, Worker}, {Pid, _Tag}, State) ->
 
 
 %% The keys are reserved here, in the worker's name, so that the hits after this one see it.
-start(Id, Keys, #request{cache = Cache, leases = Leases, refresh_after = Age} = Request, Context, State) ->
+start(Id, Keys, #request{cache = Cache, leases = Leases, refresh_after = Age} = Request, {Context, Reload}, State) ->
     Supervisor = self(),
     Work = fun() ->
                    roost_worker:enter(Context, Supervisor),
-                   receive {?MODULE, Answers} -> report(roost_fetch_loop:reload(Answers, Request)) end
+                   receive {?MODULE, Answers} -> report(Reload(Answers, Request)) end
            end,
     Pid = proc_lib:spawn_link(Work),
     Reserved = Leases:reserve(Keys, Pid, Request),
@@ -149,8 +152,8 @@ handle_info(_Other, State) ->
 ended(Pid, #worker{kind = Kind, cache = Cache, id = Id, timer = Timer} = Worker, Reason, State) ->
     _ = is_reference(Timer) andalso erlang:cancel_timer(Timer),
     Kind =:= reload andalso ets:update_counter(?RELOADS, Id, -1) =:= 0 andalso ets:delete(?RELOADS, Id),
-    roost_telemetry:abandon(Worker#worker.spans, Reason),
-    _ = [ roost_store:call_running(abandon_reload, [Cache, Ticket, Pid, Worker#worker.refresh_after]) || Reason =/= normal, Ticket <- Worker#worker.tickets ],
+    roost_load_span:abandon(Worker#worker.spans, Reason),
+    _ = [ roost_store:call_running(Cache, {abandon_reload, Ticket, Pid, Worker#worker.refresh_after}) || Reason =/= normal, Ticket <- Worker#worker.tickets ],
     case {Reason, Timer} of
         {normal, _} -> State;
         {_, expired} -> log(Worker, cut_off, io_lib:format("was cut off after ~w ms", [Worker#worker.limit]), State);

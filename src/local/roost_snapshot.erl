@@ -4,7 +4,7 @@
 
 -export([save/2, restore/2]).
 
--include("../roost_internal.hrl").
+-include("../base/roost_internal.hrl").
 
 
 -spec save(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
@@ -13,8 +13,8 @@ save(Cache, Path) ->
     with_file(roost_nif:create_snapshot(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
 
 
-%% `Put' takes the arguments of the NIF `put_saved' for each entry of a batch, and gives the results.
--spec restore(fun(([[term()]]) -> [term()]), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+%% `Put' makes the steps that store a batch of entries, and gives the results.
+-spec restore(fun(([roost_operation:step()]) -> [term()]), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 restore(Put, Path) ->
     Read = fun(Store) -> with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Store, 0) end) end,
     %% A file with good checksums may still hold a term that this OTP does not know.
@@ -57,7 +57,7 @@ read(File, Store, Count) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
             Elapsed = max(0, os:system_time(millisecond) - SavedAt),
-            Live = [ [Key, Value, left(Ttl, Elapsed), Tags, Uses, Age + Elapsed] || {Key, Value, Ttl, Tags, Uses, Age} <- Entries, Ttl > Elapsed ],
+            Live = [ {put_saved, Key, Value, #write{ttl = left(Ttl, Elapsed), tags = Tags}, Uses, Age + Elapsed} || {Key, Value, Ttl, Tags, Uses, Age} <- Entries, Ttl > Elapsed ],
             Stored = [ ok || ok <- Store(Live) ],
             read(File, Store, Count + length(Stored));
         done ->

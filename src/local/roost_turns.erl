@@ -30,7 +30,7 @@ start_link() ->
 -spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) -> {ok, roost_nif:token()} | waiting.
 take(Cache, Key, Pid, Limit, Wait) ->
     Handle = roost_store:handle(Cache),
-    #{id := Id} = roost_store:call(info, [Handle]),
+    #{id := Id} = roost_store:call(Handle, info),
     try
         gen_server:call(?MODULE, {take, {Id, Key}, Handle, Pid, Limit}, Wait)
     catch
@@ -43,7 +43,7 @@ take(Cache, Key, Pid, Limit, Wait) ->
 %% Returns once the turn has ended, since until then it would hold up the caller's next call.
 -spec finish(roost_nif:cache(), roost:key(), pid()) -> ok.
 finish(Cache, Key, Pid) ->
-    Request = case roost_store:call_running(info, [Cache]) of
+    Request = case roost_store:call_running(Cache, info) of
                   #{id := Id} -> {finish, {Id, Key}, Pid};
                   stopped -> {finish_all, Pid}
               end,
@@ -125,13 +125,13 @@ advance({_Id, Key} = Name, #line{holder = none, handle = Handle, tag = Tag, upda
         {{value, Pid}, Queue} when is_map_key(Pid, Updaters) ->
             #updater{from = From, limit = Limit} = map_get(Pid, Updaters),
             Token = erlang:unique_integer([positive]),
-            _ = roost_store:call_running(set_turn, [Handle, Key, Token]),
+            _ = roost_store:call_running(Handle, {set_turn, Key, Token}),
             gen_server:reply(From, {ok, Token}),
             advance(Name, Line#line{holder = {Pid, Token, erlang:start_timer(Limit, self(), Tag)}, queue = Queue}, State);
         {{value, _Gone}, Queue} ->
             advance(Name, Line#line{queue = Queue}, State);
         {empty, _} ->
-            _ = roost_store:call_running(set_turn, [Handle, Key, 0]),
+            _ = roost_store:call_running(Handle, {set_turn, Key, 0}),
             {maps:remove(Name, Lines), maps:remove(Tag, Names)}
     end;
 advance(Name, #line{tag = Tag} = Line, {Lines, Names}) ->

@@ -5,86 +5,105 @@
 
 -export([incr/4, update/5, compute/3]).
 
+-include("../base/roost_internal.hrl").
+
 %% The races to lose before waiting. Adding again costs far less than a turn does.
 -define(UPDATE_RACES, 3).
 -define(INCR_RACES,   64).
 
-%% A turn ends after this long, or after several times what the function took before, in case it hangs.
+%% In case the function hangs, a turn ends after this long, or after several times what the
+%% function took before.
 -define(LEAST_TURN, 5000).
 -define(TURN_RUNS,  4).
 
 -define(IS_LOST(Reason), (Reason =:= changed orelse Reason =:= busy)).
 
+-type result() :: {ok, term()} | {error, atom()}.
 
--spec incr(roost_local:step(), roost:key(), integer(), roost_options:write()) -> {ok, integer()} | {error, atom()}.
-incr(Step, Key, By, Options) ->
-    Add = fun({ok, Count}) when is_integer(Count) -> replace(Count + By, Options);
+
+-spec incr(roost_steps:stepper(), roost:key(), integer(), #write{}) -> result().
+incr(Make, Key, By, Write) ->
+    Add = fun({ok, Count}) when is_integer(Count) -> replace(Count + By, Write);
              ({ok, _Other}) -> {keep, {error, not_an_integer}};
-             (error) -> replace(By, Options)
+             (error) -> replace(By, Write)
           end,
-    change(Step, Key, Add, ?INCR_RACES).
+    change(Make, Key, Add, ?INCR_RACES).
 
 
--spec update(roost_local:step(), roost:key(), term(), fun((term()) -> term()), roost_options:write()) -> {ok, term()} | {error, atom()}.
-update(Step, Key, Default, Fun, Options) ->
-    change(Step, Key, fun({ok, Old}) -> replace(Fun(Old), Options); (error) -> replace(Fun(Default), Options) end, ?UPDATE_RACES).
+-spec update(roost_steps:stepper(), roost:key(), term(), fun((term()) -> term()), #write{}) ->
+          result().
+update(Make, Key, Default, Fun, Write) ->
+    Update = fun({ok, Old}) -> replace(Fun(Old), Write);
+                (error) -> replace(Fun(Default), Write)
+             end,
+    change(Make, Key, Update, ?UPDATE_RACES).
 
 
-replace(New, Options) -> {replace, New, Options, {ok, New}}.
+replace(New, Write) -> {replace, New, Write, {ok, New}}.
 
 
--spec compute(roost_local:step(), roost:key(), roost:computation()) -> {ok, term()} | error | {error, atom()}.
-compute(Step, Key, Fun) ->
-    change(Step, Key, fun(Found) -> decision(Fun(Found), Found) end, ?UPDATE_RACES).
+-spec compute(roost_steps:stepper(), roost:key(), roost:computation()) -> result() | error.
+compute(Make, Key, Fun) ->
+    change(Make, Key, fun(Found) -> decision(Fun(Found), Found) end, ?UPDATE_RACES).
 
 
-decision({put, Value}, Found) -> {put, Value, {default, []}, Found};
-decision({put, Value, Options}, Found) -> {put, Value, roost_options:write(Options), Found};
-decision(delete, Found) -> {delete, [], {default, []}, Found};
-decision(keep, Found) -> {keep, Found};
-decision(Other, _Found) -> roost_error:expected("the function's result", "`{put, Value}`, `{put, Value, WriteOpts}`, `delete` or `keep`", Other).
+decision({put, Value}, Found) ->
+    {put, Value, #write{}, Found};
+decision({put, Value, Options}, Found) ->
+    {put, Value, roost_options:write(Options), Found};
+decision(delete, Found) ->
+    {delete, [], #write{}, Found};
+decision(keep, Found) ->
+    {keep, Found};
+decision(Other, _Found) ->
+    Expected = "`{put, Value}`, `{put, Value, WriteOpts}`, `delete` or `keep`",
+    roost_error:expected("the function's result", Expected, Other).
 
 
-change(Step, Key, Decide, 0) ->
+change(Make, Key, Decide, 0) ->
     try
-        in_turn(Step, Key, Decide, ?LEAST_TURN)
+        in_turn(Make, Key, Decide, ?LEAST_TURN)
     after
-        Step(end_turn, [Key, self()])
+        Make({end_turn, Key, self()})
     end;
-change(Step, Key, Decide, Races) ->
-    case attempt(Step, Key, Decide, 0) of
-        {error, Lost} when ?IS_LOST(Lost) -> change(Step, Key, Decide, Races - 1);
+change(Make, Key, Decide, Races) ->
+    case attempt(Make, Key, Decide, 0) of
+        {error, Lost} when ?IS_LOST(Lost) -> change(Make, Key, Decide, Races - 1);
         Result -> Result
     end.
 
 
-in_turn(Step, Key, Decide, Limit) ->
-    case Step(take_turn, [Key, self(), Limit, infinity]) of
-        {ok, Token} ->
-            Started = erlang:monotonic_time(millisecond),
-            case attempt(Step, Key, Decide, Token) of
-                {error, Lost} when ?IS_LOST(Lost) -> in_turn(Step, Key, Decide, max(Limit, ?TURN_RUNS * (erlang:monotonic_time(millisecond) - Started)));
-                Result -> Result
-            end;
-        waiting ->
-            in_turn(Step, Key, Decide, Limit);
-        {error, _} = Error ->
-            Error
+in_turn(Make, Key, Decide, Limit) ->
+    case Make({take_turn, Key, self(), Limit, infinity}) of
+        {ok, Token} -> use_turn(Make, Key, Decide, Limit, Token);
+        waiting -> in_turn(Make, Key, Decide, Limit);
+        {error, _} = Error -> Error
     end.
 
 
-attempt(Step, Key, Decide, Token) ->
-    case Step(peek_version, [Key, Token]) of
-        {ok, Value, Version} -> act(Step, Key, Decide({ok, Value}), Version, Token);
-        error -> act(Step, Key, Decide(error), absent, Token);
-        BusyOrDeclined -> BusyOrDeclined
+use_turn(Make, Key, Decide, Limit, Token) ->
+    Started = erlang:monotonic_time(millisecond),
+    case attempt(Make, Key, Decide, Token) of
+        {error, Lost} when ?IS_LOST(Lost) ->
+            Took = erlang:monotonic_time(millisecond) - Started,
+            in_turn(Make, Key, Decide, max(Limit, ?TURN_RUNS * Took));
+        Result ->
+            Result
     end.
 
 
-act(Step, Key, {Action, Value, {Ttl, Tags}, Result}, Version, Token) ->
-    case Step(swap, [Key, Value, Ttl, Tags, Version, Action, Token]) of
+attempt(Make, Key, Decide, Token) ->
+    case Make({peek_version, Key, Token}) of
+        {ok, Value, Version} -> act(Make, Key, Decide({ok, Value}), Version, Token);
+        error -> act(Make, Key, Decide(error), absent, Token);
+        BusyOrRouted -> BusyOrRouted
+    end.
+
+
+act(Make, Key, {Action, Value, Write, Result}, Version, Token) ->
+    case Make({swap, Key, Value, Write, Version, Action, Token}) of
         ok -> Result;
         Other -> Other
     end;
-act(_Step, _Key, {keep, Result}, _Version, _Token) ->
+act(_Make, _Key, {keep, Result}, _Version, _Token) ->
     Result.

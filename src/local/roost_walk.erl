@@ -13,14 +13,14 @@
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
 -spec start(roost:cache(), keys | pairs | full) -> cursor().
 start(Cache, Detail) ->
-    {roost_store:handle(roost_sandbox:resolve(Cache)), 0, Detail}.
+    {roost_store:handle(Cache), 0, Detail}.
 
 
 -spec next(cursor()) -> {[term()], cursor()} | done.
 next({_Handle, done, _Detail}) ->
     done;
 next({Handle, Position, Detail}) ->
-    {Entries, Next} = roost_store:call(list, [Handle, Position, Detail]),
+    {Entries, Next} = roost_store:call(Handle, {list, Position, Detail}),
     {Entries, {Handle, Next, Detail}}.
 
 
@@ -36,8 +36,8 @@ keys(Cache) ->
 
 %% Some keys of a store. Those being loaded come first, so that one whose load ends meanwhile is not missed.
 -spec page(roost_nif:cache(), position()) -> {[roost:key()], position() | done}.
-page(Store, loading) -> {roost_store:call(loading, [Store]), 0};
-page(Store, Position) -> roost_store:call(list, [Store, Position, keys]).
+page(Store, loading) -> {roost_store:call(Store, loading), 0};
+page(Store, Position) -> roost_store:call(Store, {list, Position, keys}).
 
 
 %% Deletes the keys that pass a test, in the store whose pages are given. Gives the count of its entries.

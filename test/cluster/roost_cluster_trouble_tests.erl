@@ -59,7 +59,7 @@ restore_only_fills([A | _] = Peers, Cache) ->
     ok = file:delete(Path),
     connect([New | Peers]),
     await_members([New | Peers], Cache),
-    Held = fun(Peer) -> on(Peer, fun() -> [ Key || Key <- ?KEYS, roost_store:call(peek, [roost_store:here(roost:whereis(Cache)), Key]) =:= {ok, warm} ] end) end,
+    Held = fun(Peer) -> on(Peer, fun() -> [ Key || Key <- ?KEYS, roost_store:call(roost_store:here(roost:whereis(Cache)), {peek, Key}) =:= {ok, warm} ] end) end,
     Moved = [ Key || options(A, Cache) =:= ?PARTITION, Key <- on(New, fun() -> owned(Cache) end) ],
     await(fun() -> lists:usort(lists:flatmap(Held, Peers)) =:= ?KEYS -- Moved end),
     roost_cluster_nodes:stop(New).

@@ -127,10 +127,11 @@ defmodule Roost.ExtremeInputTest do
 
   test "a closure found too large stays so if the cache grows before the call is repeated" do
     cache = Roost.new(max_bytes: @mib)
-    args = [cache, :key, closure(doubled(1, 20), 1)]
-    {:measure, _, _} = declined = apply(:roost_nif, :put, args)
+    value = closure(doubled(1, 20), 1)
+    {:measure, _, _, _} = declined = :roost_nif.put(cache, :key, value)
+    put = {:put, :key, value, :roost_options.write([])}
     Roost.resize(cache, max_bytes: 2 * @mib)
-    assert_refused([fn -> :roost_store.resume(declined, :put, args) end])
+    assert_refused([fn -> :roost_store.resume(declined, cache, put) end])
   end
 
   test "equal closures are one key, though one holds a slice of a large binary" do

@@ -13,9 +13,9 @@ rustler::atoms! {
     stale, load, wait, unshared, shared, suspect, pairs, missing, unused, extended, busy, delete, replace,
 
     // Options.
-    private,
+    private, backend, sandbox,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster,
-    enabled, disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes, place = "$roost_place", ttl_jitter, refresh_after, refreshes,
+    disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes, place = "$roost_place", ttl_jitter, refresh_after, refreshes,
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 
     // Stats.

@@ -4,7 +4,7 @@ use roost_core::Lifetime::{self, Forever, Millis};
 use roost_core::{Key, Quota, RefreshAfter};
 use rustler::{Atom, Decoder, Encoder, Env, NewBinary, Term};
 
-use crate::instance::{Cluster, Handle, Instance};
+use crate::instance::{Backend, Handle, Instance};
 use crate::vm::{Block, Call, Fault, Reply, Resource, SlimTerm};
 use crate::{atoms, registry::KnownNames};
 
@@ -57,11 +57,12 @@ impl<'a> Call<'a> {
         if access != Access::Watch {
             instance.note_use();
         }
-        let mode = match (instance.cluster, access) {
-            (Cluster::None, _) => return Ok(instance),
-            (Cluster::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
-            (Cluster::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),
-            (Cluster::Disabled, Access::Read | Access::Write) => atoms::disabled(),
+        let mode = match (instance.backend, access) {
+            (Backend::Local, _) => return Ok(instance),
+            (Backend::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
+            (Backend::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),
+            (Backend::Disabled, Access::Read | Access::Write) => atoms::disabled(),
+            (Backend::Sandbox, Access::Read | Access::Write) => atoms::sandbox(),
             _ => return Ok(instance),
         };
         Err(Fault::Declined(self.reply((atoms::route(), mode, instance.id))?))

@@ -11,19 +11,20 @@ use crate::vm::{Block, Constant};
 use crate::zero_copy::{self, Published};
 use crate::{atoms, reaper, registry};
 
-/// The calls that Erlang code has to route, instead of this library running them.
+/// What makes a cache's calls. This library makes those that are local, and declines the rest.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Cluster {
-    None,
+pub enum Backend {
+    Local,
     Invalidate,
     Partition,
-    /// Not a cluster, but routed like one.
     Disabled,
+    /// Stands for each test's own cache.
+    Sandbox,
 }
 
 pub struct Instance {
     pub cache: Cache<Block>,
-    pub cluster: Cluster,
+    pub backend: Backend,
     /// Only with `zero_copy`.
     pub published: Option<Box<Published>>,
     pub max_stale: u64,

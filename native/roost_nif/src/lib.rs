@@ -23,6 +23,7 @@ mod reaper;
 #[forbid(unsafe_code)]
 mod registry;
 #[forbid(unsafe_code)]
+mod write_options;
 mod zero_copy;
 
 #[allow(unsafe_code)]

@@ -26,6 +26,7 @@ defmodule RoostDashboard.Remote do
                     try
                         IsDisabled = case roost_nif:open(Name, read) of
                                          {route, disabled, _} -> true;
+                                         {route, sandbox, _} -> true;
                                          _ -> false
                                      end,
                         [\#{name => Name, 'disabled?' => IsDisabled,

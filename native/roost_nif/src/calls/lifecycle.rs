@@ -17,10 +17,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let listener = constant(atoms::notify());
     let instance = Instance {
         cache: Cache::new(Config { notify: listener.is_some(), ..decode_config(options)? }),
-        cluster: match options.map_get(atoms::enabled())?.decode()? {
-            true => choose(options, atoms::cluster(), &cluster_modes(), Cluster::None),
-            false => Cluster::Disabled,
-        },
+        backend: choose(options, atoms::backend(), &backends(), Backend::Local),
         published: options
             .map_get(atoms::zero_copy())?
             .decode::<bool>()?
@@ -44,8 +41,18 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply((atoms::ok(), term))
 }
 
-fn cluster_modes() -> [(Atom, Cluster); 2] {
-    [(atoms::invalidate(), Cluster::Invalidate), (atoms::partition(), Cluster::Partition)]
+fn backends() -> [(Atom, Backend); 4] {
+    let [invalidate, partition] = cluster_modes();
+    [
+        invalidate,
+        partition,
+        (atoms::disabled(), Backend::Disabled),
+        (atoms::sandbox(), Backend::Sandbox),
+    ]
+}
+
+fn cluster_modes() -> [(Atom, Backend); 2] {
+    [(atoms::invalidate(), Backend::Invalidate), (atoms::partition(), Backend::Partition)]
 }
 
 fn choose<T: Copy>(options: Term, key: Atom, choices: &[(Atom, T)], default: T) -> T {
@@ -127,7 +134,7 @@ pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// What the Erlang side needs to know of a cache's options.
 pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, env) = (call.cache(Access::Watch)?, call.env);
-    let mode = cluster_modes().into_iter().find(|it| it.1 == instance.cluster);
+    let mode = cluster_modes().into_iter().find(|it| it.1 == instance.backend);
     let cluster = mode.map_or(atoms::none(), |it| it.0);
     let config = instance.cache.config();
     let policy = match config.policy {

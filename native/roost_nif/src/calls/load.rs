@@ -5,7 +5,7 @@ use roost_core::{Acquired, Lifetime, NewEntry, RefreshAfter, Released, Tags, Tic
 use super::read::{Found, after_miss, read_packed};
 use super::*;
 
-/// `roost_options` has the same default.
+/// `roost_internal.hrl` has the same default.
 const DEFAULT_TIMEOUT: Lifetime = Lifetime::Millis(15_000);
 
 impl<'a> Call<'a> {
@@ -61,7 +61,7 @@ pub fn acquire<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let timeout = if call.is(2, atoms::none()) { None } else { Some(call.lifetime(2)?) };
     let (refresh_after, is_first) = (call.refresh_after(3, instance)?, call.decode(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::unshared()) };
-    let tags = call.tags(4)?.unwrap_or(None);
+    let tags = call.tags(call.write_options(4)?.tags)?.unwrap_or(None);
     read_or_lease(call, instance, &parts, (timeout, tags.as_ref()), refresh_after, is_first)
 }
 
@@ -138,7 +138,7 @@ pub fn acquire_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (timeout, age, owner) =
         (call.lifetime(2)?, call.refresh_after(3, instance)?, call.owner(5)?);
     let Some(parts) = call.key()? else { return call.reply(atoms::error()) };
-    let tags = call.tags(4)?.unwrap_or(None);
+    let tags = call.tags(call.write_options(4)?.tags)?.unwrap_or(None);
     let kept = call.key_payload(&parts);
     let request = leases::Request { owner, timeout, tags: tags.as_ref(), kept };
     match call.with_key(instance, |key, _| request.acquire_reload(&instance.cache, key, age)) {
@@ -155,7 +155,7 @@ pub fn join<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// Stores a loaded value. It is no explicit write, so under `invalidate` it stays on this node.
 pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
-    let (ticket, load_micros) = (call.ticket(5)?, Some(call.decode(6)?));
+    let (ticket, load_micros) = (call.ticket(4)?, Some(call.decode(5)?));
     let key = call.key()?.ok_or(Fault::BadArgument)?;
     let new_entry = NewEntry { load_micros, ..call.new_entry::<true>(instance, &key)? };
     let end =

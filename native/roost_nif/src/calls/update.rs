@@ -25,20 +25,20 @@ pub fn peek_version<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// which keeps the entry's deadline.
 pub fn swap<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    let inherits = call.is(6, atoms::replace());
-    let is_delete = !inherits && call.is(6, atoms::delete());
+    let inherits = call.is(5, atoms::replace());
+    let is_delete = !inherits && call.is(5, atoms::delete());
     let Some(key) = call.key()? else {
         return if is_delete { call.reply(atoms::ok()) } else { key_too_large(call, instance) };
     };
     let new_entry = if is_delete { None } else { Some(call.new_entry::<true>(instance, &key)?) };
-    let (env, version, was_absent) = (call.env, call.arg(5), call.is(5, atoms::absent()));
-    let bytes = call.decode::<Binary>(5).ok().map(|bytes| bytes.as_slice());
+    let (env, version, was_absent) = (call.env, call.arg(4), call.is(4, atoms::absent()));
+    let bytes = call.decode::<Binary>(4).ok().map(|bytes| bytes.as_slice());
     let expected = |found: Option<(&[u8], Option<&Block>)>| match found {
         None => was_absent,
         Some((_, Some(block))) => !was_absent && block.encode(env) == version,
         Some((value, None)) => bytes == Some(value),
     };
-    let swap = Swap { expected: &expected, inherits, token: call.decode(7)? };
+    let swap = Swap { expected: &expected, inherits, token: call.decode(6)? };
     match call.with_key(instance, |key, quota| instance.cache.swap(key, new_entry, swap, quota))? {
         Swapped::Done(Outcome::Refused) | Swapped::Changed => {
             call.reply((atoms::error(), atoms::changed()))

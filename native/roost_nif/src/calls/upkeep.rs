@@ -41,7 +41,7 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
     if needs_delivery {
         instance.announce_notices(env);
     }
-    let needs_relay = matches!(instance.cluster, Cluster::Invalidate | Cluster::Partition);
+    let needs_relay = matches!(instance.backend, Backend::Invalidate | Backend::Partition);
     if was_used || had_owners || needs_delivery || needs_relay {
         return Ok(0);
     }

@@ -71,12 +71,12 @@ pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.
 pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    let (uses, age) = (call.decode(5)?, call.decode(6)?);
+    let (uses, age) = (call.decode(4)?, call.decode(5)?);
     let amend = |it: &mut NewEntry<Block>| (it.uses, it.age) = (Some(uses), age);
     write::<true>(
         call,
         instance,
-        if instance.cluster == Cluster::None { Condition::Fits } else { Condition::Absent },
+        if instance.backend == Backend::Local { Condition::Fits } else { Condition::Absent },
         amend,
     )
 }

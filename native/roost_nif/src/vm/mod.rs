@@ -21,9 +21,9 @@ use rustler::sys;
 pub use arena::tidy as tidy_arenas;
 pub use block::Block;
 pub use call::{Call, Fault, Reply, run};
-pub use packing::{PackedKey, Rebuilding, nodes_of};
+pub use packing::{Argument, PackedKey, Rebuilding, nodes_of};
 pub use resource::{Carrier, Original, Resource, open_types};
-pub use terms::{Constant, SlimTerm, integer_pair, to_word};
+pub use terms::{Constant, SlimTerm, elements, integer_pair, to_word};
 
 pub fn scheduler_count() -> usize {
     let mut info = std::mem::MaybeUninit::<sys::ErlNifSysInfo>::zeroed();

@@ -76,6 +76,13 @@ struct Parts {
 /// Shows that a call has packed its key, and keeps alive the terms that the bytes refer to.
 pub struct PackedKey<'a>(Parts, PhantomData<Env<'a>>);
 
+/// What to pack, and the position of the argument that it is or is in.
+#[derive(Clone, Copy)]
+pub struct Argument<'a> {
+    pub position: usize,
+    pub term: Term<'a>,
+}
+
 type Packing<'a> = Result<Option<Parts>, Fault<'a>>;
 type PackedTags = Result<Option<Tags<Block>>, Overrun>;
 
@@ -170,11 +177,18 @@ impl Call<'_> {
 }
 
 impl<'a> Call<'a> {
+    #[inline(always)]
+    fn argument(&self, position: usize) -> Argument<'a> {
+        Argument { position, term: self.arg(position) }
+    }
+
     /// Packs the second argument into `scratch.key`. `None` if it is too large to be a key.
     #[inline(always)]
     pub fn key(&mut self) -> Result<Option<PackedKey<'a>>, Fault<'a>> {
         assert!(!std::mem::replace(&mut self.has_key, true), "one key for a call");
-        Ok(self.pack(1, self.arg(1), Role::Key, KEY_BYTES)?.map(|it| PackedKey(it, PhantomData)))
+        Ok(self
+            .pack(self.argument(1), self.arg(1), Role::Key, KEY_BYTES)?
+            .map(|it| PackedKey(it, PhantomData)))
     }
 
     #[inline(always)]
@@ -196,7 +210,7 @@ impl<'a> Call<'a> {
         (key, Rebuilding { stack: built, unreported_nodes: self.unreported_nodes })
     }
 
-    /// The value, `ttl` and tags that follow the key, as far as the call has that many arguments.
+    /// The value that follows the key, with the write options after it if the call has them.
     #[inline(always)]
     pub fn new_entry<const HAS_OPTIONS: bool>(
         &mut self,
@@ -205,13 +219,14 @@ impl<'a> Call<'a> {
     ) -> Result<NewEntry<Block>, Fault<'a>> {
         let (mut ttl, mut tags) = (None, None);
         if HAS_OPTIONS {
-            ttl = if self.is(3, atoms::default()) { None } else { Some(self.lifetime(3)?) };
-            let Ok(packed) = self.tags(4)? else { return Ok(NewEntry::too_large()) };
+            let options = self.write_options(3)?;
+            ttl = options.ttl;
+            let Ok(packed) = self.tags(options.tags)? else { return Ok(NewEntry::too_large()) };
             self.stay_if(packed.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
             tags = packed;
         }
         let most = instance.largest_entry().min(VALUE_BYTES as u64) as usize;
-        let value = self.pack(2, self.arg(2), Role::Value, most)?;
+        let value = self.pack(self.argument(2), self.arg(2), Role::Value, most)?;
         let payload = value.map(
             #[inline(always)]
             |value| self.payload(&key.0, value, Some(instance)),
@@ -227,24 +242,24 @@ impl<'a> Call<'a> {
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.
     #[inline]
-    pub fn tags(&mut self, position: usize) -> Result<PackedTags, Fault<'a>> {
-        if self.arg(position).is_empty_list() {
+    pub fn tags(&mut self, list: Argument<'a>) -> Result<PackedTags, Fault<'a>> {
+        if list.term.is_empty_list() {
             return Ok(Ok(None));
         }
         let key = std::mem::take(&mut self.scratch.key);
-        let tags = self.pack_tags(position);
+        let tags = self.pack_tags(list);
         self.scratch.key = key;
         tags
     }
 
-    fn pack_tags(&mut self, position: usize) -> Result<PackedTags, Fault<'a>> {
+    fn pack_tags(&mut self, list: Argument<'a>) -> Result<PackedTags, Fault<'a>> {
         let (mut bytes, mut all) = (Vec::new(), Parts::default());
-        for tag in self.arg(position).into_list_iterator()? {
+        for tag in list.term.into_list_iterator()? {
             let most = KEY_BYTES.saturating_sub(bytes.len());
-            let tag = match self.pack(position, tag, Role::Key, most) {
+            let tag = match self.pack(list, tag, Role::Key, most) {
                 // The Erlang side will walk the whole list, so all of it must be within the limit.
                 Err(Fault::Declined(_)) => {
-                    self.pack(position, self.arg(position), Role::Key, KEY_BYTES)?;
+                    self.pack(list, list.term, Role::Key, KEY_BYTES)?;
                     None
                 }
                 packed => packed?,
@@ -258,7 +273,7 @@ impl<'a> Call<'a> {
                 all.kept.get_or_insert_default().share(&kept);
             }
         }
-        if let (Some(kept), Ok(Some(hidden))) = (&mut all.kept, self.hidden_in(position)) {
+        if let (Some(kept), Ok(Some(hidden))) = (&mut all.kept, self.hidden_in(list.position)) {
             kept.hidden_in_key += hidden as u64;
         }
         self.scratch.key.clear();
@@ -266,9 +281,9 @@ impl<'a> Call<'a> {
         Ok(Ok(Some(Tags(self.payload(&Parts::default(), all, None)))))
     }
 
-    /// Packs `term`, which is or is in the argument at `position`. `None` if it is over `most`.
+    /// Packs `term`, which is all or part of `of`. `None` if it is over `most`.
     #[inline(always)]
-    fn pack(&mut self, position: usize, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
+    fn pack(&mut self, of: Argument<'a>, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
         if self.hidden_bytes.is_none() {
             let mut vm = Inspector::new(self.env, role, false);
             let packed =
@@ -277,7 +292,7 @@ impl<'a> Call<'a> {
                 return Ok(Some(Parts { packed, kept: vm.kept }));
             }
         }
-        self.pack_slowly(position, term, role, most)
+        self.pack_slowly(of, term, role, most)
     }
 
     #[inline(always)]
@@ -309,8 +324,14 @@ impl<'a> Call<'a> {
 
     /// For terms that are large, or have parts that only the Erlang side can measure.
     #[inline(never)]
-    fn pack_slowly(&mut self, at: usize, term: Term<'a>, role: Role, most: usize) -> Packing<'a> {
-        let Ok(hidden) = self.hidden_in(at) else { return Ok(None) };
+    fn pack_slowly(
+        &mut self,
+        of: Argument<'a>,
+        term: Term<'a>,
+        role: Role,
+        most: usize,
+    ) -> Packing<'a> {
+        let Ok(hidden) = self.hidden_in(of.position) else { return Ok(None) };
         let hidden_nodes = hidden.unwrap_or(0) / HIDDEN_BYTES_PER_NODE;
         self.stay_if(hidden_nodes <= BRIEF_NODES)?;
 
@@ -339,12 +360,17 @@ impl<'a> Call<'a> {
         };
         let Ok(mut packed) = packed else { return self.stay_if(false).map(|()| None) };
         if vm.needs_measuring {
-            return Err(Fault::Declined(self.reply((atoms::measure(), at, most))?));
+            return Err(Fault::Declined(self.reply((
+                atoms::measure(),
+                of.position,
+                of.term,
+                most,
+            ))?));
         }
         packed.nodes += extra_nodes + hidden_nodes;
         self.report(hidden_nodes);
         // A list of tags is charged once, as a whole.
-        let is_whole_argument = term.as_c_arg() == self.arg(at).as_c_arg();
+        let is_whole_argument = term.as_c_arg() == of.term.as_c_arg();
         if let Some(kept) = vm.kept.as_mut().filter(|_| is_whole_argument) {
             let of_role =
                 if role == Role::Key { &mut kept.hidden_in_key } else { &mut kept.hidden_in_value };

@@ -52,14 +52,22 @@ impl<'a> SlimTerm<'a> {
     }
 }
 
-/// rustler's own decoding of a tuple allocates.
-pub fn integer_pair(term: Term) -> Option<(i64, i64)> {
-    let mut vm = Inspector::new(term.get_env(), Role::Value, false);
-    let View::Tuple(&[first, second]) = vm.view(term.as_c_arg()) else { return None };
-    match (vm.view(first), vm.view(second)) {
-        (View::Integer(first), View::Integer(second)) => Some((first, second)),
-        _ => None,
+/// The elements of a tuple of that size. rustler's own decoding allocates.
+#[inline(always)]
+pub fn elements<const SIZE: usize>(tuple: Term) -> Option<[Term; SIZE]> {
+    let (env, mut arity, mut start) = (tuple.get_env(), 0, std::ptr::null());
+    // SAFETY: the VM points to `arity` terms of the tuple's environment.
+    unsafe {
+        let is_tuple =
+            sys::enif_get_tuple(env.as_c_arg(), tuple.as_c_arg(), &mut arity, &mut start);
+        (is_tuple != 0 && arity as usize == SIZE)
+            .then(|| std::array::from_fn(|index| Term::new(env, *start.add(index))))
     }
+}
+
+pub fn integer_pair(term: Term) -> Option<(i64, i64)> {
+    let [first, second] = elements(term)?;
+    first.decode().ok().zip(second.decode().ok())
 }
 
 /// An atom or local pid. Its handle belongs to no environment, and stays valid.

@@ -57,12 +57,14 @@ start_link() ->
 
 
 %% The value at a place. If its batch has gone, the NIF will not name that place again.
--spec value(integer(), pos_integer()) -> {ok, term()} | error.
-value(Batch, Index) ->
+-spec value(term(), term()) -> {ok, term()} | error.
+value(Batch, Index) when is_integer(Batch), Batch >= 0, Batch < 1 bsl 63 ->
     case persistent_term:get(Batch, gone) of
         {?MODULE, Values} -> {ok, element(Index, Values)};
         _ -> roost_nif:withdraw_batch(Batch), error
-    end.
+    end;
+value(_NoBatch, _Index) ->
+    error.
 
 
 %% For tests: moves this process's clock, and returns after it has done what is then due.

@@ -42,7 +42,7 @@ flush(CacheId, Listener) ->
         end
     catch
         exit:_ ->
-            _ = roost_sup:is_running() orelse drop_all(CacheId),
+            _ = roost_running:is_running() orelse drop_all(CacheId),
             ok
     end.
 
@@ -111,7 +111,7 @@ deliver(CacheId, Listener, #janitor{backlogs = Backlogs, flushing = Flushing} = 
 %% Does what a process that was killed while it started the cache has left undone, and watches for
 %% an owner that is killed before it can stop it.
 repair(Name, #janitor{owners = Owners} = Janitor) ->
-    roost_backend:attach(Name),
+    roost_cluster_sup:adopt(Name),
     case roost_store:info(Name) of
         {_Handle, #{owner := Owner}} when not is_map_key(Owner, Owners) ->
             Monitor = monitor(process, Owner, [{tag, {orphaned, Name}}]),

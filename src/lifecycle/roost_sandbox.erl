@@ -1,5 +1,6 @@
 %% @private
-%% Gives test processes private caches in place of a named one, which is itself disabled.
+%% Gives test processes private caches in place of a named one. To other processes that one is
+%% disabled.
 -module(roost_sandbox).
 -behaviour(gen_server).
 
@@ -16,13 +17,13 @@ start_link() ->
     gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
 
 
-%% Starts the named cache that the calling process is to own. A sandbox's is disabled.
--spec start_cache(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
+%% Starts the named cache that the calling process is to own.
+-spec start_cache(roost_config:config()) -> {ok, roost:handle()} | {error, already_started}.
 start_cache(#{sandbox := true} = Config) ->
-    roost_sup:is_running() orelse roost_error:not_started(),
-    case roost_lifecycle:start(Config#{enabled := false, cluster := none}) of
+    roost_running:require(),
+    case roost_lifecycle:start(Config#{backend := sandbox}) of
         {ok, Named} ->
-            gen_server:call(?MODULE, {offer, Named, self(), (maps:remove(owner, Config))#{cluster := none, private => true}}),
+            gen_server:call(?MODULE, {offer, Named, self(), (maps:remove(owner, Config))#{private => true}}),
             {ok, Named};
         Error ->
             Error

@@ -3,20 +3,20 @@
 %% changed nothing: see declined/0.
 -module(roost_nif).
 
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/8, set_turn/3, count/3, ttl/2, put/3, put_with/5, put_new/5, put_saved/7, push/5, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/7, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, changed_caches/0, zero_copy_caches/1, withdraw_batches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/7, set_turn/3, count/3, ttl/2, put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/6, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, changed_caches/0, zero_copy_caches/1, withdraw_batches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
 -export([claim_warning/1]).
 
--export_type([cache/0, cache_id/0, ttl/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
+-export_type([cache/0, cache_id/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
+
+-include("../base/roost_internal.hrl").
 
 -on_load(load/0).
 
 -type cache() :: roost:cache() | roost_store:store() | roost_store:measured().
--type declined() :: unknown_cache | stopped | {measure, Position :: count(), Limit :: count()} | {route, atom(), cache_id()} | {'$roost_place', Batch :: integer(), pos_integer()}.
+-type declined() :: unknown_cache | stopped | {measure, Position :: count(), term(), Limit :: count()} | {route, invalidate | partition | disabled | sandbox, cache_id()} | {'$roost_place', Batch :: integer(), pos_integer()}.
 -type cache_id() :: pos_integer().
 -type count() :: non_neg_integer().
--type ttl() :: timeout() | default.
--type tags() :: [term()].
 -type refresh_after() :: timeout() | float() | default.
 -type version() :: binary() | reference().
 %% Names a turn at updating a key; 0 is none.
@@ -87,8 +87,8 @@ peek(_, _) -> erlang:nif_error(not_loaded).
 peek_version(_, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec swap(cache(), term(), term(), ttl(), tags(), absent | version(), put | replace | delete, token()) -> ok | {error, too_large | changed | busy}.
-swap(_, _, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec swap(cache(), term(), term(), #write{}, absent | version(), put | replace | delete, token()) -> ok | {error, too_large | changed | busy}.
+swap(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec set_turn(cache(), term(), token()) -> ok.
@@ -111,20 +111,20 @@ ttl(_, _) -> erlang:nif_error(not_loaded).
 put(_, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_with(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large}.
-put_with(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec put_with(cache(), term(), term(), #write{}) -> ok | {error, too_large}.
+put_with(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_new(cache(), term(), term(), ttl(), tags()) -> ok | {error, too_large | exists | busy}.
-put_new(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec put_new(cache(), term(), term(), #write{}) -> ok | {error, too_large | exists | busy}.
+put_new(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_saved(cache(), term(), term(), ttl(), tags(), Uses :: count(), Age :: count()) -> ok | {error, too_large | exists | busy}.
-put_saved(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec put_saved(cache(), term(), term(), #write{}, Uses :: count(), Age :: count()) -> ok | {error, too_large | exists | busy}.
+put_saved(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec push(cache(), term(), term(), ttl(), tags()) -> {ok, [{term(), term()}]} | {error, too_large}.
-push(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec push(cache(), term(), term(), #write{}) -> {ok, [{term(), term()}]} | {error, too_large}.
+push(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec expire(cache(), term(), timeout()) -> ok | extended | error.
@@ -147,11 +147,11 @@ pop(_) -> erlang:nif_error(not_loaded).
 fetch(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire(cache(), term(), timeout() | none, refresh_after(), tags(), IsFirstTry :: boolean()) -> acquired().
+-spec acquire(cache(), term(), timeout() | none, refresh_after(), #write{}, IsFirstTry :: boolean()) -> acquired().
 acquire(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire_reload(cache(), term(), timeout(), refresh_after(), tags(), pid()) -> {load, ticket()} | error.
+-spec acquire_reload(cache(), term(), timeout(), refresh_after(), #write{}, pid()) -> {load, ticket()} | error.
 acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -159,8 +159,8 @@ acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 join(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec commit(cache(), term(), term(), ttl(), tags(), ticket(), Micros :: count()) -> Sharing | {Sharing, Overtaken :: [ticket()]} when Sharing :: unshared | shared | suspect.
-commit(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec commit(cache(), term(), term(), #write{}, ticket(), Micros :: count()) -> Sharing | {Sharing, Overtaken :: [ticket()]} when Sharing :: unshared | shared | suspect.
+commit(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec release(cache(), ticket(), Micros :: count(), absent | unused | refresh_after()) -> unshared | shared.

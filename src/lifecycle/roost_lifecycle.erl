@@ -5,12 +5,12 @@
 -export([start/1, resize/2, stop/1, stop_running/1, stop_if_orphaned/1]).
 
 
--spec start(roost_options:config()) -> {ok, roost:handle()} | {error, already_started}.
+-spec start(roost_config:config()) -> {ok, roost:handle()} | {error, already_started}.
 start(Config) ->
     case roost_nif:new(Config) of
         {ok, Handle} ->
-            roost_warnings:log(Handle, map_get(warnings, Config)),
-            is_map_key(name, Config) andalso roost_backend:attach(map_get(name, Config)),
+            _ = [ roost_log:warn(Handle, Warning) || Warning <- map_get(warnings, Config) ],
+            is_map_key(name, Config) andalso roost_cluster_sup:adopt(map_get(name, Config)),
             {ok, Handle};
         {error, _} = Error ->
             Error
@@ -19,13 +19,13 @@ start(Config) ->
 
 -spec resize(roost:cache(), term()) -> ok.
 resize(Cache, Options) ->
-    {Entries, Bytes} = roost_options:bounds(Options, roost_store:call(info, [Cache])),
-    roost_store:call(resize, [Cache, Entries, Bytes]).
+    {Entries, Bytes} = roost_config:bounds(Options, roost_store:call(Cache, info)),
+    roost_store:call(Cache, {resize, Entries, Bytes}).
 
 
 -spec stop(roost:cache()) -> ok.
 stop(Cache) ->
-    stopped(roost_store:call(stop, [Cache])).
+    stopped(roost_store:call(Cache, stop)).
 
 
 %% Stops a supervised cache whose child was killed, and so could not stop it.
@@ -40,7 +40,7 @@ stop_if_orphaned(Name) ->
 %% As stop/1, for a cache that may have been stopped already.
 -spec stop_running(roost:handle()) -> ok.
 stop_running(Handle) ->
-    case roost_store:call_running(stop, [Handle]) of
+    case roost_store:call_running(Handle, stop) of
         stopped -> ok;
         Stopped -> stopped(Stopped)
     end.
@@ -48,5 +48,5 @@ stop_running(Handle) ->
 
 stopped({Id, Listeners}) ->
     roost_pool:release_waiters(Id),
-    roost_backend:detach(Id),
+    roost_cluster_sup:stop_relay(Id),
     lists:foreach(fun(Listener) -> roost_janitor:flush(Id, Listener) end, Listeners).

@@ -2,7 +2,7 @@
 -module(roost_sup).
 -behaviour(supervisor).
 
--export([start_link/0, is_running/0, init/1]).
+-export([start_link/0, init/1]).
 
 
 -spec start_link() -> {ok, pid()} | {error, term()}.
@@ -13,15 +13,10 @@ start_link() ->
     end.
 
 
--spec is_running() -> boolean().
-is_running() ->
-    whereis(?MODULE) =/= undefined.
-
-
 %% No child holds anything that can't be rebuilt, and giving up would stop the whole node.
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Workers = [ #{id => Module, start => {Module, start_link, []}}
-                || Module <- [roost_refresher, roost_turns, roost_sandbox, roost_zero_copy, roost_janitor, roost_telemetry] ],
-    Children = roost_pool:child_specs() ++ Workers ++ [roost_backend:child_spec()],
+                || Module <- [roost_refresher, roost_turns, roost_sandbox, roost_zero_copy, roost_janitor, roost_reporter] ],
+    Children = roost_pool:child_specs() ++ Workers ++ [roost_cluster_sup:child_spec()],
     {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.

@@ -9,21 +9,20 @@
 -record(owner, {name :: atom(), handle :: roost:handle(), warming = #{} :: #{pid() => roost_warmer:warmer()}}).
 
 
--spec child_spec(roost_options:config()) -> supervisor:child_spec().
+-spec child_spec(roost_config:config()) -> supervisor:child_spec().
 child_spec(#{name := Name} = Config) ->
     #{id => Name, start => {?MODULE, start_link, [Config]}}.
 
 
--spec start_link(roost_options:config()) -> {ok, pid()} | ignore | {error, term()}.
+-spec start_link(roost_config:config()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Config) ->
     gen_server:start_link(?MODULE, Config, []).
 
 
--spec init(roost_options:config()) -> {ok, #owner{}} | {stop, term()}.
-init(#{name := Name} = Config) ->
+-spec init(roost_config:config()) -> {ok, #owner{}} | {stop, term()}.
+init(#{name := Name, warm := Warmers} = Config) ->
     process_flag(trap_exit, true),
     roost_lifecycle:stop_if_orphaned(Name),
-    Warmers = case Config of #{sandbox := true} -> []; #{warm := Given} -> Given end,
     case roost_sandbox:start_cache(Config#{owner => self()}) of
         {ok, Handle} ->
             Owner = lists:foldl(fun warm/2, #owner{name = Name, handle = Handle}, Warmers),

@@ -2,7 +2,7 @@
 %% Raises misuse as `badarg' with an explanation that both shells show.
 -module(roost_error).
 
--export([misuse/2, expected/3, bad_setting/3, unknown_cache/1, not_started/0, bad_result/2, explain/2, format_error/2]).
+-export([misuse/2, expected/3, bad_setting/3, unknown_cache/1, stopped/1, not_started/0, bad_result/2, explain/2, format_error/2]).
 
 
 %% What stands between backticks in `Format' is put in the caller's language.
@@ -35,6 +35,13 @@ unknown_cache(Name) when is_atom(Name) ->
     misuse("no cache is named ~ts; start it with start_cache or in a supervision tree", [roost_shape:of_setting(Name)]);
 unknown_cache(Other) ->
     expected("the cache", "a name or a handle from new or start_cache on this node", Other).
+
+
+-spec stopped(term()) -> no_return().
+stopped(Name) when is_atom(Name) ->
+    misuse("the cache ~ts was stopped", [roost_shape:of_setting(Name)]);
+stopped(_Handle) ->
+    misuse("the cache was stopped", []).
 
 
 -spec not_started() -> no_return().

@@ -1,0 +1,140 @@
+%% @private
+%% A cache's options as a whole: the defaults that follow from other options, and the
+%% contradictions between them.
+-module(roost_config).
+
+-export([cache/1, named_cache/2, supervised_cache/1, bounds/2]).
+
+-export_type([config/0]).
+
+-include("roost_internal.hrl").
+
+%% The options by name, with the `backend' that they choose and the `warnings' to log at the start.
+-type config() :: #{atom() => term()}.
+
+-define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
+-define(HISTORY_SLOT_BYTES, 4).
+
+
+-spec cache(term()) -> config().
+cache(Options) ->
+    configure(roost_options:parse(Options, cache), cache).
+
+
+-spec named_cache(term(), term()) -> config().
+named_cache(Name, Options) when is_atom(Name) ->
+    Given = roost_options:parse(Options, cache),
+    configure(Given#{name => Name}, cache);
+named_cache(Name, _Options) ->
+    roost_error:bad_setting("the name", "an atom", Name).
+
+
+-spec supervised_cache(term()) -> config().
+supervised_cache(Options) ->
+    Given = roost_options:parse(Options, supervised),
+    require(is_map_key(name, Given), "a supervised cache needs the option name", []),
+    #{warm := Listed, enabled := IsEnabled, sandbox := IsSandbox} =
+        Config = configure(Given, supervised),
+    Warmers = lists:map(fun warmer/1, Listed),
+    case IsEnabled andalso not IsSandbox of
+        true -> Config#{warm := Warmers};
+        false -> Config#{warm := []}
+    end.
+
+
+%% The new bounds of a running cache, given what roost_nif:info/1 says of it.
+-spec bounds(term(), map()) -> {Entries :: roost:bound() | keep, Bytes :: roost:bound() | keep}.
+bounds(Options, Info) ->
+    Given = roost_options:parse(Options, bounds),
+    check_bounds(maps:merge(Info, Given)),
+    {maps:get(max_entries, Given, keep), maps:get(max_bytes, Given, keep)}.
+
+
+warmer({{Module, Function, Args} = Call, Options})
+  when is_atom(Module), is_atom(Function), ?IS_PROPER_LIST(Args) ->
+    Given = roost_options:parse(Options, warmer),
+    maps:merge(roost_options:defaults(warmer), Given#{call => Call});
+warmer({_Module, _Function, _Args} = Call) ->
+    warmer({Call, []});
+warmer(Other) ->
+    roost_error:expected("option warm", roost_schema:expectation(warmers), Other).
+
+
+configure(Given, Group) ->
+    Defaults = maps:merge(roost_options:defaults(Group), default_bounds(Given)),
+    Config = maps:merge(Defaults, Given),
+    check_bounds(Config),
+    check_policy(Config),
+    check_cluster(Config),
+    Derived = #{backend => backend(Config), warnings => roost_warnings:of_cache(Config)},
+    maps:merge(without_absent_listener(Config), Derived).
+
+
+default_bounds(Given) ->
+    #{max_entries => default_entries(Given), max_bytes => default_bytes(Given)}.
+
+
+default_entries(#{policy := {two_tier, Frequent, Recent}}) -> Frequent + Recent;
+default_entries(_Given) -> infinity.
+
+
+default_bytes(#{max_entries := Entries}) when is_integer(Entries) -> infinity;
+default_bytes(_Given) -> ?DEFAULT_MAX_BYTES.
+
+
+backend(#{enabled := false}) -> disabled;
+backend(#{cluster := Mode, sandbox := true}) when Mode =/= none -> local;
+backend(#{cluster := none}) -> local;
+backend(#{cluster := Mode}) -> Mode.
+
+
+without_absent_listener(#{notify := Nobody} = Config)
+  when Nobody =:= none; Nobody =:= nil; Nobody =:= undefined; is_boolean(Nobody) ->
+    maps:remove(notify, Config);
+without_absent_listener(Config) ->
+    Config.
+
+
+check_bounds(#{policy := {two_tier, Frequent, Recent} = Policy, max_entries := Entries})
+  when Entries =/= Frequent + Recent ->
+    require(false,
+            "max_entries ~ts contradicts policy ~ts, which holds ~ts entries",
+            [Entries, Policy, Frequent + Recent]);
+check_bounds(#{history := Keys, max_bytes := Bytes}) when is_integer(Bytes) ->
+    require(Keys * ?HISTORY_SLOT_BYTES =< Bytes div 2,
+            "history ~ts contradicts max_bytes ~ts: "
+            "at ~ts bytes a key it would take over half of them",
+            [Keys, Bytes, ?HISTORY_SLOT_BYTES]);
+check_bounds(_Config) ->
+    ok.
+
+
+check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
+    require(Policy =:= adaptive orelse Favor =:= hits,
+            "favor ~ts contradicts policy ~ts: only the adaptive policy can favor anything",
+            [Favor, Policy]),
+    require(Policy =:= adaptive orelse Admit =:= second_miss orelse not is_map_key(history, Config),
+            "history contradicts policy ~ts: "
+            "only the adaptive policy and admit `second_miss` use one",
+            [Policy]),
+    require(Admit =:= always orelse maps:get(history, Config, default) =/= 0,
+            "admit `second_miss` contradicts history 0: no key would ever be seen again",
+            []).
+
+
+check_cluster(#{cluster := none}) ->
+    ok;
+check_cluster(#{cluster := Mode} = Config) ->
+    require(lists:member({monitor_scope, 1}, pg:module_info(exports)),
+            "cluster ~ts needs OTP 25.1 or later",
+            [Mode]),
+    require(is_map_key(name, Config),
+            "cluster ~ts needs a name for the nodes to find each other by; "
+            "use start_cache in place of new",
+            [Mode]).
+
+
+require(true, _Format, _Args) ->
+    ok;
+require(false, Format, Args) ->
+    roost_error:misuse(Format, [ roost_shape:of_setting(Arg) || Arg <- Args ]).

@@ -1,0 +1,131 @@
+%% @private
+%% Every call that a backend makes on a cache's entries, and what each does to them. The backends
+%% and `defer' ask here, so that they can't disagree about a call.
+-module(roost_operation).
+
+-export([classify/1, access/1, key/1, is_replacing/1, invalidation/2]).
+
+-export_type([operation/0, step/0, access/0, invalidation/0]).
+
+-include("roost_internal.hrl").
+
+-type key() :: roost:key().
+-type value() :: roost:value().
+
+-type operation() :: step() |
+                     {incr, key(), By :: integer(), #write{}} |
+                     {update, key(), Default :: value(), fun((value()) -> value()), #write{}} |
+                     {compute, key(), roost:computation()} |
+                     {fetch, key(), #request{}} |
+                     {fetch_many, [key()], #request{}} |
+                     {get_many, [key()]} |
+                     {put_many, [{key(), value()}], #write{}} |
+                     {delete_many, [key()]} |
+                     {delete_where, fun((key()) -> term())} |
+                     {restore, file:name_all()} |
+                     {take_turn, key(), pid(), Limit :: pos_integer(), Wait :: timeout()} |
+                     {end_turn, key(), pid()} |
+                     nodes |
+                     sync.
+
+%% An operation that is one call of the NIF.
+-type step() :: {lookup, key()} |
+                {peek, key()} |
+                {ttl, key()} |
+                {put, key(), value(), #write{}} |
+                {put_new, key(), value(), #write{}} |
+                {push, key(), value(), #write{}} |
+                {expire, key(), timeout()} |
+                {delete, key()} |
+                {take, key()} |
+                {delete_tag, Tag :: term()} |
+                clear |
+                pop |
+                {peek_version, key(), roost_nif:token()} |
+                {swap, key(), value(), #write{}, Version :: term(), action(), roost_nif:token()} |
+                {put_saved, key(), value(), #write{}, Uses :: count(), Age :: count()}.
+
+%% What the last step of an update does. `replace' keeps the entry's deadline.
+-type action() :: put | replace | delete.
+-type count() :: non_neg_integer().
+
+%% What an operation does:
+%% - `read' changes no entry;
+%% - `load' fills in what is missing from the source, and `restore' from a snapshot;
+%% - `add' stores where there is nothing, and `amend' builds on the old value;
+%% - `replace' and `remove' say that the old value is wrong;
+%% - `evict' removes a value that is still right.
+-type access() :: read | load | restore | add | amend | replace | remove | evict.
+
+%% What it does that to. `some' is for entries that it picks as it goes.
+-type subject() :: {key, key()} | {keys, [key()]} | {tag, term()} | some | all | none.
+
+-type invalidation() :: {key, key()} | {tag, term()} | all | none.
+
+
+%% There is no catch-all, and a test checks that each operation has its clause.
+-spec classify(operation()) -> {access(), subject()}.
+classify({lookup, Key}) -> {read, {key, Key}};
+classify({peek, Key}) -> {read, {key, Key}};
+classify({ttl, Key}) -> {read, {key, Key}};
+classify({get_many, Keys}) -> {read, {keys, Keys}};
+classify({peek_version, Key, _Token}) -> {read, {key, Key}};
+classify({take_turn, Key, _Pid, _Limit, _Wait}) -> {read, {key, Key}};
+classify({end_turn, Key, _Pid}) -> {read, {key, Key}};
+classify(nodes) -> {read, none};
+classify(sync) -> {read, none};
+classify({fetch, Key, _Request}) -> {load, {key, Key}};
+classify({fetch_many, Keys, _Request}) -> {load, {keys, Keys}};
+classify({restore, _Path}) -> {restore, some};
+classify({put_saved, Key, _Value, _Write, _Uses, _Age}) -> {restore, {key, Key}};
+classify({put_new, Key, _Value, _Write}) -> {add, {key, Key}};
+classify({incr, Key, _By, _Write}) -> {amend, {key, Key}};
+classify({update, Key, _Default, _Fun, _Write}) -> {amend, {key, Key}};
+classify({compute, Key, _Fun}) -> {amend, {key, Key}};
+classify({swap, Key, _Value, _Write, _Version, replace, _Token}) -> {amend, {key, Key}};
+classify({swap, Key, _Value, _Write, _Version, put, _Token}) -> {replace, {key, Key}};
+classify({swap, Key, _Value, _Write, _Version, delete, _Token}) -> {remove, {key, Key}};
+classify({expire, Key, 0}) -> {remove, {key, Key}};
+classify({expire, Key, _Ttl}) -> {amend, {key, Key}};
+classify({put, Key, _Value, _Write}) -> {replace, {key, Key}};
+classify({push, Key, _Value, _Write}) -> {replace, {key, Key}};
+classify({put_many, Pairs, _Write}) -> {replace, {keys, [ Key || {Key, _Value} <- Pairs ]}};
+classify({delete, Key}) -> {remove, {key, Key}};
+classify({take, Key}) -> {remove, {key, Key}};
+classify({delete_many, Keys}) -> {remove, {keys, Keys}};
+classify({delete_tag, Tag}) -> {remove, {tag, Tag}};
+classify({delete_where, _Test}) -> {remove, some};
+classify(clear) -> {remove, all};
+classify(pop) -> {evict, some}.
+
+
+-spec access(operation()) -> access().
+access(Operation) ->
+    element(1, classify(Operation)).
+
+
+%% Of an operation on one key.
+-spec key(operation()) -> key().
+key(Operation) ->
+    {_Access, {key, Key}} = classify(Operation),
+    Key.
+
+
+-spec is_replacing(access()) -> boolean().
+is_replacing(Access) ->
+    Access =:= replace orelse Access =:= remove.
+
+
+%% What a step that gave `Result' has made stale on other nodes.
+-spec invalidation(operation(), Result :: term()) -> invalidation().
+invalidation(Step, Result) ->
+    case {classify(Step), Result} of
+        {{Access, _Subject}, _} when Access =:= read; Access =:= restore -> none;
+        {{evict, some}, {ok, {Key, _Value}}} -> {key, Key};
+        {{evict, some}, error} -> none;
+        {{amend, _Subject}, extended} -> none;
+        {_, {error, Refusal}} when Refusal =:= exists; Refusal =:= changed; Refusal =:= busy -> none;
+        {{_Access, {key, Key}}, _} -> {key, Key};
+        {{remove, {tag, Tag}}, _} -> {tag, Tag};
+        {{remove, all}, _} -> all
+    end.

@@ -1,0 +1,47 @@
+%% @private
+%% Reaches the `telemetry' of a host application that has it. Handlers can only be attached through
+%% that module and its application, so while either is absent nobody is listening.
+-module(roost_telemetry).
+
+-export([emit/3, is_running/0, may_have_handler/1]).
+
+-type event() :: [atom(), ...].
+
+
+%% Handlers are users' code, so they get a process of their own.
+-spec emit(event(), map(), map()) -> ok.
+emit(Event, Measurements, Metadata) ->
+    _ = is_running() andalso spawn(fun() -> telemetry:execute(Event, Measurements, Metadata) end),
+    ok.
+
+
+%% Until its table's process runs, the library logs a warning for each event and each lookup.
+%% A version without that module can't be asked, and is taken to be running.
+-spec is_running() -> boolean().
+is_running() ->
+    erlang:module_loaded(telemetry) andalso
+    (whereis(telemetry_handler_table) =/= undefined orelse
+     code:ensure_loaded(telemetry_handler_table) =/= {module, telemetry_handler_table}).
+
+
+%% The library has no quick public way to ask, so where its own lookup is not to be had the answer
+%% is yes. That lookup fails without a word when the library is not running.
+-spec may_have_handler([event()]) -> boolean().
+may_have_handler(Events) ->
+    try
+        erlang:module_loaded(telemetry) andalso
+        has_any_handler(persistent_term:get(telemetry, named_table), Events)
+    catch
+        error:_ -> is_running()
+    end.
+
+
+has_any_handler(_Storage, []) ->
+    false;
+has_any_handler(Storage, [Event | Rest]) ->
+    has_handler(Storage, Event) orelse has_any_handler(Storage, Rest).
+
+
+%% From version 1.4 a running library has that persistent term; before, it has a named table.
+has_handler(named_table, Event) -> ets:member(telemetry_handler_table, Event);
+has_handler(_Storage, Event) -> telemetry_handler_table:list_for_event(Event) =/= [].

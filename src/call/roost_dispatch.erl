@@ -1,0 +1,57 @@
+%% @private
+%% The one place where an operation picks its backend.
+%%
+%% Every operation starts as a local one. If another backend has to make it, its first NIF call
+%% changes nothing and answers `{route, Backend, CacheId}'.
+-module(roost_dispatch).
+
+-export([call/2, resume/3, on_this_node/2, defer/1]).
+
+-include("../base/roost_internal.hrl").
+
+
+-spec call(roost:cache(), roost_operation:operation()) -> term().
+call(Cache, Operation) ->
+    case get(?DEFERRED) of
+        undefined -> perform(Cache, Operation);
+        _Removals -> roost_defer:call(Cache, Operation, fun perform/2)
+    end.
+
+
+%% As call/2, where `roost' has made the first NIF call itself to save time.
+-spec resume(term(), roost:cache(), roost_operation:operation()) -> term().
+resume(Answer, Cache, {fetch, Key, Request} = Operation) ->
+    Acquired = roost_store:resume(Answer, Cache, {fetch, Key}),
+    route(roost_fetch:continue(Acquired, Key, Request), Cache, Operation);
+resume(Answer, Cache, Step) ->
+    route(roost_store:resume(Answer, Cache, Step), Cache, Step).
+
+
+%% For a call about this node's cache as a whole, which the NIF makes under any backend.
+-spec on_this_node(roost:cache(), roost_store:call()) -> term().
+on_this_node(Cache, Call) ->
+    roost_store:call(roost_sandbox:resolve(Cache), Call).
+
+
+-spec defer(fun(() -> Result)) -> Result.
+defer(Fun) ->
+    roost_defer:run(Fun, fun perform/2).
+
+
+perform(Cache, Operation) ->
+    route(roost_local:call(Cache, Operation), Cache, Operation).
+
+
+route({route, invalidate, Id}, Cache, Operation) ->
+    roost_invalidate:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+route({route, partition, Id}, Cache, Operation) ->
+    roost_partition:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+route({route, disabled, _Id}, Cache, Operation) ->
+    roost_disabled:call(Cache, Operation);
+route({route, sandbox, _Id}, Cache, Operation) ->
+    case roost_sandbox:resolve(Cache) of
+        Cache -> roost_disabled:call(Cache, Operation);
+        Private -> perform(Private, Operation)
+    end;
+route(LocalResult, _Cache, _Operation) ->
+    LocalResult.

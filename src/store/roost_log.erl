@@ -1,0 +1,30 @@
+%% @private
+%% Log lines about a cache.
+-module(roost_log).
+
+-export([name/1, warn/2, warn_once/2]).
+
+-include_lib("kernel/include/logger.hrl").
+
+
+-spec name(roost_nif:cache()) -> unicode:chardata().
+name(Cache) ->
+    case roost_store:label(Cache) of
+        Name when is_atom(Name) -> roost_shape:of_setting(Name);
+        _Handle -> "without a name"
+    end.
+
+
+%% What stands between backticks is put in the caller's language.
+-spec warn(roost_nif:cache(), unicode:chardata()) -> ok.
+warn(Cache, Warning) ->
+    ?LOG_WARNING("Roost cache ~ts: ~ts", [name(Cache), roost_shape:code(Warning)]).
+
+
+%% For what a call finds. A cache logs only the first of these.
+-spec warn_once(roost_nif:cache(), unicode:chardata()) -> ok.
+warn_once(Cache, Warning) ->
+    case roost_store:call_running(Cache, claim_warning) of
+        true -> warn(Cache, Warning);
+        _WarnedOrStopped -> ok
+    end.

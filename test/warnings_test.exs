@@ -54,9 +54,11 @@ defmodule Roost.WarningsTest do
         fetch.([], ttl: 50, refresh_after: 60)
         fetch.([ttl: 50], refresh_after: 60)
         fetch.([], refresh_after: 0.5)
+        fetch.([ttl: 600, refresh_after: 60], ttl: 10)
+        fetch.([ttl: 600, refresh_after: 0.5], ttl: :infinity)
       end)
 
-    assert [_, _, _] = lines
+    assert length(lines) == 5
     assert Enum.all?(lines, &(&1 =~ "in a fetch, refresh_after is"))
   end
 

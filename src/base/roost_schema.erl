@@ -44,8 +44,8 @@
 -define(LONGEST_TIMEOUT, 16#ffffffff).
 
 -define(IS_POSITIVE(N), (is_integer(N) andalso N > 0)).
--define(IS_COUNT(N),    (is_integer(N) andalso N >= 0)).
--define(IS_SHARE(N),    (N >= 0 andalso N =< 1)).
+-define(IS_COUNT(N), (is_integer(N) andalso N >= 0)).
+-define(IS_SHARE(N), (N >= 0 andalso N =< 1)).
 
 
 %% Error messages list the options in this order.

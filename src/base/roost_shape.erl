@@ -106,9 +106,15 @@ atom(Atom) ->
 is_elixir() ->
     {current_stacktrace, Frames} = process_info(self(), current_stacktrace),
     case [ Module || {Module, _, _, _} <- Frames, not is_library(Module) ] of
-        [Caller | _] -> lists:prefix("Elixir.", atom_to_list(Caller));
+        [Caller | _] -> is_elixir(atom_to_list(Caller));
         [] -> erlang:module_loaded('Elixir.Roost')
     end.
+
+
+%% A script runs in a module that the compiler names.
+is_elixir("Elixir." ++ _Alias) -> true;
+is_elixir("elixir_compiler_" ++ _Number) -> true;
+is_elixir(_Module) -> false.
 
 
 is_library(Module) ->

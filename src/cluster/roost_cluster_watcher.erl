@@ -16,7 +16,6 @@
 
 -spec start_link(#view{}) -> ok.
 start_link(View) ->
-    roost_cluster_scope_keeper:hold(),
     _ = proc_lib:spawn_link(fun() -> watch_nodes(View) end),
     _ = proc_lib:spawn_link(fun() -> watch_groups(View) end),
     ok.
@@ -61,6 +60,7 @@ ask(Nodes, #view{relay = Relay} = View) ->
 %% The relay can't watch for itself: in OTP 25, `pg' may crash when a member that watches it exits.
 -spec watch_groups(#view{}) -> no_return().
 watch_groups(#view{name = Name, mode = Mode, relay = Relay} = View) ->
+    roost_cluster_scope_keeper:hold(),
     {Monitor, Groups} = pg:monitor_scope(?SCOPE),
     ok = pg:join(?SCOPE, {Name, Mode, ?PROTOCOL}, Relay),
     maps:foreach(fun(Group, Pids) -> joined(Group, Pids, View) end, Groups),

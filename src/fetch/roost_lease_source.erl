@@ -15,6 +15,7 @@
                  roost:key(),
                  roost_loader:outcome() | {pass_on, roost:value()} | retry}.
 
+
 %% Reads each key, or leases it, or names the load to wait for.
 -callback acquire([roost:key()], attempt(), #request{}) -> {answers(), #request{}}.
 

@@ -7,6 +7,7 @@
 
 -include("../base/roost_internal.hrl").
 
+
 -spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) -> {roost_lease_source:answers(), #request{}}.
 acquire([Key], Attempt, Request) ->
     {[{Key, acquire_key(Key, Attempt, Request)}], Request};

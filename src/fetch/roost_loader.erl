@@ -61,8 +61,11 @@ with_map(Result) -> Result.
 classify({ok, Value}, _Noun, #request{write = Write} = Request) ->
     warn_of_refresh(Request),
     {store, Value, Write};
-classify({ok, Value, Options}, _Noun, #request{write = Write}) ->
-    {store, Value, roost_options:write(Options, Write)};
+classify({ok, Value, Options}, _Noun, #request{write = OfFetch} = Request) ->
+    Write = roost_options:write(Options, OfFetch),
+    %% A loader may well give some values a short life, such as those for rows that are missing.
+    Write#write.ttl =:= OfFetch#write.ttl andalso warn_of_refresh(Request),
+    {store, Value, Write};
 classify({ignore, Value}, _Noun, _Request) ->
     {ok, Value};
 classify({error, _Reason} = Error, _Noun, _Request) ->
@@ -71,17 +74,22 @@ classify(Other, Noun, _Request) ->
     roost_error:bad_result(Other, Noun).
 
 
-warn_of_refresh(#request{refresh_after = Age}) when Age =:= default; Age =:= infinity ->
+%% A fetch with no times of its own has those that were checked when its cache started.
+warn_of_refresh(#request{refresh_after = default, write = #write{ttl = default}}) ->
     ok;
-warn_of_refresh(#request{cache = Cache, refresh_after = Age, write = #write{ttl = Given}}) ->
-    Warnings = [ Warning || Ttl <- ttl(Given, Cache), Warning <- roost_warnings:of_refresh(Age, Ttl) ],
-    _ = [ roost_log:warn_once(Cache, ["in a fetch, ", Warning]) || Warning <- Warnings ],
-    ok.
+warn_of_refresh(#request{cache = Cache, refresh_after = OwnAge, write = #write{ttl = OwnTtl}}) ->
+    case roost_store:call_running(Cache, default_times) of
+        {Age, Ttl} ->
+            Warnings = roost_warnings:of_refresh(or_else(OwnAge, Age), or_else(OwnTtl, Ttl)),
+            _ = [ roost_log:warn_once(Cache, ["in a fetch, ", Warning]) || Warning <- Warnings ],
+            ok;
+        stopped ->
+            ok
+    end.
 
 
-%% In a list, which is empty if the cache was stopped.
-ttl(default, Cache) -> [ Ttl || #{ttl := Ttl} <- [roost_store:call_running(Cache, info)] ];
-ttl(Given, _Cache) -> [Given].
+or_else(default, Default) -> Default;
+or_else(Given, _Default) -> Given.
 
 
 %% What a caller of `fetch' gets of an outcome.

@@ -105,7 +105,8 @@ handle_cast(_Request, State) ->
 -spec handle_info(term(), []) -> {noreply, []}.
 handle_info({{gone, Handle}, _Monitor, process, Owner, _Reason}, State) ->
     ets:match_delete(?TABLE, {'_', Owner, Handle}),
-    roost_lifecycle:stop_running(Handle),
+    %% A stop may wait for a slow listener, and other tests must not.
+    _ = spawn(fun() -> roost_lifecycle:stop_running(Handle) end),
     {noreply, State};
 handle_info({{stopped, Named}, _Monitor, process, _Child, _Reason}, State) ->
     ets:delete(?TABLE, Named),

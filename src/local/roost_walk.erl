@@ -7,7 +7,7 @@
 -export_type([cursor/0, position/0]).
 
 -opaque cursor() :: {roost:handle(), non_neg_integer() | done, keys | pairs | full}.
--type position() :: loading | non_neg_integer().
+-type position() :: loading | unstored | non_neg_integer().
 
 
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
@@ -34,42 +34,46 @@ keys(Cache) ->
     fold_from(next(start(Cache, keys)), fun(Key, Keys) -> [Key | Keys] end, []).
 
 
-%% Some keys of a store. Those being loaded come first, so that one whose load ends meanwhile is not missed.
+%% Some keys of a store. Those being loaded come first, so that no load is stored while the walk
+%% goes on: the ones that have an entry, and then `unstored', the rest.
 -spec page(roost_nif:cache(), position()) -> {[roost:key()], position() | done}.
-page(Store, loading) -> {roost_store:call(Store, loading), 0};
-page(Store, Position) -> roost_store:call(Store, {list, Position, keys}).
+page(Store, loading) ->
+    Loading = roost_store:call(Store, loading),
+    {[ Key || Key <- Loading, roost_store:call(Store, {ttl, Key}) =/= error ], unstored};
+page(Store, unstored) ->
+    {roost_store:call(Store, loading), 0};
+page(Store, Position) ->
+    roost_store:call(Store, {list, Position, keys}).
 
 
-%% Deletes the keys that pass a test, in the store whose pages are given. Gives the count of its entries.
--spec delete_where(Page, fun((roost:key()) -> term()), fun(([roost:key()]) -> ok | Error)) -> non_neg_integer() | Error
-              when Page :: fun((position()) -> {[roost:key()], position() | done} | Error), Error :: {error, unavailable}.
+%% Deletes the keys that pass a test, in the store whose pages are given. Counts its entries.
+-spec delete_where(Page, fun((roost:key()) -> term()), Delete) -> non_neg_integer() | Error
+              when Page :: fun((position()) -> {[roost:key()], position() | done} | Error),
+                   Delete :: fun(([roost:key()]) -> ok | Error),
+                   Error :: {error, unavailable}.
 delete_where(Page, Test, Delete) ->
-    case Page(loading) of
-        {Loading, First} when is_list(Loading) ->
-            DeleteSome = fun(Keys) -> delete_some(Keys, Test, Delete) end,
-            delete_from(First, Page, DeleteSome, maps:from_keys(Loading, true), 0);
-        Error ->
+    delete_from(loading, Page, fun(Keys) -> delete_some(Keys, Test, Delete) end, 0).
+
+
+delete_from(done, _Page, _DeleteSome, Count) ->
+    Count;
+delete_from(Position, Page, DeleteSome, Count) ->
+    case delete_page(Page(Position), DeleteSome) of
+        {ok, _NoEntries, Next} when Position =:= unstored ->
+            delete_from(Next, Page, DeleteSome, Count);
+        {ok, Deleted, Next} ->
+            delete_from(Next, Page, DeleteSome, Count + Deleted);
+        {error, _} = Error ->
             Error
     end.
 
 
-%% The keys that were being loaded and had no entry go last, and are not counted.
-delete_from(done, _Page, DeleteSome, Loading, Count) ->
-    case DeleteSome(maps:keys(Loading)) of
-        {ok, _Cancelled} -> Count;
-        Error -> Error
-    end;
-delete_from(Position, Page, DeleteSome, Loading, Count) ->
-    case Page(Position) of
-        {Keys, Next} when is_list(Keys) ->
-            case DeleteSome(Keys) of
-                {ok, More} ->
-                    delete_from(Next, Page, DeleteSome, maps:without(Keys, Loading), Count + More);
-                Error ->
-                    Error
-            end;
-        Error ->
-            Error
+delete_page({error, _} = Error, _DeleteSome) ->
+    Error;
+delete_page({Keys, Next}, DeleteSome) ->
+    case DeleteSome(Keys) of
+        {ok, Deleted} -> {ok, Deleted, Next};
+        {error, _} = Error -> Error
     end.
 
 

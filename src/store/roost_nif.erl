@@ -5,7 +5,7 @@
 
 -export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/7, set_turn/3, count/3, ttl/2, put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/6, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, changed_caches/0, zero_copy_caches/1, withdraw_batches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
 
--export([claim_warning/1]).
+-export([default_times/1, claim_warning/1]).
 
 -export_type([cache/0, cache_id/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
 
@@ -31,7 +31,6 @@
                   id := cache_id(),
                   cluster := none | invalidate | partition,
                   policy := roost:policy(),
-                  ttl := timeout(),
                   refreshes := boolean(),
                   max_stale := count(),
                   name => atom(),
@@ -97,6 +96,11 @@ set_turn(_, _, _) -> erlang:nif_error(not_loaded).
 
 -spec count(cache(), Stat :: atom(), count()) -> ok.
 count(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+%% The cache's `refresh_after' and `ttl'.
+-spec default_times(cache()) -> {timeout() | float(), timeout()}.
+default_times(_) -> erlang:nif_error(not_loaded).
 
 
 -spec claim_warning(cache()) -> boolean().

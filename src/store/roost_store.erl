@@ -37,6 +37,7 @@
                        forecast |
                        {top, count()} |
                        {count, Stat :: atom(), count()} |
+                       default_times |
                        claim_warning |
                        purge |
                        {expire_within, Millis :: count()} |
@@ -159,6 +160,8 @@ invoke(Cache, {top, Count}) ->
     roost_nif:top(Cache, Count);
 invoke(Cache, {count, Stat, Count}) ->
     roost_nif:count(Cache, Stat, Count);
+invoke(Cache, default_times) ->
+    roost_nif:default_times(Cache);
 invoke(Cache, claim_warning) ->
     roost_nif:claim_warning(Cache);
 invoke(Cache, purge) ->

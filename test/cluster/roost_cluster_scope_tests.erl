@@ -13,7 +13,7 @@ scope_test_() ->
 
 runs_only_for_clustered_caches([A | _] = Peers, Cache) ->
     Scope = fun() -> on(A, fun() -> whereis(?SCOPE) end) end,
-    ?assert(is_pid(Scope())),
+    await(fun() -> is_pid(Scope()) end),
     ok = on(A, fun() -> lists:foreach(fun roost:stop_cache/1, roost:caches()) end),
     await(fun() -> Scope() =:= undefined end),
     {ok, _} = on(A, fun() -> roost:start_cache(plain) end),

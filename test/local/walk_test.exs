@@ -75,4 +75,18 @@ defmodule Roost.WalkTest do
       assert contents(cache) == %{}
     end
   end
+
+  test "delete_where cancels the running loads before it looks at the entries" do
+    for cache <- each_cache() do
+      fill(cache, [:entry])
+      caller = start_load(cache, :loading)
+
+      test = fn
+        :loading -> true
+        :entry -> finish(caller, {:ok, :old}) && assert(Roost.peek(cache, :loading) == :error)
+      end
+
+      assert Roost.delete_where(cache, test) == 1
+    end
+  end
 end

@@ -39,7 +39,7 @@ macro_rules! nifs {
 const NIFS: &[ErlNifFunc] = nifs! {
     NORMAL {
         lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
-        lifecycle::info/1, lifecycle::open/2,
+        lifecycle::info/1, lifecycle::open/2, lifecycle::default_times/1,
         read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
         write::put/3, write::put_with/4, write::put_new/4, write::push/4, write::put_saved/6,
         write::expire/3, write::delete/2, write::take/2, write::pop/1,

@@ -131,6 +131,16 @@ pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(registry::names())
 }
 
+pub fn default_times<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (config, env) = (call.cache(Access::Watch)?.cache.config(), call.env);
+    let refresh_after = match config.refresh_after {
+        RefreshAfter::Never => atoms::infinity().encode(env),
+        RefreshAfter::Millis(age) => age.encode(env),
+        RefreshAfter::Share(share) => share.encode(env),
+    };
+    call.reply((refresh_after, encode_lifetime(env, config.ttl)))
+}
+
 /// What the Erlang side needs to know of a cache's options.
 pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, env) = (call.cache(Access::Watch)?, call.env);
@@ -149,7 +159,6 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::id(), instance.id.encode(env)),
         (atoms::cluster(), cluster.encode(env)),
         (atoms::policy(), policy),
-        (atoms::ttl(), encode_lifetime(env, config.ttl)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];

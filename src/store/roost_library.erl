@@ -8,10 +8,11 @@
 -export([load/1, ensure_loaded/0]).
 
 -define(REBUILD,
-        "Compile Roost again with `mix deps.compile roost --force` or `rebar3 compile`, with ROOST_NIF_PATH "
-        "unset or naming a library built from this version of Roost.").
+        "Compile Roost again with `mix deps.compile roost --force` or `rebar3 compile`, "
+        "with ROOST_NIF_PATH unset or naming a library built from this version of Roost.").
 -define(RESTART,
-        "Stop the VM and start it again; reloading modules and init:restart() keep the old library.").
+        "Stop the VM and start it again; "
+        "reloading modules and init:restart() keep the old library.").
 
 %% What the library's `load' returns when the mark is not its own.
 -define(OTHER_SOURCE, "(2)").
@@ -32,8 +33,14 @@ load(LoadNif) ->
 %% Lets the application fail to start with the reason, where its first call would only be `undef'.
 -spec ensure_loaded() -> ok | {error, {native_library, binary()}}.
 ensure_loaded() ->
-    case code:ensure_loaded(roost_nif) =:= {module, roost_nif} orelse check() of
-        true -> ok;
+    case code:ensure_loaded(roost_nif) of
+        {module, roost_nif} -> ok;
+        {error, _} -> why_not_loaded()
+    end.
+
+
+why_not_loaded() ->
+    case check() of
         {ok, _Mark} -> refusal("~ts did not load; the reason was logged.", [path(".so")]);
         {error, _} = Error -> Error
     end.
@@ -43,21 +50,33 @@ ensure_loaded() ->
 check() ->
     case {file:read_file(path(".so")), file:read_file(path(".source"))} of
         {{ok, Library}, {ok, <<"roost-source-", _:8/binary>> = Mark}} ->
-            case binary:match(Library, Mark) of
-                nomatch -> refusal("~ts was built from other source than this Roost's. " ?REBUILD, [path(".so")]);
-                _ -> {ok, Mark}
-            end;
+            check_mark(Library, Mark);
         {{ok, _}, _} ->
-            refusal("~ts is missing or damaged, so the library beside it can't be checked. " ?REBUILD, [path(".source")]);
+            refusal("~ts is missing or damaged, so the library beside it can't be checked. "
+                    ?REBUILD,
+                    [path(".source")]);
         {{error, Reason}, _} ->
             refusal("cannot read ~ts: ~s. " ?REBUILD, [path(".so"), file:format_error(Reason)])
     end.
 
 
+check_mark(Library, Mark) ->
+    case binary:match(Library, Mark) of
+        nomatch ->
+            refusal("~ts was built from other source than this Roost's. " ?REBUILD, [path(".so")]);
+        _ ->
+            {ok, Mark}
+    end.
+
+
 explain({error, {load, Text}} = Error) ->
     case string:find(Text, ?OTHER_SOURCE) of
-        nomatch -> Error;
-        _ -> report(refusal("this VM still holds a library built from other source than ~ts. " ?RESTART, [path(".so")]))
+        nomatch ->
+            Error;
+        _ ->
+            Format = "this VM still holds a library built from other source than ~ts. "
+                     ?RESTART,
+            report(refusal(Format, [path(".so")]))
     end;
 explain(Result) ->
     Result.
@@ -79,6 +98,8 @@ path(Extension) ->
 %% The fallback is for a code path whose folder is not named after the application.
 priv_dir() ->
     case code:priv_dir(roost) of
-        {error, bad_name} -> filename:join(filename:dirname(filename:dirname(code:which(roost))), "priv");
+        {error, bad_name} ->
+            Ebin = filename:dirname(code:which(roost)),
+            filename:join(filename:dirname(Ebin), "priv");
         Folder -> Folder
     end.

@@ -3,22 +3,83 @@
 %% changed nothing: see declined/0.
 -module(roost_nif).
 
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, get/3, lookup/2, peek/2, peek_version/3, swap/7, set_turn/3, count/3, ttl/2, put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, delete/2, take/2, pop/1, fetch/2, acquire/6, acquire_reload/6, join/2, commit/6, release/4, abandon_reload/4, clear/1, purge/1, expire_within/2, delete_tag/2, resize/3, list/3, loading/1, size/1, stats/1, forecast/1, top/2, sweep/0, changed_caches/0, zero_copy_caches/1, withdraw_batches/0, review_reads/3, take_batch/1, open_batch/1, withdraw_batch/1, deliver_notices/4, create_snapshot/1, write_frame/2, finish_snapshot/1, open_snapshot/1, read_frame/1, close_snapshot/1, advance_clock/2, leases/1, panic/1, noop/3]).
+%% A cache's life and settings.
+-export([new/1,
+         stop/1,
+         whereis/1,
+         names/0,
+         info/1,
+         open/2,
+         default_times/1,
+         resize/3,
+         claim_warning/1]).
 
--export([default_times/1, claim_warning/1]).
+%% Reads.
+-export([get/3, lookup/2, peek/2, ttl/2, list/3]).
 
--export_type([cache/0, cache_id/0, refresh_after/0, token/0, ticket/0, acquired/0, info/0, file/0]).
+%% Writes.
+-export([put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, expire_within/2]).
+
+%% Removals.
+-export([delete/2, take/2, pop/1, delete_tag/2, clear/1, purge/1]).
+
+%% Updates.
+-export([peek_version/3, swap/7, set_turn/3]).
+
+%% Leases on loads.
+-export([fetch/2,
+         acquire/6,
+         acquire_reload/6,
+         join/2,
+         commit/6,
+         release/4,
+         abandon_reload/4,
+         loading/1]).
+
+%% Statistics.
+-export([size/1, stats/1, count/3, forecast/1, top/2]).
+
+%% Upkeep.
+-export([sweep/0, deliver_notices/4]).
+
+%% Zero-copy reads.
+-export([changed_caches/0,
+         zero_copy_caches/1,
+         review_reads/3,
+         take_batch/1,
+         open_batch/1,
+         withdraw_batch/1,
+         withdraw_batches/0]).
+
+%% Snapshot files.
+-export([create_snapshot/1,
+         write_frame/2,
+         finish_snapshot/1,
+         open_snapshot/1,
+         read_frame/1,
+         close_snapshot/1]).
+
+%% Tests and benchmarks.
+-export([advance_clock/2, leases/1, panic/1, noop/3]).
+
+-export_type([cache/0, cache_id/0, info/0, file/0]).
+-export_type([refresh_after/0, token/0, ticket/0, acquired/0]).
 
 -include("../base/roost_internal.hrl").
 
 -on_load(load/0).
 
 -type cache() :: roost:cache() | roost_store:store() | roost_store:measured().
--type declined() :: unknown_cache | stopped | {measure, Position :: count(), term(), Limit :: count()} | {route, invalidate | partition | disabled | sandbox, cache_id()} | {'$roost_place', Batch :: integer(), pos_integer()}.
+-type declined() :: unknown_cache |
+                    stopped |
+                    {measure, Position :: count(), term(), Limit :: count()} |
+                    {route, invalidate | partition | disabled | sandbox, cache_id()} |
+                    {'$roost_place', Batch :: integer(), pos_integer()}.
 -type cache_id() :: pos_integer().
 -type count() :: non_neg_integer().
 -type refresh_after() :: timeout() | float() | default.
 -type version() :: binary() | reference().
+-type action() :: put | replace | delete.
 %% Names a turn at updating a key; 0 is none.
 -type token() :: count().
 -type ticket() :: {Id :: pos_integer(), KeyHash :: count()}.
@@ -86,7 +147,8 @@ peek(_, _) -> erlang:nif_error(not_loaded).
 peek_version(_, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec swap(cache(), term(), term(), #write{}, absent | version(), put | replace | delete, token()) -> ok | {error, too_large | changed | busy}.
+-spec swap(cache(), term(), term(), #write{}, absent | version(), action(), token()) ->
+          ok | {error, too_large | changed | busy}.
 swap(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -123,7 +185,8 @@ put_with(_, _, _, _) -> erlang:nif_error(not_loaded).
 put_new(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_saved(cache(), term(), term(), #write{}, Uses :: count(), Age :: count()) -> ok | {error, too_large | exists | busy}.
+-spec put_saved(cache(), term(), term(), #write{}, Uses :: count(), Age :: count()) ->
+          ok | {error, too_large | exists | busy}.
 put_saved(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -151,11 +214,13 @@ pop(_) -> erlang:nif_error(not_loaded).
 fetch(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire(cache(), term(), timeout() | none, refresh_after(), #write{}, IsFirstTry :: boolean()) -> acquired().
+-spec acquire(cache(), term(), timeout() | none, refresh_after(), #write{}, IsFirst :: boolean()) ->
+          acquired().
 acquire(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec acquire_reload(cache(), term(), timeout(), refresh_after(), #write{}, pid()) -> {load, ticket()} | error.
+-spec acquire_reload(cache(), term(), timeout(), refresh_after(), #write{}, pid()) ->
+          {load, ticket()} | error.
 acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -163,11 +228,14 @@ acquire_reload(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 join(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec commit(cache(), term(), term(), #write{}, ticket(), Micros :: count()) -> Sharing | {Sharing, Overtaken :: [ticket()]} when Sharing :: unshared | shared | suspect.
+-spec commit(cache(), term(), term(), #write{}, ticket(), Micros :: count()) ->
+          Sharing | {Sharing, Overtaken :: [ticket()]}
+              when Sharing :: unshared | shared | suspect.
 commit(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec release(cache(), ticket(), Micros :: count(), absent | unused | refresh_after()) -> unshared | shared.
+-spec release(cache(), ticket(), Micros :: count(), absent | unused | refresh_after()) ->
+          unshared | shared.
 release(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -223,7 +291,8 @@ top(_, _) -> erlang:nif_error(not_loaded).
 sweep() -> erlang:nif_error(not_loaded).
 
 
--spec deliver_notices(cache_id(), pid() | undefined, Weight :: count(), Messages :: count()) -> {Weights :: [count()], HasMore :: boolean()}.
+-spec deliver_notices(cache_id(), pid() | undefined, Weight :: count(), Messages :: count()) ->
+          {Weights :: [count()], HasMore :: boolean()}.
 deliver_notices(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -240,7 +309,8 @@ zero_copy_caches(_) -> erlang:nif_error(not_loaded).
 withdraw_batches() -> erlang:nif_error(not_loaded).
 
 
--spec review_reads(cache_id(), Room :: count(), IsAging :: boolean()) -> {Candidates :: reference(), count(), [{integer(), Useful :: count()}]} | stopped.
+-spec review_reads(cache_id(), Room :: count(), IsAging :: boolean()) ->
+          {Candidates :: reference(), count(), [{integer(), Useful :: count()}]} | stopped.
 review_reads(_, _, _) -> erlang:nif_error(not_loaded).
 
 

@@ -12,13 +12,17 @@
 
 -define(TICK, 250).
 
+%% The tick while any cache has values that are yet to be published.
+-define(BUSY_TICK, 20).
+
 %% The NIF fills batches up to this size.
 -define(BATCH_BYTES, (4 * 1024 * 1024)).
 
 -define(SCAN_INTERVAL, 65000).
 -define(AGE_INTERVAL,  20000).
 
-%% A cache may publish this many batches that are not full at once, and then one for each scan interval.
+%% A cache may publish this many batches that are not full at once, and then one for each
+%% scan interval.
 -define(SMALL_BATCHES, 5).
 
 %% Batches take at most this share of the VM's literal area, and nothing once that is half full.
@@ -61,7 +65,9 @@ start_link() ->
 value(Batch, Index) when is_integer(Batch), Batch >= 0, Batch < 1 bsl 63 ->
     case persistent_term:get(Batch, gone) of
         {?MODULE, Values} -> {ok, element(Index, Values)};
-        _ -> roost_nif:withdraw_batch(Batch), error
+        _ ->
+            roost_nif:withdraw_batch(Batch),
+            error
     end;
 value(_NoBatch, _Index) ->
     error.
@@ -87,7 +93,8 @@ erase_all() ->
     lists:foreach(fun persistent_term:erase/1, Keys).
 
 
--spec handle_call({advance_clock, non_neg_integer()}, gen_server:from(), #state{}) -> {reply, ok, #state{}}.
+-spec handle_call({advance_clock, non_neg_integer()}, gen_server:from(), #state{}) ->
+          {reply, ok, #state{}}.
 handle_call({advance_clock, Millis}, _From, #state{skew = Skew} = State) ->
     {reply, ok, tick(State#state{skew = Skew + Millis})}.
 
@@ -99,9 +106,8 @@ handle_cast(_Request, State) ->
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.
 handle_info(tick, State) ->
-    #state{caches = Caches, due = Due} = Next = tick(State),
-    IsBusy = lists:any(fun(Id) -> has_candidates(map_get(Id, Caches)) end, maps:keys(Due)),
-    erlang:send_after(if IsBusy -> 20; true -> ?TICK end, self(), tick),
+    Next = tick(State),
+    erlang:send_after(until_next_tick(Next), self(), tick),
     {noreply, Next};
 handle_info(_Other, State) ->
     {noreply, State}.
@@ -110,6 +116,14 @@ handle_info(_Other, State) ->
 -spec terminate(term(), #state{}) -> ok.
 terminate(_Reason, _State) ->
     erase_all().
+
+
+until_next_tick(#state{caches = Caches, due = Due}) ->
+    IsPublishing = fun(Id) -> has_candidates(map_get(Id, Caches)) end,
+    case lists:any(IsPublishing, maps:keys(Due)) of
+        true -> ?BUSY_TICK;
+        false -> ?TICK
+    end.
 
 
 tick(#state{due = Due, skew = Skew} = State) ->
@@ -127,7 +141,10 @@ visit(Ids, Now, #state{caches = Before} = State) ->
     Left = lists:foldl(fun forget/2, State, Gone),
     Tended = lists:foldl(fun(Report, Next) -> tend(Report, Now, Next) end, Left, Running),
     %% Values and candidates that this process still refers to would stay in memory.
-    maps:with(Ids, Before) =:= maps:with(Ids, Tended#state.caches) orelse erlang:garbage_collect(),
+    case maps:with(Ids, Before) =:= maps:with(Ids, Tended#state.caches) of
+        true -> ok;
+        false -> erlang:garbage_collect()
+    end,
     Tended.
 
 
@@ -150,7 +167,8 @@ tend({Id, IsUsed, Wanted, Keys}, Now, #state{caches = Caches, due = Due} = State
     Known = maps:get(Id, Caches, New),
     Followed = follow(Keys, Now, Known),
     Published = State#state.published - bytes(Known) + bytes(Followed),
-    Cache = publish(Now, Published, review(Id, Wanted, Now, Published, Followed)),
+    Reviewed = review(Id, Wanted, Now, Published, Followed),
+    Cache = publish(Now, Published, Reviewed),
     State#state{
       caches = Caches#{Id => Cache},
       due = case next_visit(IsUsed, Wanted, Now, Cache) of
@@ -193,32 +211,78 @@ follow(Keys, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
         Withdrawn ->
             lists:foreach(fun persistent_term:erase/1, Withdrawn),
             Lately = [ At || At <- Cache#cache.emptied_at, Now - At < ?EMPTIED_OFTEN ],
-            Pause = if length(Lately) >= 2 -> length(Withdrawn) * ?SCAN_INTERVAL; true -> 0 end,
-            Cache#cache{batches = maps:with(Keys, Batches), candidates = none, review_at = max(ReviewAt, Now + Pause), emptied_at = [Now | Lately]}
+            Cache#cache{
+              batches = maps:with(Keys, Batches),
+              candidates = none,
+              review_at = max(ReviewAt, Now + pause(Lately, Withdrawn)),
+              emptied_at = [Now | Lately]
+             }
     end.
 
 
-review(Id, Wanted, Now, Published, #cache{batches = Batches, age_at = AgeAt} = Cache) ->
-    IsAging = Now >= AgeAt,
-    IsWanted = (Wanted >= ?BATCH_BYTES orelse Wanted > 0 andalso has_credit(Now, Cache)) andalso not is_wasteful(Batches),
-    case Cache#cache.candidates =:= none andalso Now >= Cache#cache.review_at andalso (IsAging orelse IsWanted andalso room(Published) > 0) andalso
-         timer:tc(roost_nif, review_reads, [Id, room(Published), IsAging]) of
+pause(EmptiedLately, Withdrawn) when length(EmptiedLately) >= 2 ->
+    length(Withdrawn) * ?SCAN_INTERVAL;
+pause(_EmptiedLately, _Withdrawn) ->
+    0.
+
+
+review(Id, Wanted, Now, Published, #cache{candidates = none, review_at = ReviewAt} = Cache)
+  when Now >= ReviewAt ->
+    IsAging = Now >= Cache#cache.age_at,
+    case IsAging orelse (wants_batch(Wanted, Now, Cache) andalso room(Published) > 0) of
+        true -> review_reads(Id, room(Published), IsAging, Now, Cache);
+        false -> Cache
+    end;
+review(_Id, _Wanted, _Now, _Published, Cache) ->
+    Cache.
+
+
+wants_batch(Wanted, Now, #cache{batches = Batches} = Cache) ->
+    Wanted > 0 andalso may_publish(Wanted, Now, Cache) andalso not is_wasteful(Batches).
+
+
+review_reads(Id, Room, IsAging, Now, #cache{batches = Before} = Cache) ->
+    case timer:tc(roost_nif, review_reads, [Id, Room, IsAging]) of
         {Micros, {Candidates, Bytes, Useful}} ->
-            Reviewed = maps:from_list([ {Key, {Size, Size - Used}} || {Key, Used} <- Useful, {Size, _Waste} <- [maps:get(Key, Batches, none)] ]),
-            All = maps:merge(Batches, Reviewed),
-            %% Looking at every entry of a large cache is to take a small share of one core.
-            Cache#cache{
-              batches = All,
-              candidates = case Bytes > 0 andalso not is_wasteful(All) of true -> {Candidates, Bytes}; false -> none end,
-              review_at = Now + max(2000, Micros div 50),
-              age_at = if IsAging -> Now + max(?AGE_INTERVAL, Micros div 10); true -> AgeAt end
-             };
-        _NotDueOrStopped ->
+            Batches = lists:foldl(fun note_waste/2, Before, Useful),
+            Reviewed = Cache#cache{
+                         batches = Batches,
+                         candidates = worth_publishing(Candidates, Bytes, Batches)
+                        },
+            put_off_review(IsAging, Micros, Now, Reviewed);
+        {_Micros, _Stopped} ->
             Cache
     end.
 
 
-has_credit(Now, #cache{credit_at = CreditAt}) -> CreditAt - Now < (?SMALL_BATCHES - 1) * ?SCAN_INTERVAL.
+note_waste({Key, Useful}, Batches) ->
+    case Batches of
+        #{Key := {Bytes, _Waste}} -> Batches#{Key := {Bytes, Bytes - Useful}};
+        #{} -> Batches
+    end.
+
+
+worth_publishing(Candidates, Bytes, Batches) ->
+    case Bytes > 0 andalso not is_wasteful(Batches) of
+        true -> {Candidates, Bytes};
+        false -> none
+    end.
+
+
+%% Looking at every entry of a large cache is to take a small share of one core.
+put_off_review(IsAging, Micros, Now, Cache) ->
+    AgeAt = case IsAging of
+                true -> Now + max(?AGE_INTERVAL, Micros div 10);
+                false -> Cache#cache.age_at
+            end,
+    Cache#cache{review_at = Now + max(2000, Micros div 50), age_at = AgeAt}.
+
+
+%% Only a batch that is not full needs credit.
+may_publish(Bytes, _Now, _Cache) when Bytes >= ?BATCH_BYTES ->
+    true;
+may_publish(_Bytes, Now, #cache{credit_at = CreditAt}) ->
+    CreditAt - Now < (?SMALL_BATCHES - 1) * ?SCAN_INTERVAL.
 
 
 %% Waste can be retired only slowly, so a cache whose values do not last stops publishing.
@@ -229,20 +293,34 @@ is_wasteful(Batches) ->
 
 publish(_Now, _Published, #cache{candidates = none} = Cache) ->
     Cache;
-publish(Now, Published, #cache{candidates = {Candidates, Left}, batches = Batches, credit_at = CreditAt} = Cache) ->
-    IsFull = Left >= ?BATCH_BYTES,
-    case (IsFull orelse has_credit(Now, Cache)) andalso room(Published) >= min(Left, ?BATCH_BYTES) andalso roost_nif:take_batch(Candidates) of
+publish(Now, Published, #cache{candidates = {_Candidates, Left}} = Cache) ->
+    case may_publish(Left, Now, Cache) andalso room(Published) >= min(Left, ?BATCH_BYTES) of
+        true -> publish_batch(Now, Cache);
+        false -> Cache#cache{candidates = none}
+    end.
+
+
+publish_batch(Now, #cache{candidates = {Candidates, Left}, batches = Batches} = Cache) ->
+    case roost_nif:take_batch(Candidates) of
         {Key, Bytes, Values} ->
             persistent_term:put(Key, {?MODULE, Values}),
             roost_nif:open_batch(Candidates),
             Cache#cache{
               batches = Batches#{Key => {Bytes, 0}},
-              candidates = if Left > Bytes -> {Candidates, Left - Bytes}; true -> none end,
-              credit_at = if IsFull -> CreditAt; true -> max(Now, CreditAt) + ?SCAN_INTERVAL end
+              candidates = remaining(Candidates, Left - Bytes),
+              credit_at = spend_credit(Left, Now, Cache#cache.credit_at)
              };
-        _ ->
+        _Done ->
             Cache#cache{candidates = none}
     end.
+
+
+remaining(Candidates, Bytes) when Bytes > 0 -> {Candidates, Bytes};
+remaining(_Candidates, _Bytes) -> none.
+
+
+spend_credit(Bytes, _Now, CreditAt) when Bytes >= ?BATCH_BYTES -> CreditAt;
+spend_credit(_Bytes, Now, CreditAt) -> max(Now, CreditAt) + ?SCAN_INTERVAL.
 
 
 %% The VM aborts if its literal area fills up.

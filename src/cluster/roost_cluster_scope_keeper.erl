@@ -9,7 +9,11 @@
 
 -include("roost_cluster.hrl").
 
--type state() :: idle | {Scope :: pid(), Holders :: pos_integer()}.
+%% The scope outlasts its last holder by this long, so that a cache which is restarted still knows
+%% of the nodes that are too busy to answer.
+-define(LINGER_MILLIS, 2000).
+
+-type state() :: idle | {Scope :: pid(), Holders :: non_neg_integer()}.
 
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
@@ -50,8 +54,8 @@ handle_cast(_Request, State) ->
     {noreply, State}.
 
 
--spec handle_info(term(), state()) -> {noreply, state()}.
-handle_info({'DOWN', _Monitor, process, _Holder, _Reason}, {Scope, 1}) ->
+-spec handle_info(term(), state()) -> {noreply, state()} | {noreply, state(), timeout()}.
+handle_info(timeout, {Scope, 0}) ->
     unlink(Scope),
     %% A scope may be stuck on a full connection.
     Monitor = monitor(process, Scope),
@@ -60,6 +64,10 @@ handle_info({'DOWN', _Monitor, process, _Holder, _Reason}, {Scope, 1}) ->
         {'DOWN', Monitor, process, _, _} -> {noreply, idle}
     end;
 handle_info({'DOWN', _Monitor, process, _Holder, _Reason}, {Scope, Holders}) ->
-    {noreply, {Scope, Holders - 1}};
+    go_on({Scope, Holders - 1});
 handle_info(_Other, State) ->
-    {noreply, State}.
+    go_on(State).
+
+
+go_on({_Scope, 0} = State) -> {noreply, State, ?LINGER_MILLIS};
+go_on(State) -> {noreply, State}.

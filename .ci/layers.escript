@@ -5,6 +5,8 @@
 
 -export([main/1]).
 
+-mode(compile).
+
 %% From the bottom up. The public modules are in src itself.
 -define(LAYERS, ["base", "store", "fetch", "local", "cluster", "lifecycle", "call", "src"]).
 

@@ -8,7 +8,8 @@
 %% Only a cache with `{cluster, partition}' gives `{error, unavailable}'.
 -module(roost).
 
--export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1, child_spec/1, start_link/1, caches/0, resize/2]).
+-export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1]).
+-export([child_spec/1, start_link/1, caches/0, resize/2]).
 -export([get/2, get/3, lookup/2, peek/2, ttl/2, get_many/2, fold/3, keys/1]).
 -export([put/3, put/4, put_new/3, put_new/4, put_many/2, put_many/3, expire/3]).
 -export([incr/2, incr/3, incr/4, update/4, update/5, compute/3]).
@@ -19,8 +20,10 @@
 -export([nodes/1, sync/1]).
 
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
--export_type([cache_options/0, child_options/0, get_or_store_options/0, bound_options/0, write_options/0, fetch_options/0]).
--export_type([loader/0, loader_result/1, batch_loader/0, computation/0, ranked/0, stats/0, snapshot_error/0]).
+-export_type([cache_options/0, child_options/0, bound_options/0]).
+-export_type([write_options/0, fetch_options/0, get_or_store_options/0]).
+-export_type([loader/0, loader_result/1, batch_loader/0, computation/0]).
+-export_type([ranked/0, stats/0, snapshot_error/0]).
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
 
@@ -33,7 +36,10 @@
 -type lifetime() :: integer() | infinity | duration().
 -type duration() :: #{'__struct__' := 'Elixir.Duration', atom() => term()}.
 -type bound() :: pos_integer() | infinity.
--type policy() :: adaptive | lru | lfu | {two_tier, Frequent :: pos_integer(), Recent :: pos_integer()}.
+-type policy() :: adaptive |
+                  lru |
+                  lfu |
+                  {two_tier, Frequent :: pos_integer(), Recent :: pos_integer()}.
 
 -type options(Option) :: [Option | atom()] | #{atom() => term()}.
 -type bound_option() :: {max_entries | max_bytes, bound()}.
@@ -53,21 +59,31 @@
                         {cluster, none | invalidate | partition}.
 -type write_option() :: {ttl, lifetime()} | {tags, [term()]}.
 -type cache_options() :: options(cache_option()).
--type warmer() :: {module(), atom(), [term()]} | {{module(), atom(), [term()]}, options({every, timeout() | duration()} | {await, boolean()})}.
--type child_options() :: options({name, atom()} | {warm, [warmer()]} | {sandbox, boolean()} | cache_option()).
+-type warmer_option() :: {every, timeout() | duration()} | {await, boolean()}.
+-type warmer() :: {module(), atom(), [term()]} |
+                  {{module(), atom(), [term()]}, options(warmer_option())}.
+-type child_option() :: {name, atom()} | {warm, [warmer()]} | {sandbox, boolean()} | cache_option().
+-type child_options() :: options(child_option()).
 -type bound_options() :: options(bound_option()).
 -type write_options() :: lifetime() | options(write_option()).
--type fetch_option() :: write_option() | {timeout, timeout() | duration()} | {refresh_after, timeout() | float() | duration()} | {detach, boolean()}.
+-type fetch_option() :: write_option() |
+                        {timeout, timeout() | duration()} |
+                        {refresh_after, timeout() | float() | duration()} |
+                        {detach, boolean()}.
 -type fetch_options() :: lifetime() | options(fetch_option()).
 -type get_or_store_options() :: lifetime() | options(fetch_option() | {nil_ttl, lifetime()}).
 
--type loader_result(Value) :: {ok, Value} | {ok, Value, write_options()} | {ignore, Value} | {error, term()}.
+-type loader_result(Value) :: {ok, Value} |
+                              {ok, Value, write_options()} |
+                              {ignore, Value} |
+                              {error, term()}.
 -type loader() :: fun(() -> loader_result(value())) |
                   fun((key()) -> loader_result(value())) |
                   {module(), atom(), [term()]}.
 -type batch_loader() :: fun(([key()]) -> loader_result(#{key() => value()})).
 
--type computation() :: fun(({ok, value()} | error) -> {put, value()} | {put, value(), write_options()} | delete | keep).
+-type decision() :: {put, value()} | {put, value(), write_options()} | delete | keep.
+-type computation() :: fun(({ok, value()} | error) -> decision()).
 
 -type ranked() :: #{key := key(), score := number(), tier => frequent | recent}.
 -type tier() :: #{entries := non_neg_integer(), max_entries := pos_integer()}.
@@ -126,7 +142,8 @@ whereis(Name) when is_atom(Name) ->
         undefined -> undefined;
         Handle -> roost_sandbox:resolve(Handle)
     end;
-whereis(Name) -> roost_error:bad_setting("the name", "an atom", Name).
+whereis(Name) ->
+    roost_error:bad_setting("the name", "an atom", Name).
 
 
 %% @doc A child that a cache lives as long as. Takes `name', `warm' and the options of a cache.
@@ -198,8 +215,10 @@ get_many(Cache, Keys) -> roost_dispatch:call(Cache, {get_many, roost_options:key
 
 %% @doc Folds over every entry that is there throughout, once. Counts as no use.
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
-fold(Cache, Fun, Acc) when is_function(Fun, 2) -> roost_walk:fold(roost_sandbox:resolve(Cache), Fun, Acc);
-fold(_Cache, Fun, _Acc) -> roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
+fold(Cache, Fun, Acc) when is_function(Fun, 2) ->
+    roost_walk:fold(roost_sandbox:resolve(Cache), Fun, Acc);
+fold(_Cache, Fun, _Acc) ->
+    roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
 
 
 %% @doc The keys on this node, in no set order. No value is rebuilt.
@@ -229,27 +248,36 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 
 
 %% @doc Stores a value unless the key has one.
--spec put_new(cache(), key(), value(), write_options()) -> ok | {error, exists | too_large | unavailable}.
+-spec put_new(cache(), key(), value(), write_options()) ->
+          ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
     Write = roost_options:write(Options),
     case roost_dispatch:call(Cache, {put_new, Key, Value, Write}) of
-        {error, busy} ->
-            case compute(Cache, Key, fun(error) -> {put, Value, Options}; ({ok, _}) -> keep end) of
-                error -> ok;
-                {ok, _Old} -> {error, exists};
-                {error, _} = Error -> Error
-            end;
+        {error, busy} -> put_new_in_turn(Cache, Key, Value, Options);
         Result -> Result
     end.
 
 
+put_new_in_turn(Cache, Key, Value, Options) ->
+    PutIfMissing = fun(error) -> {put, Value, Options};
+                      ({ok, _Old}) -> keep
+                   end,
+    case compute(Cache, Key, PutIfMissing) of
+        error -> ok;
+        {ok, _Old} -> {error, exists};
+        {error, _} = Error -> Error
+    end.
+
+
 %% @equiv put_many(Cache, Pairs, [])
--spec put_many(cache(), [{key(), value()}] | map()) -> ok | {error, {too_large, [key()]} | unavailable}.
+-spec put_many(cache(), [{key(), value()}] | map()) ->
+          ok | {error, {too_large, [key()]} | unavailable}.
 put_many(Cache, Pairs) -> put_many(Cache, Pairs, []).
 
 
 %% @doc Stores each pair in turn. Those that are too large don't keep the others out.
--spec put_many(cache(), [{key(), value()}] | map(), write_options()) -> ok | {error, {too_large, [key()]} | unavailable}.
+-spec put_many(cache(), [{key(), value()}] | map(), write_options()) ->
+          ok | {error, {too_large, [key()]} | unavailable}.
 put_many(Cache, Pairs, Options) ->
     Write = roost_options:write(Options),
     roost_dispatch:call(Cache, {put_many, roost_options:pairs(Pairs), Write}).
@@ -270,12 +298,14 @@ incr(Cache, Key) -> incr(Cache, Key, 1, []).
 
 
 %% @equiv incr(Cache, Key, By, [])
--spec incr(cache(), key(), integer()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
+-spec incr(cache(), key(), integer()) ->
+          {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By) -> incr(Cache, Key, By, []).
 
 
 %% @doc Adds to a counter that starts from 0. A `ttl' applies only when this creates the key.
--spec incr(cache(), key(), integer(), write_options()) -> {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
+-spec incr(cache(), key(), integer(), write_options()) ->
+          {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By, Options) when is_integer(By) ->
     roost_dispatch:call(Cache, {incr, Key, By, roost_options:write(Options)});
 incr(_Cache, _Key, By, _Options) ->
@@ -283,24 +313,29 @@ incr(_Cache, _Key, By, _Options) ->
 
 
 %% @equiv update(Cache, Key, Default, Fun, [])
--spec update(cache(), key(), value(), fun((value()) -> value())) -> {ok, value()} | {error, too_large | unavailable}.
+-spec update(cache(), key(), value(), fun((value()) -> value())) ->
+          {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 
 
 %% @doc Atomically stores `Fun' of the value, or of `Default'. `Fun' runs again if the key changes
 %% meanwhile, and callers that keep meeting take turns. The key keeps its deadline.
--spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) -> {ok, value()} | {error, too_large | unavailable}.
+-spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) ->
+          {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
     roost_dispatch:call(Cache, {update, Key, Default, Fun, roost_options:write(Options)});
 update(_Cache, _Key, _Default, Fun, _Options) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
 
 
-%% @doc Atomically puts, deletes or keeps a key, as `Fun' decides from what {@link lookup/2} would give.
-%% `Fun' may run again, as in {@link update/5}. Gives what it got on its last run.
--spec compute(cache(), key(), computation()) -> {ok, value()} | error | {error, too_large | unavailable}.
-compute(Cache, Key, Fun) when is_function(Fun, 1) -> roost_dispatch:call(Cache, {compute, Key, Fun});
-compute(_Cache, _Key, Fun) -> roost_error:expected("the function", "a fun of one argument", Fun).
+%% @doc Atomically puts, deletes or keeps a key, as `Fun' decides from what {@link lookup/2} would
+%% give. `Fun' may run again, as in {@link update/5}. Gives what it got on its last run.
+-spec compute(cache(), key(), computation()) ->
+          {ok, value()} | error | {error, too_large | unavailable}.
+compute(Cache, Key, Fun) when is_function(Fun, 1) ->
+    roost_dispatch:call(Cache, {compute, Key, Fun});
+compute(_Cache, _Key, Fun) ->
+    roost_error:expected("the function", "a fun of one argument", Fun).
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
@@ -327,11 +362,13 @@ delete_many(Cache, Keys) -> roost_dispatch:call(Cache, {delete_many, roost_optio
 delete_tag(Cache, Tag) -> roost_dispatch:call(Cache, {delete_tag, Tag}).
 
 
-%% @doc Removes the keys for which `Fun' is true, and keeps their loads in flight from being stored.
-%% It looks at every key, on every node of a cluster. Gives the count of entries.
+%% @doc Removes the keys for which `Fun' is true, and keeps their loads in flight from being
+%% stored. It looks at every key, on every node of a cluster. Gives the count of entries.
 -spec delete_where(cache(), fun((key()) -> term())) -> non_neg_integer() | {error, unavailable}.
-delete_where(Cache, Fun) when is_function(Fun, 1) -> roost_dispatch:call(Cache, {delete_where, Fun});
-delete_where(_Cache, Fun) -> roost_error:expected("the function", "a fun of the key", Fun).
+delete_where(Cache, Fun) when is_function(Fun, 1) ->
+    roost_dispatch:call(Cache, {delete_where, Fun});
+delete_where(_Cache, Fun) ->
+    roost_error:expected("the function", "a fun of the key", Fun).
 
 
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
@@ -347,22 +384,34 @@ purge(Cache) -> roost_dispatch:on_this_node(Cache, purge).
 %% @equiv fetch(Cache, Key, Loader, [])
 -spec fetch(cache(), key(), loader()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
-    case erlang:get(?DEFERRED) =/= undefined orelse roost_nif:fetch(Cache, Key) of
-        {ok, _} = Hit -> Hit;
-        true -> fetch(Cache, Key, Loader, []);
-        Miss -> roost_dispatch:resume(Miss, Cache, {fetch, Key, #request{cache = Cache, loader = Loader}})
+    case erlang:get(?DEFERRED) of
+        undefined -> fetch_directly(Cache, Key, Loader);
+        _Deferred -> fetch(Cache, Key, Loader, [])
     end;
 fetch(Cache, Key, Loader) ->
     fetch(Cache, Key, Loader, []).
+
+
+%% A hit is one NIF call. Only a miss needs a request.
+fetch_directly(Cache, Key, Loader) ->
+    case roost_nif:fetch(Cache, Key) of
+        {ok, _} = Hit ->
+            Hit;
+        Miss ->
+            Request = #request{cache = Cache, loader = Loader},
+            roost_dispatch:resume(Miss, Cache, {fetch, Key, Request})
+    end.
 
 
 %% @doc The key's value, loaded if it is missing. The loader runs in the calling process, once
 %% however many callers ask, and all of them get its result or its exception.
 -spec fetch(cache(), key(), loader(), fetch_options()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
-    roost_dispatch:call(Cache, {fetch, Key, roost_options:fetch(Options, #request{cache = Cache, loader = Loader})});
+    Request = roost_options:fetch(Options, #request{cache = Cache, loader = Loader}),
+    roost_dispatch:call(Cache, {fetch, Key, Request});
 fetch(_Cache, _Key, Loader, _Options) ->
-    roost_error:expected("the loader", "a fun of no argument, a fun of the key, or `{Module, Function, Args}`", Loader).
+    Expected = "a fun of no argument, a fun of the key, or `{Module, Function, Args}`",
+    roost_error:expected("the loader", Expected, Loader).
 
 
 %% @equiv fetch_many(Cache, Keys, Loader, [])
@@ -370,8 +419,10 @@ fetch(_Cache, _Key, Loader, _Options) ->
 fetch_many(Cache, Keys, Loader) -> fetch_many(Cache, Keys, Loader, []).
 
 
-%% @doc As {@link fetch/4}, with one call of the loader for the missing keys that nobody is loading.
--spec fetch_many(cache(), [key()], batch_loader(), fetch_options()) -> {ok, #{key() => value()}} | {error, term()}.
+%% @doc As {@link fetch/4}, with one call of the loader for the missing keys that nobody is
+%% loading.
+-spec fetch_many(cache(), [key()], batch_loader(), fetch_options()) ->
+          {ok, #{key() => value()}} | {error, term()}.
 fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
     Request = roost_options:fetch(Options, #request{cache = Cache, kind = many, loader = Loader}),
     roost_dispatch:call(Cache, {fetch_many, roost_options:keys(Keys), Request});
@@ -384,8 +435,9 @@ fetch_many(_Cache, _Keys, Loader, _Options) ->
 get_or_store(Cache, Key, Fun) -> get_or_store(Cache, Key, Fun, []).
 
 
-%% @doc As {@link fetch/4}, for a function that returns the bare value. `undefined' is stored only for
-%% `nil_ttl', by default not at all. Raises `{fetch_failed, Reason}' where `fetch' would give an error.
+%% @doc As {@link fetch/4}, for a function that returns the bare value. `undefined' is stored only
+%% for `nil_ttl', by default not at all. Raises `{fetch_failed, Reason}' where `fetch' would give
+%% an error.
 -spec get_or_store(cache(), key(), fun(() -> value()), get_or_store_options()) -> value().
 get_or_store(Cache, Key, Fun, Options) ->
     case roost_or_store:fetch(Cache, Key, Fun, Options, undefined) of
@@ -407,7 +459,8 @@ push(Cache, Key, Value) -> push(Cache, Key, Value, []).
 
 
 %% @doc As {@link put/4}, but gives the entries that were evicted to make room.
--spec push(cache(), key(), value(), write_options()) -> {ok, [{key(), value()}]} | {error, too_large | unavailable}.
+-spec push(cache(), key(), value(), write_options()) ->
+          {ok, [{key(), value()}]} | {error, too_large | unavailable}.
 push(Cache, Key, Value, Options) ->
     Write = roost_options:write(Options),
     roost_dispatch:call(Cache, {push, Key, Value, Write}).
@@ -420,8 +473,10 @@ pop(Cache) -> roost_dispatch:call(Cache, pop).
 
 %% @doc The most valued keys, best first. It looks at every entry.
 -spec top(cache(), non_neg_integer()) -> [ranked()].
-top(Cache, Count) when is_integer(Count), Count >= 0 -> roost_dispatch:on_this_node(Cache, {top, min(Count, 1 bsl 32 - 1)});
-top(_Cache, Count) -> roost_error:bad_setting("the count", "a non-negative integer", Count).
+top(Cache, Count) when is_integer(Count), Count >= 0 ->
+    roost_dispatch:on_this_node(Cache, {top, min(Count, 1 bsl 32 - 1)});
+top(_Cache, Count) ->
+    roost_error:bad_setting("the count", "a non-negative integer", Count).
 
 
 %% @doc The number of entries, with those that have expired but not yet left.

@@ -3,7 +3,8 @@
 %% The caches are ordinary Roost caches, bounded by the default `max_bytes'.
 -module(roost_kiss).
 
--export([start_cache/1, put/3, put/4, put/5, get/2, get/3, delete/2, delete_all/1, delete_all_expired/1]).
+-export([start_cache/1, put/3, put/4, put/5, get/2, get/3]).
+-export([delete/2, delete_all/1, delete_all_expired/1]).
 -export([fetch/4, fetch/5, fetch/6, fetch/8, fetch_noserialize/8, make_fetch_key/5]).
 
 -include("base/roost_internal.hrl").
@@ -53,12 +54,16 @@ get(Cache, Key, Default) -> roost:get(Cache, Key, Default).
 
 %% @doc Removes a key.
 -spec delete(roost:cache(), roost:key()) -> true.
-delete(Cache, Key) -> ok = roost:delete(Cache, Key), true.
+delete(Cache, Key) ->
+    ok = roost:delete(Cache, Key),
+    true.
 
 
 %% @doc Removes every entry.
 -spec delete_all(roost:cache()) -> true.
-delete_all(Cache) -> ok = roost:clear(Cache), true.
+delete_all(Cache) ->
+    ok = roost:clear(Cache),
+    true.
 
 
 %% @doc Removes the expired entries, and gives their count.
@@ -86,14 +91,19 @@ fetch(Cache, Module, Function, Args, Ttl, Cleanup) ->
 
 
 %% @doc The result of `Apply(Module, Function, Args)', computed once however many ask, and stored
-%% unless `Check' gives `ignore' for it. A crash reaches every caller as `throw({Reason, Stacktrace})',
-%% where the reason of a throw is `{nocatch, Thrown}'.
--spec fetch(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) -> term().
+%% unless `Check' gives `ignore' for it. A crash reaches every caller as
+%% `throw({Reason, Stacktrace})', where the reason of a throw is `{nocatch, Thrown}'.
+-spec fetch(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) ->
+          term().
 fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     Key = make_fetch_key(Module, Function, Args, Check, Apply),
     IsDue = is_due(Cleanup),
-    Load = fun() -> clean_up(Cache, IsDue), load(Key) end,
-    Request = #request{cache = Cache, loader = Load, write = #write{ttl = roost_options:lifetime(Ttl)}, timeout = infinity},
+    Load = fun() ->
+                   clean_up(Cache, IsDue),
+                   load(Key)
+           end,
+    Write = #write{ttl = roost_options:lifetime(Ttl)},
+    Request = #request{cache = Cache, loader = Load, write = Write, timeout = infinity},
     case roost_dispatch:call(Cache, {fetch, Key, Request}) of
         {ok, Result} ->
             Result;
@@ -104,21 +114,33 @@ fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
 
 
 %% @doc As {@link fetch/8}, but every caller that misses computes the result for itself.
--spec fetch_noserialize(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) -> term().
+-spec fetch_noserialize(roost:cache(),
+                        module(),
+                        atom(),
+                        [term()],
+                        check(),
+                        apply(),
+                        integer(),
+                        cleanup()) -> term().
 fetch_noserialize(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     Key = make_fetch_key(Module, Function, Args, Check, Apply),
     case roost:lookup(Cache, Key) of
         {ok, Cached} ->
             Cached;
         error ->
-            {Verdict, Result} = load(Key),
-            Verdict =:= ok andalso put(Cache, Key, Result, Ttl, Cleanup),
-            Result
+            case load(Key) of
+                {ok, Result} ->
+                    put(Cache, Key, Result, Ttl, Cleanup),
+                    Result;
+                {ignore, Result} ->
+                    Result
+            end
     end.
 
 
 %% @doc The key that `fetch' stores a result under.
--spec make_fetch_key(module(), atom(), [term()], check(), apply()) -> {fetch, module(), atom(), [term()], check(), apply()}.
+-spec make_fetch_key(module(), atom(), [term()], check(), apply()) ->
+          {fetch, module(), atom(), [term()], check(), apply()}.
 make_fetch_key(Module, Function, Args, Check, Apply) ->
     {fetch, Module, Function, Args, Check, Apply}.
 
@@ -136,11 +158,18 @@ load({fetch, Module, Function, Args, Check, Apply}) ->
     end.
 
 
-is_due(Cleanup) when is_boolean(Cleanup) -> Cleanup;
-is_due(0) -> false;
-is_due(Odds) when is_integer(Odds), Odds > 0 -> rand:uniform(Odds) =:= 1;
-is_due(Other) -> roost_error:bad_setting("the cleanup", "true, false or a non-negative integer", Other).
+is_due(Cleanup) when is_boolean(Cleanup) ->
+    Cleanup;
+is_due(0) ->
+    false;
+is_due(Odds) when is_integer(Odds), Odds > 0 ->
+    rand:uniform(Odds) =:= 1;
+is_due(Other) ->
+    roost_error:bad_setting("the cleanup", "true, false or a non-negative integer", Other).
 
 
-clean_up(Cache, true) -> _ = roost:purge(Cache), ok;
-clean_up(_Cache, false) -> ok.
+clean_up(Cache, true) ->
+    _ = roost:purge(Cache),
+    ok;
+clean_up(_Cache, false) ->
+    ok.

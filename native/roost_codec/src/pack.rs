@@ -30,7 +30,8 @@ pub struct Packed {
     /// The work of rebuilding the term.
     pub nodes: usize,
     pub longest_binary: usize,
-    /// About the words that it takes once rebuilt, without the bytes of long binaries and kept terms.
+    /// About the words that it takes once rebuilt, without the bytes of long binaries and kept
+    /// terms.
     pub words: usize,
     /// The words that a copy takes beyond those, since the VM copies a shared part at each repeat.
     pub repeated_words: usize,

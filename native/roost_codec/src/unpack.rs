@@ -73,7 +73,8 @@ fn unpack_any<V: Build>(vm: &V, mut input: Input, spare: &mut Vec<V::Term>) -> V
             };
             match tag {
                 RECORD => {
-                    // Each key is read as four bytes, of which the last is the next key's or the length.
+                    // Each key is read as four bytes, of which the last is the next key's or the
+                    // length.
                     let start = input.0.len() - 3 * count;
                     let bytes = &whole[start..start + 3 * count + 1];
                     for (key, at) in keys[..count].iter_mut().zip((0..).step_by(3)) {

@@ -1,6 +1,6 @@
 //! What a cache is asked to be.
 
-use crate::{Bounds, Lifetime, RefreshAfter};
+use crate::{Bounds, Lifetime};
 
 /// Fewer entries than this in a shard cost hit ratio.
 const MIN_SHARD_ENTRIES: u64 = 256;
@@ -35,6 +35,15 @@ pub enum Favor {
     Hits,
     Bytes,
     LoadTime,
+}
+
+/// The age from which a hit starts a reload.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RefreshAfter {
+    Never,
+    Millis(u64),
+    /// Of the entry's own lifetime.
+    Share(f64),
 }
 
 #[derive(Clone, Debug)]

@@ -8,45 +8,32 @@
 //! moment. Room comes from expired entries first (`expiry`), then from the policy's victims.
 //! Whatever leaves is collected in the caller's [`Quota`] and dropped after unlocking. The quota
 //! also caps the work of a call, so that a host with a deadline can move it to another thread.
+//!
+//! Each folder uses only those before it: `sync`, `memory`, `table`, `policy`, `shard`, `cache`.
 
-mod adaptive;
-mod back_off;
-mod budget;
 mod cache;
 mod clock;
 mod config;
-mod deleted_tags;
-mod entry;
-mod exact;
-mod expiry;
-mod holes;
-mod lease;
-mod lock;
-mod notices;
-mod payload;
+mod memory;
 mod policy;
-mod prefetch;
-mod quota;
-mod recent;
 mod shard;
 pub mod snapshot;
 mod sync;
 mod table;
-mod tags;
 
-pub use budget::Bounds;
 pub use cache::{
-    Acquired, Cache, Committed, Condition, Key, Listed, LoadTerms, Miss, NewEntry, Outcome, Ranked,
-    RefreshAfter, Released, Renewed, Stats, Swap, Swapped, Token, Trouble,
+    Acquired, Cache, Committed, Condition, Listed, LoadTerms, Miss, NewEntry, Notice, Outcome,
+    Ranked, Released, Renewed, Stats, Swap, Swapped, Trouble,
 };
 pub use clock::{Clock, Lifetime};
-pub use config::{Admit, Config, Favor, PolicyKind};
-pub use entry::Entry;
-pub use lease::{Owner, Ticket};
-pub use lock::Reader;
-pub use notices::{Cause, Notice};
-pub use payload::{Payload, Shared};
-pub use policy::{ForecastError, Score, Tier};
-pub use quota::{Busy, Quota};
-pub use recent::Reads;
-pub use tags::Tags;
+pub use config::{Admit, Config, Favor, PolicyKind, RefreshAfter};
+pub use memory::budget::Bounds;
+pub use memory::payload::{Payload, Shared};
+pub use policy::{ForecastError, Origin, Reads, Score, Tier};
+pub use shard::key::Key;
+pub use shard::lease::{Owner, Ticket};
+pub use shard::quota::{Busy, Quota};
+pub use shard::turn::Token;
+pub use sync::lock::Reader;
+pub use table::entry::{Cause, Entry};
+pub use table::tags::Tags;

@@ -6,7 +6,7 @@
 #![cfg(loom)]
 
 #[expect(dead_code, reason = "only locking is checked")]
-#[path = "../src/lock.rs"]
+#[path = "../src/sync/lock.rs"]
 mod lock;
 
 use std::sync::Arc;

@@ -10,16 +10,20 @@ rustler::atoms! {
 
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
-    stale, load, wait, unshared, shared, suspect, pairs, missing, unused, extended, busy, delete, replace,
+    stale, load, wait, unshared, shared, suspect, pairs, missing, unused,
+    extended, busy, delete, replace,
 
     // Options.
     private, backend, sandbox,
-    id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster,
-    disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes, place = "$roost_place", ttl_jitter, refresh_after, refreshes,
+    id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
+    favor, history, notify, cluster,
+    disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,
+    place = "$roost_place", ttl_jitter, refresh_after, refreshes,
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 
     // Stats.
-    entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions, expirations, loads, load_failures,
+    entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions,
+    expirations, loads, load_failures,
     shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
     skipped_reloads, abandoned_loads, key, score, tier,
 

@@ -21,12 +21,22 @@ macro_rules! nifs {
     ($($scheduler:ident { $($module:ident::$name:ident / $arity:literal),* $(,)? })*) => {
         &[$($({
             // SAFETY: an identifier holds no NUL.
-            const NAME: &CStr = unsafe { CStr::from_bytes_with_nul_unchecked(concat!(stringify!($name), "\0").as_bytes()) };
-            unsafe extern "C" fn dirty(env: *mut ErlNifEnv, argc: c_int, argv: *const ErlNifTerm) -> ErlNifTerm {
+            const NAME: &CStr = unsafe {
+                CStr::from_bytes_with_nul_unchecked(concat!(stringify!($name), "\0").as_bytes())
+            };
+            unsafe extern "C" fn dirty(
+                env: *mut ErlNifEnv,
+                argc: c_int,
+                argv: *const ErlNifTerm,
+            ) -> ErlNifTerm {
                 // SAFETY: the VM calls this as a NIF.
                 unsafe { run(env, argc, argv, None, $module::$name) }
             }
-            unsafe extern "C" fn normal(env: *mut ErlNifEnv, argc: c_int, argv: *const ErlNifTerm) -> ErlNifTerm {
+            unsafe extern "C" fn normal(
+                env: *mut ErlNifEnv,
+                argc: c_int,
+                argv: *const ErlNifTerm,
+            ) -> ErlNifTerm {
                 // SAFETY: the VM calls this as a NIF.
                 unsafe { run(env, argc, argv, Some((NAME, dirty)), $module::$name) }
             }
@@ -51,7 +61,9 @@ const NIFS: &[ErlNifFunc] = nifs! {
         publish::changed_caches/0,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
-    DIRTY_CPU { bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2, upkeep::sweep/0, upkeep::deliver_notices/4,
+    DIRTY_CPU {
+        bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2,
+        upkeep::sweep/0, upkeep::deliver_notices/4,
         publish::zero_copy_caches/1, publish::review_reads/3, publish::take_batch/1,
         publish::open_batch/1, publish::withdraw_batch/1, publish::withdraw_batches/0,
     }

@@ -4,10 +4,10 @@
 //! process until its queue of those is empty.
 
 use std::cell::Cell;
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::channel;
 use std::time::Duration;
 
-use crate::reaper::{self, LARGE_BYTES};
+use crate::reaper::{self, LARGE_BYTES, Marker};
 use crate::vm::is_normal_scheduler;
 
 /// What that scheduler frees in about half a millisecond. A block costs one, and one per page.
@@ -16,9 +16,6 @@ const PAGE_BYTES: u64 = 4096;
 
 /// The scheduler may be held up by something else, even by this thread.
 const PATIENCE: Duration = Duration::from_millis(20);
-
-/// Joins the end of the queue. Destroying it closes its channel.
-pub struct Marker(#[expect(dead_code, reason = "only dropped")] pub Option<Sender<()>>);
 
 /// Counts a freed block, and after each batch waits until the VM has caught up.
 pub fn freed(bytes: u64) {

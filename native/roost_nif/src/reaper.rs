@@ -3,7 +3,6 @@
 use std::sync::LazyLock;
 use std::sync::mpsc::{Sender, channel};
 
-use crate::pace::Marker;
 use crate::vm::Original;
 
 /// Freeing more than this is worth handing over.
@@ -16,6 +15,9 @@ static REAPER: LazyLock<Sender<Box<dyn Send>>> = LazyLock::new(|| {
     let _ = thread.spawn(move || garbage.into_iter().for_each(drop));
     sender
 });
+
+/// Joins the end of the VM's queue of resources to destroy. Destroying it closes its channel.
+pub struct Marker(#[expect(dead_code, reason = "only dropped")] pub Option<Sender<()>>);
 
 /// Keeps the library mapped for good, as the reaper's thread needs, by a resource that never dies.
 /// It can't be made in `load`: a resource type is ready only once that has returned.

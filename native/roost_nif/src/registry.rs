@@ -33,7 +33,8 @@ pub fn next_id() -> u64 {
     NEXT_ID.fetch_add(1, Ordering::Relaxed)
 }
 
-/// Gives a new cache its handle, unless its name is taken. A private one can't be found by its name.
+/// Gives a new cache its handle, unless its name is taken. A private one can't be found by its
+/// name.
 pub fn register(instance: Instance, is_private: bool) -> Option<Resource<Handle>> {
     let handle = Resource::new(Handle(Arc::new(instance)));
     if let Some(name) = handle.0.name.filter(|_| !is_private) {

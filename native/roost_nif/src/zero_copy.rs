@@ -8,9 +8,7 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::*};
 
 use parking_lot::Mutex;
-use roost_core::{Cache, Payload, Quota, Tags};
-
-use crate::vm::Block;
+use roost_core::{Cache, Payload, Quota, Shared, Tags};
 
 /// A smaller value is rebuilt as fast as it would be found.
 pub const LEAST_NODES: usize = 6;
@@ -194,17 +192,17 @@ impl Published {
 
     /// Whether an entry may need the room that was set aside for batches.
     #[inline]
-    pub fn is_in_the_way_of(
+    pub fn is_in_the_way_of<S: Shared>(
         &self,
-        payload: &Payload<Block>,
-        tags: Option<&Tags<Block>>,
-        cache: &Cache<Block>,
+        payload: &Payload<S>,
+        tags: Option<&Tags<S>>,
+        cache: &Cache<S>,
     ) -> bool {
         let bytes = payload.footprint() + tags.map_or(0, Tags::footprint) + 512;
         bytes > cache.largest_entry() && cache.set_aside_bytes() > 0
     }
 
-    pub fn give_room_back(&self, cache: &Cache<Block>) {
+    pub fn give_room_back<S: Shared>(&self, cache: &Cache<S>) {
         self.withdraw_all();
         cache.set_aside(0, &mut Quota::long());
     }

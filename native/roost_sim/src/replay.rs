@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use roost_core::{
-    Bounds, Cache, Condition, Config, Favor, NewEntry, Payload, Quota, Reader, Shared,
+    Bounds, Cache, Condition, Config, Favor, NewEntry, Origin, Payload, Quota, Reader, Shared,
 };
 
 use crate::{Request, mean};
@@ -79,7 +79,8 @@ pub fn store(
     condition: Condition<Object>,
     load_micros: Option<u64>,
 ) {
-    let new_entry = NewEntry { load_micros, ..NewEntry::new(Payload::Shared(object.clone())) };
+    let origin = load_micros.map_or(Origin::Written, |micros| Origin::Loaded { micros });
+    let new_entry = NewEntry { origin, ..NewEntry::new(Payload::Shared(object.clone())) };
     cache
         .put(cache.key(&object.key), new_entry, condition, &mut Quota::long())
         .expect("a long quota");

@@ -1,8 +1,8 @@
 //! Removing many entries, in slices that hold no lock for long.
 
-use crate::budget::Reservation;
-use crate::quota::STEPS_PER_LOCK;
+use crate::memory::budget::Reservation;
 use crate::shard::Shard;
+use crate::shard::quota::STEPS_PER_LOCK;
 use crate::sync::Ordering::Relaxed;
 use crate::{Bounds, Busy, Cache, Cause, Entry, Quota, Shared};
 

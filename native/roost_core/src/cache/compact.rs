@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use crate::holes::{Holes, SizeChanges};
+use crate::memory::holes::{Holes, SizeChanges};
 use crate::{Cache, Quota, Shared};
 
 /// A write moves this many times its own size, within a range of bytes.
@@ -34,7 +34,8 @@ impl Compaction {
         Compaction { cursor: AtomicU64::new(IDLE), holes: CachePadded::default() }
     }
 
-    /// Takes in a shard's changes, unless another's are being taken, and starts a pass if one is due.
+    /// Takes in a shard's changes, unless another's are being taken, and starts a pass if one is
+    /// due.
     #[cold]
     pub fn consider(&self, changes: &mut SizeChanges, held: u64) {
         let Some(mut holes) = self.holes.try_lock() else { return };

@@ -1,7 +1,7 @@
 //! When a written entry will expire, and changing that.
 
 use crate::clock::NEVER;
-use crate::entry::Times;
+use crate::table::entry::Times;
 use crate::{Cache, Key, Lifetime, Quota, Shared};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,8 +2,8 @@
 
 use super::write::Gate;
 use crate::clock::NEVER;
-use crate::lease::Lease;
 use crate::shard::Shard;
+use crate::shard::lease::Lease;
 use crate::table::Place;
 use crate::{
     Admit, Busy, Cache, Cause, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota, Reader,
@@ -68,7 +68,8 @@ struct LeaseGate<'a, S> {
 }
 
 impl<S: Shared> LeaseGate<'_, S> {
-    /// A result that `counts` also ends the earlier loads of its key, which it must not give way to.
+    /// A result that `counts` also ends the earlier loads of its key, which it must not give way
+    /// to.
     fn close(&mut self, shard: &mut Shard<S>, key: Key, counts: bool) {
         self.result.watched = end_load(shard, self.ticket, self.micros).is_none_or(|it| it.watched);
         if counts {
@@ -235,7 +236,7 @@ impl<S: Shared> Cache<S> {
             ticket,
             tags: self.tag_hashes(new_entry.tags.as_ref()),
             admit: self.config.admit,
-            micros: new_entry.load_micros.unwrap_or(0),
+            micros: new_entry.origin.load_micros().unwrap_or(0),
             result: Committed {
                 stored: false,
                 watched: true,

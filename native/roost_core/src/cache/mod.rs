@@ -1,12 +1,14 @@
-//! The cache: shards behind locks, under one budget.
+//! The cache and its calls: shards behind locks, under one budget.
 
 mod bulk;
 mod compact;
-mod key;
+mod deleted_tags;
 mod lifetime;
 mod list;
 mod load;
+mod notices;
 mod read;
+mod recent;
 mod reload;
 mod remove;
 mod room;
@@ -14,33 +16,32 @@ mod stats;
 mod update;
 mod write;
 
+use std::hash::{BuildHasher, Hasher};
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use ahash::RandomState;
 use crossbeam_utils::CachePadded;
 
-use crate::adaptive::Learner;
-use crate::budget::{Budget, Reservation};
+use crate::cache::deleted_tags::DeletedTags;
+use crate::cache::notices::Notices;
+use crate::cache::recent::RecentReads;
 use crate::clock::NEVER;
-use crate::deleted_tags::DeletedTags;
-use crate::lock::{Lanes, Lock, ReadGuard, WriteGuard};
-use crate::notices::Notices;
-use crate::policy::ShardPolicy;
-use crate::recent::RecentReads;
+use crate::memory::budget::{Budget, Reservation};
+use crate::policy::adaptive::Learner;
+use crate::policy::dispatch::ShardPolicy;
 use crate::shard::Shard;
+use crate::sync::lock::{Lanes, Lock, ReadGuard, WriteGuard};
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
-use crate::{Bounds, Cause, Clock, Config, Entry, Notice, Quota, Reader, Shared};
+use crate::{Bounds, Cause, Clock, Config, Entry, Key, Quota, Reader, Shared};
 use compact::Compaction;
-pub use key::Key;
 pub use lifetime::Renewed;
 pub use list::{Listed, Ranked};
 pub use load::{Acquired, Committed, LoadTerms, Released};
+pub use notices::Notice;
 pub use read::Miss;
-pub use reload::RefreshAfter;
 pub use stats::{Stats, Trouble};
-pub(crate) use update::Turn;
-pub use update::{Swap, Swapped, Token};
+pub use update::{Swap, Swapped};
 pub use write::{Condition, NewEntry, Outcome};
 
 #[repr(C)]
@@ -105,6 +106,14 @@ impl<S: Shared> Cache<S> {
         let locked = |index| Locked { len: 0.into(), lock: Lock::new(cache.empty_shard(index)) };
         cache.shards = (0..cache.earliest.len()).map(locked).map(CachePadded::new).collect();
         cache
+    }
+
+    #[inline(always)]
+    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(bytes);
+        let hash = hasher.finish();
+        Key { bytes, hash: hash as u32, shard: (hash >> 32) as usize & (self.shards.len() - 1) }
     }
 
     fn empty_shard(&self, index: usize) -> Shard<S> {

@@ -1,9 +1,9 @@
 //! Reading one key.
 
-use crate::budget::Reservation;
-use crate::lock::Tally;
+use crate::memory::budget::Reservation;
 use crate::policy::Policy;
 use crate::shard::Shard;
+use crate::sync::lock::Tally;
 use crate::table::Place;
 use crate::{Cache, Cause, Entry, Key, Lifetime, PolicyKind, Quota, Reader, Shared};
 

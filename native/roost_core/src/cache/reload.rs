@@ -1,22 +1,14 @@
 //! Loading again a key that still has a value, and collecting what loads leave behind.
 
-use crate::back_off::FIXED_WAIT;
-use crate::budget::Reservation;
 use crate::clock::NEVER;
-use crate::quota::STEPS_PER_LOCK;
+use crate::memory::budget::Reservation;
 use crate::shard::Shard;
+use crate::shard::back_off::FIXED_WAIT;
+use crate::shard::quota::STEPS_PER_LOCK;
 use crate::{
-    Cache, Entry, Key, Lifetime, LoadTerms, Owner, Payload, Reader, Shared, Ticket, Trouble,
+    Cache, Entry, Key, Lifetime, LoadTerms, Owner, Payload, Reader, RefreshAfter, Shared, Ticket,
+    Trouble,
 };
-
-/// The age from which a hit starts a reload.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum RefreshAfter {
-    Never,
-    Millis(u64),
-    /// Of the entry's own lifetime.
-    Share(f64),
-}
 
 impl RefreshAfter {
     #[inline]

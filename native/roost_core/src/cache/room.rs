@@ -1,9 +1,9 @@
 //! Making room: expired entries leave first, then the policy's victims.
 
 use super::ShardGuard;
-use crate::budget::Reservation;
 use crate::clock::NEVER;
-use crate::quota::STEPS_PER_LOCK;
+use crate::memory::budget::Reservation;
+use crate::shard::quota::STEPS_PER_LOCK;
 use crate::sync::{self, Ordering::Relaxed};
 use crate::table::Place;
 use crate::{Bounds, Cache, Cause, Entry, Key, Quota, Reader, Shared};
@@ -212,7 +212,8 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Keeps `bytes` of the bound for the host's own use, in place of what it kept before, and
-    /// returns once the entries have left that much. Refuses more than half. `quota` should be long.
+    /// returns once the entries have left that much. Refuses more than half. `quota` should be
+    /// long.
     pub fn set_aside(&self, bytes: u64, quota: &mut Quota<S>) -> bool {
         let (_one_at_a_time, bounds) = (self.resizing.lock(), self.bounds());
         if bytes <= self.most_set_aside(bounds) && bytes != self.set_aside_bytes() {

@@ -1,7 +1,7 @@
 //! What a cache can tell of itself.
 
-use crate::lock::Tally;
-use crate::recent::RecentReads;
+use crate::cache::recent::RecentReads;
+use crate::sync::lock::Tally;
 use crate::sync::{MutexGuard, Ordering::Relaxed};
 use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
 
@@ -94,7 +94,8 @@ impl<S: Shared> Cache<S> {
         Reads { hits: self.lanes.reads(Tally::Hits), misses: self.lanes.reads(Tally::Misses) }
     }
 
-    /// Tells the recent reads and uses from earlier ones. The host should call this every second or so.
+    /// Tells the recent reads and uses from earlier ones. The host should call this every second or
+    /// so.
     pub fn sample_reads(&self) {
         drop(self.note_reads());
         let fullest =

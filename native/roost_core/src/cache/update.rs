@@ -1,36 +1,19 @@
 //! Changing a key only if it still has the value that was read, and taking turns at that.
 //!
-//! An updater that keeps losing is given the key's *turn*. Other updates of the key are then refused
-//! until the turn ends. Blind writes, those that do not read the key, never wait. If one replaces
-//! the very value that the holder read, and would have replaced the holder's new value as well,
-//! the update counts as made just before it.
+//! An updater that keeps losing is given the key's *turn*. Other updates of the key are then
+//! refused until the turn ends. Blind writes, those that do not read the key, never wait. If one
+//! replaces the very value that the holder read, and would have replaced the holder's new value as
+//! well, the update counts as made just before it.
 
 use super::write::Gate;
 use crate::shard::Shard;
+use crate::shard::turn::{Overwritten, Turn};
 use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
     Busy, Cache, Cause, Entry, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota, Reader,
-    Shared, Trouble,
+    Shared, Token, Trouble,
 };
-
-/// Names one turn. An updater that has none passes 0.
-pub type Token = u64;
-
-pub(crate) struct Turn<S> {
-    token: Token,
-    owner: Owner,
-    /// The first blind write since the holder's last try.
-    overwritten: Option<Overwritten<S>>,
-}
-
-struct Overwritten<S> {
-    /// What the key held before.
-    payload: Option<Payload<S>>,
-    cause: Cause,
-    /// If the write removes only what carries this tag.
-    tag: Option<Box<[u8]>>,
-}
 
 impl<S: Shared> Overwritten<S> {
     /// Whether the write would have removed this entry too.
@@ -201,14 +184,16 @@ impl<S: Shared> Cache<S> {
         }
     }
 
-    /// Whether an updater has the key's turn, which other calls that read and write should wait for.
+    /// Whether an updater has the key's turn, which other calls that read and write should wait
+    /// for.
     #[inline]
     pub fn has_turn(&self, reader: Reader, key: Key) -> bool {
         self.has_had_turns.load(Relaxed)
             && self.read_shard(key.shard, reader).turns.contains_key(key.bytes)
     }
 
-    /// Gives the key's turn to the holder of `token`, or with 0 to nobody. The host keeps the queue.
+    /// Gives the key's turn to the holder of `token`, or with 0 to nobody. The host keeps the
+    /// queue.
     pub fn set_turn(&self, key: Key, token: Token, owner: Owner) {
         self.has_had_turns.store(true, Relaxed);
         let turns = &mut self.lock_shard(key.shard).turns;

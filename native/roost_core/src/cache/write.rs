@@ -1,13 +1,13 @@
 //! Writing one key.
 
 use super::room::Shortage;
-use crate::budget::Reservation;
 use crate::clock::NEVER;
+use crate::memory::budget::Reservation;
 use crate::policy::Arrival;
 use crate::shard::Shard;
 use crate::table::Place;
 use crate::{
-    Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Payload, Quota, Shared, Tags, Trouble,
+    Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Origin, Payload, Quota, Shared, Tags, Trouble,
 };
 
 /// An entry to be written.
@@ -18,11 +18,7 @@ pub struct NewEntry<S> {
     pub tags: Option<Tags<S>>,
     /// The cache's own if not given.
     pub ttl: Option<Lifetime>,
-    pub load_micros: Option<u64>,
-    /// From a snapshot: the entry's use count.
-    pub uses: Option<u64>,
-    /// From a snapshot: the milliseconds since it was written.
-    pub age: u64,
+    pub origin: Origin,
 }
 
 impl<S> NewEntry<S> {
@@ -33,7 +29,7 @@ impl<S> NewEntry<S> {
 
     #[inline]
     pub fn too_large() -> NewEntry<S> {
-        NewEntry { payload: None, tags: None, ttl: None, load_micros: None, uses: None, age: 0 }
+        NewEntry { payload: None, tags: None, ttl: None, origin: Origin::Written }
     }
 }
 
@@ -219,13 +215,16 @@ impl<S: Shared> Cache<S> {
 
             gate.take_effect(&mut shard, key, old);
             if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
-                // A restored entry's lifetime was shortened when it was first written.
-                let ttl = if new_entry.uses.is_none() { self.jittered(ttl) } else { ttl };
-                let times = self.times_from_now(ttl, limit, new_entry.age).within(gate.limit());
+                let origin = new_entry.origin;
+                let (ttl, age) = match origin {
+                    // Its lifetime was shortened when it was first written.
+                    Origin::Restored { age, .. } => (ttl, age),
+                    Origin::Written | Origin::Loaded { .. } => (self.jittered(ttl), 0),
+                };
+                let times = self.times_from_now(ttl, limit, age).within(gate.limit());
                 let entry = Entry::new(key.hash, payload, new_entry.tags.or(inherited), times);
-                let NewEntry { load_micros, uses, .. } = new_entry;
                 let is_conditional = gate.is_conditional();
-                let arrival = Arrival { hash: key.hash, size, load_micros, uses, is_conditional };
+                let arrival = Arrival { hash: key.hash, size, origin, is_conditional };
                 shard.store(entry, old, arrival, &mut reserved, quota);
             } else if let Some(place) = old {
                 shard.remove(place, Cause::Replaced, &mut reserved, quota);

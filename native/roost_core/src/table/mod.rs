@@ -3,10 +3,13 @@
 //! The low bits of a hash pick the segment, by linear hashing: as the table grows, segments split
 //! in turn, and as it shrinks they merge. Each segment sizes itself to its entries.
 
+pub(crate) mod entry;
+mod expiry;
 mod group;
 mod segment;
+pub(crate) mod tags;
 
-use crate::expiry::EarliestTree;
+use crate::table::expiry::EarliestTree;
 use crate::{Entry, Shared};
 use segment::Segment;
 

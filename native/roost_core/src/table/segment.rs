@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::group::{Group, SLOTS, label, preferred_slot};
 use crate::clock::NEVER;
-use crate::prefetch::{prefetch, prefetch_line};
+use crate::memory::prefetch::{prefetch, prefetch_line};
 use crate::{Entry, Shared};
 
 /// Entries per group of 15 slots. The range is narrow so that memory per entry is steady.

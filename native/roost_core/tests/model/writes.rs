@@ -18,16 +18,15 @@ pub struct Write {
     value: Option<Vec<u8>>,
     pub tags: Vec<u8>,
     ttl: Option<Lifetime>,
-    uses: Option<u64>,
-    load_micros: Option<u64>,
+    origin: Origin,
 }
 
 impl Write {
     pub fn new_entry(&self, key: u32) -> NewEntry<Blob> {
         let base =
             self.value.as_ref().map_or_else(NewEntry::too_large, |it| support::new_entry(key, it));
-        let Write { ttl, uses, load_micros, .. } = *self;
-        NewEntry { tags: support::tags(&self.tags), ttl, uses, load_micros, ..base }
+        let Write { ttl, origin, .. } = *self;
+        NewEntry { tags: support::tags(&self.tags), ttl, origin, ..base }
     }
 }
 
@@ -54,8 +53,11 @@ impl Model<'_> {
             value: input.ratio(31, 32)?.then(|| vec![byte; len]),
             tags,
             ttl: if input.arbitrary()? { Some(lifetime(input)?) } else { None },
-            uses: *input.choose(&extremes)?,
-            load_micros: *input.choose(&extremes)?,
+            origin: match (*input.choose(&extremes)?, *input.choose(&extremes)?) {
+                (Some(uses), _) => Origin::Restored { uses, age: 0 },
+                (None, Some(micros)) => Origin::Loaded { micros },
+                (None, None) => Origin::Written,
+            },
         })
     }
 

@@ -60,7 +60,8 @@ pub fn loading<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(keys)
 }
 
-/// A batch of entries, as `keys`, as `pairs` or with all that a snapshot keeps, and the next cursor.
+/// A batch of entries, as `keys`, as `pairs` or with all that a snapshot keeps, and the next
+/// cursor.
 pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
     let (as_keys, as_pairs) = (call.is(2, atoms::keys()), call.is(2, atoms::pairs()));

@@ -1,6 +1,6 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
-use roost_core::{Acquired, Lifetime, NewEntry, RefreshAfter, Released, Tags, Ticket};
+use roost_core::{Acquired, Lifetime, NewEntry, Origin, RefreshAfter, Released, Tags, Ticket};
 
 use super::read::{Found, after_miss, read_packed};
 use super::*;
@@ -155,9 +155,10 @@ pub fn join<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// Stores a loaded value. It is no explicit write, so under `invalidate` it stays on this node.
 pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Read)?;
-    let (ticket, load_micros) = (call.ticket(4)?, Some(call.decode(5)?));
+    let ticket = call.ticket(4)?;
+    let origin = Origin::Loaded { micros: call.decode(5)? };
     let key = call.key()?.ok_or(Fault::BadArgument)?;
-    let new_entry = NewEntry { load_micros, ..call.new_entry::<true>(instance, &key)? };
+    let new_entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
     let end =
         call.with_key(instance, |key, quota| instance.cache.commit(key, ticket, new_entry, quota))?;
     let sharing = match (end.watched, end.suspect) {
@@ -171,7 +172,8 @@ pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply((sharing, end.overtaken.iter().map(|it| (it.id, it.spot)).collect::<Vec<_>>()))
 }
 
-/// Ends a load that stores nothing, as `absent`, `unused`, or with the `refresh_after` of a failure.
+/// Ends a load that stores nothing, as `absent`, `unused`, or with the `refresh_after` of a
+/// failure.
 pub fn release<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     let (ticket, micros) = (call.ticket(1)?, call.decode(2)?);

@@ -21,8 +21,8 @@ pub fn peek_version<'a>(call: &mut Call<'a>) -> Reply<'a> {
     }
 }
 
-/// If the key still has the given version, or is still `absent`: does `put`, `delete`, or `replace`,
-/// which keeps the entry's deadline.
+/// If the key still has the given version, or is still `absent`: does `put`, `delete`, or
+/// `replace`, which keeps the entry's deadline.
 pub fn swap<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     let inherits = call.is(5, atoms::replace());

@@ -48,8 +48,9 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
     Ok(cache.earliest_deadline().saturating_sub(cache.clock.now()))
 }
 
-/// Sends a cache's queued notices to a pid, until they fill the room given in weight or in messages.
-/// Without a pid it drops them. Gives the weight of each message, and whether more are queued.
+/// Sends a cache's queued notices to a pid, until they fill the room given in weight or in
+/// messages. Without a pid it drops them. Gives the weight of each message, and whether more are
+/// queued.
 pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let listener = call.decode::<LocalPid>(1).ok();
     let (room, most, mut weights, mut sent) = (call.decode(2)?, call.decode(3)?, Vec::new(), 0u64);

@@ -1,6 +1,6 @@
 //! Writing and removing one key.
 
-use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota, Renewed, Trouble};
+use roost_core::{Condition, Entry, Key, NewEntry, Origin, Outcome, Quota, Renewed, Trouble};
 
 use super::read::ok_value;
 use super::*;
@@ -34,20 +34,22 @@ fn write<'a, const HAS_OPTIONS: bool>(
     call: &mut Call<'a>,
     instance: &Instance,
     condition: Condition<Block>,
-    amend: impl FnOnce(&mut NewEntry<Block>),
 ) -> Reply<'a> {
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
     if matches!(condition, Condition::Absent) && has_turn(call, instance) {
         return call.reply((atoms::error(), atoms::busy()));
     }
-    let mut new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
-    amend(&mut new_entry);
-    if matches!(condition, Condition::Absent)
-        && new_entry.uses.is_some()
-        && leases::find(call.env, &instance.cache, instance.cache.key(call.key_bytes())).is_some()
-    {
-        return reply_to(call, Outcome::Refused);
-    }
+    let new_entry = call.new_entry::<HAS_OPTIONS>(instance, &key)?;
+    store(call, instance, new_entry, condition)
+}
+
+#[inline(always)]
+fn store<'a>(
+    call: &mut Call<'a>,
+    instance: &Instance,
+    new_entry: NewEntry<Block>,
+    condition: Condition<Block>,
+) -> Reply<'a> {
     let outcome =
         call.with_key(instance, |key, quota| instance.cache.put(key, new_entry, condition, quota))?;
     reply_to(call, outcome)
@@ -55,30 +57,38 @@ fn write<'a, const HAS_OPTIONS: bool>(
 
 pub fn put<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    write::<false>(call, instance, Condition::Always, |_| ())
+    write::<false>(call, instance, Condition::Always)
 }
 
 pub fn put_with<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    write::<true>(call, instance, Condition::Always, |_| ())
+    write::<true>(call, instance, Condition::Always)
 }
 
 pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    write::<true>(call, instance, Condition::Absent, |_| ())
+    write::<true>(call, instance, Condition::Absent)
 }
 
 /// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.
 pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    let (uses, age) = (call.decode(4)?, call.decode(5)?);
-    let amend = |it: &mut NewEntry<Block>| (it.uses, it.age) = (Some(uses), age);
-    write::<true>(
-        call,
-        instance,
-        if instance.backend == Backend::Local { Condition::Fits } else { Condition::Absent },
-        amend,
-    )
+    let origin = Origin::Restored { uses: call.decode(4)?, age: call.decode(5)? };
+    let Some(key) = call.key()? else { return key_too_large(call, instance) };
+    let gives_way = instance.backend != Backend::Local;
+    if gives_way && has_turn(call, instance) {
+        return call.reply((atoms::error(), atoms::busy()));
+    }
+    let new_entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
+    if gives_way && is_loading(call, instance) {
+        return reply_to(call, Outcome::Refused);
+    }
+    let condition = if gives_way { Condition::Absent } else { Condition::Fits };
+    store(call, instance, new_entry, condition)
+}
+
+fn is_loading(call: &Call, instance: &Instance) -> bool {
+    leases::find(call.env, &instance.cache, instance.cache.key(call.key_bytes())).is_some()
 }
 
 /// A push can't start over once it has evicted, so a large one moves to a dirty scheduler first.

@@ -23,9 +23,9 @@ struct Recycling;
 #[global_allocator]
 static ALLOCATOR: Recycling = Recycling;
 
-/// Rust asks for a panic's exception with a word's alignment, but LLVM's unwinder, which the bundled
-/// libraries link, needs 16 bytes. It is known by its size: a header of four or eight words, and
-/// three more. `test/install/run` panics in a bundled library to check that.
+/// Rust asks for a panic's exception with a word's alignment, but LLVM's unwinder, which the
+/// bundled libraries link, needs 16 bytes. It is known by its size: a header of four or eight
+/// words, and three more. `test/install/run` panics in a bundled library to check that.
 #[inline]
 fn aligned_for_unwinding(layout: Layout) -> Layout {
     let may_be_exception = layout.align() == WORD && matches!(layout.size(), 56 | 88);

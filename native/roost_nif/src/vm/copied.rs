@@ -11,7 +11,8 @@ use super::arena::TermCopy;
 pub(super) enum Copied {
     /// A list of its funs, references, ports and remote pids, in the order of unpacking.
     Kept(TermCopy),
-    /// All of a value whose large maps would be hashed again each time. It is made at the second read.
+    /// All of a value whose large maps would be hashed again each time. It is made at the second
+    /// read.
     Whole { copy: OnceLock<TermCopy>, bytes: u32, was_read: AtomicBool },
 }
 

@@ -1,7 +1,8 @@
 //! The funs, references, ports and remote pids in keys, which can't be rebuilt from bytes.
 //!
 //! Equal keys must give equal bytes, so each such term is interned, and the bytes hold its id. The
-//! id is made from the term, since the history and the deleted tags remember a key after it is gone.
+//! id is made from the term, since the history and the deleted tags remember a key after it is
+//! gone.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};

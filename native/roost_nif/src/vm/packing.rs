@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD, Sharing};
-use roost_core::{Entry, NewEntry, Payload, Tags};
+use roost_core::{Entry, NewEntry, Origin, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
@@ -143,7 +143,8 @@ impl Call<'_> {
             extras.bytes = ENVIRONMENT_BYTES * interned.len() as u64 + hidden_in_key;
             extras._interned = interned.into();
             if !terms.is_empty() {
-                // A shared arena frees its terms only at a sweep, and a chain of caches would take one for each.
+                // A shared arena frees its terms only at a sweep, and a chain of caches would take
+                // one for each.
                 let least = if holds_cache { LARGEST_SHARED + 1 } else { 0 };
                 let bytes = least.max(KEPT_BYTES * terms.len() as u64 + hidden_in_value);
                 // SAFETY: this call's inspector found them in its arguments.
@@ -237,7 +238,7 @@ impl<'a> Call<'a> {
             self.stay_if(false)?;
             published.give_room_back(&instance.cache);
         }
-        Ok(NewEntry { payload, ttl, tags, load_micros: None, uses: None, age: 0 })
+        Ok(NewEntry { payload, ttl, tags, origin: Origin::Written })
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.

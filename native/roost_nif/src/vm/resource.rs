@@ -44,7 +44,7 @@ macro_rules! kinds {
 kinds! {
     c"cache": crate::instance::Handle => crate::instance::Handle::release,
     c"block": super::block::Header => super::block::Header::release,
-    c"marker": crate::pace::Marker => drop,
+    c"marker": crate::reaper::Marker => drop,
     c"carrier": Carrier => Carrier::release,
 }
 

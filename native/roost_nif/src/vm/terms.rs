@@ -361,7 +361,10 @@ unsafe fn copy_bytes(bytes: &[u8], to: *mut u8) {
 
 /// The methods that are one call to the VM.
 macro_rules! makers {
-    ($($(#[$hint:meta])? $name:ident($($arg:ident: $type:ty),*) = $make:ident($($with:expr),*);)*) => {
+    ($(
+        $(#[$hint:meta])?
+        $name:ident($($arg:ident: $type:ty),*) = $make:ident($($with:expr),*);
+    )*) => {
         $($(#[$hint])? fn $name(&self, $($arg: $type),*) -> ErlNifTerm {
             // SAFETY: see the comment of `Builder`.
             unsafe { sys::$make(self.env, $($with),*) }
@@ -376,8 +379,10 @@ impl Build for Builder<'_> {
         #[inline] integer(value: i64) = enif_make_int64(value);
         // It came from a term, so it is finite.
         #[inline] float(value: f64) = enif_make_double(value);
-        #[inline] tuple(items: &[ErlNifTerm]) = enif_make_tuple_from_array(items.as_ptr(), items.len() as _);
-        #[inline] list(items: &[ErlNifTerm]) = enif_make_list_from_array(items.as_ptr(), items.len() as _);
+        #[inline] tuple(items: &[ErlNifTerm]) =
+            enif_make_tuple_from_array(items.as_ptr(), items.len() as _);
+        #[inline] list(items: &[ErlNifTerm]) =
+            enif_make_list_from_array(items.as_ptr(), items.len() as _);
         cell(head: ErlNifTerm, tail: ErlNifTerm) = enif_make_list_cell(head, tail);
     }
 

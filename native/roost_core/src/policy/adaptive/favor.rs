@@ -36,7 +36,7 @@ impl Scales {
     /// The weight of a value that replaces one of weight `former`.
     #[inline]
     pub fn weigh(&self, arrival: Arrival, former: Option<u8>) -> u8 {
-        match (self.favor, arrival.load_micros) {
+        match (self.favor, arrival.origin.load_micros()) {
             (Favor::Hits, _) => TYPICAL,
             (Favor::Bytes, _) => weight_of(arrival.size),
             (Favor::LoadTime, None) => former.unwrap_or(TYPICAL),
@@ -84,17 +84,16 @@ impl Scales {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Bounds;
+    use crate::{Bounds, Origin};
 
     #[test]
     fn an_untimed_entry_takes_a_typical_time_or_that_of_its_last_load() {
         let config = Config { favor: Favor::LoadTime, ..Config::new(Bounds::entries(10)) };
         let scales = Scales::new(&config);
-        let value = |load_micros, former| {
-            let weight = scales.weigh(
-                Arrival { hash: 0, size: 1, load_micros, uses: None, is_conditional: false },
-                former,
-            );
+        let value = |load_micros: Option<u64>, former| {
+            let origin = load_micros.map_or(Origin::Written, |micros| Origin::Loaded { micros });
+            let weight =
+                scales.weigh(Arrival { hash: 0, size: 1, origin, is_conditional: false }, former);
             scales.value(Usage(0).weighing(weight))
         };
         let (quick, slow) = (value(Some(1 << 6), None), value(Some(1 << 16), None));

@@ -1,9 +1,5 @@
 //! A key with its hash, computed once for a call.
 
-use std::hash::{BuildHasher, Hasher};
-
-use crate::{Cache, Shared};
-
 #[derive(Clone, Copy)]
 pub struct Key<'a> {
     pub(crate) bytes: &'a [u8],
@@ -25,15 +21,5 @@ impl Key<'_> {
                 17..=32 => ends::<16>(self.bytes) == ends::<16>(other),
                 _ => self.bytes == other,
             }
-    }
-}
-
-impl<S: Shared> Cache<S> {
-    #[inline(always)]
-    pub fn key<'a>(&self, bytes: &'a [u8]) -> Key<'a> {
-        let mut hasher = self.hasher.build_hasher();
-        hasher.write(bytes);
-        let hash = hasher.finish();
-        Key { bytes, hash: hash as u32, shard: (hash >> 32) as usize & (self.shards.len() - 1) }
     }
 }

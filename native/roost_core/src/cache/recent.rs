@@ -1,35 +1,12 @@
 //! The reads of about the last minute, from the totals at a few earlier moments.
 
 use std::collections::BTreeMap;
-use std::ops::Sub;
+
+use crate::Reads;
 
 const WINDOW: u64 = 60_000;
 /// One sample is kept for each span of this length.
 const STEP: u64 = 2_000;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reads {
-    pub hits: u64,
-    pub misses: u64,
-}
-
-impl Reads {
-    /// From 0 to 1, and 0 without reads.
-    pub fn hit_ratio(self) -> f64 {
-        self.hits as f64 / (self.hits as f64 + self.misses as f64).max(1.0)
-    }
-}
-
-impl Sub for Reads {
-    type Output = Reads;
-
-    fn sub(self, earlier: Reads) -> Reads {
-        Reads {
-            hits: self.hits.saturating_sub(earlier.hits),
-            misses: self.misses.saturating_sub(earlier.misses),
-        }
-    }
-}
 
 #[derive(Default)]
 pub(crate) struct RecentReads {

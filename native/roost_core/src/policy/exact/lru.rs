@@ -1,6 +1,7 @@
 //! The least recently used leaves.
 
-use super::{Node, Nodes, Rule};
+use super::nodes::{Node, Nodes};
+use super::rule::Rule;
 use crate::Score;
 use crate::policy::Standing;
 

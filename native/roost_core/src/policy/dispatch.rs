@@ -1,74 +1,13 @@
-//! What a shard asks of an eviction policy.
+//! Passes each of a shard's questions to the policy that its cache was given.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use crate::adaptive::{Adaptive, Learner};
-use crate::exact::{Exact, Lfu, Lru, TwoTier};
+use super::adaptive::{Adaptive, Learner};
+use super::exact::{Exact, Lfu, Lru, TwoTier};
+use super::{Arrival, Policy, Standing};
 use crate::table::{Place, Table};
 use crate::{Cause, Entry, PolicyKind, Shared};
-
-/// What is known of an entry being written.
-#[derive(Clone, Copy)]
-pub(crate) struct Arrival {
-    pub hash: u32,
-    /// The bytes charged for it.
-    pub size: u64,
-    /// How long its load took, if it was loaded.
-    pub load_micros: Option<u64>,
-    /// The use count it had when it was saved, if it is being restored.
-    pub uses: Option<u64>,
-    /// Whether the write depends on what the key holds, and so also reads it.
-    pub is_conditional: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Tier {
-    Recent,
-    Frequent,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Score {
-    Count(u64),
-    Rank(f32),
-}
-
-/// How much the policy values an entry.
-#[derive(Clone, Copy)]
-pub(crate) struct Standing {
-    pub tier: Option<Tier>,
-    pub score: Score,
-    /// Among equal scores, the higher is valued more.
-    pub tiebreak: u64,
-    /// What a snapshot keeps, and gives back in [`Arrival::uses`].
-    pub uses: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ForecastError {
-    NotEnoughData,
-    Unsupported,
-}
-
-/// A policy is single-threaded, and keeps one 32-bit *mark* in each entry.
-pub(crate) trait Policy {
-    /// A new key is about to enter `table`, after room was made for it. Gives its mark.
-    fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32;
-
-    /// A key got a new value. Gives its mark from now on.
-    fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32;
-
-    fn read(&mut self, mark: &AtomicU32);
-
-    /// The entry to evict, never `spared`.
-    fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place>;
-
-    /// An entry that was charged `size` has left `table`.
-    fn forget<S: Shared>(&mut self, gone: &Entry<S>, size: u64, cause: Cause, table: &Table<S>);
-
-    fn standing(&self, mark: u32) -> Standing;
-}
 
 /// A shard's policy. The adaptive part is always there, since its history also serves
 /// [`crate::Admit::SecondMiss`] under an exact order; it takes no memory until it is used.

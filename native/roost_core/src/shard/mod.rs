@@ -1,19 +1,26 @@
 //! One part of the key space: its entries, and everything that has to change with them.
 
+pub(crate) mod back_off;
+pub(crate) mod key;
+pub(crate) mod lease;
+pub(crate) mod quota;
+pub(crate) mod turn;
+
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ahash::RandomState;
 
-use crate::back_off::BackOffs;
-use crate::budget::Reservation;
-use crate::cache::Turn;
-use crate::holes::SizeChanges;
-use crate::lease::Leases;
-use crate::policy::{Arrival, Policy, ShardPolicy};
-use crate::prefetch::prefetch_end;
+use crate::memory::budget::Reservation;
+use crate::memory::holes::SizeChanges;
+use crate::memory::prefetch::prefetch_end;
+use crate::policy::dispatch::ShardPolicy;
+use crate::policy::{Arrival, Policy};
+use crate::shard::back_off::BackOffs;
+use crate::shard::lease::Leases;
+use crate::shard::turn::Turn;
+use crate::table::tags::TagIndex;
 use crate::table::{Place, Table};
-use crate::tags::TagIndex;
 use crate::{Bounds, Cause, Entry, Key, Quota, Shared, Tags};
 
 /// Changing a large tag index waits for memory several times.

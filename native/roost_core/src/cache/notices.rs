@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::sync::Mutex;
-use crate::{Payload, Shared};
+use crate::{Cause, Payload, Shared};
 
 /// The queue holds this much more than the cache did, since all its entries may leave at once.
 const SPARE_BYTES: u64 = 4 << 20;
@@ -11,14 +11,6 @@ const BYTES_PER_NOTICE: u64 = 64;
 
 const NOTICES_PER_MESSAGE: usize = 256;
 const BYTES_PER_MESSAGE: u64 = 1 << 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cause {
-    Evicted,
-    Expired,
-    Deleted,
-    Replaced,
-}
 
 pub struct Notice<S> {
     pub cause: Cause,
@@ -56,7 +48,8 @@ impl<S: Shared> Notices<S> {
         }))
     }
 
-    /// Queues a notice when `held` more bytes of entries may follow. Says whether the queue was empty.
+    /// Queues a notice when `held` more bytes of entries may follow. Says whether the queue was
+    /// empty.
     pub fn post(&self, notice: Notice<S>, held: u64) -> Result<bool, Full> {
         let (mut queue, weight) = (self.0.lock(), notice.weight());
         let was_empty = queue.messages.is_empty();

@@ -7,7 +7,7 @@
 //! history keeps a clock of its own that waits when the sweep falls behind: no age ever wraps.
 
 use super::usage::{TURNOVER, Usage, logarithm};
-use crate::prefetch::prefetch;
+use crate::memory::prefetch::prefetch;
 
 const TICK: u32 = 0xfff;
 const OLDEST: u32 = 24 * TURNOVER;

@@ -2,8 +2,8 @@
 
 use ahash::AHashMap;
 
-use super::nodes::NONE;
-use super::{Node, Nodes, Rule};
+use super::nodes::{NONE, Node, Nodes};
+use super::rule::Rule;
 use crate::Score;
 use crate::policy::Standing;
 

@@ -6,7 +6,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::{Node, Nodes, Rule};
+use super::nodes::{Node, Nodes};
+use super::rule::Rule;
 use crate::policy::Standing;
 use crate::{Score, Tier};
 

@@ -3,8 +3,8 @@
 //! Each reading thread has a *lane*, a cache line of its own where it names the lock it is inside.
 //! A lock has one bit for each lane that has read since the last write. A reader that finds its
 //! bit set goes ahead, and any other first sets it. A writer takes the mutex, puts its own bit in
-//! place of theirs, and waits for just those lanes to leave. So reads of a quiet shard write nothing
-//! shared, and writes to a busy one look at few lanes, however many cores there are.
+//! place of theirs, and waits for just those lanes to leave. So reads of a quiet shard write
+//! nothing shared, and writes to a busy one look at few lanes, however many cores there are.
 //!
 //! Readers never exclude each other. One touches the mutex only to wait for a writer.
 

@@ -65,12 +65,14 @@ pub(crate) struct Adaptive {
     recent_misses: RecentMisses,
     /// The hashes of the newest loaded entries, oldest first.
     newcomers: VecDeque<u32>,
-    /// The best candidates that the last sample left: by worth, and by age if its victim went by age.
+    /// The best candidates that the last sample left: by worth, and by age if its victim went by
+    /// age.
     runner_up: Candidate,
     next_oldest: Candidate,
     last_victim: Candidate,
     unsampled: u32,
-    /// The room that an entry takes for itself and for each byte, in the bound that forces evictions.
+    /// The room that an entry takes for itself and for each byte, in the bound that forces
+    /// evictions.
     room_rates: (f32, f32),
     /// Evictions, refusals and other new entries since the last batch, and how many make the next.
     steps: u32,
@@ -354,7 +356,7 @@ impl Adaptive {
     #[inline]
     fn is_written(&mut self, arrival: Arrival) -> bool {
         let has_missed = self.recent_misses.take(arrival.hash);
-        arrival.is_conditional || !(has_missed || arrival.load_micros.is_some())
+        arrival.is_conditional || !(has_missed || arrival.origin.load_micros().is_some())
     }
 }
 
@@ -363,8 +365,8 @@ impl Policy for Adaptive {
     fn admit<S: Shared>(&mut self, arrival: Arrival, table: &Table<S>) -> u32 {
         let (hash, is_written) = (arrival.hash, self.is_written(arrival));
         // Restored entries are all of one age, so that their uses decide among them.
-        self.learner.set_restoring(arrival.uses.is_some());
-        if !std::mem::take(&mut self.has_evicted) && arrival.uses.is_none() {
+        self.learner.set_restoring(arrival.origin.is_restored());
+        if !std::mem::take(&mut self.has_evicted) && !arrival.origin.is_restored() {
             self.step(table);
         }
         if arrival.is_conditional {
@@ -386,13 +388,14 @@ impl Policy for Adaptive {
                 self.learner.guard.count_refill(absent.usage.age(now));
             }
         }
-        let usage = match (absent, arrival.uses) {
+        let usage = match (absent, arrival.origin.saved_uses()) {
             (_, Some(uses)) => Usage::new(now, uses),
             (Some(absent), _) if is_written && !arrival.is_conditional => absent.usage.at(now),
             (Some(absent), _) => absent.usage.reused(now, luck_of(hash, now)),
             (None, None) => Usage::new(now, 1),
         };
-        // The first loads count as proven: if they are the start of a loop, they are the part to keep.
+        // The first loads count as proven: if they are the start of a loop, they are the part to
+        // keep.
         let is_proven = self.learner.model().is_none() && !is_written;
         usage
             .proven(is_proven)
@@ -412,7 +415,8 @@ impl Policy for Adaptive {
         let weight = self.learner.scales.weigh(arrival, Some(usage.weight()));
         let is_written = self.is_written(arrival) || usage.is_written();
         arrival
-            .uses
+            .origin
+            .saved_uses()
             .map_or(usage.at(now), |uses| Usage::new(now, uses))
             .written(is_written)
             .weighing(weight)

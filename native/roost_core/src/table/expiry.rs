@@ -2,7 +2,8 @@
 //!
 //! Every group of slots keeps a lower bound on its deadlines, and a tree keeps the lowest bound of
 //! each segment. Removing a group's earliest entry, or extending its life, corrects the group's
-//! bound at once. The segment's is corrected when it falls due, in one step for hundreds of entries.
+//! bound at once. The segment's is corrected when it falls due, in one step for hundreds of
+//! entries.
 
 use crate::clock::NEVER;
 

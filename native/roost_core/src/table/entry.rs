@@ -3,9 +3,9 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::Tags;
-use crate::holes::LARGEST_MOVED;
-use crate::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
-use crate::prefetch::prefetch;
+use crate::memory::holes::LARGEST_MOVED;
+use crate::memory::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
+use crate::memory::prefetch::prefetch;
 
 const WRITTEN_LOW_BITS: u32 = 20;
 const WRITTEN_LOW_MASK: u64 = (1 << WRITTEN_LOW_BITS) - 1;
@@ -45,6 +45,14 @@ struct Extended<S> {
     tags: Option<Tags<S>>,
     /// The deadline that no read extends.
     limit: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Evicted,
+    Expired,
+    Deleted,
+    Replaced,
 }
 
 #[derive(Clone, Copy)]

@@ -1,5 +1,9 @@
-//! The synchronisation primitives of the core, in one place so that `--cfg shuttle` can swap in
-//! those of a scheduler that explores interleavings.
+//! How threads share the cache: the `lock` of a shard, and the primitives under it.
+//!
+//! The primitives are in one place so that `--cfg shuttle` can swap in those of a scheduler that
+//! explores interleavings.
+
+pub(crate) mod lock;
 
 pub use std::sync::atomic::Ordering;
 

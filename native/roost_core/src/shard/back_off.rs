@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::budget::Reservation;
+use crate::memory::budget::Reservation;
 use crate::{Bounds, Lifetime};
 
 /// The wait starts within this range and doubles up to the longest, in milliseconds.

@@ -14,7 +14,7 @@ use super::horizon::{Evicted, WHOLE};
 use super::rates::{Counts, classes};
 use super::survey::Survey;
 use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TICK, TURNOVER, Usage, age_step};
-use crate::budget::Budget;
+use crate::memory::budget::Budget;
 use crate::table::Table;
 use crate::{Config, Favor, PolicyKind, Shared};
 
@@ -216,7 +216,8 @@ impl Learner {
     #[inline(never)]
     fn after_hit(&self, usage: Usage, hash: u32, now: u32) -> Usage {
         match usage.age(now) {
-            // The clock of a cache with room may stand still, and its uses are to count all the same.
+            // The clock of a cache with room may stand still, and its uses are to count all the
+            // same.
             0 if usage.level() < LEVEL_COUNTED_AT_REST && self.model().is_none() => {
                 usage.reused(now, 0)
             }
@@ -304,8 +305,8 @@ impl Learner {
     }
 
     /// Only new entries move the clock far, so in a long run of hits and rewrites all the entries
-    /// in use come to be of one age. A tick then lets those that stay in use draw ahead. It comes when
-    /// `one_in` so many entries were used in the present tick.
+    /// in use come to be of one age. A tick then lets those that stay in use draw ahead. It comes
+    /// when `one_in` so many entries were used in the present tick.
     pub fn tick_if_stalled<S: Shared>(&self, table: &Table<S>, one_in: u32) {
         let (now, mut seen, mut current) = (self.now(), 0, 0);
         let position = scramble(self.progress.surveys.fetch_add(1, Relaxed));

@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::ops::Range;
 
 use crate::{
-    Bounds, Cache, Condition, Config, Favor, ForecastError, NewEntry, Payload, Quota, Reader,
+    Bounds, Cache, Condition, Config, Favor, ForecastError, NewEntry, Origin, Payload, Quota,
+    Reader,
 };
 
 type Small = Cache<Infallible>;
@@ -17,7 +18,8 @@ fn cache(entries: u64, change: impl FnOnce(&mut Config)) -> Small {
 
 fn put(cache: &Small, key: u32, load_micros: Option<u64>) {
     let key = key.to_le_bytes();
-    let new_entry = NewEntry { load_micros, ..NewEntry::new(Payload::copied(&key, b"")) };
+    let origin = load_micros.map_or(Origin::Written, |micros| Origin::Loaded { micros });
+    let new_entry = NewEntry { origin, ..NewEntry::new(Payload::copied(&key, b"")) };
     cache.put(cache.key(&key), new_entry, Condition::Always, &mut Quota::long()).unwrap();
 }
 

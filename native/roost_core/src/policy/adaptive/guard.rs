@@ -2,8 +2,8 @@
 //!
 //! An entry that was *written*, not loaded after a miss, may be a session or a counter that nothing
 //! can load again. It is protected up to the `horizon`. A loaded entry is protected for a share of
-//! that, the *caution*, which rises with each hit that the ranks lose against LRU and falls with each
-//! that they gain.
+//! that, the *caution*, which rises with each hit that the ranks lose against LRU and falls with
+//! each that they gain.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -19,7 +19,8 @@ const MARGIN: f32 = 1.05;
 
 /// The caution of a new cache. More would cost the start of a loop, which is the part to keep.
 const FIRST_CAUTION: f32 = 0.2;
-/// The ranks always decide among the oldest tenth, where a sample is too rough to follow LRU anyway.
+/// The ranks always decide among the oldest tenth, where a sample is too rough to follow LRU
+/// anyway.
 const MOST_CAUTION: f32 = 0.9;
 /// How far caution moves when as many hits are lost or gained as the cache has entries.
 const CAUTION_GAIN: f32 = 8.0;
@@ -179,7 +180,8 @@ impl Guard {
         }
     }
 
-    /// Takes in a census that stands for `ticks`. Each counted event stands for `share` of the cache.
+    /// Takes in a census that stands for `ticks`. Each counted event stands for `share` of the
+    /// cache.
     pub fn review(
         &self,
         census: Census,

@@ -21,7 +21,8 @@ const TINY_SHARE: u64 = 8;
 /// The least entries in a sample. Whole groups are read, so it is about half as many again.
 const SAMPLE: usize = 16;
 
-/// Where size counts against an entry, a large one would leave at the next write without these ticks.
+/// Where size counts against an entry, a large one would leave at the next write without these
+/// ticks.
 const LEAST_STAY: u32 = 2;
 
 /// The two lowest candidates so far.
@@ -174,7 +175,8 @@ impl<'a> Survey<'a> {
         }
     }
 
-    /// Whether an entry is worth no more than an earlier `victim`, or is among the oldest of a flood.
+    /// Whether an entry is worth no more than an earlier `victim`, or is among the oldest of a
+    /// flood.
     #[inline]
     pub(super) fn is_as_good<S: Shared>(&self, entry: &Entry<S>, victim: Candidate) -> bool {
         let usage = Usage(entry.mark.load(Relaxed));

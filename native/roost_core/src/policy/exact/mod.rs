@@ -3,6 +3,7 @@
 mod lfu;
 mod lru;
 mod nodes;
+mod rule;
 mod two_tier;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -12,31 +13,9 @@ use crate::table::{Place, Table};
 use crate::{Cause, Entry, Shared};
 pub(crate) use lfu::Lfu;
 pub(crate) use lru::Lru;
-use nodes::{Node, Nodes};
+use nodes::Nodes;
+use rule::Rule;
 pub(crate) use two_tier::TwoTier;
-
-/// What sets one exact order apart from the others.
-pub(crate) trait Rule {
-    /// Takes in a fresh node, with the use count from a snapshot if it has one.
-    fn enter(&mut self, nodes: &mut Nodes, index: u32, uses: Option<u64>);
-
-    fn leave(&mut self, nodes: &mut Nodes, index: u32);
-
-    fn read(&mut self, nodes: &mut Nodes, index: u32);
-
-    fn rewrite(&mut self, nodes: &mut Nodes, index: u32) {
-        self.read(nodes, index);
-    }
-
-    fn victim(&mut self, nodes: &mut Nodes, spared: Option<u32>) -> Option<u32> {
-        nodes.first_but(spared)
-    }
-
-    /// A node has moved to `index`.
-    fn moved(&mut self, _nodes: &Nodes, _index: u32) {}
-
-    fn standing(&self, node: &Node) -> Standing;
-}
 
 pub(crate) struct Exact<R> {
     nodes: Nodes,
@@ -62,14 +41,14 @@ impl<R: Rule> Policy for Exact<R> {
     #[inline]
     fn admit<S: Shared>(&mut self, arrival: Arrival, _table: &Table<S>) -> u32 {
         let index = self.nodes.allocate(arrival.hash);
-        self.rule.enter(&mut self.nodes, index, arrival.uses);
+        self.rule.enter(&mut self.nodes, index, arrival.origin.saved_uses());
         index
     }
 
     fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
-        if arrival.uses.is_some() {
+        if arrival.origin.is_restored() {
             self.rule.leave(&mut self.nodes, mark);
-            self.rule.enter(&mut self.nodes, mark, arrival.uses);
+            self.rule.enter(&mut self.nodes, mark, arrival.origin.saved_uses());
         } else {
             self.rule.rewrite(&mut self.nodes, mark);
         }

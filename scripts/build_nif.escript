@@ -1,5 +1,6 @@
-%% Finds or builds the Rust library, and installs it as priv/roost_nif.so of the compiled application.
-%% Beside it goes roost_nif.source, the mark that roost_library looks for in it before loading.
+%% Finds or builds the Rust library, and installs it as priv/roost_nif.so of the compiled
+%% application. Beside it goes roost_nif.source, the mark that roost_library looks for in it before
+%% loading.
 %% Mix and rebar3 both run this from the source root: mix names the application's build folder,
 %% and rebar3's is found from its hook variables. The source folder may be read-only.
 -module(build_nif).
@@ -22,19 +23,28 @@ main([AppDir]) ->
     ok = io:setopts(standard_error, [{encoding, unicode}]),
     Mark = source_mark(),
     Library = case env("ROOST_NIF_PATH") of
-                  false ->
-                      bundled_or_built(AppDir, Mark);
-                  Prebuilt ->
-                      read_marked(Prebuilt,
-                                  Mark,
-                                  "Unset ROOST_NIF_PATH to build with cargo, or set it to a library made by~n"
-                                  "`escript scripts/build_nif.escript out` in a checkout of this version of Roost.")
+                  false -> bundled_or_built(AppDir, Mark);
+                  Path -> prebuilt(Path, Mark)
               end,
     Priv = filename:join(AppDir, "priv"),
-    %% Both tools make priv a link into the source folder, which is not ours to write to.
-    _ = element(1, file:read_link(Priv)) =:= ok andalso file:delete(Priv),
+    remove_link(Priv),
     install(filename:join(Priv, "roost_nif.so"), Library, 8#755),
     install(filename:join(Priv, "roost_nif.source"), Mark, 8#644).
+
+
+%% Both tools make priv a link into the source folder, which is not ours to write to.
+remove_link(Priv) ->
+    case file:read_link(Priv) of
+        {ok, _Target} -> file:delete(Priv);
+        {error, _} -> ok
+    end.
+
+
+prebuilt(Path, Mark) ->
+    read_marked(Path,
+                Mark,
+                "Unset ROOST_NIF_PATH to build with cargo, or set it to a library made by~n"
+                "`escript scripts/build_nif.escript out` in a checkout of this version of Roost.").
 
 
 bundled_or_built(AppDir, Mark) ->
@@ -80,18 +90,27 @@ target() ->
 
 check_bundled(Path, Mark) ->
     Library = read_or_empty(Path),
-    Line = iolist_to_binary([string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", filename:basename(Path)]),
-    case {binary:match(read_or_empty("precompiled/checksums"), Line), binary:match(Library, Mark)} of
+    Checksum = string:lowercase(binary:encode_hex(erlang:md5(Library))),
+    Line = iolist_to_binary([Checksum, "  ", filename:basename(Path)]),
+    Checksums = read_or_empty("precompiled/checksums"),
+    case {binary:match(Checksums, Line), binary:match(Library, Mark)} of
         {nomatch, _} ->
-            refuse("~ts is damaged, or precompiled/checksums is: they do not match.~nFetch Roost again to restore it.", [Path]);
+            refuse("~ts is damaged, or precompiled/checksums is: they do not match.~n"
+                   "Fetch Roost again to restore it.",
+                   [Path]);
         {_, nomatch} ->
-            refuse("~tsIf you did not mean to change the Rust source, fetch Roost again.", [other_source(Path, Library, Mark)]);
+            refuse("~tsIf you did not mean to change the Rust source, fetch Roost again.",
+                   [other_source(Path, Library, Mark)]);
         _ ->
-            %% The VM opens it, sees that it is for another module, and goes no further.
-            case erlang:load_nif(filename:rootname(Path), 0) of
-                {error, {load_failed, Text}} -> refuse("~ts does not fit this machine:~n~s", [Path, Text]);
-                {error, {bad_lib, _}} -> {ok, Library}
-            end
+            check_fit(Path, Library)
+    end.
+
+
+%% The VM opens it, sees that it is for another module, and goes no further.
+check_fit(Path, Library) ->
+    case erlang:load_nif(filename:rootname(Path), 0) of
+        {error, {load_failed, Text}} -> refuse("~ts does not fit this machine:~n~s", [Path, Text]);
+        {error, {bad_lib, _}} -> {ok, Library}
     end.
 
 
@@ -108,7 +127,8 @@ refuse(Format, Args) -> {refused, io_lib:format(Format, Args)}.
 built(AppDir, Mark, Why) ->
     read_marked(build(AppDir, Why),
                 Mark,
-                "The source changed during the build, or cargo reused the work of another checkout.~n"
+                "The source changed during the build, "
+                "or cargo reused the work of another checkout.~n"
                 "Compile again; if that fails too, delete cargo's target folder.").
 
 
@@ -130,18 +150,23 @@ modules(Folder) ->
 %% A checkout may have either line ending.
 source_text(Path) ->
     case file:read_file(Path) of
-        {ok, Text} -> binary:split(Text, <<"\r">>, [global]);
-        {error, Reason} -> fail("cannot read ~ts: ~s.", [filename:absname(Path), file:format_error(Reason)])
+        {ok, Text} ->
+            binary:split(Text, <<"\r">>, [global]);
+        {error, Reason} ->
+            fail("cannot read ~ts: ~s.", [filename:absname(Path), file:format_error(Reason)])
     end.
 
 
 read_marked(Path, Mark, Cure) ->
     case file:read_file(Path) of
         {ok, Library} ->
-            binary:match(Library, Mark) =/= nomatch orelse fail("~ts" ++ Cure, [other_source(Path, Library, Mark)]),
-            Library;
+            case binary:match(Library, Mark) of
+                nomatch -> fail("~ts" ++ Cure, [other_source(Path, Library, Mark)]);
+                _ -> Library
+            end;
         {error, Reason} ->
-            fail("cannot read ~ts: ~s.~nROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
+            fail("cannot read ~ts: ~s.~n"
+                 "ROOST_NIF_PATH, if set, must be the absolute path of the library's file.",
                  [filename:absname(Path), file:format_error(Reason)])
     end.
 
@@ -151,7 +176,8 @@ other_source(Path, Library, Mark) ->
                 [Other] -> Other;
                 nomatch -> "no mark"
             end,
-    io_lib:format("~ts was built from other source than this Roost's:~nit has ~s, where ~s is needed.~n",
+    io_lib:format("~ts was built from other source than this Roost's:~n"
+                  "it has ~s, where ~s is needed.~n",
                   [filename:absname(Path), Found, Mark]).
 
 
@@ -173,37 +199,67 @@ is_roost_in(Variable) ->
 %% library, which depends on the system and on the user's cargo settings.
 build(AppDir, Why) ->
     {Cargo, About} = find_cargo(Why),
-    Args = ["build", "-p", "roost_nif", "--release", "--locked", "--message-format=json-render-diagnostics"],
+    Args = ["build",
+            "-p",
+            "roost_nif",
+            "--release",
+            "--locked",
+            "--message-format=json-render-diagnostics"],
     Env = [{"CARGO_TARGET_DIR", target_dir(AppDir)} | musl_flags(About)],
     case run(Cargo, Args, [{env, Env}]) of
         {0, Messages} ->
-            case match(Messages, "\"([^\"]*roost_nif\\.(?:so|dylib|dll))\"") of
-                [Library] -> Library;
-                nomatch -> fail("cargo made no shared library: the Rust target must support cdylib.", [])
-            end;
+            library_path(Messages);
         {Status, _} ->
-            fail("cargo failed with status ~b. The build needs a C linker (cc) and, the first time,~n"
-                 "access to crates.io.",
+            fail("cargo failed with status ~b. The build needs a C linker (cc) and, "
+                 "the first time,~naccess to crates.io.",
                  [Status])
+    end.
+
+
+library_path(Messages) ->
+    case match(Messages, "\"([^\"]*roost_nif\\.(?:so|dylib|dll))\"") of
+        [Library] -> Library;
+        nomatch -> fail("cargo made no shared library: the Rust target must support cdylib.", [])
     end.
 
 
 find_cargo(Why) ->
     {ok, Manifest} = file:read_file("native/Cargo.toml"),
     [Needed] = match(Manifest, "rust-version *= *\"([0-9.]+)\""),
-    Cargo = os:find_executable("cargo"),
-    Cargo =/= false orelse fail("~s, so it must be built.~ncargo was not found. Roost needs Rust ~s or later, and a C linker (cc).~n" ?GET_RUST, [Why, Needed]),
+    case os:find_executable("cargo") of
+        false ->
+            fail("~s, so it must be built.~n"
+                 "cargo was not found. Roost needs Rust ~s or later, and a C linker (cc).~n"
+                 ?GET_RUST,
+                 [Why, Needed]);
+        Cargo ->
+            {Cargo, check_cargo(Cargo, Needed)}
+    end.
+
+
+%% Gives what cargo says about itself.
+check_cargo(Cargo, Needed) ->
     {_, About} = run(Cargo, ["--version", "--verbose"], [stderr_to_stdout]),
     case match(About, "^cargo ([0-9]+\\.[0-9]+\\.[0-9]+)") of
         nomatch ->
-            fail("`~ts --version` said:~n~ts~nRoost needs Rust ~s or later.~n" ?GET_RUST, [Cargo, About, Needed]);
+            fail("`~ts --version` said:~n~ts~nRoost needs Rust ~s or later.~n"
+                 ?GET_RUST,
+                 [Cargo, About, Needed]);
         [Found] ->
-            version(Found) >= version(Needed) orelse
+            check_version(Found, Needed),
+            About
+    end.
+
+
+check_version(Found, Needed) ->
+    case version(Found) >= version(Needed) of
+        true ->
+            ok;
+        false ->
             fail("cargo ~s is too old. Roost needs Rust ~s or later.~n"
                  "With rustup, run `rustup update stable`. Without it:~n"
                  ?GET_RUST,
-                 [Found, Needed]),
-            {Cargo, About}
+                 [Found, Needed])
     end.
 
 
@@ -227,13 +283,17 @@ target_dir(AppDir) ->
 
 is_writable(Dir) ->
     Probe = filename:join(Dir, ".writable." ++ os:getpid()),
-    filelib:ensure_dir(Probe) =:= ok andalso file:write_file(Probe, "") =:= ok andalso file:delete(Probe) =:= ok.
+    filelib:ensure_dir(Probe) =:= ok andalso
+    file:write_file(Probe, "") =:= ok andalso
+    file:delete(Probe) =:= ok.
 
 
 %% Rust links musl statically by default, and then cannot make a shared library.
 musl_flags(About) ->
-    [ {"RUSTFLAGS", os:getenv("RUSTFLAGS", "") ++ " -C target-feature=-crt-static"}
-      || match(About, "^host: .*(musl)") =/= nomatch ].
+    case match(About, "^host: .*(musl)") of
+        nomatch -> [];
+        _ -> [{"RUSTFLAGS", os:getenv("RUSTFLAGS", "") ++ " -C target-feature=-crt-static"}]
+    end.
 
 
 install(Path, Bytes, Mode) ->
@@ -260,7 +320,8 @@ replace(Path, Bytes, Mode) ->
 
 %% Cargo reads .cargo/config.toml and rust-toolchain.toml from its working directory.
 run(Program, Args, Options) ->
-    Port = open_port({spawn_executable, Program}, [{args, Args}, {cd, "native"}, binary, exit_status | Options]),
+    Settings = [{args, Args}, {cd, "native"}, binary, exit_status | Options],
+    Port = open_port({spawn_executable, Program}, Settings),
     collect(Port, []).
 
 
@@ -274,8 +335,11 @@ collect(Port, Output) ->
 %% The captures are decoded as file names are, so that a path comes back as the system has it.
 match(Text, Pattern) ->
     case re:run(Text, Pattern, [multiline, {capture, all_but_first, binary}]) of
-        {match, Captures} -> [ unicode:characters_to_list(C, file:native_name_encoding()) || C <- Captures ];
-        nomatch -> nomatch
+        {match, Captures} ->
+            Encoding = file:native_name_encoding(),
+            [ unicode:characters_to_list(Capture, Encoding) || Capture <- Captures ];
+        nomatch ->
+            nomatch
     end.
 
 

@@ -1,5 +1,6 @@
 %% Writes the package in Hex's tarball format, on a machine that has no Hex. scripts/package runs
-%% it from the source root, with the folder of the libraries to bundle, and it adds their checksums there.
+%% it from the source root, with the folder of the libraries to bundle, and it adds their
+%% checksums there.
 -module(tarball).
 
 -export([main/1]).
@@ -15,24 +16,28 @@ main([Libraries, Folder]) ->
     ok = io:setopts([{encoding, unicode}]),
     {ok, [{application, roost, App}]} = file:consult("src/roost.app.src"),
     Tarball = filename:join(Folder, "roost-" ++ proplists:get_value(vsn, App) ++ ".tar"),
-    Sources = lists:usort(lists:flatmap(fun expand/1, proplists:get_value(files, App) -- [?BUNDLED])),
+    Patterns = proplists:get_value(files, App) -- [?BUNDLED],
+    Sources = lists:usort(lists:flatmap(fun expand/1, Patterns)),
     write(Tarball, App, [ {File, File} || File <- Sources ] ++ bundled(Libraries)),
     io:format("~ts~n", [Tarball]).
 
 
-%% The checksums are MD5, which an Erlang without the crypto application has. They are no signature.
 bundled(Libraries) ->
-    Line = fun(Name) ->
-                   {ok, Library} = file:read_file(filename:join(Libraries, Name)),
-                   [string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", Name, "\n"]
-           end,
     case filelib:wildcard("*.so", Libraries) of
         [] ->
             [];
         Names ->
-            ok = file:write_file(filename:join(Libraries, "checksums"), lists:map(Line, Names)),
-            [ {?BUNDLED "/" ++ Name, filename:join(Libraries, Name)} || Name <- ["checksums" | Names] ]
+            Lines = [ checksum_line(Libraries, Name) || Name <- Names ],
+            ok = file:write_file(filename:join(Libraries, "checksums"), Lines),
+            [ {?BUNDLED "/" ++ Name, filename:join(Libraries, Name)}
+              || Name <- ["checksums" | Names] ]
     end.
+
+
+%% The checksums are MD5, which an Erlang without the crypto application has. They are no signature.
+checksum_line(Libraries, Name) ->
+    {ok, Library} = file:read_file(filename:join(Libraries, Name)),
+    [string:lowercase(binary:encode_hex(erlang:md5(Library))), "  ", Name, "\n"].
 
 
 write(Tarball, App, Files) ->
@@ -48,7 +53,8 @@ write(Tarball, App, Files) ->
 
 
 expand(Pattern) ->
-    case lists:filter(fun filelib:is_regular/1, filelib:wildcard(Pattern) ++ filelib:wildcard(Pattern ++ "/**")) of
+    Paths = filelib:wildcard(Pattern) ++ filelib:wildcard(Pattern ++ "/**"),
+    case lists:filter(fun filelib:is_regular/1, Paths) of
         [] -> fail("src/roost.app.src lists ~ts, which matches no file", [Pattern]);
         Files -> Files
     end.

@@ -2,7 +2,9 @@
 %% Raises misuse as `badarg' with an explanation that both shells show.
 -module(roost_error).
 
--export([misuse/2, expected/3, bad_setting/3, unknown_cache/1, stopped/1, not_started/0, bad_result/2, explain/2, format_error/2]).
+-export([misuse/2, expected/3, bad_setting/3, bad_result/2]).
+-export([unknown_cache/1, stopped/1, not_started/0]).
+-export([explain/2, format_error/2]).
 
 
 %% What stands between backticks in `Format' is put in the caller's language.
@@ -14,7 +16,8 @@ misuse(Format, Args) ->
 %% For a term that may be, or hold, a key or a value.
 -spec expected(unicode:chardata(), unicode:chardata(), term()) -> no_return().
 expected(What, Expected, Got) ->
-    misuse("expected ~ts to be ~ts, got: ~ts", [What, roost_shape:code(Expected), roost_shape:of_data(Got)]).
+    misuse("expected ~ts to be ~ts, got: ~ts",
+           [What, roost_shape:code(Expected), roost_shape:of_data(Got)]).
 
 
 -spec bad_setting(unicode:chardata(), unicode:chardata(), term()) -> no_return().
@@ -32,7 +35,8 @@ hint(Text) ->
 
 -spec unknown_cache(term()) -> no_return().
 unknown_cache(Name) when is_atom(Name) ->
-    misuse("no cache is named ~ts; start it with start_cache or in a supervision tree", [roost_shape:of_setting(Name)]);
+    misuse("no cache is named ~ts; start it with start_cache or in a supervision tree",
+           [roost_shape:of_setting(Name)]);
 unknown_cache(Other) ->
     expected("the cache", "a name or a handle from new or start_cache on this node", Other).
 
@@ -54,10 +58,13 @@ not_started() ->
 %% The reason holds the explanation too, since it is passed to waiters and seen in crash logs.
 -spec bad_result(term(), string()) -> no_return().
 bad_result(Result, Value) ->
-    Forms = ["`{ok, ", Value, "}`, `{ok, ", Value, ", WriteOpts}`, `{ignore, ", Value, "}` or `{error, Reason}`"],
+    Forms = io_lib:format("`{ok, ~s}`, `{ok, ~s, WriteOpts}`, `{ignore, ~s}` or `{error, Reason}`",
+                          [Value, Value, Value]),
     Got = case Result of
-              {Tag, Other} when Tag =:= ok; Tag =:= ignore -> [roost_shape:of_data(Result), " with ", roost_shape:of_data(Other)];
-              _ -> roost_shape:of_data(Result)
+              {Tag, Other} when Tag =:= ok; Tag =:= ignore ->
+                  [roost_shape:of_data(Result), " with ", roost_shape:of_data(Other)];
+              _ ->
+                  roost_shape:of_data(Result)
           end,
     Text = text("expected the loader to return ~ts, got: ~ts", [roost_shape:code(Forms), Got]),
     raise({badarg, Text}, Text).
@@ -65,8 +72,10 @@ bad_result(Result, Value) ->
 
 %% An exception as text that is safe to log.
 -spec explain(term(), erlang:stacktrace()) -> unicode:chardata().
-explain(Reason, [{?MODULE, _Function, _Arity, _Location} | _] = Stacktrace) -> map_get(general, format_error(Reason, Stacktrace));
-explain(Reason, _Stacktrace) -> roost_shape:of_reason(Reason).
+explain(Reason, [{?MODULE, _Function, _Arity, _Location} | _] = Stacktrace) ->
+    map_get(general, format_error(Reason, Stacktrace));
+explain(Reason, _Stacktrace) ->
+    roost_shape:of_reason(Reason).
 
 
 -spec format_error(term(), erlang:stacktrace()) -> #{general | reason => unicode:chardata()}.
@@ -76,7 +85,8 @@ format_error(_Reason, [{_Module, _Function, _Arity, Location} | _]) ->
 
 
 text(Format, Args) ->
-    unicode:characters_to_binary(io_lib:format(unicode:characters_to_list(roost_shape:code(Format)), Args)).
+    Translated = unicode:characters_to_list(roost_shape:code(Format)),
+    unicode:characters_to_binary(io_lib:format(Translated, Args)).
 
 
 -spec raise(term(), binary()) -> no_return().

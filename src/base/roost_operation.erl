@@ -124,7 +124,9 @@ invalidation(Step, Result) ->
         {{evict, some}, {ok, {Key, _Value}}} -> {key, Key};
         {{evict, some}, error} -> none;
         {{amend, _Subject}, extended} -> none;
-        {_, {error, Refusal}} when Refusal =:= exists; Refusal =:= changed; Refusal =:= busy -> none;
+        {_, {error, exists}} -> none;
+        {_, {error, changed}} -> none;
+        {_, {error, busy}} -> none;
         {{_Access, {key, Key}}, _} -> {key, Key};
         {{remove, {tag, Tag}}, _} -> {tag, Tag};
         {{remove, all}, _} -> all

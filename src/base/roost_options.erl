@@ -162,9 +162,14 @@ refuse(Name, Kind, Value) ->
 
 -spec unknown(term(), [roost_schema:option()]) -> no_return().
 unknown(Name, Schema) ->
-    Name =:= warm andalso Schema =:= roost_schema:options(cache) andalso
-    roost_error:misuse("option warm needs a supervised cache; use child_spec or start_link", []),
-    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [label(Name), names(Schema)]).
+    case Name =:= warm andalso Schema =:= roost_schema:options(cache) of
+        true ->
+            roost_error:misuse("option warm needs a supervised cache; use child_spec or start_link",
+                               []);
+        false ->
+            roost_error:misuse("unknown option ~ts; valid options are: ~ts",
+                               [label(Name), names(Schema)])
+    end.
 
 
 label(Name) when is_atom(Name) -> roost_shape:of_setting(Name);

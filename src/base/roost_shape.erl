@@ -12,6 +12,7 @@
 
 %% Spelling out an integer takes quadratic time, and can't be interrupted.
 -define(HUGE, (1 bsl 128)).
+-define(IS_HUGE(Integer), (Integer >= ?HUGE orelse Integer =< -?HUGE)).
 
 
 -spec of_data(term()) -> unicode:chardata().
@@ -24,13 +25,19 @@ of_reason(#{'__exception__' := true, '__struct__' := Module}) when is_atom(Modul
 of_reason(Term) -> tagged(Term, fun is_atom/1).
 
 
-tagged(Term, IsShown) ->
-    IsTuple = is_tuple(Term) andalso tuple_size(Term) > 0 andalso tuple_size(Term) =< ?MOST_SHOWN,
-    case {is_atom(Term) andalso IsShown(Term), IsTuple andalso is_atom(element(1, Term)) andalso IsShown(element(1, Term))} of
-        {true, _} -> atom(Term);
-        {_, true} -> ["{", atom(element(1, Term)), lists:duplicate(tuple_size(Term) - 1, ", _"), "}"];
-        _ -> kind(Term)
-    end.
+tagged(Atom, IsShown) when is_atom(Atom) ->
+    case IsShown(Atom) of
+        true -> atom(Atom);
+        false -> kind(Atom)
+    end;
+tagged(Tuple, IsShown) when is_atom(element(1, Tuple)), tuple_size(Tuple) =< ?MOST_SHOWN ->
+    Tag = element(1, Tuple),
+    case IsShown(Tag) of
+        true -> ["{", atom(Tag), lists:duplicate(tuple_size(Tuple) - 1, ", _"), "}"];
+        false -> kind(Tuple)
+    end;
+tagged(Term, _IsShown) ->
+    kind(Term).
 
 
 %% Of an option or a name: its atoms and numbers are shown.
@@ -42,7 +49,8 @@ of_setting(Term) ->
 
 
 plain(Atom, _Otherwise) when is_atom(Atom) -> atom(Atom);
-plain(Number, _Otherwise) when is_float(Number); is_integer(Number), Number < ?HUGE, Number > -?HUGE -> io_lib:write(Number);
+plain(Float, _Otherwise) when is_float(Float) -> io_lib:write(Float);
+plain(Integer, _Otherwise) when is_integer(Integer), not ?IS_HUGE(Integer) -> io_lib:write(Integer);
 plain(_Other, Otherwise) -> Otherwise.
 
 
@@ -51,9 +59,9 @@ kind(Map) when is_map(Map) -> "a map";
 kind(Tuple) when is_tuple(Tuple) -> ["a tuple of ", count(tuple_size(Tuple), "element")];
 kind(List) when length(List) >= 0 -> ["a list of ", count(length(List), "element")];
 kind(List) when is_list(List) -> "an improper list";
-kind(Fun) when is_function(Fun) -> ["a function of ", count(element(2, erlang:fun_info(Fun, arity)), "argument")];
+kind(Fun) when is_function(Fun) -> ["a function of ", count(arity(Fun), "argument")];
 kind(Atom) when is_atom(Atom) -> "an atom";
-kind(Integer) when is_integer(Integer), (Integer >= ?HUGE orelse Integer =< -?HUGE) -> "a huge integer";
+kind(Integer) when is_integer(Integer), ?IS_HUGE(Integer) -> "a huge integer";
 kind(Integer) when is_integer(Integer) -> "an integer";
 kind(Float) when is_float(Float) -> "a float";
 kind(Binary) when is_binary(Binary) -> "a binary";
@@ -65,6 +73,11 @@ kind(Reference) when is_reference(Reference) -> "a reference";
 kind(_NewType) -> "a record".
 
 
+arity(Fun) ->
+    {arity, Arity} = erlang:fun_info(Fun, arity),
+    Arity.
+
+
 count(1, Noun) -> ["1 ", Noun];
 count(Count, Noun) -> [integer_to_list(Count), " ", Noun, "s"].
 
@@ -74,8 +87,13 @@ count(Count, Noun) -> [integer_to_list(Count), " ", Noun, "s"].
 frame({Module, Function, Args, Location}) when is_list(Args) ->
     frame({Module, Function, length(Args), Location});
 frame({Module, Function, Arity, Location}) ->
-    Place = [ io_lib:format(" (~ts:~w)", [File, Line]) || {file, File} <- Location, {line, Line} <- Location ],
-    [atom(Module), case is_elixir() of true -> "."; false -> ":" end, atom_to_list(Function), "/", integer_to_list(Arity), Place];
+    Place = [ io_lib:format(" (~ts:~w)", [File, Line])
+              || {file, File} <- Location, {line, Line} <- Location ],
+    Separator = case is_elixir() of
+                    true -> ".";
+                    false -> ":"
+                end,
+    [atom(Module), Separator, atom_to_list(Function), "/", integer_to_list(Arity), Place];
 frame(_OfFun) ->
     "a function".
 
@@ -83,9 +101,15 @@ frame(_OfFun) ->
 %% Text in which what stands between backticks is Erlang.
 -spec code(unicode:chardata()) -> unicode:chardata().
 code(Text) ->
-    Parts = lists:enumerate(string:split(Text, "`", all)),
-    IsElixir = is_elixir(),
-    [ case IsElixir andalso Index rem 2 =:= 0 of true -> to_elixir(Part); false -> Part end || {Index, Part} <- Parts ].
+    Parts = string:split(Text, "`", all),
+    case is_elixir() of
+        true -> translate(Parts);
+        false -> Parts
+    end.
+
+
+translate([Prose, Code | Rest]) -> [Prose, to_elixir(Code) | translate(Rest)];
+translate(Last) -> Last.
 
 
 to_elixir(Code) ->
@@ -98,7 +122,14 @@ atom(Atom) ->
         {false, _} -> io_lib:write_atom(Atom);
         {true, "Elixir." ++ Alias} -> Alias;
         {true, Name} when Atom =:= nil; is_boolean(Atom) -> Name;
-        {true, Name} -> [$: | case re:run(Name, "^[\\pL_][\\pL\\d_@]*[?!]?$", [unicode]) of nomatch -> io_lib:write_string(Name); _ -> Name end]
+        {true, Name} -> [$: | quote_if_needed(Name)]
+    end.
+
+
+quote_if_needed(Name) ->
+    case re:run(Name, "^[\\pL_][\\pL\\d_@]*[?!]?$", [unicode]) of
+        nomatch -> io_lib:write_string(Name);
+        {match, _} -> Name
     end.
 
 
@@ -117,8 +148,9 @@ is_elixir("elixir_compiler_" ++ _Number) -> true;
 is_elixir(_Module) -> false.
 
 
+is_library(telemetry) ->
+    true;
 is_library(Module) ->
-    Module =:= telemetry orelse
     lists:member(Module, lists:flatmap(fun modules/1, [roost, kernel, stdlib]) -- ['Elixir.Roost']).
 
 

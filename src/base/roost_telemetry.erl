@@ -11,8 +11,13 @@
 %% Handlers are users' code, so they get a process of their own.
 -spec emit(event(), map(), map()) -> ok.
 emit(Event, Measurements, Metadata) ->
-    _ = is_running() andalso spawn(fun() -> telemetry:execute(Event, Measurements, Metadata) end),
-    ok.
+    case is_running() of
+        true ->
+            _ = spawn(fun() -> telemetry:execute(Event, Measurements, Metadata) end),
+            ok;
+        false ->
+            ok
+    end.
 
 
 %% Until its table's process runs, the library logs a warning for each event and each lookup.

@@ -15,9 +15,9 @@
 
 %% Of a type that OTP 25 does not have, such as a native record.
 -define(IS_NEW_TYPE(Term),
-        not (is_atom(Term) orelse is_number(Term) orelse is_bitstring(Term) orelse is_list(Term) orelse
-             is_tuple(Term) orelse is_map(Term) orelse is_function(Term) orelse is_reference(Term) orelse
-             is_pid(Term) orelse is_port(Term))).
+        not (is_atom(Term) orelse is_number(Term) orelse is_bitstring(Term) orelse
+             is_list(Term) orelse is_tuple(Term) orelse is_map(Term) orelse is_function(Term) orelse
+             is_reference(Term) orelse is_pid(Term) orelse is_port(Term))).
 
 %% Up to this size one walk is enough.
 -define(MODEST_BYTES, 65536).
@@ -64,7 +64,8 @@ is_sendable(Term) ->
 
 
 %% Takes the term's bytes from `Left'. A term is `kept' whole; `sent'; put on the `wire'; or
-%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what it can't see into.
+%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what it can't see
+%% into.
 spend(Term, How, Left) ->
     case Left - own_bytes(Term, How) of
         Rest when Rest >= 0 -> spend_parts(Term, How, Rest);
@@ -98,7 +99,8 @@ inside(How) -> How.
 -spec fields(term()) -> {ok, [term()]} | error.
 fields(Term) when ?IS_NEW_TYPE(Term) ->
     try
-        {ok, lists:append([ [Name, records:get(Name, Term)] || Name <- records:get_field_names(Term) ])}
+        Names = records:get_field_names(Term),
+        {ok, lists:append([ [Name, records:get(Name, Term)] || Name <- Names ])}
     catch
         error:_NoRecord -> error
     end;
@@ -121,6 +123,7 @@ own_bytes(Bits, kept) when is_bitstring(Bits) ->
     %% A slice keeps its whole binary alive.
     <<Bytes:(bit_size(Bits) div 8)/binary, _/bitstring>> = Bits,
     ?HANDLE_BYTES + binary:referenced_byte_size(Bytes);
-own_bytes(Term, _How) when is_bitstring(Term); is_function(Term); is_reference(Term); is_map(Term) ->
+own_bytes(Term, _How)
+  when is_bitstring(Term); is_function(Term); is_reference(Term); is_map(Term) ->
     ?HANDLE_BYTES;
 own_bytes(_Term, _How) -> ?NODE_BYTES.

@@ -33,7 +33,10 @@ call(Cache, {compute, Key, Fun}, Perform) ->
     LastChoseDelete = atomics:new(1, []),
     Watched = fun(Found) -> record_decision(Fun(Found), LastChoseDelete) end,
     Result = Perform(Cache, {compute, Key, Watched}),
-    atomics:get(LastChoseDelete, 1) =:= 1 andalso note(Cache, {delete, Key}),
+    case atomics:get(LastChoseDelete, 1) of
+        1 -> note(Cache, {delete, Key});
+        _ -> ok
+    end,
     Result;
 call(Cache, Operation, Perform) ->
     case roost_operation:classify(Operation) of

@@ -8,8 +8,10 @@
 -spec start(application:start_type(), term()) -> {ok, pid()} | {error, term()}.
 start(_Type, _Args) ->
     case [ Setting || Setting <- application:get_all_env(roost), not is_valid(Setting) ] of
-        [] -> start_with(roost_library:ensure_loaded());
-        [{Name, Value} | _] -> {error, {invalid_setting, Name, Value, <<"expected a positive integer">>}}
+        [] ->
+            start_with(roost_library:ensure_loaded());
+        [{Name, Value} | _] ->
+            {error, {invalid_setting, Name, Value, <<"expected a positive integer">>}}
     end.
 
 
@@ -22,7 +24,10 @@ stop(_State) ->
     ok.
 
 
-is_valid({stats_interval, infinity}) -> true;
-is_valid({Name, Value}) when Name =:= max_reloads; Name =:= stats_interval; Name =:= cluster_timeout ->
+is_valid({stats_interval, infinity}) ->
+    true;
+is_valid({Name, Value})
+  when Name =:= max_reloads; Name =:= stats_interval; Name =:= cluster_timeout ->
     is_integer(Value) andalso Value > 0 andalso Value < 1 bsl 32;
-is_valid(_Other) -> true.
+is_valid(_Other) ->
+    true.

@@ -42,8 +42,10 @@ flush(CacheId, Listener) ->
         end
     catch
         exit:_ ->
-            _ = roost_running:is_running() orelse drop_all(CacheId),
-            ok
+            case roost_running:is_running() of
+                true -> ok;
+                false -> drop_all(CacheId)
+            end
     end.
 
 
@@ -52,7 +54,10 @@ is_caller(Pid) -> Pid =:= self().
 
 
 drop_all(CacheId) ->
-    roost_notices:drop(CacheId) andalso drop_all(CacheId).
+    case roost_notices:drop(CacheId) of
+        true -> drop_all(CacheId);
+        false -> ok
+    end.
 
 
 -spec init([]) -> {ok, #janitor{}}.
@@ -88,7 +93,8 @@ handle_info({repair, Names}, Janitor) ->
 handle_info({{orphaned, Name}, _Monitor, process, Owner, _Reason}, Janitor) ->
     roost_lifecycle:stop_if_orphaned(Name),
     {noreply, Janitor#janitor{owners = maps:remove(Owner, Janitor#janitor.owners)}};
-handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor) when not is_map_key(CacheId, Due) ->
+handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor)
+  when not is_map_key(CacheId, Due) ->
     erlang:send_after(?NOTICE_DELAY, self(), {deliver, CacheId, Listener}),
     {noreply, Janitor#janitor{due = Due#{CacheId => true}}};
 handle_info({deliver, CacheId, Listener}, #janitor{due = Due} = Janitor) ->
@@ -103,8 +109,17 @@ deliver(CacheId, Listener, #janitor{backlogs = Backlogs, flushing = Flushing} = 
             self() ! {notices, CacheId, Listener},
             Janitor#janitor{backlogs = Longer};
         {false, Longer} ->
-            _ = is_map_key(CacheId, Flushing) andalso gen_server:reply(map_get(CacheId, Flushing), ok),
-            Janitor#janitor{backlogs = Longer, flushing = maps:remove(CacheId, Flushing)}
+            Janitor#janitor{backlogs = Longer, flushing = end_flush(CacheId, Flushing)}
+    end.
+
+
+end_flush(CacheId, Flushing) ->
+    case maps:take(CacheId, Flushing) of
+        {From, Others} ->
+            gen_server:reply(From, ok),
+            Others;
+        error ->
+            Flushing
     end.
 
 

@@ -10,7 +10,10 @@ start(Config) ->
     case roost_nif:new(Config) of
         {ok, Handle} ->
             _ = [ roost_log:warn(Handle, Warning) || Warning <- map_get(warnings, Config) ],
-            is_map_key(name, Config) andalso roost_cluster_sup:adopt(map_get(name, Config)),
+            case Config of
+                #{name := Name} -> roost_cluster_sup:adopt(Name);
+                #{} -> ok
+            end,
             {ok, Handle};
         {error, _} = Error ->
             Error

@@ -32,24 +32,36 @@ deliver(CacheId, Listener, Backlogs) ->
     {Sent, Earlier} = maps:get(Listener, Backlogs, {[], Now}),
     Unread = unread(Listener, Sent),
     Room = max(0, ?MOST_UNREAD_WEIGHT - lists:sum(Unread)),
-    {Weights, HasMore} = roost_nif:deliver_notices(CacheId, Listener, Room, max(0, ?MOST_UNREAD_MESSAGES - length(Unread))),
-    Active = if length(Unread) < length(Sent); Unread =:= [] -> Now; true -> Earlier end,
+    Messages = max(0, ?MOST_UNREAD_MESSAGES - length(Unread)),
+    {Weights, HasMore} = roost_nif:deliver_notices(CacheId, Listener, Room, Messages),
+    Active = case Unread =:= [] orelse length(Unread) < length(Sent) of
+                 true -> Now;
+                 false -> Earlier
+             end,
+    Updated = Backlogs#{Listener => {lists:reverse(Weights, Unread), Active}},
     IsStuck = HasMore andalso Weights =:= [] andalso Now - Active > ?PATIENCE,
-    {if IsStuck -> drop(CacheId); true -> HasMore end, Backlogs#{Listener => {lists:reverse(Weights, Unread), Active}}}.
+    case IsStuck of
+        true -> {drop(CacheId), Updated};
+        false -> {HasMore, Updated}
+    end.
 
 
 %% Ignores the limits, for a listener that can't read because it waits for this.
 -spec deliver_all(roost_nif:cache_id(), pid()) -> ok.
 deliver_all(CacheId, Listener) ->
-    case roost_nif:deliver_notices(CacheId, Listener, ?MOST_UNREAD_WEIGHT, ?MOST_UNREAD_MESSAGES) of
-        {_Weights, true} -> deliver_all(CacheId, Listener);
-        {_Weights, false} -> ok
+    {_Weights, HasMore} =
+        roost_nif:deliver_notices(CacheId, Listener, ?MOST_UNREAD_WEIGHT, ?MOST_UNREAD_MESSAGES),
+    case HasMore of
+        true -> deliver_all(CacheId, Listener);
+        false -> ok
     end.
 
 
 %% Also says whether notices are left for later.
 -spec drop(roost_nif:cache_id()) -> boolean().
-drop(CacheId) -> element(2, roost_nif:deliver_notices(CacheId, undefined, 0, 0)).
+drop(CacheId) ->
+    {_Weights, HasMore} = roost_nif:deliver_notices(CacheId, undefined, 0, 0),
+    HasMore.
 
 
 %% Forgets the listeners that have caught up or died.
@@ -58,8 +70,10 @@ prune(Backlogs) ->
     maps:filter(fun(Listener, {Sent, _Active}) -> unread(Listener, Sent) =/= [] end, Backlogs).
 
 
+unread(_Listener, []) ->
+    [];
 unread(Listener, Sent) ->
-    case Sent =/= [] andalso process_info(Listener, message_queue_len) of
+    case process_info(Listener, message_queue_len) of
         {message_queue_len, Length} -> lists:sublist(Sent, Length);
         _ -> []
     end.

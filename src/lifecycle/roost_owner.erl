@@ -1,12 +1,17 @@
 %% @private
-%% The child in a user's supervision tree that a cache lives as long as. It runs its warmers, and no call passes through it.
+%% The child in a user's supervision tree that a cache lives as long as. It runs its warmers, and no
+%% call passes through it.
 -module(roost_owner).
 -behaviour(gen_server).
 
 -export([child_spec/1, start_link/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
 
--record(owner, {name :: atom(), handle :: roost:handle(), warming = #{} :: #{pid() => roost_warmer:warmer()}}).
+-record(owner, {
+          name :: atom(),
+          handle :: roost:handle(),
+          warming = #{} :: #{pid() => roost_warmer:warmer()}
+         }).
 
 
 -spec child_spec(roost_config:config()) -> supervisor:child_spec().
@@ -67,7 +72,8 @@ handle_cast(_Request, Owner) ->
 -spec handle_info(term(), #owner{}) -> {noreply, #owner{}}.
 handle_info({warm, Warmer}, Owner) ->
     {noreply, warm(Warmer, Owner)};
-handle_info({'EXIT', Pid, Reason}, #owner{warming = Warming} = Owner) when is_map_key(Pid, Warming) ->
+handle_info({'EXIT', Pid, Reason}, #owner{warming = Warming} = Owner)
+  when is_map_key(Pid, Warming) ->
     {noreply, warmed(Pid, Reason, Owner)};
 handle_info(_Other, Owner) ->
     {noreply, Owner}.

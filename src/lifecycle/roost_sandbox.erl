@@ -7,8 +7,9 @@
 -export([start_link/0, start_cache/1, checkout/1, allow/3, resolve/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
-%% Rows of `{Named, Config}' for each sandbox, and `{{Named, Pid}, Owner, Handle}' for each process in one.
-%% `Named' is the handle of the named cache, so that a later cache of that name inherits nothing.
+%% Rows of `{Named, Config}' for each sandbox, and `{{Named, Pid}, Owner, Handle}' for each process
+%% in one. `Named' is the handle of the named cache, so that a later cache of that name inherits
+%% nothing.
 -define(TABLE, ?MODULE).
 
 
@@ -23,7 +24,8 @@ start_cache(#{sandbox := true} = Config) ->
     roost_running:require(),
     case roost_lifecycle:start(Config#{backend := sandbox}) of
         {ok, Named} ->
-            gen_server:call(?MODULE, {offer, Named, self(), (maps:remove(owner, Config))#{private => true}}),
+            Private = maps:remove(owner, Config#{private => true}),
+            gen_server:call(?MODULE, {offer, Named, self(), Private}),
             {ok, Named};
         Error ->
             Error
@@ -39,7 +41,8 @@ checkout(Name) ->
             {ok, Handle} = roost_nif:new(Config),
             gen_server:call(?MODULE, {join, Named, self(), self(), Handle});
         [] ->
-            roost_error:misuse("~ts is not running with the option sandbox set to true", [roost_shape:of_setting(Name)])
+            roost_error:misuse("~ts is not running with the option sandbox set to true",
+                               [roost_shape:of_setting(Name)])
     end.
 
 
@@ -47,11 +50,16 @@ checkout(Name) ->
 allow(Name, Owner, Pid) ->
     case lookup({roost_nif:whereis(Name), Owner}) of
         [{{Named, _Pid}, First, Handle}] ->
-            gen_server:call(?MODULE, {allow, Named, Pid, First, Handle}) =:= ok orelse
-            roost_error:misuse("the process already uses another live owner's ~ts: tests that share a process cannot be async",
-                               [roost_shape:of_setting(Name)]),
-            ok;
-        [] -> roost_error:misuse("the owner has not checked out ~ts", [roost_shape:of_setting(Name)])
+            case gen_server:call(?MODULE, {allow, Named, Pid, First, Handle}) of
+                ok ->
+                    ok;
+                taken ->
+                    roost_error:misuse("the process already uses another live owner's ~ts: "
+                                       "tests that share a process cannot be async",
+                                       [roost_shape:of_setting(Name)])
+            end;
+        [] ->
+            roost_error:misuse("the owner has not checked out ~ts", [roost_shape:of_setting(Name)])
     end.
 
 
@@ -68,11 +76,18 @@ private_cache(Named, Otherwise) ->
                    Pid <- roost_worker:callers(),
                    {_Key, Owner, Handle} <- lookup({Named, Pid}),
                    is_process_alive(Owner) ],
-    hd(Private ++ [Otherwise]).
+    case Private of
+        [Nearest | _] -> Nearest;
+        [] -> Otherwise
+    end.
 
 
 lookup(Key) ->
-    try ets:lookup(?TABLE, Key) catch error:badarg -> [] end.
+    try
+        ets:lookup(?TABLE, Key)
+    catch
+        error:badarg -> []
+    end.
 
 
 -spec init([]) -> {ok, []}.
@@ -87,9 +102,10 @@ handle_call({offer, Named, Child, Config}, _From, State) ->
     ets:insert(?TABLE, {Named, Config}),
     {reply, ok, State};
 handle_call({allow, Named, Pid, Owner, Handle}, From, State) ->
-    case [ Other || {_Key, Other, _Handle} <- lookup({Named, Pid}), Other =/= Owner, is_process_alive(Other) ] of
-        [] -> handle_call({join, Named, Pid, Owner, Handle}, From, State);
-        _ -> {reply, taken, State}
+    Others = [ Other || {_Key, Other, _Handle} <- lookup({Named, Pid}), Other =/= Owner ],
+    case lists:any(fun erlang:is_process_alive/1, Others) of
+        true -> {reply, taken, State};
+        false -> handle_call({join, Named, Pid, Owner, Handle}, From, State)
     end;
 handle_call({join, Named, Pid, Owner, Handle}, _From, State) ->
     _ = monitor(process, Owner, [{tag, {gone, Handle}}]),

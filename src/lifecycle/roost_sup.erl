@@ -16,7 +16,12 @@ start_link() ->
 %% No child holds anything that can't be rebuilt, and giving up would stop the whole node.
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
-    Workers = [ #{id => Module, start => {Module, start_link, []}}
-                || Module <- [roost_refresher, roost_turns, roost_sandbox, roost_zero_copy, roost_janitor, roost_reporter] ],
+    Modules = [roost_refresher,
+               roost_turns,
+               roost_sandbox,
+               roost_zero_copy,
+               roost_janitor,
+               roost_reporter],
+    Workers = [ #{id => Module, start => {Module, start_link, []}} || Module <- Modules ],
     Children = roost_pool:child_specs() ++ Workers ++ [roost_cluster_sup:child_spec()],
     {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.

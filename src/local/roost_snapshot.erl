@@ -10,18 +10,24 @@
 -spec save(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 save(Cache, Path) ->
     Cursor = roost_walk:start(Cache, full),
-    with_file(roost_nif:create_snapshot(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
+    Created = roost_nif:create_snapshot(native_path(Path)),
+    with_file(Created, fun(File) -> write(File, Cursor, 0) end).
 
 
 %% `Put' makes the steps that store a batch of entries, and gives the results.
--spec restore(fun(([roost_operation:step()]) -> [term()]), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+-spec restore(fun(([roost_operation:step()]) -> [term()]), term()) ->
+          {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 restore(Put, Path) ->
-    Read = fun(Store) -> with_file(roost_nif:open_snapshot(native_path(Path)), fun(File) -> read(File, Store, 0) end) end,
     %% A file with good checksums may still hold a term that this OTP does not know.
-    case Read(fun(_Entries) -> [] end) of
-        {ok, 0} -> Read(Put);
+    case read_file(Path, fun(_Entries) -> [] end) of
+        {ok, 0} -> read_file(Path, Put);
         {error, _} = Error -> Error
     end.
+
+
+read_file(Path, Store) ->
+    Opened = roost_nif:open_snapshot(native_path(Path)),
+    with_file(Opened, fun(File) -> read(File, Store, 0) end).
 
 
 with_file({ok, File}, Work) ->
@@ -41,7 +47,8 @@ write(File, Cursor, Count) ->
         {[], Next} ->
             write(File, Next, Count);
         {Entries, Next} ->
-            case roost_nif:write_frame(File, term_to_binary({SavedAt, Entries}, [{minor_version, 2}])) of
+            Frame = term_to_binary({SavedAt, Entries}, [{minor_version, 2}]),
+            case roost_nif:write_frame(File, Frame) of
                 ok -> write(File, Next, Count + length(Entries));
                 {error, _} = Error -> Error
             end;
@@ -57,7 +64,7 @@ read(File, Store, Count) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
             Elapsed = max(0, os:system_time(millisecond) - SavedAt),
-            Live = [ {put_saved, Key, Value, #write{ttl = left(Ttl, Elapsed), tags = Tags}, Uses, Age + Elapsed} || {Key, Value, Ttl, Tags, Uses, Age} <- Entries, Ttl > Elapsed ],
+            Live = [ put_step(Entry, Elapsed) || Entry <- Entries, is_live(Entry, Elapsed) ],
             Stored = [ ok || ok <- Store(Live) ],
             read(File, Store, Count + length(Stored));
         done ->
@@ -65,6 +72,15 @@ read(File, Store, Count) ->
         {error, _} = Error ->
             Error
     end.
+
+
+is_live({_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) ->
+    Ttl > Elapsed.
+
+
+put_step({Key, Value, Ttl, Tags, Uses, Age}, Elapsed) ->
+    Write = #write{ttl = left(Ttl, Elapsed), tags = Tags},
+    {put_saved, Key, Value, Write, Uses, Age + Elapsed}.
 
 
 decode({ok, Frame}) ->

@@ -7,7 +7,12 @@
 -export([start_link/0, take/5, finish/3]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
--record(updater, {from :: gen_server:from(), limit :: pos_integer(), watcher :: pid() | none, monitor :: reference()}).
+-record(updater, {
+          from :: gen_server:from(),
+          limit :: pos_integer(),
+          watcher :: pid() | none,
+          monitor :: reference()
+         }).
 -record(line, {
           handle :: roost:handle(),
           %% Names the line in timers and monitors, which would each copy its key.
@@ -27,16 +32,20 @@ start_link() ->
 
 
 %% Waits for the turn of `Pid', which lasts at most `Limit'. After `waiting', it keeps its place.
--spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) -> {ok, roost_nif:token()} | waiting.
+-spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) ->
+          {ok, roost_nif:token()} | waiting.
 take(Cache, Key, Pid, Limit, Wait) ->
     Handle = roost_store:handle(Cache),
     #{id := Id} = roost_store:call(Handle, info),
     try
         gen_server:call(?MODULE, {take, {Id, Key}, Handle, Pid, Limit}, Wait)
     catch
-        exit:{timeout, _} -> waiting;
+        exit:{timeout, _} ->
+            waiting;
         %% Updates work without the application, by racing.
-        exit:_NotRunning -> timer:sleep(1), {ok, 0}
+        exit:_NotRunning ->
+            timer:sleep(1),
+            {ok, 0}
     end.
 
 
@@ -71,11 +80,13 @@ handle_call({take, Name, Handle, Pid, Limit}, From, {Lines, _Names} = State) ->
         #line{holder = {Pid, Token, _Timer}} ->
             {reply, {ok, Token}, State};
         #line{updaters = #{Pid := Updater} = Updaters} = Line ->
-            {noreply, advance(Name, Line#line{updaters = Updaters#{Pid := Updater#updater{from = From}}}, State)};
+            Asking = Updaters#{Pid := Updater#updater{from = From}},
+            {noreply, advance(Name, Line#line{updaters = Asking}, State)};
         #line{tag = Tag, queue = Queue, updaters = Updaters} = Line ->
             {Watcher, Monitor} = watch(Pid, {leave, Tag, Pid}),
             Updater = #updater{from = From, limit = Limit, watcher = Watcher, monitor = Monitor},
-            {noreply, advance(Name, Line#line{queue = queue:in(Pid, Queue), updaters = Updaters#{Pid => Updater}}, State)}
+            Longer = Line#line{queue = queue:in(Pid, Queue), updaters = Updaters#{Pid => Updater}},
+            {noreply, advance(Name, Longer, State)}
     end.
 
 
@@ -84,8 +95,23 @@ watch(Pid, Tag) when node(Pid) =:= node() ->
 watch(Pid, Tag) ->
     %% Monitoring another node's process may suspend whoever does it.
     Server = self(),
-    Watcher = spawn(fun() -> _ = [ monitor(process, Watched) || Watched <- [Server, Pid] ], receive _Down -> ok end end),
+    Watcher = spawn(fun() -> await_either_exit(Server, Pid) end),
     {Watcher, monitor(process, Watcher, [{tag, Tag}])}.
+
+
+await_either_exit(Server, Pid) ->
+    _ = monitor(process, Server),
+    _ = monitor(process, Pid),
+    receive
+        _Down -> ok
+    end.
+
+
+unwatch(#updater{watcher = none, monitor = Monitor}) ->
+    demonitor(Monitor);
+unwatch(#updater{watcher = Watcher, monitor = Monitor}) ->
+    demonitor(Monitor),
+    exit(Watcher, kill).
 
 
 -spec handle_cast(term(), state()) -> {noreply, state()}.
@@ -94,11 +120,13 @@ handle_cast(_Request, State) ->
 
 
 -spec handle_info(term(), state()) -> {noreply, state()}.
-handle_info({{leave, Tag, Pid}, _Monitor, process, _Watched, _Reason}, {_Lines, Names} = State) when is_map_key(Tag, Names) ->
+handle_info({{leave, Tag, Pid}, _Monitor, process, _Watched, _Reason}, {_Lines, Names} = State)
+  when is_map_key(Tag, Names) ->
     {noreply, leave(map_get(Tag, Names), Pid, State)};
 handle_info({timeout, Timer, Tag}, {Lines, Names} = State) when is_map_key(Tag, Names) ->
-    case map_get(map_get(Tag, Names), Lines) of
-        #line{holder = {Pid, _Token, Timer}} -> {noreply, leave(map_get(Tag, Names), Pid, State)};
+    Name = map_get(Tag, Names),
+    case map_get(Name, Lines) of
+        #line{holder = {Pid, _Token, Timer}} -> {noreply, leave(Name, Pid, State)};
         _ -> {noreply, State}
     end;
 handle_info(_Late, State) ->
@@ -107,27 +135,35 @@ handle_info(_Late, State) ->
 
 leave(Name, Pid, {Lines, _Names} = State) ->
     case Lines of
-        #{Name := #line{holder = Holder, updaters = #{Pid := #updater{watcher = Watcher, monitor = Monitor}} = Updaters} = Line} ->
-            demonitor(Monitor),
-            is_pid(Watcher) andalso exit(Watcher, kill),
-            Left = case Holder of
-                       {Pid, _Token, Timer} -> _ = erlang:cancel_timer(Timer), none;
-                       _ -> Holder
-                   end,
-            advance(Name, Line#line{holder = Left, updaters = maps:remove(Pid, Updaters)}, State);
+        #{Name := #line{holder = Holder, updaters = #{Pid := Updater} = Updaters} = Line} ->
+            unwatch(Updater),
+            Shorter = Line#line{
+                        holder = end_turn(Pid, Holder),
+                        updaters = maps:remove(Pid, Updaters)
+                       },
+            advance(Name, Shorter, State);
         _ ->
             State
     end.
 
 
-advance({_Id, Key} = Name, #line{holder = none, handle = Handle, tag = Tag, updaters = Updaters} = Line, {Lines, Names} = State) ->
+end_turn(Pid, {Pid, _Token, Timer}) ->
+    _ = erlang:cancel_timer(Timer),
+    none;
+end_turn(_Pid, OtherHolder) ->
+    OtherHolder.
+
+
+advance({_Id, Key} = Name, #line{holder = none} = Line, {Lines, Names} = State) ->
+    #line{handle = Handle, tag = Tag, updaters = Updaters} = Line,
     case queue:out(Line#line.queue) of
         {{value, Pid}, Queue} when is_map_key(Pid, Updaters) ->
             #updater{from = From, limit = Limit} = map_get(Pid, Updaters),
             Token = erlang:unique_integer([positive]),
             _ = roost_store:call_running(Handle, {set_turn, Key, Token}),
             gen_server:reply(From, {ok, Token}),
-            advance(Name, Line#line{holder = {Pid, Token, erlang:start_timer(Limit, self(), Tag)}, queue = Queue}, State);
+            Timer = erlang:start_timer(Limit, self(), Tag),
+            advance(Name, Line#line{holder = {Pid, Token, Timer}, queue = Queue}, State);
         {{value, _Gone}, Queue} ->
             advance(Name, Line#line{queue = Queue}, State);
         {empty, _} ->

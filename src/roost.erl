@@ -26,6 +26,7 @@
 -export_type([ranked/0, stats/0, snapshot_error/0]).
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
+-compile({inline, [fetch_directly/3]}).
 
 -include("base/roost_internal.hrl").
 

@@ -5,7 +5,8 @@
 %% That needs no cleaning up after a crash, and costs a caller that holds no lease nothing.
 -module(roost_cycle).
 
--export([enter/1, leave/1, is_any_own/1, unless_cyclic/2, while_awaiting/2, hold_for/2, awaited_by/2]).
+-export([enter/1, leave/1, is_any_own/1]).
+-export([unless_cyclic/2, while_awaiting/2, hold_for/2, awaited_by/2]).
 
 -export([own_ticket/0, holds/0, act_for/2]).
 
@@ -19,7 +20,9 @@
 
 -type held() :: [{roost_nif:ticket(), roost:key()}].
 %% The usual single lease; or any number, by the hash of their keys.
--opaque holds() :: {one, roost_nif:ticket(), roost:key()} | {#{integer() => held()}, [ets:table()]} | undefined.
+-opaque holds() :: {one, roost_nif:ticket(), roost:key()} |
+                   {#{integer() => held()}, [ets:table()]} |
+                   undefined.
 %% A lease and its holder, with a module whose awaited_by/2 can tell what that waits for in turn.
 -type awaited() :: {module(), pid(), roost_nif:ticket()}.
 
@@ -41,13 +44,25 @@ add(Held, {ByHash, Tables}) when length(Held) > ?MOST_IN_DICTIONARY ->
     ets:insert(Table, [ {Hash, Lease} || {{_Id, Hash}, _Key} = Lease <- Held ]),
     {ByHash, [Table | Tables]};
 add(Held, {ByHash, Tables}) ->
-    {lists:foldl(fun({{_Id, Hash}, _Key} = Lease, More) -> More#{Hash => [Lease | maps:get(Hash, More, [])]} end, ByHash, Held), Tables}.
+    {lists:foldl(fun add_by_hash/2, ByHash, Held), Tables}.
+
+
+add_by_hash({{_Id, Hash}, _Key} = Lease, ByHash) ->
+    ByHash#{Hash => [Lease | maps:get(Hash, ByHash, [])]}.
 
 
 -spec leave(holds()) -> ok.
+leave(undefined) ->
+    delete_added_table(tables(erase(?HOLDS)), []);
 leave(Outer) ->
-    Inner = case Outer of undefined -> erase(?HOLDS); _ -> put(?HOLDS, Outer) end,
-    tables(Inner) =:= tables(Outer) orelse Inner =:= undefined orelse ets:delete(hd(tables(Inner))),
+    Inner = put(?HOLDS, Outer),
+    delete_added_table(tables(Inner), tables(Outer)).
+
+
+delete_added_table([Added | _] = Inner, Outer) when Inner =/= Outer ->
+    ets:delete(Added),
+    ok;
+delete_added_table(_Inner, _Outer) ->
     ok.
 
 
@@ -59,7 +74,8 @@ with_hash(Hash, {one, {_Id, Hash} = Ticket, Key}) ->
     [{Ticket, Key}];
 with_hash(Hash, {ByHash, Tables}) ->
     try
-        maps:get(Hash, ByHash, []) ++ [ Lease || Table <- Tables, {_Hash, Lease} <- ets:lookup(Table, Hash) ]
+        InTables = [ Lease || Table <- Tables, {_Hash, Lease} <- ets:lookup(Table, Hash) ],
+        maps:get(Hash, ByHash, []) ++ InTables
     catch
         error:badarg -> []
     end;
@@ -97,8 +113,12 @@ hold_for(Loader, Held) ->
 is_any_own(Leases) ->
     case get(?HOLDS) of
         undefined -> false;
-        Holds -> [ Key || {{_Id, Hash}, Key} <- Leases, {_Ticket, Own} <- with_hash(Hash, Holds), Own =:= Key ] =/= []
+        Holds -> lists:any(fun(Lease) -> has_key(Holds, Lease) end, Leases)
     end.
+
+
+has_key(Holds, {{_Id, Hash}, Key}) ->
+    lists:any(fun({_Ticket, Own}) -> Own =:= Key end, with_hash(Hash, Holds)).
 
 
 %% Runs `Wait' unless the load waits, through any number of others, for this process. Each process
@@ -107,25 +127,33 @@ is_any_own(Leases) ->
 unless_cyclic({_Module, Owner, _Ticket}, _Wait) when Owner =:= self() ->
     {error, cycle};
 unless_cyclic(Awaited, Wait) ->
-    Checked = fun() ->
-                      case get(?HOLDS) =/= undefined andalso leads_here(Awaited, []) of
-                          true -> {error, cycle};
-                          false -> Wait()
-                      end
-              end,
-    while_awaiting(Awaited, Checked).
+    while_awaiting(Awaited, fun() -> check_and_wait(Awaited, Wait) end).
+
+
+check_and_wait(Awaited, Wait) ->
+    case get(?HOLDS) =/= undefined andalso leads_here(Awaited, []) of
+        true -> {error, cycle};
+        false -> Wait()
+    end.
 
 
 -spec while_awaiting(awaited(), fun(() -> Result)) -> Result.
 while_awaiting(Awaited, Wait) ->
     put(?AWAITS, Awaited),
-    try Wait() after erase(?AWAITS) end.
+    try
+        Wait()
+    after
+        erase(?AWAITS)
+    end.
 
 
 leads_here({_Module, Owner, Ticket}, _Seen) when Owner =:= self() ->
     has_ticket(get(?HOLDS), Ticket);
 leads_here({Module, Owner, Ticket}, Seen) ->
-    not lists:member(Owner, Seen) andalso leads_here(Module:awaited_by(Owner, Ticket), [Owner | Seen]);
+    case lists:member(Owner, Seen) of
+        true -> false;
+        false -> leads_here(Module:awaited_by(Owner, Ticket), [Owner | Seen])
+    end;
 leads_here(undefined, _Seen) ->
     false.
 
@@ -133,10 +161,17 @@ leads_here(undefined, _Seen) ->
 %% What a process waits for, if it holds the ticket.
 -spec awaited_by(pid(), roost_nif:ticket()) -> awaited() | undefined.
 awaited_by(Owner, Ticket) ->
-    Notes = case process_info(Owner, dictionary) of {dictionary, Dictionary} -> Dictionary; undefined -> [] end,
+    Notes = dictionary(Owner),
     case has_ticket(proplists:get_value(?HOLDS, Notes), Ticket) of
         true -> proplists:get_value(?AWAITS, Notes);
         false -> undefined
+    end.
+
+
+dictionary(Pid) ->
+    case process_info(Pid, dictionary) of
+        {dictionary, Dictionary} -> Dictionary;
+        undefined -> []
     end.
 
 

@@ -37,38 +37,69 @@ fetch(Keys, #request{kind = Kind} = Request, Fetch) ->
 
 
 delegate(Keys, Request, Fetch, Deadline, Tries) ->
-    {Caller, Context, Alias} = {self(), roost_worker:context(), alias()},
-    %% The worker holds a ticket of its own, so that a cycle through it is seen.
-    Ticket = roost_cycle:own_ticket(),
-    {Worker, Monitor} = spawn_monitor(fun() -> work(Keys, Request, Fetch, Context, Ticket, {Caller, Alias, Deadline}) end),
-    Await = fun() ->
-                    Worker ! {Alias, go},
-                    receive
-                        {Alias, Answer} -> Answer;
-                        {'DOWN', Monitor, process, _, Why} -> {died, Why}
-                    after
-                        roost_deadline:time_left(Deadline) ->
-                            {error, timeout}
-                    end
-            end,
-    Result = roost_cycle:while_awaiting({roost_cycle, Worker, Ticket}, Await),
-    unalias(Alias),
-    demonitor(Monitor, [flush]),
-    receive {Alias, _TooLate} -> ok after 0 -> ok end,
-    case Result of
+    case run_worker(Keys, Request, Fetch, Deadline) of
         {died, _Reason} when Tries > 1 -> delegate(Keys, Request, Fetch, Deadline, Tries - 1);
         {died, Reason} -> exit(Reason);
         unsendable -> fetch(Keys, Request, Fetch);
-        _ -> Result
+        Result -> Result
+    end.
+
+
+run_worker(Keys, Request, Fetch, Deadline) ->
+    Caller = self(),
+    Context = roost_worker:context(),
+    Alias = alias(),
+    %% The worker holds a ticket of its own, so that a cycle through it is seen.
+    Ticket = roost_cycle:own_ticket(),
+    Work = fun() -> work(Keys, Request, Fetch, Context, Ticket, {Caller, Alias, Deadline}) end,
+    {Worker, Monitor} = spawn_monitor(Work),
+    Await = fun() -> await(Worker, Monitor, Alias, Deadline) end,
+    Result = roost_cycle:while_awaiting({roost_cycle, Worker, Ticket}, Await),
+    stop_listening(Monitor, Alias),
+    Result.
+
+
+await(Worker, Monitor, Alias, Deadline) ->
+    Worker ! {Alias, go},
+    receive
+        {Alias, Answer} -> Answer;
+        {'DOWN', Monitor, process, _, Reason} -> {died, Reason}
+    after
+        roost_deadline:time_left(Deadline) ->
+            {error, timeout}
+    end.
+
+
+stop_listening(Monitor, Alias) ->
+    unalias(Alias),
+    demonitor(Monitor, [flush]),
+    receive
+        {Alias, _TooLate} -> ok
+    after
+        0 ->
+            ok
     end.
 
 
 work(Keys, Request, Fetch, Context, Ticket, {Caller, Alias, Deadline}) ->
     roost_worker:enter(Context, roost_refresher:adopt(Request)),
     _ = roost_cycle:enter([{Ticket, Alias}]),
+    await_go(Caller, Alias),
+    Isolated = Request#request{loader = roost_isolated:loader(Request, Context)},
+    Result = fetch(Keys, Isolated, Fetch),
+    case is_process_alive(Caller) andalso roost_deadline:time_left(Deadline) =/= 0 of
+        true -> ok;
+        false -> roost_refresher:report(Result)
+    end,
+    case roost_term:is_sendable(Result) of
+        true -> Alias ! {Alias, Result};
+        false -> Alias ! {Alias, unsendable}
+    end.
+
+
+await_go(Caller, Alias) ->
     Monitor = monitor(process, Caller),
-    receive {Alias, go} -> demonitor(Monitor, [flush]); {'DOWN', Monitor, process, _, _} -> true end,
-    Result = fetch(Keys, Request#request{loader = roost_isolated:loader(Request, Context)}, Fetch),
-    IsAwaited = is_process_alive(Caller) andalso roost_deadline:time_left(Deadline) =/= 0,
-    IsAwaited orelse roost_refresher:report(Result),
-    Alias ! {Alias, case roost_term:is_sendable(Result) of true -> Result; false -> unsendable end}.
+    receive
+        {Alias, go} -> demonitor(Monitor, [flush]);
+        {'DOWN', Monitor, process, _, _} -> true
+    end.

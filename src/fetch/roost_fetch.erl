@@ -9,7 +9,8 @@
 
 -spec fetch(roost:key(), #request{}) -> term().
 fetch(Key, #request{detach = true} = Request) ->
-    continue(roost_leases:acquire_key(Key, first, Request#request{timeout = none}), Key, Request);
+    Answer = roost_leases:acquire_key(Key, first, Request#request{timeout = none}),
+    continue(Answer, Key, Request);
 fetch(Key, Request) ->
     continue(roost_leases:acquire_key(Key, first, Request), Key, Request).
 
@@ -20,7 +21,11 @@ continue({load, Ticket}, Key, Request) ->
     {Outcome, Micros} = roost_loader:run([Key], Request, [{Ticket, Key}]),
     roost_leases:settle_key({Ticket, Key, Outcome}, Micros, load, Request),
     roost_loader:result(Outcome);
-continue(Answer, Key, Request) when Answer =:= unshared; Answer =:= missing; element(1, Answer) =:= stale; element(1, Answer) =:= wait ->
+continue(Answer, Key, Request)
+  when Answer =:= unshared;
+       Answer =:= missing;
+       element(1, Answer) =:= stale;
+       element(1, Answer) =:= wait ->
     roost_fetch_loop:resume([{Key, Answer}], Request);
 continue(HitOrDeclined, _Key, _Request) ->
     HitOrDeclined.
@@ -29,5 +34,14 @@ continue(HitOrDeclined, _Key, _Request) ->
 %% Calls the loader, and neither reads, stores nor shares.
 -spec unshared([roost:key()], #request{}) -> {ok, term()} | {error, term()}.
 unshared(Keys, #request{kind = Kind} = Request) ->
-    Distinct = case Kind =:= many andalso roost_term:is_sendable(Keys) of true -> lists:uniq(Keys); false -> Keys end,
-    roost_fetch_loop:resume([ {Key, unshared} || Key <- Distinct ], Request#request{detach = false}).
+    Answers = [ {Key, unshared} || Key <- distinct(Kind, Keys) ],
+    roost_fetch_loop:resume(Answers, Request#request{detach = false}).
+
+
+distinct(one, Keys) ->
+    Keys;
+distinct(many, Keys) ->
+    case roost_term:is_sendable(Keys) of
+        true -> lists:uniq(Keys);
+        false -> Keys
+    end.

@@ -1,7 +1,8 @@
 %% @private
 %% The steps of every fetch, of one key or many and under any backend: acquire the keys, load those
-%% that were leased, and wait for the rest. It ends its own loads before it waits for others', so two
-%% batches that overlap can't wait for each other. Keys whose load ended in nothing go round again.
+%% that were leased, and wait for the rest. It ends its own loads before it waits for others', so
+%% two batches that overlap can't wait for each other. Keys whose load ended in nothing go round
+%% again.
 -module(roost_fetch_loop).
 
 -export([run/3, resume/2]).
@@ -43,37 +44,67 @@ acquire([], _Attempt, _Inherited, #loop{request = #request{kind = one}, found = 
     {ok, Value};
 acquire([], _Attempt, _Inherited, #loop{found = Found}) ->
     {ok, maps:from_list(Found)};
-acquire(Keys, Attempt, Inherited, #loop{request = #request{leases = Leases} = Request} = Loop) ->
-    #request{timeout = Timeout, detach = IsDetached} = Request,
-    {Answers, Leased} = Leases:acquire(Keys, Attempt, if IsDetached -> Request#request{timeout = none}; true -> Request end),
-    %% The lease of a dead loader passes to whoever acquires it, and the other waiters with it.
-    Inherited =:= none orelse lists:keymember({load, Inherited}, 2, Answers) orelse roost_pool:finish(Inherited, retry, false),
+acquire(Keys, Attempt, Inherited, #loop{request = Request} = Loop) ->
+    #request{leases = Leases, timeout = Timeout} = Request,
+    {Answers, Leased} = Leases:acquire(Keys, Attempt, for_acquiring(Request)),
+    pass_on_unless_leased(Inherited, Answers),
     use(Answers, Loop#loop{request = Leased#request{timeout = Timeout}}).
 
 
-use(Answers, #loop{request = #request{detach = true, timeout = Timeout}, deadline = unset} = Loop) ->
-    use(Answers, Loop#loop{deadline = roost_deadline:in(Timeout)});
-use(Answers, #loop{request = Request, found = Found, deadline = Deadline} = Loop) ->
-    roost_refresher:reload([ Key || {Key, {stale, _Value}} <- Answers ], Request, fun reload/2),
+%% The caller of a detached fetch takes no lease: its worker does.
+for_acquiring(#request{detach = true} = Request) -> Request#request{timeout = none};
+for_acquiring(Request) -> Request.
+
+
+%% The lease of a dead loader passes to whoever acquires it, and the other waiters with it.
+pass_on_unless_leased(none, _Answers) ->
+    ok;
+pass_on_unless_leased(Inherited, Answers) ->
+    case lists:keymember({load, Inherited}, 2, Answers) of
+        true -> ok;
+        false -> roost_pool:finish(Inherited, retry, false)
+    end.
+
+
+use(Answers, #loop{request = #request{detach = true}, deadline = unset} = Loop) ->
+    use(Answers, with_deadline(Loop));
+use(Answers, #loop{request = Request, found = Found} = Loop) ->
+    Stale = [ Key || {Key, {stale, _Value}} <- Answers ],
+    roost_refresher:reload(Stale, Request, fun reload/2),
     Hits = [ {Key, Value} || {Key, {Tag, Value}} <- Answers, Tag =:= ok orelse Tag =:= stale ],
-    Result = case Request#request.detach of
-                 true -> roost_detached:load([ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ], Request, Deadline, fun again/2);
-                 false -> load(Answers, load, Request)
-             end,
-    case Result of
+    case load_missing(Answers, Loop) of
         {ok, Loaded} ->
-            Waits = [ Answer || {_Key, Wait} = Answer <- Answers, Wait =:= stopped orelse is_wait(Wait) ],
-            await(Waits, [ Key || {Key, retry} <- Answers ], Loop#loop{found = Loaded ++ Hits ++ Found});
+            Waits = [ {Key, Answer} || {Key, Answer} <- Answers, is_to_await(Answer) ],
+            Again = [ Key || {Key, retry} <- Answers ],
+            await(Waits, Again, Loop#loop{found = Loaded ++ Hits ++ Found});
         Failure ->
             roost_loader:result(Failure)
     end.
 
 
-is_wait(Answer) -> is_tuple(Answer) andalso element(1, Answer) =:= wait.
+with_deadline(#loop{request = #request{timeout = Timeout}} = Loop) ->
+    Loop#loop{deadline = roost_deadline:in(Timeout)}.
+
+
+is_to_await(stopped) -> true;
+is_to_await({wait, _Ticket, _Owner, _IsLate, _CacheId}) -> true;
+is_to_await(_Answer) -> false.
+
+
+is_to_load(unshared) -> true;
+is_to_load({load, _Ticket}) -> true;
+is_to_load(_Answer) -> false.
+
+
+load_missing(Answers, #loop{request = #request{detach = true} = Request, deadline = Deadline}) ->
+    Missing = [ Key || {Key, Answer} <- Answers, Answer =:= missing orelse Answer =:= unshared ],
+    roost_detached:load(Missing, Request, Deadline, fun again/2);
+load_missing(Answers, #loop{request = Request}) ->
+    load(Answers, load, Request).
 
 
 load(Answers, Kind, #request{leases = Leases} = Request) ->
-    case [ Key || {Key, Answer} <- Answers, Answer =:= unshared orelse is_tuple(Answer) andalso element(1, Answer) =:= load ] of
+    case [ Key || {Key, Answer} <- Answers, is_to_load(Answer) ] of
         [] ->
             {ok, []};
         Keys ->
@@ -85,37 +116,55 @@ load(Answers, Kind, #request{leases = Leases} = Request) ->
     end.
 
 
-values(_Keys, Failure, _Request) when element(1, Failure) =:= error; element(1, Failure) =:= raise ->
-    Failure;
+values(_Keys, {error, _Reason} = Error, _Request) ->
+    Error;
+values(_Keys, {raise, _Class, _Reason, _Stacktrace} = Crash, _Request) ->
+    Crash;
 values(Keys, Outcome, Request) ->
-    {ok, [ {Key, element(2, Part)} || Key <- Keys, Part <- [part(Key, Outcome, Request)], Part =/= absent ]}.
+    Parts = [ {Key, part(Key, Outcome, Request)} || Key <- Keys ],
+    {ok, [ {Key, value(Part)} || {Key, Part} <- Parts, Part =/= absent ]}.
+
+
+value({store, Value, _Write}) -> Value;
+value({ok, Value}) -> Value.
 
 
 %% What a loader's outcome is for one of its keys.
-part(_Key, Outcome, #request{kind = one}) -> Outcome;
-part(Key, {store, Map, Options}, _Request) when is_map_key(Key, Map) -> {store, map_get(Key, Map), Options};
-part(Key, {ok, Map}, _Request) when is_map_key(Key, Map) -> {ok, map_get(Key, Map)};
-part(_Key, Outcome, _Request) when element(1, Outcome) =:= store; element(1, Outcome) =:= ok -> absent;
-part(_Key, Failure, _Request) -> Failure.
+part(_Key, Outcome, #request{kind = one}) ->
+    Outcome;
+part(Key, {store, Map, Write}, _Request) when is_map_key(Key, Map) ->
+    {store, map_get(Key, Map), Write};
+part(Key, {ok, Map}, _Request) when is_map_key(Key, Map) ->
+    {ok, map_get(Key, Map)};
+part(_Key, {store, _Map, _Write}, _Request) ->
+    absent;
+part(_Key, {ok, _Map}, _Request) ->
+    absent;
+part(_Key, Failure, _Request) ->
+    Failure.
 
 
 await([], Again, Loop) ->
     acquire(Again, again, none, Loop);
 await([{_Key, stopped} | _], _Again, _Loop) ->
     {error, stopped};
-await(Waits, Again, #loop{deadline = unset, request = #request{timeout = Timeout}} = Loop) ->
-    await(Waits, Again, Loop#loop{deadline = roost_deadline:in(Timeout)});
-await([{Key, {wait, Ticket, _, _, _} = Wait} | Waits], Again, #loop{request = #request{leases = Leases} = Request} = Loop) ->
-    case Leases:wait(Wait, Loop#loop.deadline, Request) of
+await(Waits, Again, #loop{deadline = unset} = Loop) ->
+    await(Waits, Again, with_deadline(Loop));
+await([{Key, {wait, Ticket, _, _, _} = Wait} | Waits], Again, Loop) ->
+    #loop{request = Request, found = Found, deadline = Deadline} = Loop,
+    #request{leases = Leases, kind = Kind} = Request,
+    case Leases:wait(Wait, Deadline, Request) of
         {ok, Value} ->
-            await(Waits, Again, Loop#loop{found = [{Key, Value} | Loop#loop.found]});
-        absent when Request#request.kind =:= many ->
+            await(Waits, Again, Loop#loop{found = [{Key, Value} | Found]});
+        absent when Kind =:= many ->
             await(Waits, Again, Loop);
         inherit when Waits =:= [] ->
             acquire([Key | Again], again, Ticket, Loop);
-        Nothing when is_atom(Nothing) ->
+        inherit ->
             %% Taking a dead loader's lease now would mean holding it through the remaining waits.
-            Nothing =:= inherit andalso roost_pool:finish(Ticket, retry, false),
+            roost_pool:finish(Ticket, retry, false),
+            await(Waits, [Key | Again], Loop);
+        Nothing when is_atom(Nothing) ->
             await(Waits, [Key | Again], Loop);
         Failure ->
             roost_loader:result(Failure)

@@ -45,7 +45,9 @@ run_once(Load, Context) ->
                   end_with(Worker),
                   roost_worker:enter(Context, Supervisor),
                   roost_cycle:act_for(Holds, Ticket),
-                  receive {Ticket, go} -> Worker ! {Ticket, ending(Load)} end
+                  receive
+                      {Ticket, go} -> Worker ! {Ticket, ending(Load)}
+                  end
           end,
     {Runner, Monitor} = spawn_monitor(Run),
     Await = fun() -> await(Runner, Monitor, Ticket) end,

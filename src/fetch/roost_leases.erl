@@ -8,19 +8,24 @@
 -include("../base/roost_internal.hrl").
 
 
--spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) -> {roost_lease_source:answers(), #request{}}.
+-spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) ->
+          {roost_lease_source:answers(), #request{}}.
 acquire([Key], Attempt, Request) ->
     {[{Key, acquire_key(Key, Attempt, Request)}], Request};
 acquire(Keys, Attempt, Request) ->
     Answers = [ {Key, acquire_key(Key, Attempt, Request)} || Key <- Keys ],
     %% A key that is listed twice would wait for this very batch.
     Own = maps:from_list([ {Ticket, own} || {_Key, {load, Ticket}} <- Answers ]),
-    IsNew = fun({_Key, {wait, Ticket, _, _, _}}) -> not is_map_key(Ticket, Own); (_Other) -> true end,
-    {lists:filter(IsNew, Answers), Request}.
+    {[ Answer || Answer <- Answers, not is_wait_for(Own, Answer) ], Request}.
+
+
+is_wait_for(Tickets, {_Key, {wait, Ticket, _, _, _}}) -> is_map_key(Ticket, Tickets);
+is_wait_for(_Tickets, _Answer) -> false.
 
 
 -spec acquire_key(roost:key(), roost_lease_source:attempt(), #request{}) -> term().
-acquire_key(Key, first, #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write}) ->
+acquire_key(Key, first, Request) ->
+    #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write} = Request,
     roost_store:call(Cache, {acquire, Key, Timeout, Age, Write, true});
 acquire_key(Key, again, #request{cache = Cache, timeout = Timeout, write = Write}) ->
     roost_store:call_running(Cache, {acquire, Key, Timeout, infinity, Write, false});
@@ -33,8 +38,14 @@ acquire_key(Key, reload, Request) ->
 
 %% Leases to `Worker' the keys that are due for a reload. It does not block.
 -spec reserve([roost:key()], pid(), #request{}) -> roost_lease_source:answers().
-reserve(Keys, Worker, #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write}) ->
-    [ {Key, Leased} || Key <- Keys, {load, _} = Leased <- [roost_store:call_running(Cache, {acquire_reload, Key, Timeout, Age, Write, Worker})] ].
+reserve(Keys, Worker, Request) ->
+    Answers = [ {Key, reserve_key(Key, Worker, Request)} || Key <- Keys ],
+    [ Leased || {_Key, {load, _Ticket}} = Leased <- Answers ].
+
+
+reserve_key(Key, Worker, Request) ->
+    #request{cache = Cache, timeout = Timeout, refresh_after = Age, write = Write} = Request,
+    roost_store:call_running(Cache, {acquire_reload, Key, Timeout, Age, Write, Worker}).
 
 
 -spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
@@ -45,10 +56,14 @@ settle(Parts, Micros, Kind, Request) ->
 %% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
 -spec settle_key(roost_lease_source:part(), non_neg_integer(), load | reload, #request{}) -> ok.
 settle_key({Ticket, Key, {store, Value, Write}}, Micros, _Kind, #request{cache = Cache}) ->
-    share(roost_store:call_running(Cache, {commit, Key, Value, Write, Ticket, Micros}), Ticket, {ok, Value});
+    Sharing = roost_store:call_running(Cache, {commit, Key, Value, Write, Ticket, Micros}),
+    share(Sharing, Ticket, {ok, Value});
 settle_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
-    %% Nothing has checked its tags against those that were deleted.
-    share(case roost_store:call_running(Cache, {release, Ticket, Micros, absent}) of shared -> suspect; Other -> Other end, Ticket, {ok, Value});
+    case roost_store:call_running(Cache, {release, Ticket, Micros, absent}) of
+        %% Nothing has checked its tags against those that were deleted.
+        shared -> share(suspect, Ticket, {ok, Value});
+        Sharing -> share(Sharing, Ticket, {ok, Value})
+    end;
 settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
     How = case {Outcome, Kind} of
               {retry, _} -> unused;
@@ -57,7 +72,8 @@ settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
               {_Failure, reload} -> Age;
               {_Failure, load} -> infinity
           end,
-    share(roost_store:call_running(Cache, {release, Ticket, Micros, How}), Ticket, Outcome).
+    Sharing = roost_store:call_running(Cache, {release, Ticket, Micros, How}),
+    share(Sharing, Ticket, Outcome).
 
 
 share(unshared, _Ticket, _Outcome) ->
@@ -75,7 +91,9 @@ share(Sharing, Ticket, Outcome) ->
 
 
 %% Waits for another's load.
--spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) -> roost_loader:outcome() | retry | inherit.
+-spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) ->
+          roost_loader:outcome() | retry | inherit.
 wait({wait, Ticket, Owner, _IsLate, _CacheId} = Wait, Deadline, #request{cache = Cache}) ->
     roost_running:require(),
-    roost_cycle:unless_cyclic({roost_cycle, Owner, Ticket}, fun() -> roost_pool:wait(Cache, Wait, roost_deadline:time_left(Deadline)) end).
+    Await = fun() -> roost_pool:wait(Cache, Wait, roost_deadline:time_left(Deadline)) end,
+    roost_cycle:unless_cyclic({roost_cycle, Owner, Ticket}, Await).

@@ -22,7 +22,8 @@ new() -> #{}.
 
 -spec crash(error | exit | throw, term(), erlang:stacktrace()) -> unicode:chardata().
 crash(Class, Reason, Stacktrace) ->
-    Frames = [ ["\n    ", roost_shape:frame(Frame)] || Frame <- Stacktrace, element(1, Frame) =/= roost_error ],
+    Frames = [ ["\n    ", roost_shape:frame(Frame)]
+               || Frame <- Stacktrace, element(1, Frame) =/= roost_error ],
     ["crashed with ", atom_to_list(Class), " ", roost_error:explain(Reason, Stacktrace), Frames].
 
 
@@ -33,8 +34,19 @@ write({_Id, Kind, _Failure} = Topic, Cache, What, Log) ->
         {Last, Unlogged} when Now - Last < ?QUIET_MILLIS ->
             Log#{Topic => {Last, Unlogged + 1}};
         {_Last, Unlogged} ->
-            More = [ io_lib:format(" (after ~w more like it that were not logged)", [Unlogged]) || Unlogged > 0 ],
-            Noun = case Kind of reload -> "reload"; detached -> "detached load" end,
-            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", [roost_log:name(Cache), Noun, More, What]),
-            (if map_size(Log) < ?MOST_TOPICS -> Log; true -> #{} end)#{Topic => {Now, 0}}
+            Parts = [roost_log:name(Cache), noun(Kind), unlogged(Unlogged), What],
+            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", Parts),
+            maps:put(Topic, {Now, 0}, with_room(Log))
     end.
+
+
+noun(reload) -> "reload";
+noun(detached) -> "detached load".
+
+
+unlogged(0) -> "";
+unlogged(Count) -> io_lib:format(" (after ~w more like it that were not logged)", [Count]).
+
+
+with_room(Log) when map_size(Log) < ?MOST_TOPICS -> Log;
+with_room(_Full) -> #{}.

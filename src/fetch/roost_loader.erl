@@ -6,6 +6,9 @@
 
 -export_type([outcome/0]).
 
+%% Every miss runs it.
+-compile({inline, [load_in_span/2]}).
+
 -include("../base/roost_internal.hrl").
 
 %% `absent' is for a key that a batch loader left out.
@@ -26,25 +29,32 @@ run(Keys, #request{kind = Kind} = Request, Held) ->
     end.
 
 
-timed(Subject, #request{cache = Cache} = Request, Held) ->
+timed(Subject, Request, Held) ->
     Outer = roost_cycle:enter(Held),
     Started = os:perf_counter(),
     Outcome = try
-                  roost_running:require(),
-                  case roost_load_span:is_watched() of
-                      true -> roost_load_span:run(Cache, Subject, fun() -> load(Subject, Request) end);
-                      false -> load(Subject, Request)
-                  end
+                  load_in_span(Subject, Request)
               catch
                   Class:Reason:Stacktrace -> {raise, Class, Reason, Stacktrace}
               end,
-    Micros = erlang:convert_time_unit(max(0, os:perf_counter() - Started), perf_counter, microsecond),
+    Elapsed = max(0, os:perf_counter() - Started),
+    Micros = erlang:convert_time_unit(Elapsed, perf_counter, microsecond),
     roost_cycle:leave(Outer),
     {Outcome, Micros}.
 
 
-load({key, Key}, #request{loader = Loader} = Request) -> classify(invoke(Loader, Key), "Value", Request);
-load({keys, Keys}, #request{loader = Loader} = Request) -> classify(with_map(Loader(Keys)), "Map", Request).
+load_in_span(Subject, #request{cache = Cache} = Request) ->
+    roost_running:require(),
+    case roost_load_span:is_watched() of
+        true -> roost_load_span:run(Cache, Subject, fun() -> load(Subject, Request) end);
+        false -> load(Subject, Request)
+    end.
+
+
+load({key, Key}, #request{loader = Loader} = Request) ->
+    classify(invoke(Loader, Key), "Value", Request);
+load({keys, Keys}, #request{loader = Loader} = Request) ->
+    classify(with_map(Loader(Keys)), "Map", Request).
 
 
 -spec invoke(roost:loader(), term()) -> term().
@@ -53,9 +63,12 @@ invoke(Loader, _Key) when is_function(Loader, 0) -> Loader();
 invoke(Loader, Key) -> Loader(Key).
 
 
-with_map({Tag, Other} = Result) when Tag =/= error, not is_map(Other) -> roost_error:bad_result(Result, "Map");
-with_map({ok, Other, _Options} = Result) when not is_map(Other) -> roost_error:bad_result(Result, "Map");
-with_map(Result) -> Result.
+with_map({Tag, Other} = Result) when Tag =/= error, not is_map(Other) ->
+    roost_error:bad_result(Result, "Map");
+with_map({ok, Other, _Options} = Result) when not is_map(Other) ->
+    roost_error:bad_result(Result, "Map");
+with_map(Result) ->
+    Result.
 
 
 classify({ok, Value}, _Noun, #request{write = Write} = Request) ->
@@ -64,7 +77,10 @@ classify({ok, Value}, _Noun, #request{write = Write} = Request) ->
 classify({ok, Value, Options}, _Noun, #request{write = OfFetch} = Request) ->
     Write = roost_options:write(Options, OfFetch),
     %% A loader may well give some values a short life, such as those for rows that are missing.
-    Write#write.ttl =:= OfFetch#write.ttl andalso warn_of_refresh(Request),
+    case Write#write.ttl =:= OfFetch#write.ttl of
+        true -> warn_of_refresh(Request);
+        false -> ok
+    end,
     {store, Value, Write};
 classify({ignore, Value}, _Noun, _Request) ->
     {ok, Value};

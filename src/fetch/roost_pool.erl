@@ -12,7 +12,8 @@ child_specs() ->
 
 %% Gives the load's outcome; `inherit' if it died and the caller is to load; or `retry' if the
 %% caller has to acquire the key again.
--spec wait(roost_nif:cache(), roost_nif:acquired(), timeout()) -> roost_loader:outcome() | inherit | retry.
+-spec wait(roost_nif:cache(), roost_nif:acquired(), timeout()) ->
+          roost_loader:outcome() | inherit | retry.
 wait(Cache, {wait, Ticket, _Owner, _IsLate, _CacheId} = Wait, Timeout) ->
     try
         gen_server:call(server(Ticket), {wait, Cache, Wait}, Timeout)

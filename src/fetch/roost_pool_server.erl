@@ -21,7 +21,8 @@
 
 -spec start_link(atom()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Name) ->
-    gen_server:start_link({local, Name}, ?MODULE, [], [{spawn_opt, [{message_queue_data, off_heap}]}]).
+    Options = [{spawn_opt, [{message_queue_data, off_heap}]}],
+    gen_server:start_link({local, Name}, ?MODULE, [], Options).
 
 
 -spec init([]) -> {ok, loads()}.
@@ -29,7 +30,8 @@ init([]) ->
     {ok, #{}}.
 
 
--spec handle_call(term(), gen_server:from(), loads()) -> {reply, term(), loads()} | {noreply, loads()}.
+-spec handle_call(term(), gen_server:from(), loads()) ->
+          {reply, term(), loads()} | {noreply, loads()}.
 handle_call({wait, Cache, {wait, Ticket, Owner, IsLate, CacheId}}, From, Loads) ->
     %% After a `join' that succeeds, the load's end comes here as a message, behind this one.
     case {roost_store:call_running(Cache, {join, Ticket}), Loads} of
@@ -44,7 +46,8 @@ handle_call({wait, Cache, {wait, Ticket, Owner, IsLate, CacheId}}, From, Loads) 
             {reply, retry, Loads}
     end;
 handle_call(waiting, _From, Loads) ->
-    {reply, lists:sum([ map_size(Waiters) || #load{waiters = Waiters} <- maps:values(Loads) ]), Loads}.
+    Counts = [ map_size(Waiters) || #load{waiters = Waiters} <- maps:values(Loads) ],
+    {reply, lists:sum(Counts), Loads}.
 
 
 -spec handle_cast(term(), loads()) -> {noreply, loads()}.
@@ -53,10 +56,9 @@ handle_cast({finish, Ticket, Outcome, IsSuspect}, Loads) ->
 handle_cast({leave, Ticket, Pid}, Loads) ->
     {noreply, leave(Ticket, Pid, Loads)};
 handle_cast({stopped, CacheId}, Loads) ->
-    Release = fun(Ticket, #load{cache_id = Id}, Left) when Id =:= CacheId -> finish(Ticket, {error, stopped}, false, Left);
-                 (_Ticket, _Load, Left) -> Left
-              end,
-    {noreply, maps:fold(Release, Loads, Loads)}.
+    Tickets = [ Ticket || {Ticket, #load{cache_id = Id}} <- maps:to_list(Loads), Id =:= CacheId ],
+    Release = fun(Ticket, Left) -> finish(Ticket, {error, stopped}, false, Left) end,
+    {noreply, lists:foldl(Release, Loads, Tickets)}.
 
 
 -spec handle_info(term(), loads()) -> {noreply, loads()}.
@@ -81,14 +83,16 @@ finish(Ticket, Outcome, IsSuspect, Loads) ->
     case maps:take(Ticket, Loads) of
         {#load{monitor = Monitor, waiters = Waiters}, Others} ->
             demonitor(Monitor),
-            Answer = fun(_Pid, #waiter{is_late = true} = Waiter) when IsSuspect -> answer(Waiter, retry);
-                        (_Pid, Waiter) -> answer(Waiter, Outcome)
-                     end,
+            Answer = fun(_Pid, Waiter) -> answer(Waiter, reply_for(Waiter, Outcome, IsSuspect)) end,
             maps:foreach(Answer, Waiters),
             Others;
         error ->
             Loads
     end.
+
+
+reply_for(#waiter{is_late = true}, _Outcome, IsSuspect) when IsSuspect -> retry;
+reply_for(_Waiter, Outcome, _IsSuspect) -> Outcome.
 
 
 answer(#waiter{from = From, monitor = Monitor}, Reply) ->
@@ -99,17 +103,21 @@ answer(#waiter{from = From, monitor = Monitor}, Reply) ->
 %% A process has died or timed out. An heir may time out before it hears that it is one.
 leave(Ticket, Pid, Loads) ->
     case Loads of
-        #{Ticket := #load{owner = Pid, monitor = Monitor, waiters = Waiters} = Load} ->
-            demonitor(Monitor),
-            {Heir, #waiter{from = From, monitor = HeirMonitor}, _} = maps:next(maps:iterator(Waiters)),
-            gen_server:reply(From, inherit),
-            keep(Ticket, Load#load{owner = Heir, monitor = HeirMonitor, waiters = maps:remove(Heir, Waiters)}, Loads);
+        #{Ticket := #load{owner = Pid} = Load} ->
+            keep(Ticket, pass_to_heir(Load), Loads);
         #{Ticket := #load{waiters = #{Pid := #waiter{monitor = Monitor}} = Waiters} = Load} ->
             demonitor(Monitor),
             keep(Ticket, Load#load{waiters = maps:remove(Pid, Waiters)}, Loads);
         _ ->
             Loads
     end.
+
+
+pass_to_heir(#load{monitor = Monitor, waiters = Waiters} = Load) ->
+    demonitor(Monitor),
+    {Heir, #waiter{from = From, monitor = HeirMonitor}, _} = maps:next(maps:iterator(Waiters)),
+    gen_server:reply(From, inherit),
+    Load#load{owner = Heir, monitor = HeirMonitor, waiters = maps:remove(Heir, Waiters)}.
 
 
 keep(Ticket, #load{monitor = Monitor, waiters = Waiters}, Loads) when map_size(Waiters) =:= 0 ->

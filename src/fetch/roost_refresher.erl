@@ -9,7 +9,8 @@
 
 -include("../base/roost_internal.hrl").
 
-%% The count of each cache's reloads, in a table so that readers can see for themselves when there is no room.
+%% The count of each cache's reloads, in a table so that readers can see for themselves when there
+%% is no room.
 -define(RELOADS, roost_reloads).
 
 %% A detached load is meant to outlast its timeout, but not for ever.
@@ -30,7 +31,10 @@
           %% Those that it has started and not ended, innermost first.
           spans = [] :: [roost_load_span:span()]
          }).
--record(state, {workers = #{} :: #{pid() => #worker{}}, log = roost_load_log:new() :: roost_load_log:log()}).
+-record(state, {
+          workers = #{} :: #{pid() => #worker{}},
+          log = roost_load_log:new() :: roost_load_log:log()
+         }).
 
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
@@ -44,23 +48,45 @@ reload([], _Request, _Reload) ->
     ok;
 reload(Keys, #request{cache = Cache} = Request, Reload) ->
     roost_running:require(),
-    Id = id_of(Cache),
-    IsStarted = try
-                    has_room(Id) andalso roost_term:is_sendable({Keys, Request}) andalso
-                    gen_server:call(?MODULE, {reload, Id, Keys, Request, {roost_worker:context(), Reload}})
-                catch
-                    _Class:_Restarting -> false
-                end,
-    IsStarted orelse roost_store:call_running(Cache, {count, skipped_reloads, length(Keys)}),
-    ok.
+    case ask_to_start(id_of(Cache), Keys, Request, Reload) of
+        true ->
+            ok;
+        false ->
+            _ = roost_store:call_running(Cache, {count, skipped_reloads, length(Keys)}),
+            ok
+    end.
+
+
+ask_to_start(Id, Keys, Request, Reload) ->
+    try
+        case has_room(Id) andalso roost_term:is_sendable({Keys, Request}) of
+            true ->
+                Job = {roost_worker:context(), Reload},
+                gen_server:call(?MODULE, {reload, Id, Keys, Request, Job});
+            false ->
+                false
+        end
+    catch
+        _Class:_Restarting -> false
+    end.
 
 
 id_of(Cache) ->
-    case roost_store:call_running(Cache, info) of #{id := Id} -> Id; stopped -> stopped end.
+    case roost_store:call_running(Cache, info) of
+        #{id := Id} -> Id;
+        stopped -> stopped
+    end.
 
 
 has_room(Id) ->
-    lists:sum([ Running || {_Id, Running} <- ets:lookup(?RELOADS, Id) ]) < application:get_env(roost, max_reloads, 64).
+    running_reloads(Id) < application:get_env(roost, max_reloads, 64).
+
+
+running_reloads(Id) ->
+    case ets:lookup(?RELOADS, Id) of
+        [{_Id, Running}] -> Running;
+        [] -> 0
+    end.
 
 
 %% Makes the calling process a detached load. Gives its supervisor.
@@ -68,20 +94,40 @@ has_room(Id) ->
 adopt(#request{cache = Cache} = Request) ->
     Limit = limit(Request#request{detach = true}),
     try
-        gen_server:call(?MODULE, {adopt, #worker{kind = detached, cache = Cache, id = id_of(Cache), refresh_after = infinity, limit = Limit}}, infinity)
+        Worker = #worker{
+                   kind = detached,
+                   cache = Cache,
+                   id = id_of(Cache),
+                   refresh_after = infinity,
+                   limit = Limit
+                  },
+        gen_server:call(?MODULE, {adopt, Worker}, infinity)
     catch
-        exit:_Restarting -> roost_running:is_running() orelse exit(shutdown), timer:sleep(1), adopt(Request)
+        exit:_Restarting -> adopt_after_restart(Request)
     end.
 
 
-limit(#request{detach = true, timeout = Timeout}) when is_integer(Timeout) -> max(?LEAST_DETACHED, ?DETACHED_TIMEOUTS * Timeout);
-limit(#request{timeout = Timeout}) -> Timeout.
+adopt_after_restart(Request) ->
+    case roost_running:is_running() of
+        true ->
+            timer:sleep(1),
+            adopt(Request);
+        false ->
+            exit(shutdown)
+    end.
+
+
+limit(#request{detach = true, timeout = Timeout}) when is_integer(Timeout) ->
+    max(?LEAST_DETACHED, ?DETACHED_TIMEOUTS * Timeout);
+limit(#request{timeout = Timeout}) ->
+    Timeout.
 
 
 %% Has the calling worker's result logged, if it is a crash.
 -spec report(term()) -> ok.
 report({raise, Class, Reason, Stacktrace}) ->
-    gen_server:cast(roost_worker:supervisor(), {crashed, self(), roost_load_log:crash(Class, Reason, Stacktrace)});
+    What = roost_load_log:crash(Class, Reason, Stacktrace),
+    gen_server:cast(roost_worker:supervisor(), {crashed, self(), What});
 report(_Result) ->
     ok.
 
@@ -94,9 +140,9 @@ init([]) ->
 
 
 -spec handle_call(term(), gen_server:from(), #state{}) -> {reply, boolean() | pid(), #state{}}.
-handle_call({reload, Id, Keys, Request, Context}, _From, State) ->
+handle_call({reload, Id, Keys, Request, Job}, _From, State) ->
     case has_room(Id) of
-        true -> {reply, true, start(Id, Keys, Request, Context, State)};
+        true -> {reply, true, start(Id, Keys, Request, Job, State)};
         false -> {reply, false, State}
     end;
 handle_call({adopt, Worker}, {Pid, _Tag}, State) ->
@@ -105,13 +151,9 @@ handle_call({adopt, Worker}, {Pid, _Tag}, State) ->
 
 
 %% The keys are reserved here, in the worker's name, so that the hits after this one see it.
-start(Id, Keys, #request{cache = Cache, leases = Leases, refresh_after = Age} = Request, {Context, Reload}, State) ->
+start(Id, Keys, #request{leases = Leases} = Request, Job, State) ->
     Supervisor = self(),
-    Work = fun() ->
-                   roost_worker:enter(Context, Supervisor),
-                   receive {?MODULE, Answers} -> report(Reload(Answers, Request)) end
-           end,
-    Pid = proc_lib:spawn_link(Work),
+    Pid = proc_lib:spawn_link(fun() -> work(Job, Request, Supervisor) end),
     Reserved = Leases:reserve(Keys, Pid, Request),
     Pid ! {?MODULE, Reserved},
     case Reserved of
@@ -119,46 +161,106 @@ start(Id, Keys, #request{cache = Cache, leases = Leases, refresh_after = Age} = 
             State;
         _ ->
             _ = ets:update_counter(?RELOADS, Id, 1, {Id, 0}),
-            Tickets = [ Ticket || {_Key, {load, Ticket}} <- Reserved ],
-            supervise(Pid, #worker{kind = reload, cache = Cache, id = Id, refresh_after = Age, tickets = Tickets, limit = limit(Request)}, State)
+            supervise(Pid, reload_worker(Id, Reserved, Request), State)
     end.
 
 
-supervise(Pid, #worker{limit = Limit} = Worker, #state{workers = Workers} = State) ->
-    Timer = case Limit of infinity -> none; _ -> erlang:send_after(Limit, self(), {overdue, Pid}) end,
-    State#state{workers = Workers#{Pid => Worker#worker{timer = Timer}}}.
+work({Context, Reload}, Request, Supervisor) ->
+    roost_worker:enter(Context, Supervisor),
+    receive
+        {?MODULE, Reserved} -> report(Reload(Reserved, Request))
+    end.
+
+
+reload_worker(Id, Reserved, #request{cache = Cache, refresh_after = Age} = Request) ->
+    #worker{
+      kind = reload,
+      cache = Cache,
+      id = Id,
+      refresh_after = Age,
+      tickets = [ Ticket || {_Key, {load, Ticket}} <- Reserved ],
+      limit = limit(Request)
+     }.
+
+
+supervise(Pid, #worker{limit = infinity} = Worker, State) ->
+    put_worker(Pid, Worker, State);
+supervise(Pid, #worker{limit = Limit} = Worker, State) ->
+    Timer = erlang:send_after(Limit, self(), {overdue, Pid}),
+    put_worker(Pid, Worker#worker{timer = Timer}, State).
+
+
+put_worker(Pid, Worker, #state{workers = Workers} = State) ->
+    State#state{workers = Workers#{Pid => Worker}}.
 
 
 -spec handle_cast(term(), #state{}) -> {noreply, #state{}}.
-handle_cast({crashed, Pid, What}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
-    {noreply, log(map_get(Pid, Workers), crashed, What, State)};
+handle_cast({crashed, Pid, What}, State) when is_map_key(Pid, State#state.workers) ->
+    Worker = map_get(Pid, State#state.workers),
+    {noreply, log(Worker, crashed, What, State)};
 handle_cast(_Other, State) ->
     {noreply, State}.
 
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.
-handle_info({'EXIT', Pid, Reason}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
-    {noreply, ended(Pid, map_get(Pid, Workers), Reason, State#state{workers = maps:remove(Pid, Workers)})};
+handle_info({'EXIT', Pid, Reason}, State) when is_map_key(Pid, State#state.workers) ->
+    {Worker, Others} = maps:take(Pid, State#state.workers),
+    {noreply, ended(Pid, Worker, Reason, State#state{workers = Others})};
 handle_info({overdue, Pid}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
     exit(Pid, kill),
-    {noreply, State#state{workers = Workers#{Pid := (map_get(Pid, Workers))#worker{timer = expired}}}};
+    Worker = map_get(Pid, Workers),
+    {noreply, put_worker(Pid, Worker#worker{timer = expired}, State)};
 handle_info({span, Pid, Span}, #state{workers = Workers} = State) when is_map_key(Pid, Workers) ->
-    #worker{spans = Spans} = Worker = map_get(Pid, Workers),
-    {noreply, State#state{workers = Workers#{Pid := Worker#worker{spans = if Span =:= ended -> tl(Spans); true -> [Span | Spans] end}}}};
+    Worker = note_span(Span, map_get(Pid, Workers)),
+    {noreply, put_worker(Pid, Worker, State)};
 handle_info(_Other, State) ->
     {noreply, State}.
 
 
-ended(Pid, #worker{kind = Kind, cache = Cache, id = Id, timer = Timer} = Worker, Reason, State) ->
-    _ = is_reference(Timer) andalso erlang:cancel_timer(Timer),
-    Kind =:= reload andalso ets:update_counter(?RELOADS, Id, -1) =:= 0 andalso ets:delete(?RELOADS, Id),
+note_span(ended, #worker{spans = Spans} = Worker) -> Worker#worker{spans = tl(Spans)};
+note_span(Span, #worker{spans = Spans} = Worker) -> Worker#worker{spans = [Span | Spans]}.
+
+
+ended(Pid, Worker, Reason, State) ->
+    cancel_timer(Worker),
+    free_room(Worker),
     roost_load_span:abandon(Worker#worker.spans, Reason),
-    _ = [ roost_store:call_running(Cache, {abandon_reload, Ticket, Pid, Worker#worker.refresh_after}) || Reason =/= normal, Ticket <- Worker#worker.tickets ],
-    case {Reason, Timer} of
-        {normal, _} -> State;
-        {_, expired} -> log(Worker, cut_off, io_lib:format("was cut off after ~w ms", [Worker#worker.limit]), State);
-        _ -> log(Worker, died, roost_load_log:crash(exit, Reason, []), State)
+    case Reason of
+        normal ->
+            State;
+        _ ->
+            abandon_leases(Pid, Worker),
+            log_death(Worker, Reason, State)
     end.
+
+
+cancel_timer(#worker{timer = Timer}) when is_reference(Timer) ->
+    _ = erlang:cancel_timer(Timer),
+    ok;
+cancel_timer(_Worker) ->
+    ok.
+
+
+free_room(#worker{kind = reload, id = Id}) ->
+    case ets:update_counter(?RELOADS, Id, -1) of
+        0 -> ets:delete(?RELOADS, Id);
+        _StillRunning -> true
+    end;
+free_room(#worker{kind = detached}) ->
+    true.
+
+
+abandon_leases(Pid, #worker{cache = Cache, tickets = Tickets, refresh_after = Age}) ->
+    Abandon = fun(Ticket) ->
+                      roost_store:call_running(Cache, {abandon_reload, Ticket, Pid, Age})
+              end,
+    lists:foreach(Abandon, Tickets).
+
+
+log_death(#worker{timer = expired, limit = Limit} = Worker, _Reason, State) ->
+    log(Worker, cut_off, io_lib:format("was cut off after ~w ms", [Limit]), State);
+log_death(Worker, Reason, State) ->
+    log(Worker, died, roost_load_log:crash(exit, Reason, []), State).
 
 
 log(#worker{kind = Kind, cache = Cache, id = Id}, Failure, What, #state{log = Log} = State) ->

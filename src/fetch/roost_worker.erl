@@ -28,8 +28,10 @@ callers() ->
 enter({Callers, Metadata}, Supervisor) ->
     put('$callers', Callers),
     put(?SUPERVISOR, Supervisor),
-    is_map(Metadata) andalso logger:set_process_metadata(Metadata),
-    ok.
+    case Metadata of
+        undefined -> ok;
+        #{} -> logger:set_process_metadata(Metadata)
+    end.
 
 
 %% That of the calling process, if it is a worker.

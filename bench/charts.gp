@@ -5,7 +5,8 @@ system sprintf("mkdir -p '%s'", to)
 
 csv(name) = sprintf("%s/%s.csv", from, name)
 svg(name) = sprintf("%s/%s.svg", to, name)
-present(name) = int(system(sprintf("test -f '%s' && echo 1 || { echo 'No %s, so no chart' >&2; echo 0; }", csv(name), csv(name))))
+exists_or_warn = "test -f '%s' && echo 1 || { echo 'No %s, so no chart' >&2; echo 0; }"
+present(name) = int(system(sprintf(exists_or_warn, csv(name), csv(name))))
 # The header, and the rows that match a pattern.
 rows(name, pattern) = sprintf("< sed -n -e 1p -e '1!{/%s/p;}' '%s'", pattern, csv(name))
 
@@ -34,7 +35,9 @@ if (present("values")) {
     # The header has a comma within quotes, so the rows are read without it.
     values = sprintf("< sed 1d '%s'", csv("values"))
     set key noautotitle
-    plot values using 2:xtic(1) title "Roost", "" using 4 title "Roost, zero_copy", "" using 6 title "Cachex", \
+    plot values using 2:xtic(1) title "Roost", \
+        "" using 4 title "Roost, zero_copy", \
+        "" using 6 title "Cachex", \
         1 with lines lc "#000000" lw 1 title "ETS"
     unset logscale y
     set yrange [0:*]
@@ -58,5 +61,6 @@ if (present("churn")) {
     set xlabel "typical value in each phase, bytes"
     set ylabel "MiB"
     set xtics rotate by -45
-    plot csv("churn") using 1:"resident_mib":xtic(2) title "resident", "" using 1:"charged_mib" title "charged"
+    plot csv("churn") using 1:"resident_mib":xtic(2) title "resident", \
+        "" using 1:"charged_mib" title "charged"
 }

@@ -1,10 +1,12 @@
-# Draws docs/charts/eviction.svg from the output of `roost_sim table`. Run in bench/: gnuplot eviction.gp
+# Draws docs/charts/eviction.svg from the output of `roost_sim table`.
+# Run in bench/: gnuplot eviction.gp
 traces = "web07 orm-busy scarab-recs adaptsize w106 gli ps multi1 multi3"
 rows(trace) = sprintf("< grep '^%s ' results/eviction.txt", trace)
 
 set terminal svg size 860,720 font "sans-serif,13" background "white" noenhanced
 set output "../docs/charts/eviction.svg"
-set multiplot layout 3,3 margins 0.05,0.97,0.05,0.88 spacing 0.06,0.1 title "Percent of requests hit, by entries in the cache"
+set multiplot layout 3,3 margins 0.05,0.97,0.05,0.88 spacing 0.06,0.1 \
+    title "Percent of requests hit, by entries in the cache"
 set border 3 lc "#666666"
 set tics nomirror
 unset mxtics

@@ -115,7 +115,8 @@ defmodule Roost do
 
   ## Examples
 
-      iex> {:ok, supervisor} = Supervisor.start_link([{Roost, name: :pages}], strategy: :one_for_one)
+      iex> children = [{Roost, name: :pages}]
+      iex> {:ok, supervisor} = Supervisor.start_link(children, strategy: :one_for_one)
       iex> Roost.put(:pages, "/", "home")
       :ok
       iex> Supervisor.stop(supervisor)
@@ -265,7 +266,8 @@ defmodule Roost do
 
   @doc """
   Atomically puts, deletes or keeps a key. `fun` gets what `lookup/2` would give, and returns
-  `{:put, value}`, `{:put, value, write_options}`, `:delete` or `:keep`. A put starts a new lifetime.
+  `{:put, value}`, `{:put, value, write_options}`, `:delete` or `:keep`. A put starts a new
+  lifetime.
 
   `fun` may run again, as in `update/5`. The result is what it got on its last run.
 
@@ -404,8 +406,9 @@ defmodule Roost do
     * `:ttl`, `:tags` - as in `put/4`.
     * `:timeout` - how long to wait for another's load before giving `{:error, :timeout}`, and how
       long the caller's own load holds the key. Defaults to 15,000.
-    * `:refresh_after` - a hit older than this returns at once, and starts a reload in the background.
-      A float from 0.0 to 1.0 is that share of the entry's own lifetime. Defaults to the cache's.
+    * `:refresh_after` - a hit older than this returns at once, and starts a reload in the
+      background. A float from 0.0 to 1.0 is that share of the entry's own lifetime. Defaults to
+      the cache's.
     * `:detach` - with `true`, the loader runs in a supervised process. Its value is then stored
       even if every caller has died or timed out.
 
@@ -533,7 +536,8 @@ defmodule Roost do
 
   @doc """
   The hit ratio, from 0 to 1, to expect at 0.5, 1, 2 and 4 times the present size, for the traffic
-  of about the last minute. It needs the `:adaptive` policy, and a cache that has been evicting for a while.
+  of about the last minute. It needs the `:adaptive` policy, and a cache that has been evicting
+  for a while.
 
       iex> Roost.forecast(Roost.new())
       {:error, :not_enough_data}

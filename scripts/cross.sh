@@ -14,20 +14,24 @@ ensure_zig() {
   install_missing python3
   python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv
   echo "Installing from PyPI into $venv: ${zig_packages[*]}"
-  { python3 -m venv "$venv" && "$venv/bin/pip" install -q --disable-pip-version-check "${zig_packages[@]}"; } ||
+  python3 -m venv "$venv" &&
+    "$venv/bin/pip" install -q --disable-pip-version-check "${zig_packages[@]}" ||
     die "could not install ${zig_packages[*]} from PyPI."
   echo "${zig_packages[*]}" >"$venv/installed"
 }
 
 # Usage: has_std TARGET
-has_std() { ls "$(rustc --print target-libdir --target "$1" 2>/dev/null)"/libstd-*.rlib >/dev/null 2>&1; }
+has_std() {
+  ls "$(rustc --print target-libdir --target "$1" 2>/dev/null)"/libstd-*.rlib >/dev/null 2>&1
+}
 
 # Usage: conda_install PACKAGE
 conda_install() {
   local verb=install
   [ -d "$tools/rust/conda-meta" ] || verb=create
   echo "Installing from conda-forge into $tools/rust: $1"
-  micromamba "$verb" -q -y -p "$tools/rust" --override-channels -c conda-forge --no-deps "$1=$conda_rust" >/dev/null 2>&1
+  micromamba "$verb" -q -y -p "$tools/rust" --override-channels -c conda-forge --no-deps \
+    "$1=$conda_rust" >/dev/null 2>&1
 }
 
 use_conda_rust() {
@@ -53,7 +57,10 @@ ensure_std() {
 build_library() (
   target="$1" suffix=so glibc=""
   # Panic messages name source files, which should not show the builder's folders.
-  flags=("--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}/registry/src=crates" "--remap-path-prefix=$tools=tools")
+  flags=(
+    "--remap-path-prefix=${CARGO_HOME:-$HOME/.cargo}/registry/src=crates"
+    "--remap-path-prefix=$tools=tools"
+  )
   case "$target" in
     *-gnu) glibc=".$oldest_glibc" ;;
     *-musl) flags+=(-Ctarget-feature=-crt-static) ;;
@@ -66,6 +73,7 @@ build_library() (
   # This overrides the builder's own flags, which may name their processor.
   CARGO_ENCODED_RUSTFLAGS="$(IFS=$'\x1f' && echo "${flags[*]}")"
   export CARGO_ENCODED_RUSTFLAGS CARGO_TARGET_DIR="$tools/target"
-  cargo-zigbuild zigbuild --manifest-path native/Cargo.toml -p roost_nif --release --locked --quiet --target "$target$glibc" &&
+  cargo-zigbuild zigbuild --manifest-path native/Cargo.toml -p roost_nif --release --locked \
+    --quiet --target "$target$glibc" &&
     cp "$CARGO_TARGET_DIR/$target/release/libroost_nif.$suffix" "$2"
 )

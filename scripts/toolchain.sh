@@ -26,7 +26,8 @@ apt_install() {
   echo "Installing with apt: $*" >&2
   # One unreachable source fails the update, though the others may have the packages.
   as_root apt-get update -qq >&2 || true
-  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2 ||
+  as_root env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "$@" >&2 ||
     die "apt could not install: $*"
 }
 
@@ -65,7 +66,8 @@ ensure_beam() {
 }
 
 has_proper() {
-  erlang_says 'is_list(code:lib_dir(proper)) andalso filelib:is_dir(code:lib_dir(proper) ++ "/include")'
+  erlang_says 'is_list(code:lib_dir(proper)) andalso
+    filelib:is_dir(code:lib_dir(proper) ++ "/include")'
 }
 
 # Usage: ensure_proper CHECKOUT
@@ -83,6 +85,7 @@ ensure_proper() {
     mkdir -p "$tools"
     echo '{deps, [proper]}.' >"$tools/rebar.config"
     (cd "$tools" && rebar3 compile >&2) ||
-      die "could not get PropEr. Build https://github.com/proper-testing/proper and add it to ERL_LIBS."
+      die "could not get PropEr." \
+        "Build https://github.com/proper-testing/proper and add it to ERL_LIBS."
   fi
 }

@@ -53,7 +53,7 @@ defmodule Roost.CacheModuleTest do
     end
   end
 
-  test "in a sandbox, a process has its own cache, its callers', one that it was allowed, or none" do
+  test "a sandboxed process has its own cache, its callers', one that it was allowed, or none" do
     start_supervised!(Sandboxed)
     :ok = Roost.Sandbox.checkout(Sandboxed)
     assert Sandboxed.get_or_store(:key, fn -> :mine end, detach: true) == :mine

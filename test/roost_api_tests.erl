@@ -30,13 +30,15 @@ a_named_cache_from_start_to_stop() ->
 
 
 options_are_a_proplist_or_a_map() ->
-    [ begin
-          Cache = roost_test_support:frozen_cache(Form([{max_entries, 2}, {ttl, 50}])),
-          ok = roost:put(Cache, a, 1),
-          {ok, 1} = roost:fetch(Cache, b, fun() -> {ok, 1} end, Form([{ttl, 7}, {timeout, 100}])),
-          ?assertEqual([{ok, 50}, {ok, 7}], [ roost:ttl(Cache, Key) || Key <- [a, b] ]),
-          ?assertMatch(#{max_entries := 2}, roost:stats(Cache))
-      end || Form <- [fun lists:reverse/1, fun maps:from_list/1] ].
+    lists:foreach(fun takes_options/1, [fun lists:reverse/1, fun maps:from_list/1]).
+
+
+takes_options(Form) ->
+    Cache = roost_test_support:frozen_cache(Form([{max_entries, 2}, {ttl, 50}])),
+    ok = roost:put(Cache, a, 1),
+    {ok, 1} = roost:fetch(Cache, b, fun() -> {ok, 1} end, Form([{ttl, 7}, {timeout, 100}])),
+    ?assertEqual([{ok, 50}, {ok, 7}], [ roost:ttl(Cache, Key) || Key <- [a, b] ]),
+    ?assertMatch(#{max_entries := 2}, roost:stats(Cache)).
 
 
 %% Elixir's default arguments never reach these.
@@ -67,18 +69,22 @@ a_cache_in_a_supervision_tree() ->
 the_shell_explains_misuse() ->
     Cases = [{fun() -> roost:get('鳥', a) end,
               "no cache is named '鳥'; start it with start_cache or in a supervision tree"},
-             {fun() -> roost:put(roost:new(), a, 1, [{tll, 5}]) end, "unknown option tll; valid options are: ttl, tags"},
+             {fun() -> roost:put(roost:new(), a, 1, [{tll, 5}]) end,
+              "unknown option tll; valid options are: ttl, tags"},
              {fun() -> roost:new([{ttl, '~p `~n`'}]) end,
               "expected option ttl to be an integer of milliseconds or infinity, got: '~p `~n`'"},
              {fun() -> roost:resize(roost:new(), [max_entries]) end,
-              "expected the options to be a map or a list of pairs with keys from: max_entries, max_bytes, got: a list of 1 element"}],
-    [ ?assertEqual({badarg, "exception error: bad argument", Explanation}, in_the_shell(Call)) || {Call, Explanation} <- Cases ].
+              "expected the options to be a map or a list of pairs with keys from: "
+              "max_entries, max_bytes, got: a list of 1 element"}],
+    [ ?assertEqual({badarg, "exception error: bad argument", Explanation}, in_the_shell(Call))
+      || {Call, Explanation} <- Cases ].
 
 
 the_shell_explains_a_bad_result() ->
     ?assertMatch({{badarg, _},
                   "exception error: bad argument",
-                  "expected the loader to return {ok, Value}, {ok, Value, WriteOpts}, {ignore, Value} or {error, Reason}, got: error"},
+                  "expected the loader to return {ok, Value}, {ok, Value, WriteOpts}, "
+                  "{ignore, Value} or {error, Reason}, got: error"},
                  in_the_shell(fun() -> roost:fetch(roost:new(), a, fun() -> error end) end)).
 
 
@@ -88,7 +94,8 @@ in_the_shell(Call) ->
         Result -> {returned, Result}
     catch
         error:Reason:Stacktrace ->
-            Text = unicode:characters_to_list(erl_error:format_exception(error, Reason, Stacktrace)),
+            Formatted = erl_error:format_exception(error, Reason, Stacktrace),
+            Text = unicode:characters_to_list(Formatted),
             [Headline | Lines] = string:split(Text, "\n", all),
             [Explanation] = [ Rest || Line <- Lines, "*** " ++ Rest <- [string:trim(Line)] ],
             {Reason, Headline, Explanation}

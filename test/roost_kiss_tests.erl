@@ -8,7 +8,6 @@
 
 
 kiss_test_() ->
-    Start = fun() -> ?CACHE = roost_kiss:start_cache(?CACHE), roost_nif:advance_clock(?CACHE, 0) end,
     Tests = [fun stores_and_deletes/0,
              fun entries_last_ten_seconds_unless_told/0,
              fun cleanup_purges_now_never_or_sometimes/0,
@@ -18,8 +17,17 @@ kiss_test_() ->
              fun a_crash_is_thrown_with_its_stacktrace/0,
              fun a_waiter_throws_what_the_loader_does/0,
              fun fetch_shares_a_load_and_noserialize_does_not/0],
-    roost_test_support:with_application(
-      {foreach, Start, fun(_) -> roost:stop_cache(?CACHE) end, [ {timeout, 60, Test} || Test <- Tests ]}).
+    Timed = [ {timeout, 60, Test} || Test <- Tests ],
+    roost_test_support:with_application({foreach, fun start_cache/0, fun stop_cache/1, Timed}).
+
+
+start_cache() ->
+    ?CACHE = roost_kiss:start_cache(?CACHE),
+    roost_nif:advance_clock(?CACHE, 0).
+
+
+stop_cache(_Started) ->
+    roost:stop_cache(?CACHE).
 
 
 %% Gives its argument, and counts its calls in the caller's dictionary.
@@ -34,7 +42,9 @@ calls(Result) ->
 
 held() ->
     kiss_observer ! {loading, self()},
-    receive {result, Result} -> Result end.
+    receive
+        {result, Result} -> Result
+    end.
 
 
 fetch_key(Result) ->
@@ -60,23 +70,27 @@ entries_last_ten_seconds_unless_told() ->
 
 
 cleanup_purges_now_never_or_sometimes() ->
-    Purges = fun(Cleanup) ->
-                     roost_kiss:put(?CACHE, expiring, 1, 1),
-                     roost_nif:advance_clock(?CACHE, 1),
-                     roost_kiss:put(?CACHE, lasting, 1, 1000, Cleanup),
-                     roost:size(?CACHE) =:= 1
-             end,
-    ?assertEqual([true, false, true], lists:map(Purges, [true, false, 1])),
+    ?assertEqual([true, false, true], lists:map(fun purges/1, [true, false, 1])),
     rand:seed(exsss, 1),
-    Count = length(lists:filter(Purges, lists:duplicate(1000, 10))),
+    Count = length(lists:filter(fun purges/1, lists:duplicate(1000, 10))),
     ?assert(Count > 50 andalso Count < 150).
+
+
+purges(Cleanup) ->
+    roost_kiss:put(?CACHE, expiring, 1, 1),
+    roost_nif:advance_clock(?CACHE, 1),
+    roost_kiss:put(?CACHE, lasting, 1, 1000, Cleanup),
+    roost:size(?CACHE) =:= 1.
 
 
 fetch_stores_any_result_under_its_key() ->
     Results = [nil, error, {error, down}, {ignore, 1}, {ok, 1}],
-    [ ?assertEqual(Result, roost_kiss:fetch(?CACHE, ?MODULE, observed, [Result])) || Result <- Results ++ Results ],
-    [ ?assertEqual({1, {ok, Result}}, {calls(Result), roost:lookup(?CACHE, fetch_key(Result))}) || Result <- Results ],
-    ?assertEqual({fetch, m, f, [a], check, apply}, roost_kiss:make_fetch_key(m, f, [a], check, apply)).
+    [ ?assertEqual(Result, roost_kiss:fetch(?CACHE, ?MODULE, observed, [Result]))
+      || Result <- Results ++ Results ],
+    [ ?assertEqual({1, {ok, Result}}, {calls(Result), roost:lookup(?CACHE, fetch_key(Result))})
+      || Result <- Results ],
+    ?assertEqual({fetch, m, f, [a], check, apply},
+                 roost_kiss:make_fetch_key(m, f, [a], check, apply)).
 
 
 fetch_takes_a_lifetime_in_each_form() ->
@@ -86,66 +100,111 @@ fetch_takes_a_lifetime_in_each_form() ->
              {fetch, [6, true], 6},
              {fetch, [nil, fun erlang:apply/3, 7, false], 7},
              {fetch_noserialize, [nil, fun erlang:apply/3, 8, 3], 8}],
-    [ begin
-          ?assertEqual(Form, apply(roost_kiss, Function, [?CACHE, ?MODULE, observed, [Form] | Args])),
-          ?assertEqual({ok, Ttl}, roost:ttl(?CACHE, fetch_key(Form)))
-      end || {Function, Args, Ttl} = Form <- Forms ].
+    lists:foreach(fun takes_lifetime/1, Forms).
+
+
+takes_lifetime({Function, Args, Ttl} = Form) ->
+    ?assertEqual(Form, apply(roost_kiss, Function, [?CACHE, ?MODULE, observed, [Form] | Args])),
+    ?assertEqual({ok, Ttl}, roost:ttl(?CACHE, fetch_key(Form))).
 
 
 a_check_can_keep_a_result_out() ->
-    Check = fun({_Function, Verdict}) -> Verdict end,
-    Apply = fun(m, f, [Result]) -> observed(Result) end,
-    [ begin
-          Result = {Function, Verdict},
-          [ ?assertEqual(Result, roost_kiss:Function(?CACHE, m, f, [Result], Check, Apply, 100, false)) || _ <- [1, 2] ],
-          ?assertEqual(Calls, calls(Result))
-      end || Function <- [fetch, fetch_noserialize], {Verdict, Calls} <- [{commit, 1}, {ignore, 2}] ].
+    [ fetch_twice(Function, Verdict, Calls)
+      || Function <- [fetch, fetch_noserialize],
+         {Verdict, Calls} <- [{commit, 1}, {ignore, 2}] ].
+
+
+fetch_twice(Function, Verdict, Calls) ->
+    Check = fun({_Function, Given}) -> Given end,
+    Apply = fun(m, f, [Given]) -> observed(Given) end,
+    Result = {Function, Verdict},
+    Fetch = fun() -> roost_kiss:Function(?CACHE, m, f, [Result], Check, Apply, 100, false) end,
+    ?assertEqual(Result, Fetch()),
+    ?assertEqual(Result, Fetch()),
+    ?assertEqual(Calls, calls(Result)).
 
 
 a_crash_is_thrown_with_its_stacktrace() ->
-    [ ?assertThrow({Reason, [{_, _, _, _} | _]}, roost_kiss:Function(?CACHE, erlang, Class, [boom], nil, fun erlang:apply/3, 100, false))
-      || Function <- [fetch, fetch_noserialize], {Class, Reason} <- [{error, boom}, {exit, boom}, {throw, {nocatch, boom}}] ],
-    ?assertThrow({{nocatch, 1}, [_ | _]}, roost_kiss:fetch(?CACHE, erlang, abs, [1], fun erlang:throw/1)),
+    [ ?assertThrow({Reason, [{_, _, _, _} | _]}, fetch_with(Function, erlang, Class, [boom]))
+      || Function <- [fetch, fetch_noserialize],
+         {Class, Reason} <- [{error, boom}, {exit, boom}, {throw, {nocatch, boom}}] ],
+    ?assertThrow({{nocatch, 1}, [_ | _]},
+                 roost_kiss:fetch(?CACHE, erlang, abs, [1], fun erlang:throw/1)),
     ?assertEqual(0, roost:size(?CACHE)).
+
+
+fetch_with(Fetch, Module, Function, Args) ->
+    roost_kiss:Fetch(?CACHE, Module, Function, Args, nil, fun erlang:apply/3, 100, false).
 
 
 a_waiter_throws_what_the_loader_does() ->
     Test = self(),
-    Apply = fun(m, f, []) -> Test ! loading, receive go -> throw(boom) end end,
-    Fetch = fun() ->
-                    try
-                        roost_kiss:fetch(?CACHE, m, f, [], nil, Apply, 100, false)
-                    catch
-                        Thrown -> Test ! {self(), Thrown}
-                    end
-            end,
+    Apply = fun(m, f, []) -> throw_when_told(Test) end,
+    Fetch = fun() -> report_throw(Test, Apply) end,
     Loader = spawn_link(Fetch),
-    receive loading -> ok end,
+    receive
+        loading -> ok
+    end,
     Waiter = spawn_link(Fetch),
     await_waiter(),
     Loader ! go,
-    [ receive {Pid, Thrown} -> ?assertMatch({{nocatch, boom}, [_ | _]}, Thrown) end || Pid <- [Loader, Waiter] ].
+    [ ?assertMatch({{nocatch, boom}, [_ | _]}, report_of(Pid)) || Pid <- [Loader, Waiter] ].
+
+
+throw_when_told(Test) ->
+    Test ! loading,
+    receive
+        go -> throw(boom)
+    end.
+
+
+report_throw(Test, Apply) ->
+    try
+        roost_kiss:fetch(?CACHE, m, f, [], nil, Apply, 100, false)
+    catch
+        Thrown -> Test ! {self(), Thrown}
+    end.
+
+
+report_of(Pid) ->
+    receive
+        {Pid, Report} -> Report
+    end.
 
 
 fetch_shares_a_load_and_noserialize_does_not() ->
     register(kiss_observer, self()),
-    Start = fun(Function) ->
-                    Fetch = fun() -> roost_kiss:Function(?CACHE, ?MODULE, held, [], nil, fun erlang:apply/3, 100, false) end,
-                    spawn_link(fun() -> kiss_observer ! {self(), Fetch()} end)
-            end,
-    Loading = fun(Function) -> Pid = Start(Function), receive {loading, Pid} -> Pid end end,
-    [First, Unshared] = [ Loading(Function) || Function <- [fetch, fetch_noserialize] ],
+    First = start_load(fetch),
+    Unshared = start_load(fetch_noserialize),
     %% No timeout hands the key to the next caller.
     roost_nif:advance_clock(?CACHE, timer:hours(1)),
-    Waiter = Start(fetch),
+    Waiter = start_fetch(fetch),
     await_waiter(),
-    Results = [ begin Pid ! {result, Pid}, receive {Pid, Result} -> Result end end || Pid <- [First, Waiter, Unshared] ],
+    Results = [ finish(Pid) || Pid <- [First, Waiter, Unshared] ],
     unregister(kiss_observer),
     ?assertEqual([First, First, Unshared], Results).
 
 
+start_fetch(Function) ->
+    spawn_link(fun() -> kiss_observer ! {self(), fetch_with(Function, ?MODULE, held, [])} end).
+
+
+start_load(Function) ->
+    Pid = start_fetch(Function),
+    receive
+        {loading, Pid} -> Pid
+    end.
+
+
+finish(Pid) ->
+    Pid ! {result, Pid},
+    report_of(Pid).
+
+
 await_waiter() ->
     case roost:stats(?CACHE) of
-        #{shared_loads := 0} -> timer:sleep(1), await_waiter();
+        #{shared_loads := 0} ->
+            timer:sleep(1),
+            await_waiter();
         #{shared_loads := 1} -> ok
     end.

@@ -13,13 +13,14 @@ with_application(Tests) ->
 
 %% A test of a property, the same on every run unless PROPER_SEED is set.
 property(Name, Count, Property) ->
-    Check = fun() ->
-                    Seed = list_to_integer(os:getenv("PROPER_SEED", "1")),
-                    %% PropEr keeps the seed of a process that has one.
-                    rand:seed(exsplus, {Seed, Seed, Seed}),
-                    ?assertEqual(true, proper:quickcheck(Property, [{numtests, Count}, long_result, nocolors]))
-            end,
-    {timeout, 180, {atom_to_list(Name), Check}}.
+    {timeout, 180, {atom_to_list(Name), fun() -> check(Count, Property) end}}.
+
+
+check(Count, Property) ->
+    Seed = list_to_integer(os:getenv("PROPER_SEED", "1")),
+    %% PropEr keeps the seed of a process that has one.
+    rand:seed(exsplus, {Seed, Seed, Seed}),
+    ?assertEqual(true, proper:quickcheck(Property, [{numtests, Count}, long_result, nocolors])).
 
 
 frozen_cache(Options) ->

@@ -1,7 +1,8 @@
 defmodule Roost.OptionsTest do
   use Roost.Case, async: true
 
-  @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled"
+  @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, " <>
+                   "notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled"
 
   test "options are a keyword list or a map, and the first of two wins" do
     for options <- [[max_entries: 3], %{max_entries: 3}, [max_entries: 3, max_entries: 4]] do
@@ -58,7 +59,8 @@ defmodule Roost.OptionsTest do
              "an environment variable's, must be converted first"},
           {:idle_ttl, -1, "a positive integer of milliseconds or :infinity, got: -1"},
           {:policy, {:two_tier, 0, 1},
-           ":adaptive, :lru, :lfu or {:two_tier, frequent, recent} with two positive sizes, got: {:two_tier, 0, 1}"},
+           ":adaptive, :lru, :lfu or {:two_tier, frequent, recent} with two positive sizes, " <>
+             "got: {:two_tier, 0, 1}"},
           {:admit, true, ":always or :second_miss, got: true"},
           {:favor, :größe, ":hits, :bytes or :load_time, got: :größe"},
           {:history, -1, "a number of keys from 0 to 4294967296, got: -1"},
@@ -90,11 +92,13 @@ defmodule Roost.OptionsTest do
           {[policy: :lru, favor: :bytes],
            "favor :bytes contradicts policy :lru: only the adaptive policy can favor anything"},
           {[policy: :lfu, history: 10],
-           "history contradicts policy :lfu: only the adaptive policy and admit :second_miss use one"},
+           "history contradicts policy :lfu: " <>
+             "only the adaptive policy and admit :second_miss use one"},
           {[admit: :second_miss, history: 0],
            "admit :second_miss contradicts history 0: no key would ever be seen again"},
           {[history: 1_000, max_bytes: 1_000],
-           "history 1000 contradicts max_bytes 1000: at 4 bytes a key it would take over half of them"}
+           "history 1000 contradicts max_bytes 1000: " <>
+             "at 4 bytes a key it would take over half of them"}
         ] do
       assert_misuse(explanation, fn -> Roost.new(options) end)
     end
@@ -127,7 +131,8 @@ defmodule Roost.OptionsTest do
           {:top, [cache, -1], "the count to be a non-negative integer, got: -1"},
           {:save, [cache, 1], "the path to be a string or a binary, got: an integer"},
           {:fetch, [cache, :a, {:m, :f}],
-           "the loader to be a fun of no argument, a fun of the key, or {module, function, args}, got: a tuple of 2 elements"},
+           "the loader to be a fun of no argument, a fun of the key, " <>
+             "or {module, function, args}, got: a tuple of 2 elements"},
           {:fetch_many, [cache, [], 1],
            "the loader to be a fun of the list of missing keys, got: an integer"}
         ] do
@@ -160,7 +165,8 @@ defmodule Roost.OptionsTest do
            "no cache is named :nowhere; start it with start_cache or in a supervision tree"},
           {stopped, "the cache was stopped"},
           {42,
-           "expected the cache to be a name or a handle from new or start_cache on this node, got: an integer"}
+           "expected the cache to be a name or a handle from new or start_cache on this node, " <>
+             "got: an integer"}
         ],
         {call, args} <- calls do
       assert_misuse(explanation, fn -> apply(Roost, call, [cache | args]) end)

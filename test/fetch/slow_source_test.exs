@@ -170,7 +170,8 @@ defmodule Roost.SlowSourceTest do
     end
   end
 
-  # Collecting garbage costs reductions too, and other tests can cause it, so this takes the least of three.
+  # Collecting garbage costs reductions too, and other tests can cause it, so this takes the least
+  # of three.
   defp reductions_of(fetch) do
     count = fn ->
       Process.flag(:min_heap_size, 4_000_000)

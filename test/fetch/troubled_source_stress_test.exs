@@ -15,7 +15,8 @@ defmodule Roost.TroubledSourceStressTest do
     Enum.each(caches, &Roost.fetch(&1, :warm, fn -> {:ok, 1} end))
     before = Process.list()
 
-    # The rounds share their versions, since a killed caller's detached load may start in a later one.
+    # The rounds share their versions, since a killed caller's detached load may start in a later
+    # one.
     for cache <- caches,
         versions = :atomics.new(3, []),
         _round <- 1..100,

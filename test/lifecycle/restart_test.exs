@@ -34,7 +34,8 @@ defmodule Roost.RestartTest do
     {ok, 1} = roost:fetch(plain, key, fun() -> {ok, 1} end, [{tags, [make_ref()]}]),
     {ok, 1} = roost:lookup(plain, key),
     Test = self(),
-    spawn(fun() -> roost:fetch(plain, hung, fun() -> Test ! loading, timer:sleep(infinity) end) end),
+    Hang = fun() -> Test ! loading, timer:sleep(infinity) end,
+    spawn(fun() -> roost:fetch(plain, hung, Hang) end),
     receive loading -> ok end
     """
 
@@ -51,7 +52,8 @@ defmodule Roost.RestartTest do
     {ok, _} = roost:start_cache(named),
     Private = roost:new([]),
     ok = roost:put(Private, itself, Private),
-    [ok = roost:put(C, K, binary:copy(<<K>>, 1000000)) || C <- [named, Private], K <- lists:seq(1, 40)]
+    [ok = roost:put(C, K, binary:copy(<<K>>, 1000000))
+     || C <- [named, Private], K <- lists:seq(1, 40)]
     """
 
     await_freed = """

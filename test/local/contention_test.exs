@@ -106,7 +106,8 @@ defmodule Roost.ContentionTest do
       assert Roost.compute(cache, :key, fn :error -> :delete end) == :error
 
       assert_misuse(
-        "expected the function's result to be {:put, value}, {:put, value, write_opts}, :delete or :keep, got: a binary",
+        "expected the function's result to be {:put, value}, {:put, value, write_opts}, " <>
+          ":delete or :keep, got: a binary",
         fn -> Roost.compute(cache, :key, fn _ -> "secret" end) end
       )
     end

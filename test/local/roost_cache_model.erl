@@ -15,12 +15,16 @@ new(#{policy := Policy} = Options) ->
 %% can't be predicted: which key `adaptive' evicts, when the model says that one must go.
 call(Call, Survivors, Model) ->
     {Result, Next} = step(Call, Model#model{survivors = Survivors}),
-    {Result, remove_where(fun(#entry{deadline = Deadline}) -> Deadline =< Next#model.now end, Next)}.
+    HasExpired = fun(#entry{deadline = Deadline}) -> Deadline =< Next#model.now end,
+    {Result, remove_where(HasExpired, Next)}.
 
 
 %% Each key with its value and the time it has left.
 entries(#model{entries = Entries, now = Now}) ->
-    maps:map(fun(_Key, #entry{value = Value, deadline = Deadline}) -> {Value, add(Deadline, -Now)} end, Entries).
+    Show = fun(_Key, #entry{value = Value, deadline = Deadline}) ->
+                   {Value, add(Deadline, -Now)}
+           end,
+    maps:map(Show, Entries).
 
 
 tags(#model{entries = Entries}) ->
@@ -110,7 +114,8 @@ store_new(Key, #entry{value = Value} = Entry, #model{written = Written} = Model)
     reorder(write, Key, store(Key, Entry, Model#model{written = [{Key, Value} | Written]})).
 
 
-write(Key, Value, Given, #model{options = #{max_entries := Size} = Options, entries = Entries, now = Now} = Model) ->
+write(Key, Value, Given, #model{options = Options, entries = Entries, now = Now} = Model) ->
+    #{max_entries := Size} = Options,
     Ttl = maps:get(ttl, maps:merge(Options, Given)),
     Entry = #entry{value = Value, tags = maps:get(tags, Given, []), limit = add(Ttl, Now)},
     case is_map_key(Key, Entries) orelse map_size(Entries) < Size of
@@ -124,8 +129,9 @@ write(Key, Value, Given, #model{options = #{max_entries := Size} = Options, entr
     end.
 
 
-store(Key, #entry{limit = Limit} = Entry, #model{options = #{idle_ttl := Idle}, entries = Entries, now = Now} = Model) ->
-    Model#model{entries = Entries#{Key => Entry#entry{deadline = min(Limit, add(Idle, Now))}}}.
+store(Key, Entry, #model{options = #{idle_ttl := Idle}, entries = Entries, now = Now} = Model) ->
+    Deadline = min(Entry#entry.limit, add(Idle, Now)),
+    Model#model{entries = Entries#{Key => Entry#entry{deadline = Deadline}}}.
 
 
 evict_down_to(Size, #model{entries = Entries} = Model) when map_size(Entries) =< Size ->
@@ -136,8 +142,8 @@ evict_down_to(Size, #model{entries = Entries} = Model) ->
     {[{Key, (map_get(Key, Entries))#entry.value} | Others], Next}.
 
 
-victim(#model{options = #{policy := adaptive}, entries = Entries, survivors = Survivors, order = Order}) ->
-    {hd(maps:keys(Entries) -- Survivors), Order};
+victim(#model{options = #{policy := adaptive}, entries = Entries, survivors = Survivors} = Model) ->
+    {hd(maps:keys(Entries) -- Survivors), Model#model.order};
 victim(#model{order = Order}) ->
     roost_order_model:victim(Order).
 
@@ -147,7 +153,8 @@ remove(Key, #model{entries = Entries} = Model) ->
 
 
 remove_where(IsGone, #model{entries = Entries} = Model) ->
-    lists:foldl(fun remove/2, Model, [ Key || {Key, Entry} <- maps:to_list(Entries), IsGone(Entry) ]).
+    Gone = [ Key || {Key, Entry} <- maps:to_list(Entries), IsGone(Entry) ],
+    lists:foldl(fun remove/2, Model, Gone).
 
 
 reorder(Change, Key, #model{order = Order} = Model) ->

@@ -23,22 +23,30 @@ follows_the_model(Policy) ->
 
 cache_options(Policy) ->
     ?LET({Frequent, Recent, Ttl, IdleTtl},
-         {integer(1, 4), integer(1, 4), oneof([infinity, integer(20, 60)]), oneof([infinity, integer(10, 40)])},
+         {integer(1, 4), integer(1, 4), lifetime(20, 60), lifetime(10, 40)},
          #{
-           policy => case Policy of two_tier -> {two_tier, Frequent, Recent}; _ -> Policy end,
+           policy => policy(Policy, Frequent, Recent),
            max_entries => Frequent + Recent,
            ttl => Ttl,
            idle_ttl => IdleTtl
           }).
 
 
+lifetime(Shortest, Longest) ->
+    oneof([infinity, integer(Shortest, Longest)]).
+
+
+policy(two_tier, Frequent, Recent) -> {two_tier, Frequent, Recent};
+policy(Policy, _Frequent, _Recent) -> Policy.
+
+
 call(Policy) ->
     Key = integer(1, 10),
     Value = frequency([{5, integer()}, {1, elements([nil, <<0:8000>>])}]),
-    Ttl = oneof([infinity, integer(0, 30)]),
+    Ttl = lifetime(0, 30),
     Tag = elements([red, green, {blue}]),
-    Options = ?LET(Pairs, oneof([[], [], [{ttl, Ttl}], [{tags, [Tag]}], [{ttl, Ttl}, {tags, [Tag, Tag]}]]), maps:from_list(Pairs)),
-    Resize = ?LET(Size, integer(1, 8), {resize, #{max_entries => Size}}),
+    OptionList = oneof([[], [], [{ttl, Ttl}], [{tags, [Tag]}], [{ttl, Ttl}, {tags, [Tag, Tag]}]]),
+    Options = ?LET(Pairs, OptionList, maps:from_list(Pairs)),
     frequency([{40, {elements([put, push, put_new, fetch]), Key, Value, Options}},
                {30, {lookup, Key}},
                {6, {incr, Key, integer(), Options}},
@@ -47,23 +55,36 @@ call(Policy) ->
                {8, {advance, integer(1, 10)}},
                {2, {delete_tag, Tag}},
                {2, {pop}},
-               {1, oneof([{clear} | [ Resize || Policy =/= two_tier ]])}]).
+               {1, oneof([{clear} | resizes(Policy)])}]).
+
+
+resizes(two_tier) -> [];
+resizes(_Policy) -> [?LET(Size, integer(1, 8), {resize, #{max_entries => Size}})].
 
 
 agrees([], _Cache, _Policy, _Model) ->
     true;
 agrees([Call | Calls], Cache, Policy, Model) ->
     Result = perform(Call, Cache),
-    %% An expired entry holds a place in its tier until it leaves, which the janitor times. The
-    %% other policies have to be right with expired entries still in place.
-    is_tuple(Policy) andalso roost:purge(Cache),
+    purge_tiers(Cache, Policy),
     Entries = entries(Cache),
     {Expected, Next} = roost_cache_model:call(Call, maps:keys(Entries), Model),
-    Got = {Result, Entries, Policy =/= adaptive andalso top(Cache, Policy)},
-    case {Expected, roost_cache_model:entries(Next), Policy =/= adaptive andalso roost_cache_model:top(Next)} of
+    Got = {Result, Entries, top(Cache, Policy)},
+    case {Expected, roost_cache_model:entries(Next), predicted_top(Next, Policy)} of
         Got -> agrees(Calls, Cache, Policy, Next);
-        Predicted -> ?WHENFAIL(io:format(user, "~p~ngave ~p~nnot ~p~n", [Call, Got, Predicted]), false)
+        Predicted ->
+            ?WHENFAIL(io:format(user, "~p~ngave ~p~nnot ~p~n", [Call, Got, Predicted]), false)
     end.
+
+
+%% An expired entry holds a place in its tier until it leaves, which the janitor times. The
+%% other policies have to be right with expired entries still in place.
+purge_tiers(Cache, {two_tier, _Frequent, _Recent}) -> roost:purge(Cache);
+purge_tiers(_Cache, _Policy) -> ok.
+
+
+predicted_top(_Model, adaptive) -> unpredictable;
+predicted_top(Model, _Policy) -> roost_cache_model:top(Model).
 
 
 perform({advance, Millis}, Cache) ->
@@ -83,5 +104,6 @@ entries(Cache) ->
     roost:fold(Cache, Add, #{}).
 
 
+top(_Cache, adaptive) -> unpredictable;
 top(Cache, lru) -> [ maps:remove(score, Ranked) || Ranked <- roost:top(Cache, 10) ];
 top(Cache, _Policy) -> roost:top(Cache, 10).

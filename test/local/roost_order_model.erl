@@ -56,7 +56,8 @@ top(#order{policy = lfu, queue = Queue}) ->
     [ #{key => Key, score => Score} || {Key, Score} <- lists:reverse(lists:keysort(2, Queue)) ];
 top(#order{queue = Recent, frequent = Frequent} = Order) ->
     [ #{key => Key, score => Score, tier => Name}
-      || {Name, Tier} <- [{frequent, Frequent}, {recent, Recent}], {Key, Score} <- by_score(Tier, Order) ].
+      || {Name, Tier} <- [{frequent, Frequent}, {recent, Recent}],
+         {Key, Score} <- by_score(Tier, Order) ].
 
 
 swap(#order{frequent = []} = Order) ->
@@ -64,7 +65,10 @@ swap(#order{frequent = []} = Order) ->
 swap(#order{queue = Recent, frequent = Frequent} = Order) ->
     case {hd(by_score(Recent, Order)), lists:last(by_score(Frequent, Order))} of
         {{Key, High} = Best, {_, Low} = Worst} when Low < High ->
-            Order#order{queue = lists:keyreplace(Key, 1, Recent, Worst), frequent = [Best | Frequent -- [Worst]]};
+            Order#order{
+              queue = lists:keyreplace(Key, 1, Recent, Worst),
+              frequent = [Best | Frequent -- [Worst]]
+             };
         _ ->
             Order
     end.

@@ -22,7 +22,14 @@ recipe(Size) ->
                {1, {list, Parts, {term, []}}},
                {1, {list, Parts, Part}},
                {1, {map, oneof([0, 1, 30, 31, 32, 33, 70]), Parts}},
-               {1, {closure, Part}} | [ {1, {record, elements([box, bag]), Parts}} || has_native_records() ]]).
+               {1, {closure, Part}} | if_records([{1, {record, elements([box, bag]), Parts}}])]).
+
+
+if_records(Choices) ->
+    case has_native_records() of
+        true -> Choices;
+        false -> []
+    end.
 
 
 has_native_records() ->
@@ -45,7 +52,8 @@ bits() ->
 
 %% Terms that are easily taken for one another, and those that can't be generated.
 leaves() ->
-    Edges = [ Sign * ((1 bsl Bits) + Offset) || Sign <- [1, -1], Bits <- [7, 8, 16, 31, 32, 59, 63, 64], Offset <- [-1, 0] ],
+    Edges = [ Sign * ((1 bsl Bits) + Offset)
+              || Sign <- [1, -1], Bits <- [7, 8, 16, 31, 32, 59, 63, 64], Offset <- [-1, 0] ],
     Plain = [0,
              1,
              1.0,
@@ -70,11 +78,14 @@ leaves() ->
              fun lists:sort/1,
              fun lists:sort/2],
     Bits = [<<>>, <<0:1>>, <<0:7>>, <<0:8>>, <<0:9>>, <<1:1>>, <<"a">>, <<1:8000>>, <<1:8001>>],
-    [ {term, Term} || Term <- Edges ++ Plain ] ++
-    [ {record, Name, Parts} || has_native_records(), Name <- [box, bag], Parts <- [[], [{term, 1}], [{term, 1.0}]] ] ++
-    [ {bits, Bitstring} || Bitstring <- Bits ] ++
-    [ {local, Kind, Which} || Kind <- [pid, port, reference, alias, atomics, cache], Which <- [1, 2] ] ++
-    [ {remote, Kind, Creation} || Kind <- [pid, port, reference], Creation <- [1, 2] ].
+    Terms = [ {term, Term} || Term <- Edges ++ Plain ],
+    Records = [ {record, Name, Parts}
+                || Name <- [box, bag], Parts <- [[], [{term, 1}], [{term, 1.0}]] ],
+    Bitstrings = [ {bits, Bitstring} || Bitstring <- Bits ],
+    Local = [ {local, Kind, Which}
+              || Kind <- [pid, port, reference, alias, atomics, cache], Which <- [1, 2] ],
+    Remote = [ {remote, Kind, Creation} || Kind <- [pid, port, reference], Creation <- [1, 2] ],
+    Terms ++ if_records(Records) ++ Bitstrings ++ Local ++ Remote.
 
 
 negative_zero() ->
@@ -106,14 +117,21 @@ build({record, Name, Parts}, Way) ->
     build({term, records:create(?MODULE, Name, Fields, #{is_exported => true})}, Way);
 build({remote, Kind, Creation}, _Way) ->
     Node = <<119, 9, "elsewhere">>,
-    binary_to_term(case Kind of
-                       pid -> <<131, 88, Node/binary, 7:32, 0:32, Creation:32>>;
-                       port -> <<131, 89, Node/binary, 7:32, Creation:32>>;
-                       reference -> <<131, 90, 3:16, Node/binary, Creation:32, 7:32, 8:32, 9:32>>
-                   end);
+    binary_to_term(encode_remote(Kind, Node, Creation));
 build({local, Kind, _Which} = Name, Way) ->
-    get(Name) =:= undefined andalso put(Name, make(Kind)),
+    case get(Name) of
+        undefined -> put(Name, make(Kind));
+        _Made -> ok
+    end,
     build({term, get(Name)}, Way).
+
+
+encode_remote(pid, Node, Creation) ->
+    <<131, 88, Node/binary, 7:32, 0:32, Creation:32>>;
+encode_remote(port, Node, Creation) ->
+    <<131, 89, Node/binary, 7:32, Creation:32>>;
+encode_remote(reference, Node, Creation) ->
+    <<131, 90, 3:16, Node/binary, Creation:32, 7:32, 8:32, 9:32>>.
 
 
 build_map(Pairs, 0) ->

@@ -32,7 +32,9 @@ defmodule Roost.Case do
     for policy <- [:adaptive, :lru, :lfu | tiered], do: [policy: policy, max_entries: size]
   end
 
-  @doc "A cache with a frozen clock under each policy and in each cluster mode, until the test ends."
+  @doc """
+  A cache with a frozen clock under each policy and in each cluster mode, until the test ends.
+  """
   def each_cache(options \\ []) do
     clustered =
       for mode <- [:invalidate, :partition] do

@@ -5,8 +5,14 @@ source =
 File.dir?(Path.join(source, "test/shared")) ||
   Mix.raise("#{source} lacks Nebulex's shared tests; set NEBULEX_SOURCE to a checkout of v3.0.4")
 
-for pattern <-
-      ~w(support/{test_adapter,fake_adapter}.exs support/{test_cache,cache_case}.exs shared/cache/*.exs shared/*.exs),
+patterns = ~w(
+  support/{test_adapter,fake_adapter}.exs
+  support/{test_cache,cache_case}.exs
+  shared/cache/*.exs
+  shared/*.exs
+)
+
+for pattern <- patterns,
     file <- Path.wildcard(Path.join([source, "test", pattern])),
     do: Code.require_file(file)
 

@@ -70,7 +70,9 @@ defmodule RoostBench.Topic.ClusterFaults do
   def take_counts,
     do: for(name <- [:calls, :loads, :overlaps], do: :atomics.exchange(counters(), at(name), 0))
 
-  @doc "Starts readers of all keys, readers of a `hot` key, and a writer of so many deletes a second."
+  @doc """
+  Starts readers of all keys, readers of a `hot` key, and a writer of so many deletes a second.
+  """
   @spec traffic(atom(), term(), non_neg_integer()) :: :ok
   def traffic(cache, hot, deletes) do
     :persistent_term.put(__MODULE__, :atomics.new(length(@counters), []))

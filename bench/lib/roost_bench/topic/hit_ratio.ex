@@ -32,7 +32,8 @@ defmodule RoostBench.Topic.HitRatio do
     name = if schedulers == 1, do: name, else: "#{name}_#{schedulers}_schedulers"
 
     title =
-      "Percent of requests hit, by #{options.via}, on #{schedulers} scheduler(s); lead is over best_peer"
+      "Percent of requests hit, by #{options.via}, on #{schedulers} scheduler(s); " <>
+        "lead is over best_peer"
 
     Report.table(options, name, title, rows)
     Report.table(options, name <> "_mean", "Means", means)
@@ -130,7 +131,8 @@ defmodule RoostBench.Topic.HitRatio do
 
       {:error, reason} ->
         Mix.raise(
-          "cannot read #{path}: #{:file.format_error(reason)}. Name a folder of traces, as bench/README.md describes"
+          "cannot read #{path}: #{:file.format_error(reason)}. " <>
+            "Name a folder of traces, as bench/README.md describes"
         )
     end
   end

@@ -22,12 +22,27 @@ defmodule RoostDashboard.Components do
             <strong class="h3" data-part="hit-ratio">{hit_ratio(@cache.stats)}</strong>
             <small class="text-muted">{percent(@cache.stats.hit_ratio)} since the start</small>
           </p>
-          <.fill label="Entries" used={@cache.stats.entries} bound={@cache.stats.max_entries} format={&count/1} />
-          <.fill label="Memory" used={held(@cache.stats)} bound={@cache.stats.max_bytes} format={&bytes/1} />
+          <.fill
+            label="Entries"
+            used={@cache.stats.entries}
+            bound={@cache.stats.max_entries}
+            format={&count/1}
+          />
+          <.fill
+            label="Memory"
+            used={held(@cache.stats)}
+            bound={@cache.stats.max_bytes}
+            format={&bytes/1}
+          />
         </div>
         <div class="col-lg-4">
           <.rate label="Loads" stat={:loads} points={@cache.history.points} color="#2b6cb0" />
-          <.rate label="Evictions" stat={:evictions} points={@cache.history.points} color="#c05621" />
+          <.rate
+            label="Evictions"
+            stat={:evictions}
+            points={@cache.history.points}
+            color="#c05621"
+          />
         </div>
         <div class="col-lg-4" data-part="forecast">
           <h6>Would more memory help?</h6>
@@ -37,7 +52,12 @@ defmodule RoostDashboard.Components do
         <div :if={@keys?} class="col-12 mt-2" data-part="top">
           <h6>Top keys</h6>
           <p :if={!@cache.small?} class="small text-muted">
-            <button class="btn btn-sm btn-primary mr-2" phx-click="rank" phx-value-cache={@cache.name} phx-disable-with="Ranking…">Rank keys</button>
+            <button
+              class="btn btn-sm btn-primary mr-2"
+              phx-click="rank"
+              phx-value-cache={@cache.name}
+              phx-disable-with="Ranking…"
+            >Rank keys</button>
             This looks at all {count(@cache.stats.entries)} entries, so it runs only when you ask.
           </p>
           <.top :if={@cache.top} top={@cache.top} dated?={!@cache.small?} />
@@ -123,7 +143,12 @@ defmodule RoostDashboard.Components do
     ~H"""
     <div class="mb-2" data-part={@stat}>
       <h6 class="d-flex justify-content-between mb-1">{@label} <span>{per_second(@now)}</span></h6>
-      <svg viewBox="0 0 300 62" width="100%" role="img" aria-label={"#{@label} per second over time"}>
+      <svg
+        viewBox="0 0 300 62"
+        width="100%"
+        role="img"
+        aria-label={"#{@label} per second over time"}
+      >
         <line x1="4" x2="296" y1="44" y2="44" stroke="#cbd5e0" />
         <polyline points={@line} fill="none" stroke={@color} stroke-width="2" />
         <circle cx="296" cy={@y} r="3" fill={@color} />
@@ -138,9 +163,25 @@ defmodule RoostDashboard.Components do
 
   defp forecast(assigns) do
     ~H"""
-    <svg viewBox="0 0 300 115" width="100%" role="img" aria-label="Hit ratio to expect at each size" font-size="11" text-anchor="middle">
-      <g :for={{{size, ratio}, index} <- Enum.with_index(@ratios)} transform={"translate(#{index * 75})"}>
-        <rect x="12" width="51" y={98 - round(ratio * 82)} height={round(ratio * 82)} fill={if size == 1, do: "#2b6cb0", else: "#a3c4e8"} />
+    <svg
+      viewBox="0 0 300 115"
+      width="100%"
+      role="img"
+      aria-label="Hit ratio to expect at each size"
+      font-size="11"
+      text-anchor="middle"
+    >
+      <g
+        :for={{{size, ratio}, index} <- Enum.with_index(@ratios)}
+        transform={"translate(#{index * 75})"}
+      >
+        <rect
+          x="12"
+          width="51"
+          y={98 - round(ratio * 82)}
+          height={round(ratio * 82)}
+          fill={if size == 1, do: "#2b6cb0", else: "#a3c4e8"}
+        />
         <text x="37" y={94 - round(ratio * 82)}>{percent(ratio)}</text>
         <text x="37" y="111" fill="#6c757d">{size(size)}</text>
       </g>

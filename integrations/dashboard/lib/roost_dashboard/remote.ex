@@ -42,7 +42,8 @@ defmodule RoostDashboard.Remote do
   @top parse.("""
        Cut = fun Cut(Term, Depth) ->
            Items = fun Items([], _) -> [];
-                       Items([Item | Rest], Left) when Left > 0 -> [Cut(Item, Depth - 1) | Items(Rest, Left - 1)];
+                       Items([Item | Rest], Left) when Left > 0 ->
+                           [Cut(Item, Depth - 1) | Items(Rest, Left - 1)];
                        Items(_, _) -> ['…']
                    end,
            case erlang:external_size(Term) =< 512 of

@@ -8,7 +8,8 @@ defmodule Roost.Nebulex.Entry do
 
   @type t :: record(:entry, value: term, touched: integer, exp: integer | :infinity, tag: term)
 
-  # Nebulex's `:expired` event comes from a read that finds an expired entry, so Roost keeps one this long.
+  # Nebulex's `:expired` event comes from a read that finds an expired entry, so Roost keeps one
+  # this long.
   @grace 1_000
 
   @spec new(term, timeout, term) :: t

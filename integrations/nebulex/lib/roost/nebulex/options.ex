@@ -1,6 +1,7 @@
 defmodule Roost.Nebulex.Options do
   @moduledoc false
-  # The local adapter's options, in Roost's terms. Those that only tune ETS or its generations are ignored.
+  # The local adapter's options, in Roost's terms. Those that only tune ETS or its generations are
+  # ignored.
 
   @roost_keys [:max_entries, :max_bytes, :idle_ttl, :policy, :history, :zero_copy]
 

@@ -61,7 +61,8 @@ defmodule Roost.Nebulex.Query do
   defp matcher({:q, nil}), do: &live?/1
   defp matcher({:q, :expired}), do: &(not live?(&1))
 
-  # As in the local adapter, a lone clause counts whatever it returns; of several, those that give `true`.
+  # As in the local adapter, a lone clause counts whatever it returns; of several, those that give
+  # `true`.
   defp matcher({:q, spec}) do
     compiled = compile(with [{head, guards, _body}] <- spec, do: [{head, guards, [true]}])
     &(live?(&1) and apply_spec(&1, compiled) == [true])

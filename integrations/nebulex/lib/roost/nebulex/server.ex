@@ -1,6 +1,7 @@
 defmodule Roost.Nebulex.Server do
   @moduledoc false
-  # Holds a cache's transaction locks, and cleans up when the cache stops. No read or write passes through it.
+  # Holds a cache's transaction locks, and cleans up when the cache stops. No read or write passes
+  # through it.
 
   use GenServer
 

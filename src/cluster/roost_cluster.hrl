@@ -5,6 +5,12 @@
 %% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}', in every version.
 -define(SCOPE, roost_cluster_scope).
 
+%% The supervisor of the relays.
+-define(RELAYS, roost_cluster_relays).
+
+%% The persistent term of roost_cluster_relay_client:note_written/1.
+-define(WRITTEN(Name), {roost_cluster_relay, Name}).
+
 %% What a relay tells the callers on its node about one cache.
 -record(view, {
           id :: roost_nif:cache_id(),

@@ -15,7 +15,10 @@
 %% A cache that holds nothing has nothing to report, as when it has just started.
 -spec declare(roost_store:store(), node(), reason()) -> ok.
 declare(Store, Peer, Reason) ->
-    roost_store:call_running(Store, size) =:= 0 orelse report(Store, Peer, Reason),
+    case roost_store:call_running(Store, size) of
+        0 -> ok;
+        _ -> report(Store, Peer, Reason)
+    end,
     expire(Store, 0).
 
 
@@ -24,12 +27,18 @@ report(Store, Peer, Reason) ->
     case roost_store:call_running(Store, info) of
         #{name := Name, max_stale := MaxStale} ->
             _ = roost_store:call_running(Store, {count, cluster_gaps, 1}),
-            Effect = case MaxStale of 0 -> "is emptied"; _ -> io_lib:format("may serve stale entries for ~w ms", [MaxStale]) end,
-            ?LOG_WARNING("Roost cache ~tp may have missed invalidations from ~p, because ~ts. It ~ts", [Name, Peer, cause(Reason), Effect]),
-            roost_telemetry:emit([roost, cluster, gap], #{count => 1}, #{cache => Name, peer => Peer, reason => Reason});
+            ?LOG_WARNING("Roost cache ~tp may have missed invalidations from ~p, because ~ts. "
+                         "It ~ts",
+                         [Name, Peer, cause(Reason), effect(MaxStale)]),
+            Metadata = #{cache => Name, peer => Peer, reason => Reason},
+            roost_telemetry:emit([roost, cluster, gap], #{count => 1}, Metadata);
         stopped ->
             ok
     end.
+
+
+effect(0) -> "is emptied";
+effect(MaxStale) -> io_lib:format("may serve stale entries for ~w ms", [MaxStale]).
 
 
 cause(disconnected) -> "the connection was lost";
@@ -54,4 +63,7 @@ expire(Store, Elapsed) ->
 
 
 max_stale(Store) ->
-    case roost_store:call_running(Store, info) of #{max_stale := MaxStale} -> MaxStale; stopped -> 0 end.
+    case roost_store:call_running(Store, info) of
+        #{max_stale := MaxStale} -> MaxStale;
+        stopped -> 0
+    end.

@@ -50,7 +50,9 @@ emptied(#log{by_seq = BySeq, by_item = ByItem} = Log) ->
 
 insert(Item, #log{by_seq = BySeq, by_item = ByItem, head = Head, bytes = Bytes} = Log) ->
     Added = case ets:lookup(ByItem, Item) of
-                [{_Item, Earlier}] -> ets:delete(BySeq, Earlier), 0;
+                [{_Item, Earlier}] ->
+                    ets:delete(BySeq, Earlier),
+                    0;
                 [] -> bytes(Item)
             end,
     ets:insert(ByItem, {Item, Head + 1}),
@@ -72,7 +74,8 @@ floor(#log{floor = Floor}) -> Floor.
 
 %% Drops the oldest past the bound. Those after `Sent' are still on their way to a healthy peer.
 -spec trim(seq(), log()) -> log().
-trim(Sent, #log{by_seq = BySeq, by_item = ByItem, bytes = Bytes} = Log) when Bytes > ?HISTORY_BYTES ->
+trim(Sent, #log{by_seq = BySeq, by_item = ByItem, bytes = Bytes} = Log)
+  when Bytes > ?HISTORY_BYTES ->
     case ets:first(BySeq) of
         Seq when Seq =< Sent; Bytes > ?MOST_BYTES ->
             [{_Seq, Item}] = ets:take(BySeq, Seq),
@@ -96,5 +99,7 @@ read(From, Bytes, _Log, Items) when Bytes =< 0 ->
 read(From, Bytes, #log{by_seq = BySeq, head = Head} = Log, Items) ->
     case ets:next(BySeq, From) of
         '$end_of_table' -> {Items, Head};
-        Seq -> Item = ets:lookup_element(BySeq, Seq, 2), read(Seq, Bytes - bytes(Item), Log, [Item | Items])
+        Seq ->
+            Item = ets:lookup_element(BySeq, Seq, 2),
+            read(Seq, Bytes - bytes(Item), Log, [Item | Items])
     end.

@@ -4,7 +4,15 @@
 %% Writers put them in an outbox, which never makes them wait. The relay drains it into its logs.
 -module(roost_cluster_outbox).
 
--export([new/0, effect/2, announce/1, post/3, drain/3, close/1, keep_for_newcomers/2, apply/3, is_storable/1]).
+-export([new/0,
+         effect/2,
+         announce/1,
+         post/3,
+         drain/3,
+         close/1,
+         keep_for_newcomers/2,
+         apply/3,
+         is_storable/1]).
 
 -export_type([outbox/0, audience/0, effect/0, item/0]).
 
@@ -60,14 +68,15 @@ is_storable(Term) ->
     roost_term:wire_bytes(Term, ?LARGEST_KEY) =< ?LARGEST_KEY.
 
 
-%% Peers pay nothing for the loss of a node that never wrote. So its first write tells them directly,
-%% in case the node dies before its relay has run.
+%% Peers pay nothing for the loss of a node that never wrote. So its first write tells them
+%% directly, in case the node dies before its relay has run.
 -spec announce(#view{}) -> ok.
 announce(#view{outbox = {_Table, Counters}, relay = Relay, peers = Peers} = View) ->
     case atomics:get(Counters, ?IS_ANNOUNCED) of
         0 ->
-            roost_cluster_relay:note_written(View),
-            _ = [ erlang:send(Peer, {?PROTOCOL, {writing, Relay}}, [noconnect, nosuspend]) || {Peer, _Status} <- maps:values(Peers) ],
+            roost_cluster_relay_client:note_written(View),
+            _ = [ erlang:send(Peer, {?PROTOCOL, {writing, Relay}}, [noconnect, nosuspend])
+                  || {Peer, _Status} <- maps:values(Peers) ],
             atomics:put(Counters, ?IS_ANNOUNCED, 1);
         1 ->
             ok
@@ -80,14 +89,22 @@ post(_View, _Audience, none) ->
     ok;
 post(#view{store = Store} = View, Audience, Effect) ->
     announce(View),
-    _ = try_post(View, Audience, Effect) orelse try_post(roost_cluster_view:of_cache(Store), Audience, Effect),
-    ok.
+    case try_post(View, Audience, Effect) of
+        true -> ok;
+        false ->
+            _ = try_post(roost_cluster_view:of_cache(Store), Audience, Effect),
+            ok
+    end.
 
 
 try_post(#view{outbox = {Table, Counters}, relay = Relay}, Audience, Effect) ->
     try
-        (Audience =:= newcomers andalso atomics:get(Counters, ?IGNORES_NEWCOMERS) =:= 1) orelse
-        insert(Table, Counters, Relay, {Audience, encode(Effect, atomics:get(Counters, ?BYTES))})
+        case Audience =:= newcomers andalso atomics:get(Counters, ?IGNORES_NEWCOMERS) =:= 1 of
+            true -> true;
+            false ->
+                Item = encode(Effect, atomics:get(Counters, ?BYTES)),
+                insert(Table, Counters, Relay, {Audience, Item})
+        end
     catch
         error:badarg -> false
     end.
@@ -100,10 +117,17 @@ encode(Effect, _Bytes) -> term_to_binary(Effect).
 
 %% An item that is there already has not been sent yet, so it stands for this write too.
 insert(Table, Counters, Relay, {_Audience, Item} = Entry) ->
-    Bytes = ?OVERHEAD_BYTES + if is_binary(Item) -> byte_size(Item); true -> 0 end,
-    IsFirst = ets:insert_new(Table, {Entry}) andalso atomics:add_get(Counters, ?BYTES, Bytes) =:= Bytes,
-    IsFirst andalso roost_cluster_relay:wake(Relay),
+    Bytes = bytes(Item),
+    IsNew = ets:insert_new(Table, {Entry}),
+    case IsNew andalso atomics:add_get(Counters, ?BYTES, Bytes) of
+        Bytes -> roost_cluster_relay_client:wake(Relay);
+        _NotFirst -> ok
+    end,
     atomics:get(Counters, ?IS_CLOSED) =:= 0.
+
+
+bytes(Item) when is_binary(Item) -> ?OVERHEAD_BYTES + byte_size(Item);
+bytes(_AllOrLost) -> ?OVERHEAD_BYTES.
 
 
 %% Folds over all that was posted before the call, and removes it.
@@ -119,17 +143,25 @@ close({_Table, Counters}) ->
     atomics:put(Counters, ?IS_CLOSED, 1).
 
 
-%% Says whether that changes anything. They are not worth keeping while any newcomer would have a gap anyway.
+%% Says whether that changes anything. They are not worth keeping while any newcomer would have a
+%% gap anyway.
 -spec keep_for_newcomers(outbox(), boolean()) -> boolean().
 keep_for_newcomers({_Table, Counters}, IsKept) ->
-    Ignores = if IsKept -> 0; true -> 1 end,
+    Ignores = case IsKept of
+                  true -> 0;
+                  false -> 1
+              end,
     atomics:exchange(Counters, ?IGNORES_NEWCOMERS, Ignores) =/= Ignores.
 
 
 %% Removals can be applied in any order.
 -spec apply(roost_store:store(), From :: node(), roost_cluster_log:batch()) -> ok.
 apply(Store, From, lost) -> roost_cluster_gap:declare(Store, From, overflow);
-apply(Store, _From, Items) -> lists:foreach(fun(all) -> remove(Store, all); (Item) -> remove(Store, binary_to_term(Item)) end, Items).
+apply(Store, _From, Items) -> lists:foreach(fun(Item) -> remove(Store, decode(Item)) end, Items).
+
+
+decode(all) -> all;
+decode(Item) -> binary_to_term(Item).
 
 
 remove(Store, all) -> roost_store:call_running(Store, clear);

@@ -31,19 +31,27 @@ start_link(Node, Returned) ->
 
 beat(Node, Pulse, Returned) ->
     atomics:put(Pulse, ?ASKED, millis()),
-    try roost_cluster_remote:is_connected(Node) andalso erpc:call(Node, erlang, monotonic_time, [millisecond]) of
-        false ->
-            ok;
+    case roost_cluster_rpc:is_connected(Node) of
+        true -> ask(Node, Pulse, Returned);
+        false -> ok
+    end,
+    timer:sleep(?INTERVAL),
+    beat(Node, Pulse, Returned).
+
+
+ask(Node, Pulse, Returned) ->
+    try erpc:call(Node, erlang, monotonic_time, [millisecond]) of
         Clock ->
-            is_silent(Pulse) andalso Returned(),
+            case is_silent(Pulse) of
+                true -> Returned();
+                false -> ok
+            end,
             atomics:put(Pulse, ?HEARD, millis()),
             atomics:put(Pulse, ?CLOCK, Clock),
             atomics:put(Pulse, ?ASKED, ?NEVER)
     catch
         error:{erpc, _Disconnected} -> ok
-    end,
-    timer:sleep(?INTERVAL),
-    beat(Node, Pulse, Returned).
+    end.
 
 
 -spec is_silent(pulse()) -> boolean().
@@ -59,9 +67,11 @@ patience(Pulse) ->
     end.
 
 
-%% When a write sent now expires: on the peer's clock, and no sooner on this node's. The peer does not
-%% make it from then on, and its caller must not give up before: it could undo a delete that came after it.
--spec expiry(pulse(), Bytes :: non_neg_integer(), Deadline :: integer()) -> {There :: integer(), Here :: integer()}.
+%% When a write sent now expires: on the peer's clock, and no sooner on this node's. The peer does
+%% not make it from then on, and its caller must not give up before: it could undo a delete that
+%% came after it.
+-spec expiry(pulse(), Bytes :: non_neg_integer(), Deadline :: integer()) ->
+          {There :: integer(), Here :: integer()}.
 expiry(Pulse, Bytes, Deadline) ->
     %% In this order, an answer that comes in between only makes the peer's time earlier.
     Clock = atomics:get(Pulse, ?CLOCK),

@@ -1,14 +1,13 @@
 %% @private
-%% Both ends of a request to the cache of the same name on another node.
+%% Answers the requests of the caches of the same name on other nodes.
 -module(roost_cluster_remote).
 
--export([address/1, call/4, serve/4, awaited_by/2, is_connected/1]).
+-export([call/4, serve/4, awaited_by/2]).
 
--export_type([address/0, request/0]).
+-export_type([request/0]).
 
 -include("roost_cluster.hrl").
 
--type address() :: {Name :: atom(), roost_cluster:mode() | any}.
 -type request() :: probe |
                    {confirm, [node()]} |
                    {keys, roost_walk:position()} |
@@ -18,47 +17,28 @@
                    {wait, roost_nif:acquired(), timeout()} |
                    {awaited_by, pid(), roost_nif:ticket()}.
 
--define(CALLER_CHECK_INTERVAL, 500).
 
-
--spec address(#view{}) -> address().
-address(#view{name = Name, mode = Mode}) -> {Name, Mode}.
-
-
-%% It may suspend the calling process for as long as the node is frozen. `absent' is for a node
-%% without the cache or without Roost.
--spec call(local | node(), address(), request(), timeout()) ->
-          ok | {ok, term()} | {error, absent | incompatible | timeout | failed}.
+%% As roost_cluster_rpc:call/4, for a request that may be this node's to answer.
+-spec call(local | node(), roost_cluster_rpc:address(), request(), timeout()) ->
+          roost_cluster_rpc:answer().
 call(local, {Name, Mode}, Request, _Timeout) ->
     serve(?PROTOCOL, Name, Mode, Request);
-call(Node, {Name, Mode}, Request, Timeout) ->
-    try
-        case Timeout =:= infinity andalso roost_cluster_task:caller() of
-            Caller when is_pid(Caller) -> await(erpc:send_request(Node, ?MODULE, serve, [?PROTOCOL, Name, Mode, Request]), Caller);
-            _ -> erpc:call(Node, ?MODULE, serve, [?PROTOCOL, Name, Mode, Request], Timeout)
-        end
-    catch
-        error:{exception, undef, [{?MODULE, serve, _, _} | _]} -> {error, absent};
-        error:{erpc, timeout} -> {error, timeout};
-        _Class:_Reason -> {error, failed}
-    end.
-
-
-%% A task whose caller was killed would otherwise wait for as long as the node is frozen.
-await(Request, Caller) ->
-    case erpc:wait_response(Request, ?CALLER_CHECK_INTERVAL) of
-        {response, Answer} -> Answer;
-        no_response -> is_process_alive(Caller) orelse exit(caller_gone), await(Request, Caller)
-    end.
+call(Node, Address, Request, Timeout) ->
+    roost_cluster_rpc:call(Node, Address, Request, Timeout).
 
 
 %% Every version of Roost has this function.
--spec serve(Protocol :: term(), atom(), roost_cluster:mode() | any, request()) -> ok | {ok, term()} | {error, absent | incompatible}.
+-spec serve(Protocol :: term(), atom(), roost_cluster:mode() | any, request()) ->
+          ok | {ok, term()} | {error, absent | incompatible}.
 serve(?PROTOCOL, any, any, {awaited_by, Pid, Ticket}) ->
-    {ok, case roost_cycle:awaited_by(Pid, Ticket) of {_Module, Holder, Next} -> {Holder, Next}; undefined -> undefined end};
+    case roost_cycle:awaited_by(Pid, Ticket) of
+        {_Module, Holder, Next} -> {ok, {Holder, Next}};
+        undefined -> {ok, undefined}
+    end;
 serve(Protocol, Name, Mode, Request) ->
     case roost_store:info(Name) of
-        {Handle, #{cluster := Mode, id := Id}} when Protocol =:= ?PROTOCOL -> answer(Request, Id, roost_store:here(Handle));
+        {Handle, #{cluster := Mode, id := Id}} when Protocol =:= ?PROTOCOL ->
+            answer(Request, Id, roost_store:here(Handle));
         {_Handle, #{cluster := Other}} when Other =/= none -> {error, incompatible};
         _ -> {error, absent}
     end.
@@ -76,9 +56,14 @@ answer(Request, Id, _Local) ->
     case {Request, roost_cluster_view:find(Id)} of
         {_, gone} -> {error, absent};
         {{confirm, Nodes}, View} -> unless_gone(Id, roost_cluster:confirm(View, Nodes));
-        {{run, Operations, Expiry}, View} -> {ok, [ roost_partition_owner:run(View, roost_partition_wire:decode(Operation), Expiry) || Operation <- Operations ]};
+        {{run, Operations, Expiry}, View} -> {ok, run(View, Operations, Expiry)};
         {{lease, Order}, View} -> {ok, roost_partition_lease:serve(View, Order)}
     end.
+
+
+run(View, Operations, Expiry) ->
+    [ roost_partition_owner:run(View, roost_partition_wire:decode(Operation), Expiry)
+      || Operation <- Operations ].
 
 
 unless_gone(Id, Answer) ->
@@ -88,18 +73,16 @@ unless_gone(Id, Answer) ->
     end.
 
 
-%% A step of the search for a cycle, which may lead through any cache. If it fails, the loads time out.
+%% A step of the search for a cycle, which may lead through any cache. If it fails, the loads time
+%% out.
 -spec awaited_by(pid(), roost_nif:ticket()) -> roost_cycle:awaited() | undefined.
 awaited_by(Pid, Ticket) when node(Pid) =:= node() ->
     roost_cycle:awaited_by(Pid, Ticket);
 awaited_by(Pid, Ticket) ->
-    Ask = fun() -> is_connected(node(Pid)) andalso call(node(Pid), {any, any}, {awaited_by, Pid, Ticket}, infinity) end,
-    case roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), none) of
+    Request = {awaited_by, Pid, Ticket},
+    Ask = fun() -> roost_cluster_rpc:call_connected(node(Pid), {any, any}, Request) end,
+    Task = roost_cluster_task:start(Ask),
+    case roost_cluster_task:await(Task, roost_cluster_task:deadline(), none) of
         {ok, {ok, {Holder, Next}}} -> {?MODULE, Holder, Next};
         _ -> undefined
     end.
-
-
--spec is_connected(node()) -> boolean().
-is_connected(Node) ->
-    lists:member(Node, nodes(connected)).

@@ -1,14 +1,14 @@
 %% @private
-%% Supervises the `pg' scope's keeper and a relay for each clustered cache, and holds the table of views.
+%% Supervises the `pg' scope's keeper and a relay for each clustered cache, and holds the table of
+%% views.
 -module(roost_cluster_sup).
 -behaviour(supervisor).
 
--export([child_spec/0, start_link/1, adopt/1, start_relay/1, stop_relay/1, init/1]).
+-export([child_spec/0, start_link/1, adopt/1, stop_relay/1, init/1]).
 
 -include("roost_cluster.hrl").
 
 -define(KEEPER, roost_cluster_scope_keeper).
--define(RELAYS, roost_cluster_relays).
 
 
 -spec child_spec() -> supervisor:child_spec().
@@ -22,10 +22,12 @@ child_spec(Name) ->
 
 %% Caches outlive the application, and may be started before it.
 -spec start_link(?MODULE | ?RELAYS) -> supervisor:startlink_ret().
-start_link(Name) ->
-    Name =:= ?MODULE andalso lists:foreach(fun await_exit/1, [?KEEPER, ?RELAYS]),
-    Started = supervisor:start_link({local, Name}, ?MODULE, Name),
-    Name =:= ?RELAYS andalso lists:foreach(fun adopt/1, roost_nif:names()),
+start_link(?MODULE) ->
+    lists:foreach(fun await_exit/1, [?KEEPER, ?RELAYS]),
+    supervisor:start_link({local, ?MODULE}, ?MODULE, ?MODULE);
+start_link(?RELAYS) ->
+    Started = supervisor:start_link({local, ?RELAYS}, ?MODULE, ?RELAYS),
+    lists:foreach(fun adopt/1, roost_nif:names()),
     Started.
 
 
@@ -41,18 +43,12 @@ await_exit(Name) ->
 -spec adopt(atom()) -> ok.
 adopt(Name) ->
     case roost_store:info(Name) of
-        {Handle, #{cluster := Mode, id := Id}} when Mode =/= none -> roost_cluster_view:has_relay(Id) orelse start_relay(Handle), ok;
+        {Handle, #{cluster := Mode, id := Id}} when Mode =/= none ->
+            case roost_cluster_view:has_relay(Id) of
+                true -> ok;
+                false -> roost_cluster_relay_client:start(Handle)
+            end;
         _ -> ok
-    end.
-
-
-%% Does nothing if the cache has a relay or was stopped, or if the supervisor is not running.
--spec start_relay(roost:handle()) -> ok.
-start_relay(Handle) ->
-    try supervisor:start_child(?RELAYS, [Handle]) of
-        _ -> ok
-    catch
-        exit:_NotRunning -> ok
     end.
 
 
@@ -60,7 +56,7 @@ start_relay(Handle) ->
 -spec stop_relay(roost_nif:cache_id()) -> ok.
 stop_relay(Id) ->
     case roost_cluster_view:find(Id) of
-        #view{relay = Relay} -> roost_cluster_relay:stop(Relay);
+        #view{relay = Relay} -> roost_cluster_relay_client:stop(Relay);
         gone -> ok
     end.
 

@@ -9,7 +9,9 @@
 
 -type task() :: {pid(), reference()}.
 %% With a time, silence counts only from then.
--type pulse() :: roost_cluster_pulse:pulse() | {not_before, integer(), roost_cluster_pulse:pulse()} | none.
+-type pulse() :: roost_cluster_pulse:pulse() |
+                 {not_before, integer(), roost_cluster_pulse:pulse()} |
+                 none.
 -type failure() :: {error, timeout | silent | failed}.
 
 -define(CALLER, '$roost_caller').
@@ -41,7 +43,8 @@ await({_Pid, Monitor} = Task, Deadline, Pulse) ->
 
 
 %% As await/3, unless `{Tag, Interim}' comes first.
--spec await(task(), reference(), roost_deadline:deadline(), pulse()) -> {ok | interim, term()} | failure().
+-spec await(task(), reference(), roost_deadline:deadline(), pulse()) ->
+          {ok | interim, term()} | failure().
 await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
     receive
         {Tag, Interim} -> {interim, Interim};

@@ -2,7 +2,16 @@
 %% Where callers read what a cache's relay knows, and which node owns a key.
 -module(roost_cluster_view).
 
--export([create_table/0, publish/1, withdraw/1, find/1, has_relay/1, of_cache/1, of_cache/2, renew/1, with_ring/2, owner/2, pulse/2]).
+-export([create_table/0,
+         publish/1,
+         withdraw/1,
+         find/1,
+         has_relay/1,
+         of_cache/1, of_cache/2,
+         renew/1,
+         with_ring/2,
+         owner/2,
+         pulse/2]).
 
 -include("roost_cluster.hrl").
 
@@ -61,7 +70,7 @@ of_cache(Id, Cache) ->
     case find(Id) of
         gone ->
             roost_running:require(),
-            roost_cluster_sup:start_relay(roost_store:handle(Cache)),
+            roost_cluster_relay_client:start(roost_store:handle(Cache)),
             timer:sleep(1),
             of_cache(Cache);
         View ->
@@ -82,7 +91,8 @@ renew(#view{id = Id, store = Store}) ->
 -spec with_ring([node()], #view{}) -> #view{}.
 with_ring(Others, View) ->
     Self = node(),
-    View#view{self = Self, ring = [ {Node, erlang:phash2(Node, ?HASHES)} || Node <- lists:usort([Self | Others]) ]}.
+    Ring = [ {Node, erlang:phash2(Node, ?HASHES)} || Node <- lists:usort([Self | Others]) ],
+    View#view{self = Self, ring = Ring}.
 
 
 -spec pulse(#view{}, local | node()) -> roost_cluster_pulse:pulse() | none.

@@ -24,16 +24,22 @@ start_link(View) ->
 %% The relays on these nodes, and the nodes that answered in time, with or without one.
 -spec ask_at_once([node()], #view{}) -> {[pid()], [node()]}.
 ask_at_once(Nodes, View) ->
-    Deadline = erlang:monotonic_time(millisecond) + min(?PATIENCE_MILLIS, roost_cluster_task:timeout() div 2),
+    Patience = min(?PATIENCE_MILLIS, roost_cluster_task:timeout() div 2),
+    Deadline = erlang:monotonic_time(millisecond) + Patience,
     Tasks = [ {Node, roost_cluster_task:start(fun() -> probe(Node, View) end)} || Node <- Nodes ],
-    Answers = [ {Node, Answer} || {Node, Task} <- Tasks, {ok, Answer} <- [roost_cluster_task:await(Task, Deadline, none)], Answer =/= {error, failed} ],
+    Results = [ {Node, roost_cluster_task:await(Task, Deadline, none)} || {Node, Task} <- Tasks ],
+    Answers = [ {Node, Answer} || {Node, {ok, Answer}} <- Results, Answer =/= {error, failed} ],
     {[ Pid || {_Node, {ok, Pid}} <- Answers ], [ Node || {Node, _Answer} <- Answers ]}.
 
 
 probe(Node, View) ->
-    case roost_cluster_remote:is_connected(Node) of
-        true -> roost_cluster_remote:call(Node, roost_cluster_remote:address(View), probe, infinity);
-        false -> {error, failed}
+    roost_cluster_rpc:call_connected(Node, roost_cluster_rpc:address(View), probe).
+
+
+find_relay(Node, #view{relay = Relay} = View) ->
+    case probe(Node, View) of
+        {ok, Pid} -> Relay ! {found, [Pid]};
+        _AbsentOrGone -> ok
     end.
 
 
@@ -43,14 +49,8 @@ watch_nodes(View) ->
     ask(nodes(), View).
 
 
-ask(Nodes, #view{relay = Relay} = View) ->
-    Ask = fun(Node) ->
-                  case probe(Node, View) of
-                      {ok, Pid} -> Relay ! {found, [Pid]};
-                      _AbsentOrGone -> ok
-                  end
-          end,
-    _ = [ spawn_link(fun() -> Ask(Node) end) || Node <- Nodes, Node =/= node() ],
+ask(Nodes, View) ->
+    _ = [ spawn_link(fun() -> find_relay(Node, View) end) || Node <- Nodes, Node =/= node() ],
     receive
         {nodeup, Node} -> ask([Node], View);
         _Other -> ask([], View)
@@ -84,10 +84,10 @@ joined(_OfOtherCache, _Pids, _View) ->
 
 
 complain(Node, Mode, ?PROTOCOL, #view{name = Name, mode = OwnMode}) ->
-    ?LOG_ERROR("Roost cache ~tp has the cluster mode ~p on ~p but ~p on ~p, so the two ignore each other; "
-               "give it the same mode on every node",
+    ?LOG_ERROR("Roost cache ~tp has the cluster mode ~p on ~p but ~p on ~p, "
+               "so the two ignore each other; give it the same mode on every node",
                [Name, OwnMode, node(), Mode, Node]);
 complain(Node, _Mode, Protocol, #view{name = Name}) ->
-    ?LOG_ERROR("Roost cache ~tp uses cluster protocol ~p on ~p but ~p on ~p, so the two ignore each other; "
-               "run compatible versions of Roost",
+    ?LOG_ERROR("Roost cache ~tp uses cluster protocol ~p on ~p but ~p on ~p, "
+               "so the two ignore each other; run compatible versions of Roost",
                [Name, ?PROTOCOL, node(), Protocol, Node]).

@@ -28,27 +28,32 @@ call(View, {get_many, Keys}) ->
     maps:from_list([ {Key, Value} || {Key, {ok, Value}} <- lists:zip(Distinct, Results) ]);
 call(View, {put_many, Pairs, Write}) ->
     Results = run(View, [ {put, Key, Value, Write} || {Key, Value} <- Pairs ]),
-    case {worst(Results), [ Key || {{Key, _Value}, {error, too_large}} <- lists:zip(Pairs, Results) ]} of
-        {ok, [_ | _] = TooLarge} -> {error, {too_large, TooLarge}};
+    TooLarge = [ Key || {{Key, _Value}, {error, too_large}} <- lists:zip(Pairs, Results) ],
+    case {worst(Results), TooLarge} of
+        {ok, [_ | _]} -> {error, {too_large, TooLarge}};
         {Result, _} -> Result
     end;
 call(View, {delete_where, Test}) ->
-    case roost_cluster:delete_where(View, Test, fun(Keys) -> call(View, {delete_many, Keys}) end) of
+    Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
+    case roost_cluster:delete_where(View, Test, Delete) of
         {error, _} = Error -> Error;
         {Here, Elsewhere} -> Here + Elsewhere
     end;
 call(View, {delete_many, Keys}) ->
     worst(run(View, [ {delete, Key} || Key <- Keys ]));
 call(#view{id = Id, store = Store}, {restore, Path}) ->
-    roost_snapshot:restore(fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end, Path);
-call(#view{id = Id, store = Store}, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
+    Run = fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end,
+    roost_snapshot:restore(Run, Path);
+call(#view{id = Id, store = Store}, Operation)
+  when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     %% These run here, since the owner may not have the function's code.
     roost_steps:run(fun(Step) -> step(roost_cluster_view:of_cache(Id, Store), Step) end, Operation);
 call(#view{store = Store} = View, pop) ->
     Result = roost_store:call(Store, pop),
     roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, Result)),
     Result;
-call(#view{store = Store, relay = Relay} = View, Operation) when Operation =:= clear; element(1, Operation) =:= delete_tag ->
+call(#view{store = Store, relay = Relay} = View, Operation)
+  when Operation =:= clear; element(1, Operation) =:= delete_tag ->
     ok = roost_invalidate:call(View, Operation),
     Result = confirm(roost_cluster_view:of_cache(Store)),
     case roost_cluster_view:renew(View) of
@@ -92,7 +97,14 @@ worst(Results) ->
 %% A key of this node needs no measuring of the value, and no message.
 run_one(View, Operation) ->
     Key = roost_operation:key(Operation),
-    case roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, Operation) of
+    case roost_cluster_outbox:is_storable(Key) of
+        true -> run_here_first(View, Operation);
+        false -> hd(run(View, [Operation]))
+    end.
+
+
+run_here_first(View, Operation) ->
+    case roost_partition_owner:run(View, Operation) of
         Elsewhere when Elsewhere =:= moved; Elsewhere =:= false -> hd(run(View, [Operation]));
         Result -> Result
     end.
@@ -112,14 +124,22 @@ slice(Left, View, Slice, Bytes, Results) when Left =:= []; Bytes > ?REQUEST_BYTE
     end;
 slice([{Index, Operation} | Left], #view{store = Store} = View, Slice, Bytes, Results) ->
     {Access, Key} = roost_partition_owner:classify(Operation),
-    case roost_cluster_outbox:is_storable(Key) andalso roost_term:wire_bytes(Operation, ?LARGEST_OPERATION) of
-        false ->
+    case measure(Key, Operation) of
+        unstorable ->
             %% Every node would give the same answer, and change nothing.
-            slice(Left, View, Slice, Bytes, [{Index, roost_partition_owner:perform(Store, Operation)} | Results]);
+            Result = roost_partition_owner:perform(Store, Operation),
+            slice(Left, View, Slice, Bytes, [{Index, Result} | Results]);
         Size when Size > ?LARGEST_OPERATION ->
             slice(Left, View, [{Key, {Index, {too_large, Key, Access}}} | Slice], Bytes, Results);
         Size ->
             slice(Left, View, [{Key, {Index, Operation}} | Slice], Bytes + Size, Results)
+    end.
+
+
+measure(Key, Operation) ->
+    case roost_cluster_outbox:is_storable(Key) of
+        true -> roost_term:wire_bytes(Operation, ?LARGEST_OPERATION);
+        false -> unstorable
     end.
 
 
@@ -130,14 +150,20 @@ dispatch(gone, Items, _Bytes, _Patience, Results) ->
 dispatch(View, Items, Bytes, Patience, Results) ->
     {Placed, Unplaced} = place(View, fun({Key, _Numbered}) -> Key end, Items),
     Deadline = roost_cluster_task:deadline(),
-    Started = [ {Node, Share, start(View, Node, Share, Bytes, Deadline)} || {Node, Share} <- Placed ],
+    Started = [ {Node, Share, start(View, Node, Share, Bytes, Deadline)}
+                || {Node, Share} <- Placed ],
     Answers = Unplaced ++ lists:append([ collect(View, Request, Deadline) || Request <- Started ]),
     {Moved, Final} = lists:partition(fun({_Item, Answer}) -> Answer =:= moved end, Answers),
     More = [ conclude(View, Answer) || Answer <- Final ] ++ Results,
-    case Moved =/= [] andalso pause(Patience) of
-        false -> More;
-        exhausted -> [ conclude(View, {Item, unavailable}) || {Item, moved} <- Moved ] ++ More;
-        Until -> dispatch(roost_cluster_view:renew(View), [ Item || {Item, moved} <- Moved ], Bytes, Until, More)
+    retry(View, [ Item || {Item, moved} <- Moved ], Bytes, Patience, More).
+
+
+retry(_View, [], _Bytes, _Patience, Results) ->
+    Results;
+retry(View, Items, Bytes, Patience, Results) ->
+    case pause(Patience) of
+        exhausted -> [ conclude(View, {Item, unavailable}) || Item <- Items ] ++ Results;
+        Until -> dispatch(roost_cluster_view:renew(View), Items, Bytes, Until, Results)
     end.
 
 
@@ -146,25 +172,38 @@ start(_View, local, _Share, _Bytes, _Deadline) ->
 start(View, Node, Share, Bytes, Deadline) ->
     Operations = [ Operation || {_Key, {_Index, Operation}} <- Share ],
     Encoded = lists:map(fun roost_partition_wire:encode/1, Operations),
-    {There, Here} = roost_cluster_pulse:expiry(roost_cluster_view:pulse(View, Node), Bytes, Deadline),
-    Address = roost_cluster_remote:address(View),
-    Task = roost_cluster_task:start(fun() -> roost_cluster_remote:call(Node, Address, {run, Encoded, There}, infinity) end),
-    case lists:all(fun(Operation) -> element(1, roost_partition_owner:classify(Operation)) =:= read end, Operations) of
+    Pulse = roost_cluster_view:pulse(View, Node),
+    {There, Here} = roost_cluster_pulse:expiry(Pulse, Bytes, Deadline),
+    Address = roost_cluster_rpc:address(View),
+    Ask = fun() -> roost_cluster_rpc:call(Node, Address, {run, Encoded, There}, infinity) end,
+    Task = roost_cluster_task:start(Ask),
+    case lists:all(fun is_read/1, Operations) of
         true -> {Task, erlang:monotonic_time(millisecond)};
         false -> {Task, Here}
     end.
 
 
+is_read(Operation) ->
+    {Access, _Key} = roost_partition_owner:classify(Operation),
+    Access =:= read.
+
+
 collect(View, {local, Share, here}, _Deadline) ->
-    [ {Item, roost_partition_owner:run(View, Operation)} || {_Key, {_Index, Operation}} = Item <- Share ];
+    [ {Item, roost_partition_owner:run(View, Operation)}
+      || {_Key, {_Index, Operation}} = Item <- Share ];
 collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
-    case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, roost_cluster_view:pulse(View, Node)}) of
+    Pulse = roost_cluster_view:pulse(View, Node),
+    case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, Pulse}) of
         {ok, {ok, Answers}} ->
             lists:zip(Share, Answers);
         Failed ->
             Answer = failure(View, Node, Failed),
-            %% An owner whose connection is lost may still have the request, and make it until it expires.
-            Answer =:= unavailable andalso timer:sleep(roost_deadline:time_left(Expiry)),
+            %% An owner whose connection is lost may still have the request, and make it until it
+            %% expires.
+            case Answer of
+                unavailable -> timer:sleep(roost_deadline:time_left(Expiry));
+                moved -> ok
+            end,
             [ {Item, Answer} || Item <- Share ]
     end.
 
@@ -173,16 +212,21 @@ collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
 %% no later fetch is to join a load that a node began without the owner.
 conclude(View, {{Key, {Index, Operation}}, unavailable}) ->
     {Access, _Key} = roost_partition_owner:classify(Operation),
-    roost_operation:is_replacing(Access) andalso roost_invalidate:call(View, {delete, Key}),
+    _ = case roost_operation:is_replacing(Access) of
+            true -> roost_invalidate:call(View, {delete, Key});
+            false -> ok
+        end,
     {Index, {error, unavailable}};
 conclude(_View, {{_Key, {Index, _Operation}}, Result}) ->
     {Index, Result}.
 
 
 %% Groups items by the owner of their key, if it can be asked now, and says why not for the rest.
--spec place(#view{}, fun((Item) -> roost:key()), [Item]) -> {[{local | node(), [Item]}], [{Item, moved | unavailable}]}.
+-spec place(#view{}, fun((Item) -> roost:key()), [Item]) ->
+          {[{local | node(), [Item]}], [{Item, moved | unavailable}]}.
 place(View, KeyOf, Items) ->
-    ByOwner = maps:groups_from_list(fun(Item) -> roost_cluster_view:owner(View, KeyOf(Item)) end, Items),
+    OwnerOf = fun(Item) -> roost_cluster_view:owner(View, KeyOf(Item)) end,
+    ByOwner = maps:groups_from_list(OwnerOf, Items),
     Shares = [ {reach(View, Owner), Owner, Share} || {Owner, Share} <- maps:to_list(ByOwner) ],
     {[ {Owner, Share} || {ready, Owner, Share} <- Shares ],
      [ {Item, Why} || {Why, _Owner, Share} <- Shares, Why =/= ready, Item <- Share ]}.
@@ -191,7 +235,7 @@ place(View, KeyOf, Items) ->
 reach(_View, local) ->
     ready;
 reach(#view{peers = Peers, pulses = Pulses}, Node) ->
-    case {Peers, roost_cluster_remote:is_connected(Node)} of
+    case {Peers, roost_cluster_rpc:is_connected(Node)} of
         {#{Node := {_Relay, ready}}, true} -> unless_silent(map_get(Node, Pulses), ready);
         {#{Node := {_Relay, joining}}, true} -> unless_silent(map_get(Node, Pulses), moved);
         {#{Node := {_Relay, stalled}}, true} -> unavailable;
@@ -200,13 +244,19 @@ reach(#view{peers = Peers, pulses = Pulses}, Node) ->
 
 
 unless_silent(Pulse, Otherwise) ->
-    case roost_cluster_pulse:is_silent(Pulse) of true -> unavailable; false -> Otherwise end.
+    case roost_cluster_pulse:is_silent(Pulse) of
+        true -> unavailable;
+        false -> Otherwise
+    end.
 
 
 %% What to make of a request that got no answer. Only one that surely had no effect may be repeated.
 -spec failure(#view{}, local | node(), {ok | error, term()}) -> moved | unavailable.
-failure(_View, _Node, {ok, {error, Refusal}}) when Refusal =:= absent; Refusal =:= incompatible -> moved;
-failure(View, Node, {error, timeout}) -> roost_cluster_relay:stall(View, Node), unavailable;
+failure(_View, _Node, {ok, {error, Refusal}}) when Refusal =:= absent; Refusal =:= incompatible ->
+    moved;
+failure(View, Node, {error, timeout}) ->
+    roost_cluster_relay_client:stall(View, Node),
+    unavailable;
 failure(_View, _Node, _Lost) -> unavailable.
 
 
@@ -217,5 +267,7 @@ pause(unset) ->
 pause(Until) ->
     case roost_deadline:time_left(Until) of
         0 -> exhausted;
-        Left -> timer:sleep(1 + (?PATIENCE - Left) div 4), Until
+        Left ->
+            timer:sleep(1 + (?PATIENCE - Left) div 4),
+            Until
     end.

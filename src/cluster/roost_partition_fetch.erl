@@ -1,7 +1,7 @@
 %% @private
-%% The leases of a partitioned cache. The loader runs in its caller, while an
-%% *agent* process at each owner holds its leases. A key whose owner can't be reached is leased on this
-%% node, so that its callers still share one load, and is not stored.
+%% The leases of a partitioned cache. The loader runs in its caller, while an *agent* process at
+%% each owner holds its leases. A key whose owner can't be reached is leased on this node, so that
+%% its callers still share one load, and is not stored.
 -module(roost_partition_fetch).
 -behaviour(roost_lease_source).
 
@@ -10,7 +10,12 @@
 -include("roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
 
--record(agent, {pid :: pid(), task :: roost_cluster_task:task(), pulse :: roost_cluster_pulse:pulse() | none, keys :: [roost:key()]}).
+-record(agent, {
+          pid :: pid(),
+          task :: roost_cluster_task:task(),
+          pulse :: roost_cluster_pulse:pulse() | none,
+          keys :: [roost:key()]
+         }).
 -record(state, {view :: #view{}, agents = [] :: [#agent{}], patience = unset :: integer() | unset}).
 
 %% However short a fetch's timeout, an owner gets this long to answer.
@@ -21,12 +26,22 @@
 
 %% A hit on this node needs no agent.
 -spec fetch(#view{}, roost:key(), #request{}) -> {ok, roost:value()} | {error, term()}.
-fetch(#view{refreshes = Refreshes} = View, Key, #request{refresh_after = Age} = Request) ->
-    case (Age =:= infinity orelse Age =:= default andalso not Refreshes) andalso roost_cluster_outbox:is_storable(Key) andalso roost_partition_owner:run(View, {lookup, Key}) of
+fetch(View, Key, #request{refresh_after = Age} = Request) ->
+    case lookup_here(View, Key, Age) of
         {ok, _Value} = Hit -> Hit;
         error -> roost_fetch_loop:run([Key], again, partitioned(View, Request));
         _Elsewhere -> fetch_many(View, [Key], Request)
     end.
+
+
+lookup_here(#view{refreshes = Refreshes} = View, Key, Age)
+  when Age =:= infinity; Age =:= default, not Refreshes ->
+    case roost_cluster_outbox:is_storable(Key) of
+        true -> roost_partition_owner:run(View, {lookup, Key});
+        false -> skipped
+    end;
+lookup_here(_View, _Key, _Age) ->
+    skipped.
 
 
 -spec fetch_many(#view{}, [roost:key()], #request{}) -> {ok, term()} | {error, term()}.
@@ -35,7 +50,8 @@ fetch_many(View, Keys, Request) ->
 
 
 partitioned(View, #request{timeout = Timeout} = Request) ->
-    Request#request{leases = ?MODULE, state = #state{view = View}, deadline = roost_deadline:in(Timeout)}.
+    Deadline = roost_deadline:in(Timeout),
+    Request#request{leases = ?MODULE, state = #state{view = View}, deadline = Deadline}.
 
 
 within(Deadline) ->
@@ -43,11 +59,13 @@ within(Deadline) ->
 
 
 %% One request to each owner.
--spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) -> {roost_lease_source:answers(), #request{}}.
+-spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) ->
+          {roost_lease_source:answers(), #request{}}.
+acquire(Keys, first, #request{state = #state{view = View, patience = Patience}} = Request) ->
+    acquire(View, Keys, first, Patience, Request);
 acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patience}} = Request) ->
-    case Attempt =:= first orelse roost_cluster_view:renew(Former) of
+    case roost_cluster_view:renew(Former) of
         gone -> {[ {Key, stopped} || Key <- Keys ], Request};
-        true -> acquire(Former, Keys, Attempt, Patience, Request);
         View -> acquire(View, Keys, Attempt, Patience, Request)
     end.
 
@@ -55,59 +73,110 @@ acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patienc
 acquire(View, Keys, Attempt, Patience, Request) ->
     {Storable, TooLarge} = lists:partition(fun roost_cluster_outbox:is_storable/1, Keys),
     {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
-    Deadline = within(if Attempt =:= reload -> infinity; true -> Request#request.deadline end),
-    Started = [ {Node, Share, start(View, Node, Share, Attempt, Request)} || {Node, Share} <- Placed ],
+    Deadline = case Attempt of
+                   reload -> within(infinity);
+                   _ -> within(Request#request.deadline)
+               end,
+    Started = [ {Node, Share, start(View, Node, Share, Attempt, Request)}
+                || {Node, Share} <- Placed ],
     {Agents, Collected} = lists:unzip([ collect(View, Asked, Deadline) || Asked <- Started ]),
     Answers = [ {Key, unshared} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
-    Pause = Attempt =/= reload andalso lists:keymember(moved, 2, Answers) andalso roost_deadline:time_left(Deadline) > 0 andalso roost_partition:pause(Patience),
-    {Plain, _Awaited} = lists:mapfoldl(fun(Answer, Awaited) -> plain(Answer, is_integer(Pause), Awaited) end, #{}, Answers),
-    State = #state{view = View, agents = lists:append(Agents), patience = if is_integer(Pause) -> Pause; true -> unset end},
+    Until = pause_if_moved(Attempt, Answers, Deadline, Patience),
+    Simplify = fun(Answer, Awaited) -> plain(Answer, is_integer(Until), Awaited) end,
+    {Plain, _Awaited} = lists:mapfoldl(Simplify, #{}, Answers),
+    State = #state{view = View, agents = lists:append(Agents), patience = Until},
     Here = Request#request{cache = View#view.store, refresh_after = infinity},
-    {[ {Key, if Answer =:= ownerless -> acquire_here(Key, Attempt, Here); true -> Answer end} || {Key, Answer} <- Plain ], Request#request{state = State}}.
+    Final = [ {Key, here_if_ownerless(Answer, Key, Attempt, Here)} || {Key, Answer} <- Plain ],
+    {Final, Request#request{state = State}}.
+
+
+%% Gives the patience for the next attempt, or `unset' if it did not pause for one.
+pause_if_moved(reload, _Answers, _Deadline, _Patience) ->
+    unset;
+pause_if_moved(_Attempt, Answers, Deadline, Patience) ->
+    case lists:keymember(moved, 2, Answers) andalso roost_deadline:time_left(Deadline) > 0 of
+        true -> pause(Patience);
+        false -> unset
+    end.
+
+
+pause(Patience) ->
+    case roost_partition:pause(Patience) of
+        exhausted -> unset;
+        Until -> Until
+    end.
+
+
+here_if_ownerless(ownerless, Key, Attempt, Request) -> acquire_here(Key, Attempt, Request);
+here_if_ownerless(Answer, _Key, _Attempt, _Request) -> Answer.
 
 
 acquire_here(_Key, reload, _Request) ->
     not_due;
 acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
     case roost_leases:acquire_key(Key, Attempt, Request) of
-        {ok, _NotYetSwept} -> _ = roost_store:call_running(Store, {delete, Key}), retry;
+        {ok, _NotYetSwept} ->
+            _ = roost_store:call_running(Store, {delete, Key}),
+            retry;
         Answer -> Answer
     end.
 
 
 %% The keys that one agent holds are settled together, so one wait does for them all.
 plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
-plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable -> {{Key, ownerless}, Awaited};
-plain({Key, {wait, _, Agent, _, _}}, _IsPatient, Awaited) when is_map_key(Agent, Awaited) -> {{Key, retry}, Awaited};
-plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) -> {Answer, Awaited#{Agent => true}};
+plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable ->
+    {{Key, ownerless}, Awaited};
+plain({Key, {wait, _, Agent, _, _}}, _IsPatient, Awaited) when is_map_key(Agent, Awaited) ->
+    {{Key, retry}, Awaited};
+plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) ->
+    {Answer, Awaited#{Agent => true}};
 plain(Answer, _IsPatient, Awaited) -> {Answer, Awaited}.
 
 
-start(View, Node, Keys, Attempt, #request{timeout = Timeout, refresh_after = Age, write = #write{tags = Tags}}) ->
+start(View, Node, Keys, Attempt, Request) ->
+    #request{timeout = Timeout, refresh_after = Age, write = #write{tags = Tags}} = Request,
     Alias = alias(),
     Order = #{
               keys => Keys,
               attempt => Attempt,
               timeout => Timeout,
               refresh_after => Age,
-              tags => [ Tag || roost_cluster_outbox:is_storable(Tags), Tag <- Tags ],
+              tags => storable_tags(Tags),
               caller => self(),
               reply_to => Alias
              },
-    Address = roost_cluster_remote:address(View),
-    Ask = fun() -> roost_cluster_remote:call(Node, Address, {lease, Order#{task => self()}}, infinity) end,
-    {roost_cluster_task:start(Ask), Alias}.
+    Address = roost_cluster_rpc:address(View),
+    Task = roost_cluster_task:start(fun() -> order(Node, Address, Order) end),
+    {Task, Alias}.
+
+
+order(Node, Address, Order) ->
+    roost_cluster_remote:call(Node, Address, {lease, Order#{task => self()}}, infinity).
+
+
+storable_tags([]) -> [];
+storable_tags(Tags) ->
+    case roost_cluster_outbox:is_storable(Tags) of
+        true -> Tags;
+        false -> []
+    end.
 
 
 collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
     Pulse = roost_cluster_view:pulse(View, Node),
     Reply = roost_cluster_task:await(Task, Alias, Deadline, Pulse),
     unalias(Alias),
-    receive {Alias, _TooLate} -> ok after 0 -> ok end,
+    receive
+        {Alias, _TooLate} -> ok
+    after
+        0 ->
+            ok
+    end,
     case Reply of
         {interim, {Agent, Acquired}} ->
             Answers = lists:zip(Keys, Acquired),
-            {[#agent{pid = Agent, task = Task, pulse = Pulse, keys = [ Key || {Key, {load, _Ticket}} <- Answers ]}], Answers};
+            Held = [ Key || {Key, {load, _Ticket}} <- Answers ],
+            {[#agent{pid = Agent, task = Task, pulse = Pulse, keys = Held}], Answers};
         {ok, {ok, Acquired}} when is_list(Acquired) ->
             {[], lists:zip(Keys, Acquired)};
         {error, timeout} ->
@@ -126,18 +195,26 @@ reserve(Keys, _Worker, _Request) -> [ {Key, retry} || Key <- Keys ].
 
 %% Returns once the values are stored, or their owners have failed to answer.
 -spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
-settle(Parts, Micros, Kind, #request{timeout = Timeout, state = #state{view = View, agents = Agents}} = Request) ->
+settle(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request) ->
+    #state{view = View, agents = Agents} = State,
     Deadline = within(roost_deadline:in(Timeout)),
     AtOwners = maps:from_keys(lists:append([ Keys || #agent{keys = Keys} <- Agents ]), true),
-    Here = [ {Ticket, Key, unstored(Outcome)} || {Ticket, Key, Outcome} <- Parts, not is_map_key(Key, AtOwners) ],
+    Here = [ {Ticket, Key, unstored(Outcome)}
+             || {Ticket, Key, Outcome} <- Parts, not is_map_key(Key, AtOwners) ],
     roost_leases:settle(Here, Micros, Kind, Request#request{cache = View#view.store}),
     Outcomes = maps:from_list([ {Key, Outcome} || {_Ticket, Key, Outcome} <- Parts ]),
-    Send = fun(#agent{pid = Pid, keys = Keys}) ->
-                   Message = {?PROTOCOL, {settle, {sendable([ roost_partition_wire:encode_outcome(map_get(Key, Outcomes)) || Key <- Keys ]), Micros}}},
-                   spawn(erlang, send, [Pid, Message, [noconnect]])
-           end,
-    lists:foreach(Send, Agents),
-    lists:foreach(fun(#agent{task = Task, pulse = Pulse}) -> roost_cluster_task:await(Task, Deadline, Pulse) end, Agents).
+    lists:foreach(fun(Agent) -> send_outcomes(Agent, Outcomes, Micros) end, Agents),
+    lists:foreach(fun(Agent) -> await_agent(Agent, Deadline) end, Agents).
+
+
+send_outcomes(#agent{pid = Pid, keys = Keys}, Outcomes, Micros) ->
+    Encoded = [ roost_partition_wire:encode_outcome(map_get(Key, Outcomes)) || Key <- Keys ],
+    Message = {?PROTOCOL, {settle, {sendable(Encoded), Micros}}},
+    spawn(erlang, send, [Pid, Message, [noconnect]]).
+
+
+await_agent(#agent{task = Task, pulse = Pulse}, Deadline) ->
+    roost_cluster_task:await(Task, Deadline, Pulse).
 
 
 unstored({store, Value, _Options}) -> {pass_on, Value};
@@ -151,16 +228,26 @@ sendable(Outcomes) ->
     end.
 
 
--spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) -> roost_loader:outcome() | retry.
-wait({wait, Ticket, Agent, _IsLate, _CacheId} = Wait, Deadline, #request{state = #state{view = View}}) ->
-    Owner = case node(Agent) of Node when Node =:= node() -> local; Node -> Node end,
-    Address = roost_cluster_remote:address(View),
-    Ask = fun() -> roost_cluster_remote:call(Owner, Address, {wait, Wait, roost_deadline:time_left(Deadline)}, infinity) end,
-    Await = fun() ->
-                    case roost_cluster_task:await(roost_cluster_task:start(Ask), Deadline, roost_cluster_view:pulse(View, Owner)) of
-                        {ok, {ok, Outcome}} -> Outcome;
-                        {error, timeout} -> {error, timeout};
-                        _OwnerGone -> retry
-                    end
+-spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) ->
+          roost_loader:outcome() | retry.
+wait({wait, Ticket, Agent, _IsLate, _CacheId} = Wait, Deadline, #request{state = State}) ->
+    Owner = case node(Agent) of
+                Node when Node =:= node() -> local;
+                Node -> Node
             end,
+    Await = fun() -> wait_at(Owner, State#state.view, Wait, Deadline) end,
     roost_cycle:unless_cyclic({roost_cluster_remote, Agent, Ticket}, Await).
+
+
+wait_at(Owner, View, Wait, Deadline) ->
+    Address = roost_cluster_rpc:address(View),
+    Ask = fun() ->
+                  Timeout = roost_deadline:time_left(Deadline),
+                  roost_cluster_remote:call(Owner, Address, {wait, Wait, Timeout}, infinity)
+          end,
+    Task = roost_cluster_task:start(Ask),
+    case roost_cluster_task:await(Task, Deadline, roost_cluster_view:pulse(View, Owner)) of
+        {ok, {ok, Outcome}} -> Outcome;
+        {error, timeout} -> {error, timeout};
+        _OwnerGone -> retry
+    end.

@@ -31,8 +31,15 @@
 %% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
 -spec serve(#view{}, order()) -> [acquired()] | settled | abandoned.
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
-    #{timeout := Timeout, refresh_after := Age, tags := Tags, task := Task, reply_to := Alias} = Order,
-    Request = #request{cache = Store, loader = fun() -> {error, elsewhere} end, timeout = Timeout, refresh_after = Age, write = #write{tags = Tags}},
+    #{timeout := Timeout, refresh_after := Age, tags := Tags} = Order,
+    #{task := Task, reply_to := Alias} = Order,
+    Request = #request{
+                cache = Store,
+                loader = fun() -> {error, elsewhere} end,
+                timeout = Timeout,
+                refresh_after = Age,
+                write = #write{tags = Tags}
+               },
     Acquired = [ acquire(View, Key, Attempt, Request) || Key <- Keys ],
     case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of
         [] ->
@@ -41,35 +48,55 @@ serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller :=
             roost_cycle:hold_for({roost_cluster_remote, Caller, element(1, hd(Held))}, Held),
             _ = [ monitor(process, Pid) || Pid <- [Caller, Task] ],
             _ = erlang:send(Alias, {Alias, {self(), Acquired}}, [noconnect]),
-            hold(View, Request, Held, case Attempt of reload -> reload; _ -> load end)
+            hold(View, Request, Held, kind(Attempt))
     end.
 
 
+kind(reload) -> reload;
+kind(_Attempt) -> load.
+
+
 acquire(View, Key, Attempt, Request) ->
-    try roost_partition_owner:owns(View, Key) andalso roost_leases:acquire_key(Key, Attempt, Request) of
-        Gone when Gone =:= false; Gone =:= stopped -> moved;
-        Acquired -> Acquired
+    try
+        case roost_partition_owner:owns(View, Key) of
+            true -> moved_if_stopped(roost_leases:acquire_key(Key, Attempt, Request));
+            false -> moved
+        end
     catch
         error:badarg -> moved
     end.
 
 
-hold(View, #request{cache = Store, refresh_after = Age} = Request, Held, Kind) ->
+moved_if_stopped(stopped) -> moved;
+moved_if_stopped(Acquired) -> Acquired.
+
+
+hold(View, Request, Held, Kind) ->
     receive
         {?PROTOCOL, {settle, {Outcomes, Micros}}} ->
-            Settle = fun({{Ticket, Key}, Outcome}) -> settle(View, {Ticket, Key, roost_partition_wire:decode_outcome(Outcome)}, Micros, Kind, Request) end,
+            Settle = fun({{Ticket, Key}, Encoded}) ->
+                             Outcome = roost_partition_wire:decode_outcome(Encoded),
+                             settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request)
+                     end,
             lists:foreach(Settle, lists:zip(Held, Outcomes)),
             settled;
         {'DOWN', _Monitor, process, _Pid, _Reason} ->
-            _ = [ roost_store:call_running(Store, {abandon_reload, Ticket, self(), Age}) || Kind =:= reload, {Ticket, _Key} <- Held ],
+            abandon(Kind, Held, Request),
             abandoned
     end.
 
 
+abandon(load, _Held, _Request) -> ok;
+abandon(reload, Held, #request{cache = Store, refresh_after = Age}) ->
+    _ = [ roost_store:call_running(Store, {abandon_reload, Ticket, self(), Age})
+          || {Ticket, _Key} <- Held ],
+    ok.
+
+
 %% If a node has joined since the load began, the key may have been away and been deleted there.
 %% The outcome is then of use only to the caller.
-settle(#view{id = Id, epoch = Epoch} = View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
-    case roost_cluster_view:find(Id) of
+settle(#view{epoch = Epoch} = View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
+    case roost_cluster_view:find(View#view.id) of
         #view{epoch = Epoch} ->
             roost_leases:settle_key(Part, Micros, Kind, Request),
             roost_partition_owner:keeps(View, Key);
@@ -82,7 +109,9 @@ settle(#view{id = Id, epoch = Epoch} = View, {Ticket, Key, _Outcome} = Part, Mic
 -spec wait(roost_store:store(), roost_nif:acquired(), timeout()) -> roost_loader:outcome() | retry.
 wait(Store, {wait, Ticket, _Agent, _IsLate, _CacheId} = Wait, Timeout) ->
     case roost_pool:wait(Store, Wait, Timeout) of
-        inherit -> roost_pool:finish(Ticket, retry, false), retry;
+        inherit ->
+            roost_pool:finish(Ticket, retry, false),
+            retry;
         {error, stopped} = Outcome -> unless_stopped(Store, Outcome);
         Outcome -> Outcome
     end.

@@ -9,7 +9,8 @@
 -include("roost_cluster.hrl").
 
 %% An operation on one key. `too_large' stands for a write that could not be sent.
--type request() :: roost_operation:operation() | {too_large, roost:key(), roost_operation:access()}.
+-type request() :: roost_operation:operation() |
+                   {too_large, roost:key(), roost_operation:access()}.
 
 
 %% `moved' if the key is not this node's, in which case the request has left no trace.
@@ -68,7 +69,10 @@ classify(Operation) ->
 %% both have only counted, that of the smaller side goes.
 written(#view{is_majority = IsMajority} = View, Key, Access, Result) ->
     IsNews = roost_operation:is_replacing(Access) orelse IsMajority andalso Access =/= restore,
-    IsNews andalso roost_cluster_outbox:post(View, newcomers, {key, Key}),
+    case IsNews of
+        true -> roost_cluster_outbox:post(View, newcomers, {key, Key});
+        false -> ok
+    end,
     case keeps(View, Key) of
         true -> Result;
         false -> moved
@@ -90,7 +94,10 @@ perform(Store, {swap, Key, Value, Write, {Node, Creation, Version}, Action, Toke
             {error, changed}
     end;
 perform(Store, {too_large, Key, _Access} = Request) ->
-    classify(Request) =:= {replace, Key} andalso roost_store:call(Store, {delete, Key}),
+    _ = case classify(Request) of
+            {replace, Key} -> roost_store:call(Store, {delete, Key});
+            _KeepsOldValue -> ok
+        end,
     roost_store:call(Store, {count, too_large, 1}),
     {error, too_large};
 perform(Store, Operation) ->
@@ -111,8 +118,12 @@ keeps(#view{id = Id, epoch = Epoch, store = Store}, Key) ->
                  #view{} = Current -> owns(Current, Key);
                  gone -> false
              end,
-    IsKept orelse roost_store:call_running(Store, {delete, Key}),
-    IsKept.
+    case IsKept of
+        true -> true;
+        false ->
+            _ = roost_store:call_running(Store, {delete, Key}),
+            false
+    end.
 
 
 %% Removes the keys that are not this node's.
@@ -125,9 +136,11 @@ sweep(_View, done) ->
     ok;
 sweep(#view{id = Id, store = Store}, Position) ->
     %% The keys of a node that has left meanwhile may be this one's by now.
-    case {roost_cluster_view:find(Id), roost_store:call_running(Store, {list, Position, keys})} of
+    Current = roost_cluster_view:find(Id),
+    case {Current, roost_store:call_running(Store, {list, Position, keys})} of
         {#view{} = View, {Keys, Next}} ->
-            _ = [ roost_store:call_running(Store, {delete, Key}) || Key <- Keys, not owns(View, Key) ],
+            _ = [ roost_store:call_running(Store, {delete, Key})
+                  || Key <- Keys, not owns(View, Key) ],
             sweep(View, Next);
         _Stopped ->
             ok

@@ -306,11 +306,11 @@ a_write_is_not_made_after_its_connection_was_lost([A, _, C] = Peers, Cache) ->
     Hold = fun() ->
                    Test = self(),
                    erlang:trace_pattern({roost_cluster_pulse, expiry, 3}, [{'_', [], [{return_trace}]}], []),
-                   erlang:trace_pattern({roost_cluster_remote, await, 2}, true, [local]),
+                   erlang:trace_pattern({roost_cluster_rpc, await, 2}, true, [local]),
                    Caller = spawn(fun() -> receive go -> Test ! {told, roost:put_new(Cache, Key, late), erlang:monotonic_time(millisecond)} end end),
                    erlang:trace(Caller, true, [call, set_on_spawn]),
                    Caller ! go,
-                   receive {trace, _Task, call, {roost_cluster_remote, await, _}} -> disconnect_node(Owner) end,
+                   receive {trace, _Task, call, {roost_cluster_rpc, await, _}} -> disconnect_node(Owner) end,
                    Expiry = receive {trace, Caller, return_from, _, {_There, Here}} -> Here end,
                    receive {told, Answer, At} -> {Answer, At >= Expiry} end
            end,

@@ -95,17 +95,21 @@ without_absent_listener(Config) ->
     Config.
 
 
-check_bounds(#{policy := {two_tier, Frequent, Recent} = Policy, max_entries := Entries})
-  when Entries =/= Frequent + Recent ->
-    require(false,
+check_bounds(#{policy := {two_tier, Frequent, Recent} = Policy, max_entries := Entries} = Config) ->
+    require(Entries =:= Frequent + Recent,
             "max_entries ~ts contradicts policy ~ts, which holds ~ts entries",
-            [Entries, Policy, Frequent + Recent]);
-check_bounds(#{history := Keys, max_bytes := Bytes}) when is_integer(Bytes) ->
+            [Entries, Policy, Frequent + Recent]),
+    check_history(Config);
+check_bounds(Config) ->
+    check_history(Config).
+
+
+check_history(#{history := Keys, max_bytes := Bytes}) when is_integer(Bytes) ->
     require(Keys * ?HISTORY_SLOT_BYTES =< Bytes div 2,
             "history ~ts contradicts max_bytes ~ts: "
             "at ~ts bytes a key it would take over half of them",
             [Keys, Bytes, ?HISTORY_SLOT_BYTES]);
-check_bounds(_Config) ->
+check_history(_Config) ->
     ok.
 
 

@@ -3,32 +3,38 @@
 
 -include_lib("eunit/include/eunit.hrl").
 
--import(roost_cluster_nodes, [on/2, await/1, await_members/2, hold_load/4, end_load/3, key_of/2, in_parallel/1]).
+-import(roost_cluster_nodes, [suite/2, in_parallel/1, attempt/1, returning/1, on/2, bound_to/2]).
+-import(roost_cluster_nodes, [roost/3, kill/1, join/3, await/1, await_members/2]).
+-import(roost_cluster_nodes, [await_waiters/2, key_of/2, hold_load/4, end_load/3]).
 
 -define(OPTIONS, [{cluster, partition}]).
 
 
 fetch_test_() ->
-    roost_cluster_nodes:suite(?OPTIONS,
-                              [fun a_herd_across_nodes_causes_one_load/2,
-                               fun the_loader_runs_in_the_caller/2,
-                               fun waiters_share_a_failure/2,
-                               fun a_delete_wins_over_a_load/2,
-                               fun a_waiter_times_out/2,
-                               fun a_detached_load_outlives_its_caller/2,
-                               fun slow_updaters_on_all_nodes_take_turns/2,
-                               fun a_waiter_takes_over_when_the_loaders_node_dies/2,
-                               fun a_load_survives_its_owners_death/2,
-                               fun loads_that_wait_for_each_other_fail/2,
-                               fun a_batch_loads_only_what_nobody_is_loading/2,
-                               fun an_old_value_is_reloaded_once/2]).
+    suite(?OPTIONS,
+          [fun a_herd_across_nodes_causes_one_load/2,
+           fun the_loader_runs_in_the_caller/2,
+           fun waiters_share_a_failure/2,
+           fun a_delete_wins_over_a_load/2,
+           fun a_waiter_times_out/2,
+           fun a_detached_load_outlives_its_caller/2,
+           fun slow_updaters_on_all_nodes_take_turns/2,
+           fun a_waiter_takes_over_when_the_loaders_node_dies/2,
+           fun a_load_survives_its_owners_death/2,
+           fun loads_that_wait_for_each_other_fail/2,
+           fun a_batch_loads_only_what_nobody_is_loading/2,
+           fun an_old_value_is_reloaded_once/2]).
 
 
 %% Runs `Then' once `Count' callers on each of the nodes wait at the owner, and gives their results.
 with_waiters(Peers, Count, Owner, Fetch, Then) ->
     Herd = fun() -> in_parallel(lists:duplicate(Count, Fetch)) end,
-    Release = fun() -> await(fun() -> on(Owner, fun roost_pool:waiting/0) =:= Count * length(Peers) end), Then() end,
-    lists:append(tl(in_parallel([Release | [ fun() -> on(Peer, Herd) end || Peer <- Peers ]]))).
+    Release = fun() ->
+                      await_waiters(Owner, Count * length(Peers)),
+                      Then()
+              end,
+    [_Released | Herds] = in_parallel([Release | [ bound_to(Peer, Herd) || Peer <- Peers ]]),
+    lists:append(Herds).
 
 
 loads(Owner, Cache) ->
@@ -38,72 +44,87 @@ loads(Owner, Cache) ->
 a_herd_across_nodes_causes_one_load([A, B, _] = Peers, Cache) ->
     Key = key_of(B, Cache),
     Load = hold_load(A, Cache, Key, []),
-    Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end) end,
+    Fetch = fun() -> roost:fetch(Cache, Key, returning({ok, again})) end,
     Results = with_waiters(Peers, 200, B, Fetch, fun() -> end_load(A, Load, {ok, once}) end),
     ?assertEqual(lists:duplicate(600, {ok, once}), Results),
     ?assertEqual({1, 0}, loads(B, Cache)),
     %% Now with no head start for any of them.
-    Race = fun() -> in_parallel(lists:duplicate(200, fun() -> roost:fetch(Cache, race, fun() -> {ok, make_ref()} end) end)) end,
-    ?assertMatch([{ok, _}], lists:usort(lists:append(in_parallel([ fun() -> on(Peer, Race) end || Peer <- Peers ])))).
+    Racer = fun() -> roost:fetch(Cache, race, fun load_unique/0) end,
+    Race = fun() -> in_parallel(lists:duplicate(200, Racer)) end,
+    Raced = in_parallel([ bound_to(Peer, Race) || Peer <- Peers ]),
+    ?assertMatch([{ok, _}], lists:usort(lists:append(Raced))).
+
+
+load_unique() ->
+    {ok, make_ref()}.
 
 
 the_loader_runs_in_the_caller([A, _, C] = Peers, Cache) ->
-    Fetch = fun(Key) ->
-                    process_flag(trap_exit, true),
-                    Before = process_info(self(), [links, monitors]),
-                    ?assertEqual({ok, skipped}, roost:fetch(Cache, Key, fun() -> {ignore, skipped} end)),
-                    ?assertError({badarg, _}, roost:fetch(Cache, Key, fun() -> bare end)),
-                    ?assertEqual({ok, self()}, roost:fetch(Cache, Key, fun() -> {ok, self()} end, [{ttl, 600000}])),
-                    ?assertEqual(Before ++ [{messages, []}], process_info(self(), [links, monitors, messages]))
+    Check = fun(Owner) ->
+                    Key = key_of(Owner, Cache),
+                    on(A, fun() -> fetch_leaving_no_trace(Cache, Key) end),
+                    ?assertMatch({ok, Left} when is_integer(Left), roost(C, ttl, [Cache, Key])),
+                    ?assertMatch(#{hits := 0, misses := 3, loads := 3},
+                                 roost(Owner, stats, [Cache]))
             end,
-    [ begin
-          Key = key_of(Owner, Cache),
-          on(A, fun() -> Fetch(Key) end),
-          ?assertMatch({ok, Left} when is_integer(Left), on(C, fun() -> roost:ttl(Cache, Key) end)),
-          ?assertMatch(#{hits := 0, misses := 3, loads := 3}, on(Owner, fun() -> roost:stats(Cache) end))
-      end || Owner <- Peers ].
+    lists:foreach(Check, Peers).
+
+
+fetch_leaving_no_trace(Cache, Key) ->
+    process_flag(trap_exit, true),
+    Before = process_info(self(), [links, monitors]),
+    ?assertEqual({ok, skipped}, roost:fetch(Cache, Key, returning({ignore, skipped}))),
+    ?assertError({badarg, _}, roost:fetch(Cache, Key, returning(bare))),
+    ?assertEqual({ok, self()}, roost:fetch(Cache, Key, fun() -> {ok, self()} end, [{ttl, 600000}])),
+    ?assertEqual(Before ++ [{messages, []}], process_info(self(), [links, monitors, messages])).
 
 
 waiters_share_a_failure([A, B, _] = Peers, Cache) ->
     Key = key_of(B, Cache),
-    Fetch = fun() -> roost_cluster_nodes:attempt(fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end) end) end,
+    Plain = fun() -> roost:fetch(Cache, Key, returning({ok, again})) end,
+    Fetch = fun() -> attempt(Plain) end,
     Load = hold_load(A, Cache, Key, []),
-    ?assertEqual([{error, down}], lists:usort(with_waiters(Peers, 2, B, Fetch, fun() -> end_load(A, Load, {error, down}) end))),
+    Failed = with_waiters(Peers, 2, B, Fetch, fun() -> end_load(A, Load, {error, down}) end),
+    ?assertEqual([{error, down}], lists:usort(Failed)),
     Crash = hold_load(A, Cache, Key, []),
-    ?assertMatch([{'EXIT', {{badarg, _}, _}}], lists:usort(with_waiters(Peers, 2, B, Fetch, fun() -> end_load(A, Crash, bare) end))).
+    Crashed = with_waiters(Peers, 2, B, Fetch, fun() -> end_load(A, Crash, bare) end),
+    ?assertMatch([{'EXIT', {{badarg, _}, _}}], lists:usort(Crashed)).
 
 
 a_delete_wins_over_a_load([A, B, C], Cache) ->
     Key = key_of(B, Cache),
     Load = hold_load(A, Cache, Key, []),
-    ok = on(C, fun() -> roost:delete(Cache, Key) end),
+    ok = roost(C, delete, [Cache, Key]),
     ?assertEqual({ok, old}, end_load(A, Load, {ok, old})),
-    ?assertEqual(error, on(C, fun() -> roost:lookup(Cache, Key) end)).
+    ?assertEqual(error, roost(C, lookup, [Cache, Key])).
 
 
 a_waiter_times_out([A, B, C], Cache) ->
     Key = key_of(B, Cache),
     Load = hold_load(A, Cache, Key, []),
-    ?assertEqual({error, timeout}, on(C, fun() -> roost:fetch(Cache, Key, fun() -> {ok, 2} end, [{timeout, 1000}]) end)),
-    await(fun() -> on(B, fun roost_pool:waiting/0) =:= 0 end),
+    Result = roost(C, fetch, [Cache, Key, returning({ok, 2}), [{timeout, 1000}]]),
+    ?assertEqual({error, timeout}, Result),
+    await_waiters(B, 0),
     ?assertEqual({ok, 1}, end_load(A, Load, {ok, 1})).
 
 
 a_waiter_takes_over_when_the_loaders_node_dies([_, B, _] = Peers, Cache) ->
-    Doomed = roost_cluster_nodes:join(Peers, Cache, ?OPTIONS),
+    Doomed = join(Peers, Cache, ?OPTIONS),
     Key = key_of(B, Cache),
     hold_load(Doomed, Cache, Key, [{timeout, infinity}]),
-    Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, make_ref()} end, [{timeout, infinity}]) end,
-    ?assertMatch([{ok, _}], lists:usort(with_waiters(Peers, 20, B, Fetch, fun() -> roost_cluster_nodes:kill(Doomed) end))),
+    Fetch = fun() -> roost:fetch(Cache, Key, fun load_unique/0, [{timeout, infinity}]) end,
+    Results = with_waiters(Peers, 20, B, Fetch, fun() -> kill(Doomed) end),
+    ?assertMatch([{ok, _}], lists:usort(Results)),
     ?assertEqual({1, 0}, loads(B, Cache)).
 
 
 a_load_survives_its_owners_death([A | _] = Peers, Cache) ->
-    Doomed = roost_cluster_nodes:join(Peers, Cache, ?OPTIONS),
+    Doomed = join(Peers, Cache, ?OPTIONS),
     Key = key_of(Doomed, Cache),
     Load = hold_load(A, Cache, Key, []),
-    Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, second} end) end,
-    ?assertEqual([{ok, second}], lists:usort(with_waiters(Peers, 5, Doomed, Fetch, fun() -> roost_cluster_nodes:kill(Doomed) end))),
+    Fetch = fun() -> roost:fetch(Cache, Key, returning({ok, second})) end,
+    Results = with_waiters(Peers, 5, Doomed, Fetch, fun() -> kill(Doomed) end),
+    ?assertEqual([{ok, second}], lists:usort(Results)),
     ?assertEqual({ok, first}, end_load(A, Load, {ok, first})),
     await_members(Peers, Cache),
     ?assertEqual({ok, second}, on(A, Fetch)).
@@ -111,65 +132,107 @@ a_load_survives_its_owners_death([A | _] = Peers, Cache) ->
 
 loads_that_wait_for_each_other_fail([A, B, C], Cache) ->
     {OfB, OfC} = {key_of(B, Cache), key_of(C, Cache)},
-    Inner = fun(Key) -> fun() -> roost:fetch(Cache, Key, fun() -> {error, cycle} end, [{timeout, infinity}]) end end,
-    ?assertEqual({error, cycle}, on(A, fun() -> roost:fetch(Cache, OfB, Inner(OfB), [{timeout, infinity}]) end)),
-    First = hold_load(A, Cache, OfB, [{timeout, infinity}]),
-    Second = hold_load(B, Cache, OfC, [{timeout, infinity}]),
-    ?assertEqual([{error, cycle}, {error, cycle}],
-                 in_parallel([fun() -> end_load(A, First, Inner(OfC)) end, fun() -> end_load(B, Second, Inner(OfB)) end])).
+    Patient = [{timeout, infinity}],
+    LoadOfB = fun() -> roost:fetch(Cache, OfB, returning({error, cycle}), Patient) end,
+    LoadOfC = fun() -> roost:fetch(Cache, OfC, returning({error, cycle}), Patient) end,
+    ?assertEqual({error, cycle}, roost(A, fetch, [Cache, OfB, LoadOfB, Patient])),
+    First = hold_load(A, Cache, OfB, Patient),
+    Second = hold_load(B, Cache, OfC, Patient),
+    Results = in_parallel([fun() -> end_load(A, First, LoadOfC) end,
+                           fun() -> end_load(B, Second, LoadOfB) end]),
+    ?assertEqual([{error, cycle}, {error, cycle}], Results).
 
 
 a_batch_loads_only_what_nobody_is_loading([A, B, C], Cache) ->
     Shared = key_of(B, Cache),
     Others = lists:seq(-20, -1),
-    ok = on(A, fun() -> roost:put(Cache, cached, 0) end),
+    ok = roost(A, put, [Cache, cached, 0]),
     Load = hold_load(A, Cache, Shared, []),
-    Loader = fun(Keys) -> ?assertEqual(Others ++ [absent], lists:sort(Keys)), {ok, maps:from_keys([extra | Others], 1)} end,
+    Loader = fun(Keys) ->
+                     ?assertEqual(Others ++ [absent], lists:sort(Keys)),
+                     {ok, maps:from_keys([extra | Others], 1)}
+             end,
     Fetch = fun() -> roost:fetch_many(Cache, [Shared, cached, absent, -1 | Others], Loader) end,
     ?assertEqual([{ok, (maps:from_keys(Others, 1))#{cached => 0, Shared => 2}}],
                  with_waiters([C], 1, B, Fetch, fun() -> end_load(A, Load, {ok, 2}) end)),
-    ?assertEqual(maps:from_keys(Others, 1), on(A, fun() -> roost:get_many(Cache, [absent, extra | Others]) end)).
+    ?assertEqual(maps:from_keys(Others, 1), roost(A, get_many, [Cache, [absent, extra | Others]])).
 
 
 an_old_value_is_reloaded_once([A, B, _] = Peers, Cache) ->
     Key = key_of(B, Cache),
-    on(B, fun() -> roost_nif:advance_clock(Cache, 0), roost:put(Cache, Key, old), roost_nif:advance_clock(Cache, 2000) end),
+    on(B,
+       fun() ->
+               roost_nif:advance_clock(Cache, 0),
+               roost:put(Cache, Key, old),
+               roost_nif:advance_clock(Cache, 2000)
+       end),
     Options = [{refresh_after, 1000}],
-    Reload = on(A,
-                fun() ->
-                        Test = self(),
-                        Loader = fun() -> Test ! {self(), get('$callers')}, receive go -> {ok, new} end end,
-                        {ok, old} = roost:fetch(Cache, Key, Loader, Options),
-                        receive {Pid, [Test | _]} -> Pid end
-                end),
-    [ {ok, old} = on(Peer, fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end, Options) end) || Peer <- Peers ],
+    Reload = on(A, fun() -> hold_reload(Cache, Key, Options) end),
+    [ {ok, old} = roost(Peer, fetch, [Cache, Key, returning({ok, again}), Options])
+      || Peer <- Peers ],
     on(A, fun() -> Reload ! go end),
-    await(fun() -> on(A, fun() -> roost:get(Cache, Key) end) =:= new end),
+    await(fun() -> roost(A, get, [Cache, Key]) =:= new end),
     ?assertEqual({1, 0}, loads(B, Cache)),
     on(B, fun() -> roost_nif:advance_clock(Cache, 2000) end),
-    {ok, #{Key := new}} = on(A, fun() -> roost:fetch_many(Cache, [Key], fun(_) -> {ok, #{Key => newer}} end, Options) end),
-    await(fun() -> on(A, fun() -> roost:get(Cache, Key) end) =:= newer end).
+    Loader = fun(_) -> {ok, #{Key => newer}} end,
+    {ok, #{Key := new}} = roost(A, fetch_many, [Cache, [Key], Loader, Options]),
+    await(fun() -> roost(A, get, [Cache, Key]) =:= newer end).
+
+
+hold_reload(Cache, Key, Options) ->
+    Test = self(),
+    Loader = fun() ->
+                     Test ! {self(), get('$callers')},
+                     receive
+                         go -> {ok, new}
+                     end
+             end,
+    {ok, old} = roost:fetch(Cache, Key, Loader, Options),
+    receive
+        {Pid, [Test | _]} -> Pid
+    end.
 
 
 a_detached_load_outlives_its_caller([A, B, C], Cache) ->
     Key = key_of(B, Cache),
-    Start = fun() ->
-                    Test = self(),
-                    Caller = spawn(fun() -> roost:fetch(Cache, Key, fun() -> Test ! {loading, self()}, receive go -> {ok, once} end end, [{detach, true}]) end),
-                    receive {loading, Worker} -> exit(Caller, kill), Worker end
-            end,
-    Worker = on(A, Start),
-    Fetch = fun() -> roost:fetch(Cache, Key, fun() -> {ok, again} end, [{detach, true}]) end,
-    ?assertEqual([{ok, once}], lists:usort(with_waiters([C], 5, B, Fetch, fun() -> on(A, fun() -> Worker ! go end) end))).
+    Worker = on(A, fun() -> orphan_load(Cache, Key) end),
+    Fetch = fun() -> roost:fetch(Cache, Key, returning({ok, again}), [{detach, true}]) end,
+    Results = with_waiters([C], 5, B, Fetch, bound_to(A, fun() -> Worker ! go end)),
+    ?assertEqual([{ok, once}], lists:usort(Results)).
+
+
+%% Starts a detached load and kills its caller. Gives the process that runs the loader.
+orphan_load(Cache, Key) ->
+    Test = self(),
+    Loader = fun() ->
+                     Test ! {loading, self()},
+                     receive
+                         go -> {ok, once}
+                     end
+             end,
+    Caller = spawn(fun() -> roost:fetch(Cache, Key, Loader, [{detach, true}]) end),
+    receive
+        {loading, Worker} ->
+            exit(Caller, kill),
+            Worker
+    end.
 
 
 slow_updaters_on_all_nodes_take_turns([_, B, _] = Peers, Cache) ->
     Key = key_of(B, Cache),
-    Updaters = fun() ->
-                       Runs = counters:new(1, []),
-                       Add = fun({Count, Ballast}) -> counters:add(Runs, 1, 1), timer:sleep(2), {Count + 1, Ballast} end,
-                       in_parallel(lists:duplicate(30, fun() -> {ok, _} = roost:update(Cache, Key, {0, <<0:8000>>}, Add) end)),
-                       counters:get(Runs, 1)
-               end,
-    ?assert(lists:sum(in_parallel([ fun() -> on(Peer, Updaters) end || Peer <- Peers ])) =< 5 * 90),
-    ?assertMatch({90, _}, on(B, fun() -> roost:get(Cache, Key) end)).
+    Updaters = fun() -> update_slowly(Cache, Key) end,
+    ?assert(lists:sum(in_parallel([ bound_to(Peer, Updaters) || Peer <- Peers ])) =< 5 * 90),
+    ?assertMatch({90, _}, roost(B, get, [Cache, Key])).
+
+
+%% Gives how often the updates' fun ran.
+update_slowly(Cache, Key) ->
+    Runs = counters:new(1, []),
+    Add = fun({Count, Ballast}) ->
+                  counters:add(Runs, 1, 1),
+                  timer:sleep(2),
+                  {Count + 1, Ballast}
+          end,
+    Update = fun() -> {ok, _} = roost:update(Cache, Key, {0, <<0:8000>>}, Add) end,
+    in_parallel(lists:duplicate(30, Update)),
+    counters:get(Runs, 1).

@@ -4,10 +4,14 @@
 %% works across a split. A node's name holds its port, so this module can be their epmd.
 -module(roost_cluster_nodes).
 
--export([suite/2, join/3, key_of/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1]).
--export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2, fill_connection/1, connect/1, cut/2, on/2, name/1]).
--export([start_cache/2, start_cache/3, await_members/2, await/1, relay/1, hold_load/4, end_load/3]).
--export([start_link/0, register_node/3, listen_port_please/2, port_please/2, address_please/3, names/1]).
+-export([suite/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1, returning/1]).
+-export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2]).
+-export([connect/1, cut/2, fill_connection/1, on/2, bound_to/2, roost/3, name/1]).
+-export([start_cache/2, start_cache/3, join/3, await_members/2, await_waiters/2, await/1]).
+-export([key_of/2, keys/2, owned/2, mode/2, relay/1, drain/1, hold_load/4, end_load/3]).
+%% The calls of an epmd module.
+-export([start_link/0, register_node/3, listen_port_please/2, port_please/2]).
+-export([address_please/3, names/1]).
 
 -include_lib("stdlib/include/assert.hrl").
 
@@ -18,20 +22,31 @@
 
 %% Runs each test on the same three connected nodes, with a cache of its own.
 suite(Options, Tests) ->
-    Run = fun(Peers, Test) ->
-                  connect(Peers),
-                  Cache = start_cache(Peers, Options),
-                  try
-                      Test(Peers, Cache)
-                  after
-                      [ on(Peer, fun() -> attempt(fun() -> roost:stop_cache(Cache) end) end) || Peer <- Peers ]
-                  end
-          end,
-    Title = fun(Test) -> {name, Name} = erlang:fun_info(Test, name), atom_to_list(Name) end,
     {setup,
      fun() -> [start(), start(), start()] end,
      fun(Peers) -> lists:foreach(fun stop/1, Peers) end,
-     fun(Peers) -> [ {Title(Test), {timeout, 120, fun() -> Run(Peers, Test) end}} || Test <- Tests ] end}.
+     fun(Peers) -> [ titled(Test, Peers, Options) || Test <- Tests ] end}.
+
+
+titled(Test, Peers, Options) ->
+    {name, Name} = erlang:fun_info(Test, name),
+    {atom_to_list(Name), {timeout, 120, fun() -> run(Test, Peers, Options) end}}.
+
+
+run(Test, Peers, Options) ->
+    connect(Peers),
+    Cache = start_cache(Peers, Options),
+    Stop = fun() -> roost:stop_cache(Cache) end,
+    try
+        Test(Peers, Cache)
+    after
+        [ on(Peer, fun() -> attempt(Stop) end) || Peer <- Peers ]
+    end.
+
+
+%% A loader with a fixed result.
+returning(Result) ->
+    fun() -> Result end.
 
 
 %% Gives what the `catch' operator would, which OTP 29 deprecates.
@@ -56,8 +71,28 @@ join(Peers, Cache, Options) ->
 
 %% The least positive integer that the node owns.
 key_of(Peer, Cache) ->
-    Search = fun Search(View, Key) -> case roost_partition_owner:owns(View, Key) of true -> Key; false -> Search(View, Key + 1) end end,
-    on(Peer, fun() -> Search(roost_cluster_view:of_cache(Cache), 1) end).
+    on(Peer, fun() -> first_owned(roost_cluster_view:of_cache(Cache), 1) end).
+
+
+first_owned(View, Key) ->
+    case roost_partition_owner:owns(View, Key) of
+        true -> Key;
+        false -> first_owned(View, Key + 1)
+    end.
+
+
+%% Those of the keys that this node owns.
+owned(Cache, Keys) ->
+    [ Key || Key <- Keys, roost_partition_owner:owns(roost_cluster_view:of_cache(Cache), Key) ].
+
+
+%% The keys that the node itself holds.
+keys(Peer, Cache) ->
+    lists:sort(roost(Peer, fold, [Cache, fun({Key, _}, Keys) -> [Key | Keys] end, []])).
+
+
+mode(Peer, Cache) ->
+    on(Peer, fun() -> map_get(cluster, roost_nif:info(Cache)) end).
 
 
 in_parallel(Funs) ->
@@ -92,21 +127,31 @@ start(Applications) ->
 
 
 start(Applications, Flags) ->
-    Paths = [ filename:absname(filename:dirname(code:which(Module))) || Module <- [roost, ?MODULE] ],
-    Args = string:lexemes("-start_epmd false -connect_all false -kernel dist_auto_connect never "
-                          "-kernel inet_dist_use_interface {127,0,0,1} -kernel logger_level critical",
-                          " ") ++
-        ["-epmd_module", atom_to_list(?MODULE), "-setcookie", cookie()] ++
-        ["-roost", "cluster_timeout", integer_to_list(?PATIENCE), "-pa" | Paths],
-    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Flags ++ Args, wait_boot => ?PATIENCE}),
-    [ {ok, _} = on(Peer, fun() -> application:ensure_all_started(Application) end) || Application <- Applications ],
+    Paths = [ filename:absname(filename:dirname(code:which(Module)))
+              || Module <- [roost, ?MODULE] ],
+    Args = lists:append([Flags,
+                         ["-start_epmd", "false"],
+                         ["-connect_all", "false"],
+                         ["-kernel", "dist_auto_connect", "never"],
+                         ["-kernel", "inet_dist_use_interface", "{127,0,0,1}"],
+                         ["-kernel", "logger_level", "critical"],
+                         ["-epmd_module", atom_to_list(?MODULE)],
+                         ["-setcookie", cookie()],
+                         ["-roost", "cluster_timeout", integer_to_list(?PATIENCE)],
+                         ["-pa" | Paths]]),
+    {ok, Peer, _} = peer:start(#{connection => standard_io, args => Args, wait_boot => ?PATIENCE}),
+    [ {ok, _} = on(Peer, fun() -> application:ensure_all_started(Application) end)
+      || Application <- Applications ],
     Peer.
 
 
 cookie() ->
     case persistent_term:get(?MODULE, none) of
-        none -> persistent_term:put(?MODULE, binary_to_list(binary:encode_hex(rand:bytes(16)))), cookie();
-        Cookie -> Cookie
+        none ->
+            persistent_term:put(?MODULE, binary_to_list(binary:encode_hex(rand:bytes(16)))),
+            cookie();
+        Cookie ->
+            Cookie
     end.
 
 
@@ -130,7 +175,9 @@ stop(Peer) ->
 kill(Peer) ->
     Monitor = monitor(process, Peer),
     signal("KILL", on(Peer, fun os:getpid/0)),
-    receive {'DOWN', Monitor, process, Peer, _} -> ok end.
+    receive
+        {'DOWN', Monitor, process, Peer, _} -> ok
+    end.
 
 
 %% The node's connections stay open while `While' runs, but it reads nothing from them.
@@ -149,8 +196,13 @@ freeze(Peer, While) ->
 is_stopped(OsPid) ->
     case filelib:wildcard("/proc/" ++ OsPid ++ "/task/*/stat") of
         [] -> lists:member($T, os:cmd("ps -o stat= -p " ++ OsPid));
-        Threads -> lists:all(fun(Thread) -> {ok, Stat} = file:read_file(Thread), binary:match(Stat, <<") T ">>) =/= nomatch end, Threads)
+        Threads -> lists:all(fun is_thread_stopped/1, Threads)
     end.
+
+
+is_thread_stopped(StatFile) ->
+    {ok, Stat} = file:read_file(StatFile),
+    binary:match(Stat, <<") T ">>) =/= nomatch.
 
 
 signal(Signal, OsPid) ->
@@ -158,17 +210,21 @@ signal(Signal, OsPid) ->
 
 
 connect(Peers) ->
-    [ await(fun() -> Node = name(To), on(From, fun() -> net_kernel:connect_node(Node) end) end)
-      || From <- Peers, To <- Peers, From < To ],
+    [ await(fun() -> try_to_connect(From, name(To)) end) || From <- Peers, To <- Peers, From < To ],
     ok.
+
+
+try_to_connect(Peer, Node) ->
+    on(Peer, fun() -> net_kernel:connect_node(Node) end).
 
 
 cut(Peer, Others) ->
-    [ begin
-          Node = name(To),
-          on(From, fun() -> disconnect_node(Node) end)
-      end || Other <- Others, {From, To} <- [{Peer, Other}, {Other, Peer}] ],
+    [ disconnect(From, name(To)) || Other <- Others, {From, To} <- [{Peer, Other}, {Other, Peer}] ],
     ok.
+
+
+disconnect(Peer, Node) ->
+    on(Peer, fun() -> disconnect_node(Node) end).
 
 
 %% Gives a process that is suspended in a send to the frozen node.
@@ -180,8 +236,19 @@ fill_connection(Node) ->
 
 %% Where a linked process's failure ends the call, peer:call/5 just returns `badarg'.
 on(Peer, Fun) ->
-    {returned, Result} = peer:call(Peer, erlang, apply, [fun() -> {returned, Fun()} end, []], 2 * ?PATIENCE),
+    Tagged = fun() -> {returned, Fun()} end,
+    {returned, Result} = peer:call(Peer, erlang, apply, [Tagged, []], 2 * ?PATIENCE),
     Result.
+
+
+%% Gives a fun that runs `Fun' on the node.
+bound_to(Peer, Fun) ->
+    fun() -> on(Peer, Fun) end.
+
+
+%% Calls a function of `roost' on the node.
+roost(Peer, Function, Args) ->
+    on(Peer, fun() -> apply(roost, Function, Args) end).
 
 
 name(Peer) ->
@@ -203,15 +270,23 @@ start_cache(Peers, Cache, Options) ->
 %% A node that has left stays in the ring until the sweep for the last one to join has ended.
 await_members(Peers, Cache) ->
     Names = lists:sort(lists:map(fun name/1, Peers)),
-    Agrees = fun() ->
-                     %% A peer that has just been silent is about to be stalled, though the view says that it is ready.
-                     IsSilent = lists:any(fun roost_cluster_pulse:is_silent/1, maps:values((roost_cluster_view:of_cache(Cache))#view.pulses)),
-                     #view{ring = Ring, peers = Others} = roost_cluster_view:of_cache(Cache),
-                     not IsSilent andalso roost:nodes(Cache) =:= Names andalso length(Ring) =:= length(Names) andalso
-                     lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others))
-             end,
-    [ await(fun() -> on(Peer, Agrees) end) || Peer <- Peers ],
+    [ await(bound_to(Peer, fun() -> agrees(Cache, Names) end)) || Peer <- Peers ],
     ok.
+
+
+%% A peer that has just been silent is about to be stalled, though the view says that it is ready.
+agrees(Cache, Names) ->
+    #view{pulses = Pulses} = roost_cluster_view:of_cache(Cache),
+    IsSilent = lists:any(fun roost_cluster_pulse:is_silent/1, maps:values(Pulses)),
+    #view{ring = Ring, peers = Others} = roost_cluster_view:of_cache(Cache),
+    not IsSilent andalso
+    roost:nodes(Cache) =:= Names andalso
+    length(Ring) =:= length(Names) andalso
+    lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others)).
+
+
+await_waiters(Peer, Count) ->
+    await(fun() -> on(Peer, fun roost_pool:waiting/0) =:= Count end).
 
 
 %% For what another node does in its own time, and tells nobody of.
@@ -234,20 +309,52 @@ relay(Cache) ->
     (roost_cluster_view:of_cache(Cache))#view.relay.
 
 
+%% Has this node's relay take in the writes so far.
+drain(Cache) ->
+    relay(Cache) ! check,
+    sys:get_state(relay(Cache)),
+    ok.
+
+
 %% Starts a fetch, and returns once its loader runs.
 hold_load(Peer, Cache, Key, Options) ->
-    on(Peer,
-       fun() ->
-               Test = self(),
-               Loader = fun() -> Test ! loading, receive {return, Last} when is_function(Last) -> Last(); {return, Result} -> Result end end,
-               Pid = spawn(fun() -> Got = attempt(fun() -> roost:fetch(Cache, Key, Loader, Options) end), receive {tell, To} -> To ! {got, Got} end end),
-               receive loading -> Pid end
-       end).
+    on(Peer, fun() -> start_fetch(Cache, Key, Options) end).
+
+
+start_fetch(Cache, Key, Options) ->
+    Test = self(),
+    Loader = fun() -> load_when_told(Test) end,
+    Fetch = fun() -> roost:fetch(Cache, Key, Loader, Options) end,
+    Pid = spawn(fun() -> tell_when_asked(attempt(Fetch)) end),
+    receive
+        loading -> Pid
+    end.
+
+
+load_when_told(Test) ->
+    Test ! loading,
+    receive
+        {return, Last} when is_function(Last) -> Last();
+        {return, Result} -> Result
+    end.
+
+
+tell_when_asked(Got) ->
+    receive
+        {tell, To} -> To ! {got, Got}
+    end.
 
 
 %% Has that loader return a result or end with a call, and gives what the fetch does.
 end_load(Peer, Pid, Result) ->
-    on(Peer, fun() -> Pid ! {return, Result}, Pid ! {tell, self()}, receive {got, Got} -> Got end end).
+    on(Peer,
+       fun() ->
+               Pid ! {return, Result},
+               Pid ! {tell, self()},
+               receive
+                   {got, Got} -> Got
+               end
+       end).
 
 
 start_link() -> ignore.

@@ -6,24 +6,26 @@
 -include("../../src/cluster/roost_cluster.hrl").
 -include("roost_cluster_warm.hrl").
 
--import(roost_cluster_nodes, [on/2, name/1, await/1, await_members/2, connect/1, cut/2, freeze/2, fill_connection/1, key_of/2, join/3, kill/1]).
+-import(roost_cluster_nodes, [suite/2, attempt/1, on/2, bound_to/2, roost/3, name/1, kill/1]).
+-import(roost_cluster_nodes, [freeze/2, connect/1, cut/2, fill_connection/1, join/3, await/1]).
+-import(roost_cluster_nodes, [await_members/2, key_of/2, relay/1, drain/1]).
 -import(roost_cluster_warm, [warm/2, found/2, gaps/2, synced/3, assert_warm/3, options/2]).
 
 
 invalidate_test_() ->
-    roost_cluster_nodes:suite(?INVALIDATE,
-                              [fun a_clean_restart_after_a_loss_empties_nobody/2,
-                               fun a_frozen_stranger_keeps_no_entry_past_the_farewell/2,
-                               fun a_farewell_that_is_read_late_excuses_no_later_write/2,
-                               fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
+    suite(?INVALIDATE,
+          [fun a_clean_restart_after_a_loss_empties_nobody/2,
+           fun a_frozen_stranger_keeps_no_entry_past_the_farewell/2,
+           fun a_farewell_that_is_read_late_excuses_no_later_write/2,
+           fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
 
 
 partition_test_() ->
-    roost_cluster_nodes:suite(?PARTITION,
-                              [fun a_farewell_carries_what_a_returning_node_had_missed/2,
-                               fun a_farewell_that_was_sent_excuses_no_later_one/2,
-                               fun a_tag_is_deleted_though_the_relay_crashes/2,
-                               fun a_frozen_stranger_delays_no_farewell/2 | in_both_modes()]).
+    suite(?PARTITION,
+          [fun a_farewell_carries_what_a_returning_node_had_missed/2,
+           fun a_farewell_that_was_sent_excuses_no_later_one/2,
+           fun a_tag_is_deleted_though_the_relay_crashes/2,
+           fun a_frozen_stranger_delays_no_farewell/2 | in_both_modes()]).
 
 
 in_both_modes() ->
@@ -47,11 +49,20 @@ rejoin(Peers, Writer, Cache) ->
 
 restart(Peer, Cache) ->
     Options = options(Peer, Cache),
-    {ok, _} = on(Peer, fun() -> roost:stop_cache(Cache), roost:start_cache(Cache, Options) end).
+    {ok, _} = on(Peer,
+                 fun() ->
+                         roost:stop_cache(Cache),
+                         roost:start_cache(Cache, Options)
+                 end).
 
 
 a_write_while_cut_off_outlasts_a_restart([A, B, C] = Peers, Cache) ->
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), [ restart(C, Cache) || _ <- [once, twice] ] end),
+    Trouble = fun(Delete) ->
+                      Delete(),
+                      restart(C, Cache),
+                      restart(C, Cache)
+              end,
+    assert_deletes_arrive(Peers, Cache, Trouble),
     [ ?assertEqual({#{}, 1}, {found(Peer, Cache), gaps(Peer, Cache)}) || Peer <- [A, B] ],
     %% The gap is paid for once.
     restart(C, Cache),
@@ -67,27 +78,45 @@ assert_deletes_arrive([A, B, C] = Peers, Cache, Trouble) ->
     warm(Peers, Cache),
     cut(C, [A, B]),
     await_members([C], Cache),
-    Trouble(fun() -> ok = on(C, fun() -> roost:delete_many(Cache, ?KEYS) end) end),
+    Trouble(fun() -> ok = roost(C, delete_many, [Cache, ?KEYS]) end),
     rejoin(Peers, C, Cache),
     [ ?assertEqual(#{}, found(Peer, Cache)) || Peer <- [A, B] ].
 
 
 a_write_between_two_restarts_is_not_forgotten([_, _, C] = Peers, Cache) ->
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> restart(C, Cache), Delete(), restart(C, Cache) end).
+    assert_deletes_arrive(Peers,
+                          Cache,
+                          fun(Delete) ->
+                                  restart(C, Cache),
+                                  Delete(),
+                                  restart(C, Cache)
+                          end).
 
 
 a_write_before_a_relays_crash_is_not_forgotten([_, _, C] = Peers, Cache) ->
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), crash_relay(C, Cache), restart(C, Cache) end).
+    assert_deletes_arrive(Peers,
+                          Cache,
+                          fun(Delete) ->
+                                  Delete(),
+                                  crash_relay(C, Cache),
+                                  restart(C, Cache)
+                          end).
 
 
 crash_relay(Peer, Cache) ->
-    on(Peer, fun() -> Relay = roost_cluster_nodes:relay(Cache), exit(Relay, kill), await(fun() -> roost_cluster_nodes:relay(Cache) =/= Relay end) end).
+    on(Peer, fun() -> crash_relay(Cache) end).
+
+
+crash_relay(Cache) ->
+    Relay = relay(Cache),
+    exit(Relay, kill),
+    await(fun() -> relay(Cache) =/= Relay end).
 
 
 %% Gives a fun that starts the cache again on those nodes.
 stop(Stopping, Running, Cache) ->
     Options = options(hd(Stopping), Cache),
-    [ ok = on(Peer, fun() -> roost:stop_cache(Cache) end) || Peer <- Stopping ],
+    [ ok = roost(Peer, stop_cache, [Cache]) || Peer <- Stopping ],
     await_members(Running, Cache),
     fun() -> roost_cluster_nodes:start_cache(Stopping, Cache, Options) end.
 
@@ -104,7 +133,12 @@ assert_deletes_arrive_after(Start, [A, B, C] = Peers, Cache) ->
     cut(C, [A, B]),
     Start(),
     await_members([A, B], Cache),
-    assert_deletes_arrive(Peers, Cache, fun(Delete) -> Delete(), restart(C, Cache) end).
+    assert_deletes_arrive(Peers,
+                          Cache,
+                          fun(Delete) ->
+                                  Delete(),
+                                  restart(C, Cache)
+                          end).
 
 
 %% The writer's relay is held, so that it stops before it has met anyone.
@@ -112,15 +146,18 @@ run_for_one_write([A, B, C], Cache) ->
     Options = options(A, Cache),
     Once = fun() ->
                    {ok, _} = roost:start_cache(Cache, Options),
-                   sys:suspend(roost_cluster_nodes:relay(Cache)),
+                   sys:suspend(relay(Cache)),
                    roost:delete_many(Cache, [1, 2, 3]),
                    roost:stop_cache(Cache)
            end,
     warm([A, B], Cache),
     ok = on(C, Once),
-    [ await(fun() -> on(Peer, fun() -> roost:get_many(Cache, [1, 2, 3]) end) =:= #{} end) || Peer <- [A, B] ],
+    [ await(fun() -> roost(Peer, get_many, [Cache, [1, 2, 3]]) =:= #{} end) || Peer <- [A, B] ],
     %% This request follows the farewell on the same connection.
-    AfterFarewell = fun() -> sys:get_state(roost_cluster_nodes:relay(Cache)), map_get(cluster_gaps, roost:stats(Cache)) end,
+    AfterFarewell = fun() ->
+                            sys:get_state(relay(Cache)),
+                            map_get(cluster_gaps, roost:stats(Cache))
+                    end,
     [ on(C, fun() -> erpc:call(Node, AfterFarewell) end) || Node <- [name(A), name(B)] ].
 
 
@@ -151,58 +188,108 @@ a_node_that_left_after_the_last_write_is_owed_nothing([A, B, C] = Peers, Cache) 
 
 a_tag_is_deleted_though_the_relay_crashes([A, B, _], Cache) ->
     Key = key_of(B, Cache),
-    ok = on(B, fun() -> roost:put(Cache, Key, old, [{tags, [tag]}]) end),
-    Delete = fun() ->
-                     {Relay, Test} = {roost_cluster_nodes:relay(Cache), self()},
-                     sys:suspend(Relay),
-                     spawn_link(fun() -> Test ! {deleted, roost:delete_tag(Cache, tag)} end),
-                     await(fun() -> [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- element(2, process_info(Relay, messages)) ] =/= [] end),
-                     exit(Relay, kill),
-                     receive {deleted, Result} -> Result end
-             end,
-    ok = on(A, Delete),
-    await(fun() -> on(B, fun() -> roost:lookup(Cache, Key) end) =:= error end).
+    ok = roost(B, put, [Cache, Key, old, [{tags, [tag]}]]),
+    ok = on(A, fun() -> delete_tag_as_the_relay_crashes(Cache) end),
+    await(fun() -> roost(B, lookup, [Cache, Key]) =:= error end).
 
 
-%% Runs `Check' while the first node's relay, which `Stop' ends, waits for a frozen node without the cache.
+delete_tag_as_the_relay_crashes(Cache) ->
+    Relay = relay(Cache),
+    Test = self(),
+    sys:suspend(Relay),
+    spawn_link(fun() -> Test ! {deleted, roost:delete_tag(Cache, tag)} end),
+    await(fun() -> flushes(Relay) =/= [] end),
+    exit(Relay, kill),
+    receive
+        {deleted, Result} -> Result
+    end.
+
+
+flushes(Relay) ->
+    {messages, Messages} = process_info(Relay, messages),
+    [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- Messages ].
+
+
+farewells(Relay) ->
+    {messages, Messages} = process_info(Relay, messages),
+    [ Pid || {_, {farewell, Pid, _}} <- Messages ].
+
+
+%% Runs `Check' while the first node's relay, which `Stop' ends, waits for a frozen node without
+%% the cache.
 while_asking_a_stranger([A, B, C], Cache, Stop, Check) ->
     stop([C], [A, B], Cache),
     synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
-    Hold = fun() ->
-                   Relay = roost_cluster_nodes:relay(Cache),
-                   {Test, Stopper} = {self(), spawn(Stop)},
-                   await(fun() -> lists:member(process_info(Relay, current_function), [{current_function, {roost_cluster_task, await, 4}}, undefined]) end),
-                   %% It stays in its wait for as long as this process lives.
-                   Holder = spawn(fun() -> catch erlang:suspend_process(Relay), Test ! held, receive release -> ok end end),
-                   receive held -> {Holder, Stopper} end
-           end,
-    Release = fun({Holder, Stopper}) -> Holder ! release, await(fun() -> not is_process_alive(Stopper) end) end,
-    freeze(C, fun() -> Held = on(A, Hold), Check(), on(A, fun() -> Release(Held) end) end).
+    freeze(C, fun() -> check_while_held(A, Cache, Stop, Check) end).
+
+
+check_while_held(Peer, Cache, Stop, Check) ->
+    Held = on(Peer, fun() -> hold_stopping_relay(Cache, Stop) end),
+    Check(),
+    on(Peer, fun() -> release(Held) end).
+
+
+hold_stopping_relay(Cache, Stop) ->
+    Relay = relay(Cache),
+    Test = self(),
+    Stopper = spawn(Stop),
+    WaitingOrGone = [{current_function, {roost_cluster_task, await, 4}}, undefined],
+    await(fun() -> lists:member(process_info(Relay, current_function), WaitingOrGone) end),
+    Holder = spawn(fun() -> hold(Relay, Test) end),
+    receive
+        held -> {Holder, Stopper}
+    end.
+
+
+%% The relay stays in its wait for as long as this process lives.
+hold(Relay, Test) ->
+    attempt(fun() -> erlang:suspend_process(Relay) end),
+    Test ! held,
+    receive
+        release -> ok
+    end.
+
+
+release({Holder, Stopper}) ->
+    Holder ! release,
+    await(fun() -> not is_process_alive(Stopper) end).
 
 
 a_frozen_stranger_delays_no_farewell([_, B, _] = Peers, Cache) ->
-    while_asking_a_stranger(Peers, Cache, fun() -> roost:stop_cache(Cache) end, fun() -> await_members([B], Cache) end).
+    Stop = fun() -> roost:stop_cache(Cache) end,
+    while_asking_a_stranger(Peers, Cache, Stop, fun() -> await_members([B], Cache) end).
 
 
 a_frozen_stranger_keeps_no_entry_past_the_farewell([A | _] = Peers, Cache) ->
     warm([A], Cache),
+    Stop = fun() -> application:stop(roost) end,
+    Check = fun() -> ?assertEqual(#{}, found(A, Cache)) end,
     try
-        while_asking_a_stranger(Peers, Cache, fun() -> application:stop(roost) end, fun() -> ?assertEqual(#{}, found(A, Cache)) end)
+        while_asking_a_stranger(Peers, Cache, Stop, Check)
     after
         ok = on(A, fun() -> application:start(roost) end)
     end.
 
 
-%% The writer's relay hears of the first write, and then of the farewell, only after the second write.
+%% The writer's relay hears of the first write, and then of the farewell, only after the second
+%% write.
 a_farewell_that_is_read_late_excuses_no_later_write([A, B, C] = Peers, Cache) ->
-    Relay = on(A, fun() -> roost_cluster_nodes:relay(Cache) end),
-    on(A, fun() -> sys:suspend(Relay), roost:delete(Cache, 0) end),
+    Relay = on(A, fun() -> relay(Cache) end),
+    on(A,
+       fun() ->
+               sys:suspend(Relay),
+               roost:delete(Cache, 0)
+       end),
     Start = stop([C], [], Cache),
-    await(fun() -> on(A, fun() -> [ Pid || {_, {farewell, Pid, _}} <- element(2, process_info(Relay, messages)) ] end) =/= [] end),
+    await(bound_to(A, fun() -> farewells(Relay) =/= [] end)),
     cut(C, [A, B]),
     Start(),
     warm([C], Cache),
-    on(A, fun() -> roost:delete_many(Cache, ?KEYS), sys:resume(Relay) end),
+    on(A,
+       fun() ->
+               roost:delete_many(Cache, ?KEYS),
+               sys:resume(Relay)
+       end),
     restart(A, Cache),
     rejoin(Peers, A, Cache),
     ?assertEqual(#{}, found(C, Cache)).
@@ -222,10 +309,9 @@ a_relays_crash_costs_a_later_newcomer_nothing([A | _] = Peers, Cache) ->
 
 %% The keys come after more than one batch of others.
 a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
-    Relays = [ on(Peer, fun() -> roost_cluster_nodes:relay(Cache) end) || Peer <- [A, B] ],
-    Drain = fun() -> roost_cluster_nodes:relay(Cache) ! check, sys:get_state(roost_cluster_nodes:relay(Cache)), ok end,
+    Relays = [ on(Peer, fun() -> relay(Cache) end) || Peer <- [A, B] ],
     Return = fun() ->
-                     Relay = roost_cluster_nodes:relay(Cache),
+                     Relay = relay(Cache),
                      sys:suspend(Relay),
                      [ true = net_kernel:connect_node(node(Other)) || Other <- Relays ],
                      Relay ! {found, Relays},
@@ -234,7 +320,8 @@ a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
                      roost:start_cache(Cache, ?PARTITION)
              end,
     Trouble = fun(Delete) ->
-                      on(C, fun() -> roost:delete_many(Cache, lists:seq(1000, 41000)), Drain() end),
+                      roost(C, delete_many, [Cache, lists:seq(1000, 41000)]),
+                      on(C, fun() -> drain(Cache) end),
                       Delete(),
                       {ok, _} = on(C, Return),
                       %% The farewell may still be on its way when the new relays have met.
@@ -246,11 +333,14 @@ a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
 a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
     warm(Peers, Cache),
     {Key, Frozen} = {key_of(A, Cache), name(A)},
-    Restart = fun() -> roost:stop_cache(Cache), {ok, _} = roost:start_cache(Cache, ?PARTITION) end,
+    Restart = fun() ->
+                      roost:stop_cache(Cache),
+                      {ok, _} = roost:start_cache(Cache, ?PARTITION)
+              end,
     Twice = fun() ->
                     {error, unavailable} = roost:delete(Cache, Key),
                     Restart(),
-                    await(fun() -> map_size((roost_cluster_view:of_cache(Cache))#view.peers) =:= 2 end),
+                    await(fun() -> count_peers(Cache) =:= 2 end),
                     Sender = fill_connection(Frozen),
                     roost:delete_many(Cache, ?KEYS),
                     Restart(),
@@ -261,19 +351,32 @@ a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
     await(fun() -> map_size(found(A, Cache)) =:= 0 end).
 
 
+count_peers(Cache) ->
+    #view{peers = Peers} = roost_cluster_view:of_cache(Cache),
+    map_size(Peers).
+
+
 a_clean_restart_after_a_loss_empties_nobody([A, B, C] = Peers, Cache) ->
     kill(join(Peers, Cache, ?INVALIDATE)),
     await_members(Peers, Cache),
     synced(C, Cache, fun() -> roost:delete(Cache, other) end),
     warm(Peers, Cache),
-    ok = on(C, fun() -> application:stop(roost), application:start(roost) end),
+    ok = on(C,
+            fun() ->
+                    application:stop(roost),
+                    application:start(roost)
+            end),
     await_members(Peers, Cache),
     assert_warm([A, B], Cache, []).
 
 
 a_restart_that_hands_over_its_writes_empties_nobody([A, B, C] = Peers, Cache) ->
     warm(Peers, Cache),
-    on(C, fun() -> sys:suspend(roost_cluster_nodes:relay(Cache)), roost:delete(Cache, 1) end),
+    on(C,
+       fun() ->
+               sys:suspend(relay(Cache)),
+               roost:delete(Cache, 1)
+       end),
     restart(C, Cache),
     await_members(Peers, Cache),
     assert_warm([A, B], Cache, [1]).

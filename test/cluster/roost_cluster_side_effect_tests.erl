@@ -3,22 +3,22 @@
 
 -include_lib("eunit/include/eunit.hrl").
 
--import(roost_cluster_nodes, [on/2, key_of/2]).
+-import(roost_cluster_nodes, [suite/2, on/2, roost/3, key_of/2]).
 
 
 invalidate_test_() ->
-    roost_cluster_nodes:suite([{cluster, invalidate}], [fun popping_an_empty_cache_removes_nothing_elsewhere/2]).
+    suite([{cluster, invalidate}], [fun popping_an_empty_cache_removes_nothing_elsewhere/2]).
 
 
 partition_test_() ->
-    roost_cluster_nodes:suite([{cluster, partition}], [fun an_update_is_no_hit_or_miss_at_the_owner/2]).
+    suite([{cluster, partition}], [fun an_update_is_no_hit_or_miss_at_the_owner/2]).
 
 
 popping_an_empty_cache_removes_nothing_elsewhere([A, B, _], Cache) ->
-    {ok, 1} = on(B, fun() -> roost:fetch(Cache, k, fun() -> {ok, 1} end) end),
-    ?assertEqual(error, on(A, fun() -> roost:pop(Cache) end)),
-    ok = on(A, fun() -> roost:sync(Cache) end),
-    ?assertEqual({ok, 1}, on(B, fun() -> roost:lookup(Cache, k) end)).
+    {ok, 1} = roost(B, fetch, [Cache, k, fun() -> {ok, 1} end]),
+    ?assertEqual(error, roost(A, pop, [Cache])),
+    ok = roost(A, sync, [Cache]),
+    ?assertEqual({ok, 1}, roost(B, lookup, [Cache, k])).
 
 
 an_update_is_no_hit_or_miss_at_the_owner([A, B, _], Cache) ->
@@ -26,4 +26,4 @@ an_update_is_no_hit_or_miss_at_the_owner([A, B, _], Cache) ->
     Update = fun() -> roost:update(Cache, Key, 0, fun(N) -> N + 1 end) end,
     ?assertEqual({ok, 1}, on(A, Update)),
     ?assertEqual({ok, 2}, on(A, Update)),
-    ?assertMatch(#{entries := 1, hits := 0, misses := 0}, on(B, fun() -> roost:stats(Cache) end)).
+    ?assertMatch(#{entries := 1, hits := 0, misses := 0}, roost(B, stats, [Cache])).

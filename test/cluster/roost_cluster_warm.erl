@@ -7,24 +7,32 @@
 
 -include("roost_cluster_warm.hrl").
 
--import(roost_cluster_nodes, [on/2]).
+-import(roost_cluster_nodes, [on/2, roost/3, mode/2]).
 
 
 warm(Peers, Cache) ->
-    [ {ok, _} = on(Peer, fun() -> roost:fetch_many(Cache, ?KEYS, fun(Keys) -> {ok, maps:from_keys(Keys, warm)} end) end) || Peer <- Peers ].
+    Load = fun(Keys) -> {ok, maps:from_keys(Keys, warm)} end,
+    [ {ok, _} = roost(Peer, fetch_many, [Cache, ?KEYS, Load]) || Peer <- Peers ].
 
 
-found(Peer, Cache) -> on(Peer, fun() -> roost:get_many(Cache, ?KEYS) end).
+found(Peer, Cache) -> roost(Peer, get_many, [Cache, ?KEYS]).
 
 
 gaps(Peer, Cache) -> on(Peer, fun() -> map_get(cluster_gaps, roost:stats(Cache)) end).
 
 
-synced(Peer, Cache, Write) -> ok = on(Peer, fun() -> Write(), roost:sync(Cache) end).
+synced(Peer, Cache, Write) ->
+    ok = on(Peer,
+            fun() ->
+                    Write(),
+                    roost:sync(Cache)
+            end).
 
 
 assert_warm(Peers, Cache, Gone) ->
-    [ ?assertEqual({maps:from_keys(?KEYS -- Gone, warm), 0}, {maps:without([0], found(Peer, Cache)), gaps(Peer, Cache)}) || Peer <- Peers ].
+    Expected = {maps:from_keys(?KEYS -- Gone, warm), 0},
+    [ ?assertEqual(Expected, {maps:without([0], found(Peer, Cache)), gaps(Peer, Cache)})
+      || Peer <- Peers ].
 
 
-options(Peer, Cache) -> [{cluster, on(Peer, fun() -> map_get(cluster, roost_nif:info(Cache)) end)}].
+options(Peer, Cache) -> [{cluster, mode(Peer, Cache)}].

@@ -10,6 +10,9 @@
 
 -define(DURATION, #{'__struct__' := 'Elixir.Duration'}).
 
+%% The usual `ttl', which needs no look at the schema.
+-define(IS_PLAIN_TTL(Term), (is_integer(Term) andalso Term >= 0 andalso Term < 1 bsl 48)).
+
 %% A time in place of a call's options is its `ttl'.
 -define(IS_TIME(Term),
         (is_integer(Term) orelse Term =:= infinity orelse
@@ -29,14 +32,14 @@ defaults(Group) ->
 
 -spec write(term()) -> #write{}.
 write([]) -> #write{};
+write(Ttl) when ?IS_PLAIN_TTL(Ttl) -> #write{ttl = Ttl};
+write([{ttl, Ttl}]) when ?IS_PLAIN_TTL(Ttl) -> #write{ttl = Ttl};
 write(Options) -> write(Options, #write{}).
 
 
 %% As write/1, on top of earlier options. Tags add up.
 -spec write(term(), #write{}) -> #write{}.
 write(Ttl, Earlier) when ?IS_TIME(Ttl) ->
-    Earlier#write{ttl = lifetime(Ttl)};
-write([{ttl, Ttl}], Earlier) when is_integer(Ttl) ->
     Earlier#write{ttl = lifetime(Ttl)};
 write(Options, #write{tags = EarlierTags} = Earlier) ->
     Write = lists:foldl(fun set/2, Earlier#write{tags = []}, check(Options, write)),

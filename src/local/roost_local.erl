@@ -13,6 +13,8 @@
 
 
 -spec call(roost_nif:cache(), roost_operation:operation()) -> term().
+call(Cache, {fetch, Key, #request{cache = Cache} = Request}) ->
+    roost_fetch:fetch(Key, Request);
 call(Cache, {fetch, Key, Request}) ->
     roost_fetch:fetch(Key, Request#request{cache = Cache});
 call(Cache, {fetch_many, Keys, Request}) ->
@@ -59,7 +61,22 @@ batch(Cache, Operation) ->
 
 
 in_steps(Cache, Operation) ->
-    roost_steps:run(fun(Step) -> call(Cache, Step) end, Operation).
+    roost_steps:run(fun(Step) -> step(Cache, Step) end, Operation).
+
+
+%% The two steps of an update are spelt out, which saves a tenth of its time.
+step(Cache, {peek_version, Key, Token} = Step) ->
+    case roost_nif:peek_version(Cache, Key, Token) of
+        {ok, _Value, _Version} = Found -> Found;
+        Other -> roost_store:resume(Other, Cache, Step)
+    end;
+step(Cache, {swap, Key, Value, Write, Version, Action, Token} = Step) ->
+    case roost_nif:swap(Cache, Key, Value, Write, Version, Action, Token) of
+        ok -> ok;
+        Other -> roost_store:resume(Other, Cache, Step)
+    end;
+step(Cache, Step) ->
+    call(Cache, Step).
 
 
 get_many(Handle, Keys) ->

@@ -6,6 +6,8 @@
 
 -export_type([call/0, store/0, measured/0]).
 
+-compile({inline, [resume/3, decode/3]}).
+
 -include("../base/roost_internal.hrl").
 
 %% This node's entries of a cache. A call on them is always made here.

@@ -1,19 +1,24 @@
-//! The one reader of the `#write{}` record of `roost_internal.hrl`.
+//! From a value and the `#write{}` record of `roost_internal.hrl` to an entry for the core.
 
-use roost_core::Lifetime;
+use roost_core::{Lifetime, NewEntry};
 
 use crate::atoms;
 use crate::call::decode_lifetime;
-use crate::vm::{Argument, Call, Fault, elements};
+use crate::instance::Instance;
+use crate::vm::{Argument, Block, Call, Fault, PackedKey, elements};
+
+/// The most tags that a normal scheduler indexes for one entry.
+const BRIEF_TAGS: usize = 256;
 
 pub struct WriteOptions<'a> {
     /// The cache's own if not given.
-    pub ttl: Option<Lifetime>,
+    ttl: Option<Lifetime>,
     /// A list that is yet to be packed.
     pub tags: Argument<'a>,
 }
 
 impl<'a> Call<'a> {
+    /// The one reader of the record.
     #[inline(always)]
     pub fn write_options(&self, position: usize) -> Result<WriteOptions<'a>, Fault<'a>> {
         let [_record, ttl, tags] = elements(self.arg(position)).ok_or(Fault::BadArgument)?;
@@ -21,5 +26,29 @@ impl<'a> Call<'a> {
             ttl: if atoms::default() == ttl { None } else { Some(decode_lifetime(ttl)?) },
             tags: Argument { position, term: tags },
         })
+    }
+
+    /// The value that follows the key, with the write options after it if the call has them.
+    #[inline(always)]
+    pub fn new_entry<const HAS_OPTIONS: bool>(
+        &mut self,
+        instance: &Instance,
+        key: &PackedKey<'a>,
+    ) -> Result<NewEntry<Block>, Fault<'a>> {
+        let mut entry = NewEntry::too_large();
+        if HAS_OPTIONS {
+            let options = self.write_options(3)?;
+            let Ok(tags) = self.tags(options.tags)? else { return Ok(entry) };
+            self.stay_if(tags.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
+            entry = NewEntry { ttl: options.ttl, tags, ..entry };
+        }
+        entry.payload = self.value_payload(instance, key)?;
+        if let (Some(published), Some(payload)) = (&instance.published, &entry.payload)
+            && published.is_in_the_way_of(payload, entry.tags.as_ref(), &instance.cache)
+        {
+            self.stay_if(false)?;
+            published.give_room_back(&instance.cache);
+        }
+        Ok(entry)
     }
 }

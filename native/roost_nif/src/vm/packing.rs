@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD, Sharing};
-use roost_core::{Entry, NewEntry, Origin, Payload, Tags};
+use roost_core::{Entry, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
@@ -24,9 +24,6 @@ const BRIEF: Limits = Limits { bytes: reaper::LARGE_BYTES as usize, nodes: BRIEF
 
 /// What a dirty one packs without measuring it first.
 const MODEST: Limits = Limits { nodes: 16 * BRIEF_NODES, ..BRIEF };
-
-/// The most tags that a normal scheduler indexes for one entry.
-const BRIEF_TAGS: usize = 256;
 
 /// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
 const PLAIN_BYTES: usize = 1024;
@@ -211,34 +208,19 @@ impl<'a> Call<'a> {
         (key, Rebuilding { stack: built, unreported_nodes: self.unreported_nodes })
     }
 
-    /// The value that follows the key, with the write options after it if the call has them.
+    /// The packed key with the value that follows it. `None` if that is too large.
     #[inline(always)]
-    pub fn new_entry<const HAS_OPTIONS: bool>(
+    pub fn value_payload(
         &mut self,
         instance: &Instance,
         key: &PackedKey<'a>,
-    ) -> Result<NewEntry<Block>, Fault<'a>> {
-        let (mut ttl, mut tags) = (None, None);
-        if HAS_OPTIONS {
-            let options = self.write_options(3)?;
-            ttl = options.ttl;
-            let Ok(packed) = self.tags(options.tags)? else { return Ok(NewEntry::too_large()) };
-            self.stay_if(packed.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
-            tags = packed;
-        }
+    ) -> Result<Option<Payload<Block>>, Fault<'a>> {
         let most = instance.largest_entry().min(VALUE_BYTES as u64) as usize;
         let value = self.pack(self.argument(2), self.arg(2), Role::Value, most)?;
-        let payload = value.map(
+        Ok(value.map(
             #[inline(always)]
             |value| self.payload(&key.0, value, Some(instance)),
-        );
-        if let (Some(published), Some(payload)) = (&instance.published, &payload)
-            && published.is_in_the_way_of(payload, tags.as_ref(), &instance.cache)
-        {
-            self.stay_if(false)?;
-            published.give_room_back(&instance.cache);
-        }
-        Ok(NewEntry { payload, ttl, tags, origin: Origin::Written })
+        ))
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.

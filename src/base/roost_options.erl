@@ -126,6 +126,7 @@ check([{Name, Value} | Rest], Schema, Checked) ->
 check([Name | Rest] = Options, Schema, Checked) ->
     case lists:keyfind(Name, 1, Schema) of
         {Name, flag, _Default} -> check([{Name, true} | Rest], Schema, Checked);
+        false when is_atom(Name) -> unknown(Name, Schema);
         _NoFlag -> malformed(Options, Schema)
     end;
 check(Other, Schema, _Checked) ->
@@ -145,8 +146,17 @@ check_value(Name, Kind, Value) ->
 
 
 %% A part of a millisecond counts as a whole one, so that no time becomes none.
-millis(_Name, #{year := 0, month := 0, week := Weeks, microsecond := {Micros, _}} = Duration) ->
-    #{day := Days, hour := Hours, minute := Minutes, second := Seconds} = Duration,
+millis(_Name,
+       #{
+         year := 0,
+         month := 0,
+         week := Weeks,
+         day := Days,
+         hour := Hours,
+         minute := Minutes,
+         second := Seconds,
+         microsecond := {Micros, _Precision}
+        }) ->
     AllHours = (7 * Weeks + Days) * 24 + Hours,
     AllSeconds = (AllHours * 60 + Minutes) * 60 + Seconds,
     AllSeconds * 1000 + (Micros + 999) div 1000;

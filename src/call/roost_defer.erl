@@ -92,5 +92,5 @@ log(Cache, Removal, Failure) ->
                [roost_log:name(Cache), function(Removal), Failure]).
 
 
-function({Function, _Argument}) -> Function;
-function(clear) -> clear.
+function(Name) when is_atom(Name) -> Name;
+function(Operation) -> element(1, Operation).

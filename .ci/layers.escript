@@ -8,7 +8,8 @@
 -mode(compile).
 
 %% From the bottom up. The public modules are in src itself.
--define(LAYERS, ["base", "store", "fetch", "local", "cluster", "lifecycle", "call", "src"]).
+-define(LAYERS,
+        ["base", "store", "templates", "fetch", "local", "cluster", "lifecycle", "call", "src"]).
 
 -define(LARGEST_CIRCLE, 3).
 

@@ -176,18 +176,14 @@ get(Cache, Key) -> get(Cache, Key, undefined).
 -spec get(cache(), key(), Default) -> value() | Default.
 get(Cache, Key, Default) ->
     case roost_nif:get(Cache, Key, Default) of
-        '$roost_use_lookup' = Answer -> resume_get(Answer, Cache, Key, Default);
-        ?PLACE(_Batch, _Index) = Answer -> resume_get(Answer, Cache, Key, Default);
+        Answer when ?IS_SPECIAL(Answer) -> decoded(roost_store:value(Answer), Cache, Key, Default);
         Value -> Value
     end.
 
 
-%% A stored value that looks like a special answer is found by the lookup that this leads to.
-resume_get(Answer, Cache, Key, Default) ->
-    case roost_dispatch:resume(Answer, Cache, {lookup, Key}) of
-        {ok, Value} -> Value;
-        error -> Default
-    end.
+decoded({ok, Value}, _Cache, _Key, _Default) -> Value;
+decoded(error, _Cache, _Key, Default) -> Default;
+decoded(again, Cache, Key, Default) -> decoded(lookup(Cache, Key), Cache, Key, Default).
 
 
 %% @doc As {@link get/2}, but tells any stored value from a miss.

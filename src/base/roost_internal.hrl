@@ -4,8 +4,8 @@
 %% In the dictionary of a process that is inside roost:defer/1: its removals so far.
 -define(DEFERRED, '$roost_deferred').
 
-%% The NIF's answer for a value that `zero_copy' has published. roost_store decodes it.
--define(PLACE(Batch, Index), {'$roost_place', Batch, Index}).
+%% Of an answer of the NIF that stands for a value. roost_store:value/1 decodes it.
+-define(IS_SPECIAL(Answer), (element(1, Answer) =:= '$roost')).
 
 %% The write options, with their defaults. It travels whole from roost_options to the NIF, whose
 %% `WriteOptions' reads the fields in this order.

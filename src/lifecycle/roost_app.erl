@@ -11,7 +11,7 @@ start(_Type, _Args) ->
         [] ->
             start_with(roost_library:ensure_loaded());
         [{Name, Value} | _] ->
-            {error, {invalid_setting, Name, Value, <<"expected a positive integer">>}}
+            {error, {invalid_setting, Name, Value, expectation(Name)}}
     end.
 
 
@@ -24,6 +24,12 @@ stop(_State) ->
     ok.
 
 
+expectation(templates) -> <<"expected true or false">>;
+expectation(_Number) -> <<"expected a positive integer">>.
+
+
+is_valid({templates, Flag}) ->
+    is_boolean(Flag);
 is_valid({stats_interval, infinity}) ->
     true;
 is_valid({Name, Value})

@@ -20,6 +20,7 @@ init([]) ->
                roost_turns,
                roost_sandbox,
                roost_zero_copy,
+               roost_learner,
                roost_janitor,
                roost_reporter],
     Workers = [ #{id => Module, start => {Module, start_link, []}} || Module <- Modules ],

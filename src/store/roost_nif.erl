@@ -42,6 +42,16 @@
 %% Upkeep.
 -export([sweep/0, deliver_notices/4]).
 
+%% Templates.
+-export([refit/1,
+         compact/1,
+         misfit_caches/0,
+         add_template/3,
+         unbuilt_templates/0,
+         set_builder/2,
+         map_keys/1,
+         build_value/1]).
+
 %% Zero-copy reads.
 -export([changed_caches/0,
          zero_copy_caches/1,
@@ -62,6 +72,7 @@
 %% Tests and benchmarks.
 -export([advance_clock/2, leases/1, panic/1, noop/3]).
 
+-export_type([special/0]).
 -export_type([cache/0, cache_id/0, info/0, file/0]).
 -export_type([refresh_after/0, token/0, ticket/0, acquired/0]).
 
@@ -74,7 +85,10 @@
                     stopped |
                     {measure, Position :: count(), term(), Limit :: count()} |
                     {route, invalidate | partition | disabled | sandbox, cache_id()} |
-                    {'$roost_place', Batch :: integer(), pos_integer()}.
+                    special().
+%% Starts with '$roost', and stands for a value.
+-type special() :: tuple().
+-type family() :: {Outline :: count(), Keys :: count()}.
 -type cache_id() :: pos_integer().
 -type count() :: non_neg_integer().
 -type refresh_after() :: timeout() | float() | default.
@@ -130,7 +144,7 @@ info(_) -> erlang:nif_error(not_loaded).
 open(_, _) -> erlang:nif_error(not_loaded).
 
 
-%% Gives `'$roost_use_lookup'' where `lookup' would decline.
+%% Gives `{'$roost', declined}' where `lookup' would decline.
 -spec get(cache(), term(), term()) -> term().
 get(_, _, _) -> erlang:nif_error(not_loaded).
 
@@ -324,6 +338,39 @@ open_batch(_) -> erlang:nif_error(not_loaded).
 
 -spec withdraw_batch(integer()) -> ok.
 withdraw_batch(_) -> erlang:nif_error(not_loaded).
+
+
+-spec refit(cache_id()) ->
+          {Refitted :: count(), [{family(), Latest :: term(), Samples :: [term()]}]} | stopped.
+refit(_) -> erlang:nif_error(not_loaded).
+
+
+-spec compact(cache_id()) -> ok.
+compact(_) -> erlang:nif_error(not_loaded).
+
+
+-spec misfit_caches() -> [cache_id()].
+misfit_caches() -> erlang:nif_error(not_loaded).
+
+
+-spec add_template(family(), Template :: term(), Samples :: [term()]) -> boolean().
+add_template(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec unbuilt_templates() -> [{Number :: count(), Template :: term()}].
+unbuilt_templates() -> erlang:nif_error(not_loaded).
+
+
+-spec set_builder(Number :: count(), module()) -> ok.
+set_builder(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec map_keys(map()) -> [term()].
+map_keys(_) -> erlang:nif_error(not_loaded).
+
+
+-spec build_value(special()) -> term().
+build_value(_) -> erlang:nif_error(not_loaded).
 
 
 -spec create_snapshot(binary()) -> {ok, file()} | failure().

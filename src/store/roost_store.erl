@@ -2,7 +2,7 @@
 %% Makes one call of the NIF on a cache, and deals with the special answers that it may give.
 -module(roost_store).
 
--export([call/2, call_running/2, resume/3, here/1, handle/1, info/1, label/1]).
+-export([call/2, call_running/2, resume/3, value/1, here/1, handle/1, info/1, label/1]).
 
 -export_type([call/0, store/0, measured/0]).
 
@@ -83,15 +83,31 @@ call_running(Cache, Call) ->
 %% The answers that leave part of the call to Erlang.
 decode({measure, Position, Term, Limit}, Cache, Call) ->
     again(measured(Cache, Position, roost_term:hidden_bytes(Term, Limit)), Call);
-decode(?PLACE(Batch, Index), Cache, Call) ->
-    case roost_zero_copy:value(Batch, Index) of
+decode(Answer, Cache, Call) when ?IS_SPECIAL(Answer) ->
+    case value(Answer) of
         {ok, _Value} = Hit -> Hit;
-        error -> again(Cache, Call)
+        again -> again(Cache, Call)
     end;
-decode('$roost_use_lookup', Cache, Call) ->
-    again(Cache, Call);
 decode(Result, _Cache, _Call) ->
     Result.
+
+
+%% The value that an answer stands for, unless the NIF has to be asked again. No stored value can be
+%% mistaken for such an answer, since the NIF wraps one that looks like it.
+-spec value(roost_nif:special()) -> {ok, roost:value()} | again.
+value({'$roost', plain, Value}) ->
+    {ok, Value};
+value({'$roost', declined}) ->
+    again;
+value({'$roost', Batch, Index}) when is_integer(Batch) ->
+    roost_zero_copy:value(Batch, Index);
+value(Holes) ->
+    Builder = element(2, Holes),
+    try
+        {ok, Builder:build(Holes)}
+    catch
+        error:undef -> {ok, roost_nif:build_value(Holes)}
+    end.
 
 
 again(Cache, Call) ->

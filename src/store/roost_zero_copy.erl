@@ -61,16 +61,15 @@ start_link() ->
 
 
 %% The value at a place. If its batch has gone, the NIF will not name that place again.
--spec value(term(), term()) -> {ok, term()} | error.
-value(Batch, Index) when is_integer(Batch), Batch >= 0, Batch < 1 bsl 63 ->
+-spec value(integer(), pos_integer()) -> {ok, term()} | again.
+value(Batch, Index) ->
     case persistent_term:get(Batch, gone) of
-        {?MODULE, Values} -> {ok, element(Index, Values)};
-        _ ->
+        {?MODULE, Values} ->
+            {ok, element(Index, Values)};
+        _Gone ->
             roost_nif:withdraw_batch(Batch),
-            error
-    end;
-value(_NoBatch, _Index) ->
-    error.
+            again
+    end.
 
 
 %% For tests: moves this process's clock, and returns after it has done what is then due.

@@ -20,9 +20,23 @@ defmodule Roost.ValuesTest do
         ] do
       cache = Roost.new()
       Roost.put(cache, :key, value)
-      for _ <- 1..4, do: assert(Roost.get(cache, :key) === value)
+      for _ <- 1..10, do: assert(Roost.get(cache, :key) === value)
       assert Roost.stats(cache).bytes > 8 * :erts_debug.flat_size(value)
     end
+  end
+
+  test "a large map is charged for a copy only once it is read often, and only in free room" do
+    row = fn id -> Map.new(1..40, &{:"field_#{&1}", id * &1}) end
+    in_ets = 8 * :erts_debug.flat_size(row.(1))
+    cache = Roost.new(max_bytes: 100_000)
+    for id <- 1..20, do: Roost.put(cache, id, row.(id))
+    for id <- 1..20, _ <- 1..3, do: assert(Roost.get(cache, id) === row.(id))
+    assert Roost.stats(cache).bytes < 20 * in_ets
+
+    Roost.resize(cache, max_bytes: Roost.stats(cache).bytes + 6_000)
+    for id <- 1..20, _ <- 1..20, do: assert(Roost.get(cache, id) === row.(id))
+    assert %{entries: 20, evictions: 0, bytes: bytes, max_bytes: most} = Roost.stats(cache)
+    assert bytes in (most - 6_000 + in_ets)..most
   end
 
   test "a large map that fits its cache only once is stored" do

@@ -20,6 +20,9 @@ pub const MAP: u8 = 11;
 pub const RECORD: u8 = 12;
 pub const MOST_RECORD_KEYS: usize = 32;
 
+/// Ends a value that is only the holes of a template, after two bytes of its number.
+pub const TEMPLATED: u8 = 13;
+
 /// Parts that repeat are packed once, at the end, so that they are rebuilt first and stay at the
 /// bottom of the stack. This plus its place there stands for one.
 pub const SHARED: u8 = 16;

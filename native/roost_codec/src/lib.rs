@@ -3,7 +3,7 @@
 //! Terms that are `=:=` pack to the same bytes as keys, so the core can treat keys as plain bytes.
 //! The bytes are meant for one running VM only: they hold its handles for atoms and pids.
 //!
-//! Nothing here recurses. [`pack`] writes a container's header and then its children from last to
+//! Nothing recurses over a term. [`pack`] writes a container's header and then its children from last to
 //! first, and each item ends with its tag; [`unpack`] reads backwards and so meets the children in
 //! order, before their container, with no state but a stack of terms.
 //!
@@ -13,13 +13,15 @@ mod format;
 mod measure;
 mod pack;
 mod share;
+mod template;
 mod unpack;
 
 pub use format::BINARY_OVERHEAD;
 pub use measure::{Measured, measure};
 pub use pack::{Limits, Overrun, Packed, pack, pack_value};
 pub use share::{SHARING_OVERHEAD, Sharing};
-pub use unpack::unpack;
+pub use template::{Assemble, Fitting, Match, Node, Part, assemble, split_template};
+pub use unpack::{may_be_container, unpack, unpack_holes};
 
 /// The outermost layer of a term.
 pub enum View<'a, T> {
@@ -79,6 +81,13 @@ pub trait Build {
     type Term: Copy + Default;
 
     fn integer(&self, value: i64) -> Self::Term;
+
+    /// As [`Build::integer`], for one under 128.
+    #[inline(always)]
+    fn tiny(&self, value: u8) -> Self::Term {
+        self.integer(value.into())
+    }
+
     fn float(&self, value: f64) -> Self::Term;
     fn constant(&self, handle: u64) -> Self::Term;
     fn binary(&self, bytes: &[u8]) -> Self::Term;

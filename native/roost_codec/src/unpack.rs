@@ -42,20 +42,61 @@ pub fn unpack<V: Build>(vm: &V, bytes: &[u8], stack: &mut Vec<V::Term>) -> V::Te
     if let [a, b, c, d, INT32] = *bytes {
         return vm.integer(i32::from_le_bytes([a, b, c, d]).into());
     }
-    unpack_any(vm, Input(bytes), stack)
+    unpack_any(vm, Input(bytes), stack, 0).0
 }
 
+/// A tuple of `head` and the holes that [`crate::split_template`] found.
+#[inline(always)]
+pub fn unpack_holes<V: Build>(
+    vm: &V,
+    holes: &[u8],
+    head: [V::Term; 2],
+    stack: &mut Vec<V::Term>,
+) -> V::Term {
+    if holes.is_empty() {
+        return vm.tuple(&head);
+    }
+    if stack.len() < head.len() {
+        stack.resize(64, head[0]);
+    }
+    stack[..head.len()].copy_from_slice(&head);
+    let (last, top) = unpack_any(vm, Input(holes), stack, head.len());
+    if top == stack.len() {
+        stack.push(last);
+    }
+    stack[top] = last;
+    vm.tuple(&stack[..=top])
+}
+
+/// False only if the packed term is no tuple, list or map. It is so for the usual leaves.
+#[inline(always)]
+pub fn may_be_container(bytes: &[u8]) -> bool {
+    let is_binary = |len: usize, after: usize| len + after == bytes.len();
+    match *bytes {
+        [.., a, b, c, d, LONG, BINARY] => !is_binary(u32::from_le_bytes([a, b, c, d]) as usize, 6),
+        [.., len, BINARY] => !is_binary(len.into(), 2),
+        [_, _, _, _, INT32] | [_, _, _, CONSTANT24] => false,
+        _ => true,
+    }
+}
+
+/// Gives the last term, and how many are on the stack below it, of which `top` were there before.
 /// The stack's height is kept apart from it, where it stays in a register.
 #[inline(never)]
-fn unpack_any<V: Build>(vm: &V, mut input: Input, spare: &mut Vec<V::Term>) -> V::Term {
-    let (mut stack, mut top, whole) = (&mut spare[..], 0, input.0);
+fn unpack_any<V: Build>(
+    vm: &V,
+    mut input: Input,
+    spare: &mut Vec<V::Term>,
+    mut top: usize,
+) -> (V::Term, usize) {
+    let (mut stack, whole) = (&mut spare[..], input.0);
     let mut keys = [V::Term::default(); MOST_RECORD_KEYS];
     loop {
         let [tag] = input.array();
         let term = if tag == CONSTANT24 {
             short_constant(vm, input.array())
         } else if tag >= TINY {
-            vm.integer((tag - TINY).into())
+            vm.tiny(tag - TINY)
         } else if tag == INT32 {
             vm.integer(i32::from_le_bytes(input.array()).into())
         } else if tag >= SHARED {
@@ -100,7 +141,7 @@ fn unpack_any<V: Build>(vm: &V, mut input: Input, spare: &mut Vec<V::Term>) -> V
             }
         };
         if input.0.is_empty() {
-            return term;
+            return (term, top);
         }
         if top == stack.len() {
             spare.resize(2 * top + 64, term);

@@ -23,7 +23,7 @@ mod table;
 
 pub use cache::{
     Acquired, Cache, Committed, Condition, Listed, LoadTerms, Miss, NewEntry, Notice, Outcome,
-    Ranked, Released, Renewed, Stats, Swap, Swapped, Trouble,
+    Ranked, Released, Renewed, Stats, Swap, Swapped, Tour, Trouble,
 };
 pub use clock::{Clock, Lifetime};
 pub use config::{Admit, Config, Favor, PolicyKind, RefreshAfter};

@@ -6,7 +6,14 @@ rustler::atoms! {
     store = "$roost_store", measured = "$roost_measured",
 
     // Why a call was not made.
-    unknown_cache, stopped, route, measure, use_lookup = "$roost_use_lookup", roost_panic,
+    unknown_cache, stopped, route, measure, roost_panic,
+
+    // The answers that stand for a value.
+    special = "$roost", plain, declined,
+
+    // Templates.
+    any, constant = "const", map, tuple, list, choice, struct_name = "__struct__",
+    roost_learner, misfits, builder_lost, templated,
 
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
@@ -18,7 +25,7 @@ rustler::atoms! {
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
     favor, history, notify, cluster,
     disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,
-    place = "$roost_place", ttl_jitter, refresh_after, refreshes,
+    ttl_jitter, refresh_after, refreshes,
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 
     // Stats.

@@ -8,8 +8,10 @@ use rustler::sys::{self, ErlNifEntry, ErlNifEnv, ErlNifFunc, ErlNifResourceFlags
 use rustler::{Binary, Env, Term};
 
 use crate::boot;
-use crate::calls::{bulk, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write};
-use crate::vm::{Constant, open_types, run};
+use crate::calls::{
+    bulk, learn, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write,
+};
+use crate::vm::{Constant, note_tiny_integers, open_types, run};
 
 type Data = *mut *mut c_void;
 
@@ -59,9 +61,12 @@ const NIFS: &[ErlNifFunc] = nifs! {
         bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
         publish::changed_caches/0,
+        learn::set_builder/2, learn::map_keys/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
     DIRTY_CPU {
+        learn::refit/1, learn::compact/1, learn::misfit_caches/0, learn::add_template/3,
+        learn::unbuilt_templates/0, learn::build_value/1,
         bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2,
         upkeep::sweep/0, upkeep::deliver_notices/4,
         publish::zero_copy_caches/1, publish::review_reads/3, publish::take_batch/1,
@@ -91,6 +96,7 @@ unsafe fn open(raw_env: *mut ErlNifEnv, info: ErlNifTerm, flags: ErlNifResourceF
     match info.decode::<(Binary, Term)>().map(|(mark, boot)| (mark, Constant::of(boot))) {
         Ok((mark, Some(boot))) if *mark == *own_mark => {
             boot::enter(boot);
+            note_tiny_integers(info.get_env());
             // SAFETY: as the caller promises.
             let is_open = unsafe { open_types(info.get_env(), flags) };
             IS_LOADED.fetch_or(is_open, SeqCst);

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use roost_core::Cache;
 use rustler::{Encoder, Env, Term};
 
+use crate::templating::Templating;
 use crate::vm::{Block, Constant};
 use crate::zero_copy::{self, Published};
 use crate::{atoms, reaper, registry};
@@ -27,6 +28,7 @@ pub struct Instance {
     pub backend: Backend,
     /// Only with `zero_copy`.
     pub published: Option<Box<Published>>,
+    pub templating: Templating,
     pub max_stale: u64,
     pub id: u64,
     pub name: Option<Constant>,

@@ -23,7 +23,10 @@ mod reaper;
 #[forbid(unsafe_code)]
 mod registry;
 #[forbid(unsafe_code)]
+mod templating;
+#[forbid(unsafe_code)]
 mod write_options;
+#[forbid(unsafe_code)]
 mod zero_copy;
 
 #[allow(unsafe_code)]

@@ -84,6 +84,12 @@ impl Mark {
         }
     }
 
+    /// Takes over the place and the reads of another block of the same value.
+    pub fn follow(&self, other: &Mark) {
+        self.place.store(other.place.load(Relaxed), Relaxed);
+        self.reads.store(other.reads.load(Relaxed), Relaxed);
+    }
+
     pub fn bytes(&self) -> u64 {
         u64::from(self.units) * SIZE_UNIT
     }

@@ -14,6 +14,7 @@ use crate::{Cache, Quota, Shared};
 /// A write moves this many times its own size, within a range of bytes.
 const PACE: u64 = 16;
 const SLICE_BYTES: (u64, u64) = (2 << 10, 512 << 10);
+const HOST_SLICE_BYTES: u64 = 32 << 10;
 const BYTES_PER_STEP: u64 = 256;
 
 const IDLE: u64 = u64::MAX;
@@ -66,8 +67,24 @@ impl<S: Shared> Cache<S> {
         }
     }
 
+    /// Makes a whole pass now, for a host that may take its time.
+    pub fn compact(&self) {
+        self.compaction.forget_holes();
+        let mut cursor = 0;
+        while cursor != IDLE {
+            cursor = self.relocate_slice(cursor, HOST_SLICE_BYTES);
+            S::pace_freeing(HOST_SLICE_BYTES);
+        }
+    }
+
     #[cold]
     fn compact_slice(&self, cursor: u64, bytes: u64, quota: &mut Quota<S>) {
+        self.compaction.cursor.store(self.relocate_slice(cursor, bytes), Relaxed);
+        quota.charge(bytes / BYTES_PER_STEP);
+    }
+
+    /// Gives the next cursor.
+    fn relocate_slice(&self, cursor: u64, bytes: u64) -> u64 {
         let (index, position) = (cursor >> SHARD_SHIFT, cursor & ((1 << SHARD_SHIFT) - 1));
         let mut shard = self.lock_shard(index as usize);
         let next = match position.checked_sub(HISTORY) {
@@ -77,12 +94,10 @@ impl<S: Shared> Cache<S> {
                 next_page.map(|page| HISTORY + page as u64)
             }
         };
-        let next = match next {
+        match next {
             Some(position) => index << SHARD_SHIFT | position,
             None if index + 1 < self.shards.len() as u64 => (index + 1) << SHARD_SHIFT,
             None => IDLE,
-        };
-        self.compaction.cursor.store(next, Relaxed);
-        quota.charge(bytes / BYTES_PER_STEP);
+        }
     }
 }

@@ -29,7 +29,42 @@ pub struct Ranked<S> {
     pub tier: Option<Tier>,
 }
 
+/// A walk that starts anywhere, and goes round until it is back there.
+pub struct Tour<'c, S> {
+    cache: &'c Cache<S>,
+    start: u64,
+    cursor: u64,
+    has_wrapped: bool,
+}
+
+impl<S: Shared> Tour<'_, S> {
+    /// The payloads in the next batch whose value and block pass `test`, which runs under a lock.
+    pub fn next_batch(&mut self, test: fn(&[u8], Option<&S>) -> bool) -> Option<Vec<Payload<S>>> {
+        if self.has_wrapped && self.cursor >= self.start {
+            return None;
+        }
+        let mut batch = Vec::new();
+        let next = self.cache.walk(self.cursor, |entry, _| {
+            batch.extend(test(entry.parts().1, entry.shared()).then(|| entry.to_payload()));
+        });
+        self.cursor = next.unwrap_or(0);
+        if next.is_none() && std::mem::replace(&mut self.has_wrapped, true) {
+            self.start = 0;
+        }
+        Some(batch)
+    }
+
+    /// Where a later tour can go on from.
+    pub fn cursor(&self) -> u64 {
+        self.cursor
+    }
+}
+
 impl<S: Shared> Cache<S> {
+    pub fn tour(&self, start: u64) -> Tour<'_, S> {
+        Tour { cache: self, start, cursor: start, has_wrapped: false }
+    }
+
     /// Visits a batch of live entries from `cursor`, which starts at 0. Gives the next cursor.
     pub(super) fn walk(
         &self,

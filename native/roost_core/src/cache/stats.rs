@@ -40,6 +40,7 @@ pub struct Stats {
     pub shared_loads: u64,
     pub load_micros: u64,
     pub remembered: u64,
+    pub templated: u64,
     /// In the order of [`Trouble::ALL`].
     pub troubles: [u64; Trouble::ALL.len()],
     /// Under two tiers: the entries in the frequent one and in the recent one.
@@ -73,6 +74,7 @@ impl<S: Shared> Cache<S> {
             stats.load_failures += shard.counts.load_failures;
             stats.shared_loads += shard.counts.shared_loads;
             stats.load_micros = stats.load_micros.saturating_add(shard.counts.load_micros);
+            stats.templated += shard.templated;
             stats.remembered += shard.order.adaptive.remembered();
             let len = shard.table.len() as u64;
             stats.tiers = shard.order.frequent_len().map(|frequent| (frequent, len - frequent));

@@ -16,6 +16,11 @@ pub trait Shared: Clone + Send + Sync {
     /// All the memory that the block keeps alive.
     fn footprint(&self) -> u64;
 
+    /// Whether the host has packed this value against a template. The cache only counts those.
+    fn is_templated(_value: &[u8]) -> bool {
+        false
+    }
+
     /// An equal block of the same footprint, in fresh memory if that can be done.
     fn relocated(&self) -> Self {
         self.clone()
@@ -48,13 +53,13 @@ pub enum Payload<S> {
 }
 
 impl<S: Shared> Payload<S> {
-    /// Copies a key and value of under 64 KiB each. Larger ones have to be [`Shared`].
+    /// Copies a key and value of under 32 KiB each. Larger ones have to be [`Shared`].
     #[inline]
     pub fn copied(key: &[u8], value: &[u8]) -> Payload<S> {
         if key.len() + value.len() <= INLINE_BYTES {
             Payload::Inline(Inline::new(key, value))
         } else {
-            Payload::Boxed(Boxed::new(key, value))
+            Payload::Boxed(Boxed::new(key, value, S::is_templated(value)))
         }
     }
 
@@ -77,6 +82,19 @@ impl<S: Shared> Payload<S> {
 
     pub fn shared(&self) -> Option<&S> {
         if let Payload::Shared(shared) = self { Some(shared) } else { None }
+    }
+
+    #[inline]
+    pub(crate) fn is_templated(&self) -> bool {
+        match self {
+            Payload::Boxed(boxed) => boxed.is_templated(),
+            _ => S::is_templated(self.value()),
+        }
+    }
+
+    /// Whether `value`, which an entry of the same key holds, is still this payload's.
+    pub(crate) fn is_held_by(&self, value: &[u8]) -> bool {
+        if self.shared().is_some() { ptr::eq(self.value(), value) } else { self.value() == value }
     }
 
     pub(crate) fn relocated(&self) -> Payload<S> {
@@ -129,9 +147,12 @@ fn little_endian(bytes: &[u8]) -> u128 {
 #[repr(C, packed(4))]
 pub struct Boxed {
     key_len: u16,
+    /// Above it is [`TEMPLATED`], so that an eviction need not read the bytes.
     value_len: u16,
     bytes: NonNull<u8>,
 }
+
+const TEMPLATED: u16 = 1 << 15;
 
 // SAFETY: it owns its bytes and never changes them, as a `Box<[u8]>` would.
 unsafe impl Send for Boxed {}
@@ -140,9 +161,10 @@ unsafe impl Sync for Boxed {}
 
 impl Boxed {
     #[inline]
-    fn new(key: &[u8], value: &[u8]) -> Boxed {
-        let length = |part: &[u8]| u16::try_from(part.len()).expect("a part under 64 KiB");
-        let (key_len, value_len) = (length(key), length(value));
+    fn new(key: &[u8], value: &[u8], is_templated: bool) -> Boxed {
+        let length = |part: &[u8]| i16::try_from(part.len()).expect("a part under 32 KiB") as u16;
+        let (key_len, value_len) =
+            (length(key), length(value) | (TEMPLATED * u16::from(is_templated)));
         let mut bytes = Vec::with_capacity(key.len() + value.len());
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
@@ -155,7 +177,7 @@ impl Boxed {
 
     #[inline]
     fn whole(&self) -> *mut [u8] {
-        let len = usize::from(self.key_len) + usize::from(self.value_len);
+        let len = usize::from(self.key_len) + usize::from(self.value_len & !TEMPLATED);
         ptr::slice_from_raw_parts_mut({ self.bytes }.as_ptr(), len)
     }
 
@@ -163,6 +185,11 @@ impl Boxed {
     pub(crate) fn parts(&self) -> (&[u8], &[u8]) {
         // SAFETY: this is the slice that `new` leaked, alive until `drop`.
         unsafe { &*self.whole() }.split_at(usize::from(self.key_len))
+    }
+
+    #[inline]
+    pub(crate) fn is_templated(&self) -> bool {
+        self.value_len & TEMPLATED != 0
     }
 
     #[inline]
@@ -174,7 +201,7 @@ impl Boxed {
 impl Clone for Boxed {
     fn clone(&self) -> Boxed {
         let (key, value) = self.parts();
-        Boxed::new(key, value)
+        Boxed::new(key, value, self.is_templated())
     }
 }
 

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use ahash::RandomState;
 
+use crate::Payload;
 use crate::memory::budget::Reservation;
 use crate::memory::holes::SizeChanges;
 use crate::memory::prefetch::prefetch_end;
@@ -41,6 +42,8 @@ pub(crate) struct Shard<S> {
     pub table: Table<S>,
     /// What the entries are charged, together.
     pub bytes: u64,
+    /// The number of entries that are packed against a template.
+    pub templated: u64,
     bookkeeping: u64,
     pub size_changes: SizeChanges,
     pub back_offs: BackOffs,
@@ -57,6 +60,7 @@ impl<S: Shared> Shard<S> {
         Shard {
             table: Table::new(),
             bytes: 0,
+            templated: 0,
             bookkeeping,
             size_changes: SizeChanges::default(),
             back_offs: BackOffs::default(),
@@ -107,6 +111,7 @@ impl<S: Shared> Shard<S> {
     ) {
         self.for_each_tag(&entry, TagIndex::add, quota);
         self.bytes += arrival.size;
+        self.templated += u64::from(entry.is_templated());
         self.size_changes.taken(arrival.size - self.bookkeeping);
         if let Some(place) = old {
             let mark = self.table.get(place).mark.load(Relaxed);
@@ -119,6 +124,18 @@ impl<S: Shared> Shard<S> {
             self.table.insert(entry);
         }
         reserved.spend(Bounds { entries: 1, bytes: arrival.size });
+    }
+
+    /// Gives an entry another payload, and gives back the one that it had.
+    pub fn reshape(&mut self, place: Place, new: Payload<S>) -> Payload<S> {
+        self.bytes += new.footprint();
+        self.templated += u64::from(new.is_templated());
+        self.size_changes.freed(self.table.get(place).footprint());
+        let old = self.table.modify(place, |entry| entry.replace_payload(new));
+        self.size_changes.taken(self.table.get(place).footprint());
+        self.bytes -= old.footprint();
+        self.templated -= u64::from(old.is_templated());
+        old
     }
 
     /// Removes an entry; its room goes to `reserved`.
@@ -149,6 +166,7 @@ impl<S: Shared> Shard<S> {
         self.for_each_tag(&gone, TagIndex::remove, quota);
         let bytes = self.size_of(&gone);
         self.bytes -= bytes;
+        self.templated -= u64::from(gone.is_templated());
         self.size_changes.freed(bytes - self.bookkeeping);
         self.back_offs.end(gone.hash, reserved);
         reserved.gain(Bounds { entries: 1, bytes });
@@ -198,6 +216,10 @@ impl<S: Shared> Shard<S> {
     pub fn check_invariants(&self) {
         self.table.check_invariants();
         assert_eq!(self.table.entries().map(|entry| self.size_of(entry)).sum::<u64>(), self.bytes);
+        assert_eq!(
+            self.table.entries().filter(|it| it.is_templated()).count() as u64,
+            self.templated
+        );
         let mut expected = TagIndex::default();
         for entry in self.table.entries() {
             for tag in entry.tags().into_iter().flat_map(Tags::iter) {

@@ -125,6 +125,26 @@ impl<S: Shared> Entry<S> {
         }
     }
 
+    /// Gives the payload that it held.
+    pub(crate) fn replace_payload(&mut self, payload: Payload<S>) -> Payload<S> {
+        if let Body::Extended(_, extended) = &mut self.body {
+            return std::mem::replace(&mut extended.payload, payload);
+        }
+        let times = Times { written: self.written(), deadline: self.deadline(), limit: None };
+        let mut entry = Entry::new(self.hash, payload, None, times);
+        *entry.mark.get_mut() = *self.mark.get_mut();
+        std::mem::replace(self, entry).into_payload()
+    }
+
+    #[inline]
+    pub(crate) fn is_templated(&self) -> bool {
+        match &self.body {
+            Body::Boxed(_, boxed) => boxed.is_templated(),
+            Body::Extended(_, extended) => extended.payload.is_templated(),
+            Body::Inline(..) | Body::Shared(..) => S::is_templated(self.parts().1),
+        }
+    }
+
     #[inline]
     pub fn tags(&self) -> Option<&Tags<S>> {
         if let Body::Extended(_, extended) = &self.body { extended.tags.as_ref() } else { None }

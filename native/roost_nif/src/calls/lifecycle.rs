@@ -22,6 +22,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
             .map_get(atoms::zero_copy())?
             .decode::<bool>()?
             .then(|| Box::new(Published::new())),
+        templating: Default::default(),
         max_stale: options.map_get(atoms::max_stale())?.decode()?,
         id: registry::next_id(),
         name: constant(atoms::name()),

@@ -1,8 +1,10 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
-use roost_core::{Acquired, Lifetime, NewEntry, Origin, RefreshAfter, Released, Tags, Ticket};
+use roost_core::{
+    Acquired, Entry, Lifetime, NewEntry, Origin, RefreshAfter, Released, Tags, Ticket,
+};
 
-use super::read::{Found, after_miss, read_packed};
+use super::read::{Form, Found, after_miss, read_packed};
 use super::*;
 
 /// `roost_internal.hrl` has the same default.
@@ -47,8 +49,8 @@ pub fn fetch<'a>(call: &mut Call<'a>) -> Reply<'a> {
             true,
         );
     }
-    match read_packed(call, instance) {
-        Some(found) => found.reply(call, instance, Some(atoms::ok())),
+    match read_packed(call, instance, Form::Ok) {
+        Some(found) => found.reply(call, instance, Form::Ok),
         None => lease(call, instance, &key, (Some(DEFAULT_TIMEOUT), None)),
     }
 }
@@ -81,14 +83,13 @@ fn read_or_lease<'a>(
     let (key, rebuilding) = call.key_and_rebuilding();
     let key = cache.key(key);
     let view = |entry: &_| match cache.is_stale(entry, refresh_after) {
-        true => (Found::of(env, entry, rebuilding), true),
-        false => (Found::or_place(instance, env, entry, rebuilding), false),
+        true => Err(Entry::to_payload(entry)),
+        false => Ok(Found::of(instance, env, entry, Form::Ok, rebuilding)),
     };
     match if is_first { cache.get(reader, key, view) } else { cache.touch(reader, key, view) } {
-        Ok((found, true)) if cache.may_reload(reader, key) => {
-            found.reply(call, instance, Some(atoms::stale()))
-        }
-        Ok((found, _)) => found.reply(call, instance, Some(atoms::ok())),
+        Ok(Ok(found)) => found.reply(call, instance, Form::Ok),
+        Ok(Err(stale)) if cache.may_reload(reader, key) => Form::Stale.finish(call, stale),
+        Ok(Err(stale)) => Form::Ok.finish(call, stale),
         Err(miss) => {
             after_miss(call, instance, miss);
             lease(call, instance, parts, wanted)
@@ -125,9 +126,10 @@ fn lease<'a>(
             Acquired::Present => {}
         }
         let (reader, (key, rebuilding)) = (call.reader, call.key_and_rebuilding());
-        if let Ok(found) = cache.touch(reader, cache.key(key), |it| Found::of(env, it, rebuilding))
+        if let Ok(found) = cache
+            .touch(reader, cache.key(key), |it| Found::of(instance, env, it, Form::Ok, rebuilding))
         {
-            return found.reply(call, instance, Some(atoms::ok()));
+            return found.reply(call, instance, Form::Ok);
         }
     }
 }

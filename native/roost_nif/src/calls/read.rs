@@ -8,69 +8,133 @@ use crate::zero_copy::Place;
 /// The most nodes to rebuild while a writer may be waiting for the shard.
 const NODES_UNDER_LOCK: usize = 512;
 
+/// How a call gives the value that it has found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// As `get` does: by itself, or as an answer `{'$roost', ...}` that stands for it.
+    Bare,
+    /// As `{ok, Value}`, or as such an answer.
+    Ok,
+    /// As `{stale, Value}`.
+    Stale,
+}
+
+impl Form {
+    #[inline(always)]
+    fn of<'a>(self, value: Term<'a>, is_special: impl FnOnce() -> bool) -> Term<'a> {
+        let env = value.get_env();
+        match self {
+            Form::Bare if is_special() => (atoms::special(), atoms::plain(), value).encode(env),
+            Form::Bare => value,
+            Form::Ok => (atoms::ok(), value).encode(env),
+            Form::Stale => (atoms::stale(), value).encode(env),
+        }
+    }
+
+    /// The reply for a value that is unpacked here and now.
+    #[inline(always)]
+    fn unpack<'a>(self, env: Env<'a>, stored: Stored, mut rebuilding: Rebuilding) -> SlimTerm<'a> {
+        if let Some(answer) =
+            (self != Form::Stale).then(|| rebuilding.unpack_holes(env, stored)).flatten()
+        {
+            return answer;
+        }
+        let value = rebuilding.unpack(env, stored, stored.nodes()).term(env);
+        SlimTerm::of(self.of(value, || stored.is_special(value)))
+    }
+
+    #[inline(never)]
+    pub fn of_payload<'a>(self, call: &mut Call<'a>, payload: &Payload<Block>) -> Term<'a> {
+        let env = call.env;
+        let reply = self.unpack(env, Stored::in_payload(payload), call.key_and_rebuilding().1);
+        call.report(0);
+        reply.term(env)
+    }
+
+    /// Ends the call with a payload's value.
+    pub fn finish<'a>(self, call: &mut Call<'a>, payload: Payload<Block>) -> Reply<'a> {
+        call.finish(nodes_of(&payload), move |call| self.of_payload(call, &payload))
+    }
+}
+
 /// A value on its way out of a shard. At two words, it travels in registers.
 pub enum Found<'a> {
+    /// The call's reply.
     Built(SlimTerm<'a>),
     /// To be rebuilt once the shard is unlocked.
     Held(Block),
+    /// As that, and then to be given a ready copy.
+    ToCopy(Block),
     /// The Erlang side is to take it from a persistent term.
     Published(Place),
 }
 
 impl<'a> Found<'a> {
     #[inline(always)]
-    pub fn of(env: Env<'a>, entry: &Entry<Block>, rebuilding: Rebuilding) -> Self {
-        let (value, block) = (entry.parts().1, entry.shared());
-        match block.map_or(value.len() / 2, Block::nodes) {
-            nodes @ ..=NODES_UNDER_LOCK => Found::Built(rebuilding.unpack(env, entry, nodes)),
-            _ => Found::Held(block.expect("only a block is that large").clone()),
-        }
-    }
-
-    /// As [`Found::of`], for a call whose Erlang side knows what to do with a place.
-    #[inline(always)]
-    pub fn or_place(
+    pub fn of(
         instance: &Instance,
         env: Env<'a>,
         entry: &Entry<Block>,
+        form: Form,
         rebuilding: Rebuilding,
     ) -> Self {
-        match instance.published.as_ref().and_then(|it| it.read(entry.shared()?.mark())) {
-            Some(place) => Found::Published(place),
-            None => Found::of(env, entry, rebuilding),
+        let stored = Stored::in_entry(entry);
+        if let Some(block) = stored.block {
+            if let Some(place) = instance.published.as_ref().and_then(|it| it.read(block.mark())) {
+                return Found::Published(place);
+            } else if block.is_due_for_copy() {
+                return Found::ToCopy(block.clone());
+            } else if block.nodes() > NODES_UNDER_LOCK {
+                return Found::Held(block.clone());
+            }
         }
+        Found::Built(form.unpack(env, stored, rebuilding))
     }
 
-    /// Ends the call with the value, in a pair behind `tag` if there is one.
+    /// Ends the call. The `form` is the one that it was found for.
     #[inline(always)]
-    pub fn reply(self, call: &mut Call<'a>, instance: &Instance, tag: Option<Atom>) -> Reply<'a> {
-        #[inline(always)]
-        fn tagged(tag: Option<Atom>, value: Term) -> Term {
-            tag.map_or(value, |tag| (tag, value).encode(value.get_env()))
-        }
+    pub fn reply(self, call: &mut Call<'a>, instance: &Instance, form: Form) -> Reply<'a> {
         match self {
-            Found::Built(term) => {
+            Found::Built(reply) => {
                 call.report(0);
-                Ok(SlimTerm::of(tagged(tag, term.term(call.env))))
+                Ok(reply)
             }
             Found::Published(place) => {
                 instance.cache.count_zero_copy_hit(call.reader);
-                call.reply((atoms::place(), place.key() as i64, place.index() as i64 + 1))
+                call.reply((atoms::special(), place.key() as i64, place.index() as i64 + 1))
             }
-            Found::Held(block) => call.finish(block.nodes(), move |call| {
-                tagged(tag, call.unpack_value(call.env, &Payload::Shared(block)))
-            }),
+            Found::Held(block) => form.finish(call, Payload::Shared(block)),
+            Found::ToCopy(block) => copy(call, instance.id, block, form),
         }
     }
 }
 
+/// A read evicts nothing, so a copy is made only in free room.
+#[cold]
+fn copy<'a>(call: &mut Call<'a>, cache_id: u64, block: Block, form: Form) -> Reply<'a> {
+    call.finish(2 * block.nodes(), move |call| {
+        let payload = Payload::Shared(block);
+        let value = call.unpack_value(call.env, &payload);
+        if let Some((block, instance)) = payload.shared().zip(registry::by_id(cache_id))
+            && let Some(copied) = block.with_copy(value, instance.cache.free_bytes())
+        {
+            instance.cache.reshape(&payload, Payload::Shared(copied));
+        }
+        form.of(value, || is_special(value))
+    })
+}
+
 /// Reads the key that the call has packed.
 #[inline(always)]
-pub fn read_packed<'a>(call: &mut Call<'a>, instance: &Instance) -> Option<Found<'a>> {
+pub fn read_packed<'a>(call: &mut Call<'a>, instance: &Instance, form: Form) -> Option<Found<'a>> {
     let (env, reader, cache) = (call.env, call.reader, &instance.cache);
     let (key, rebuilding) = call.key_and_rebuilding();
-    let found = cache
-        .get(reader, cache.key(key), |entry| Found::or_place(instance, env, entry, rebuilding));
+    let found = cache.get(
+        reader,
+        cache.key(key),
+        #[inline(always)]
+        |entry| Found::of(instance, env, entry, form, rebuilding),
+    );
     found.map_err(|miss| after_miss(call, instance, miss)).ok()
 }
 
@@ -85,29 +149,29 @@ pub fn after_miss(call: &mut Call, instance: &Instance, miss: Miss) {
     }
 }
 
+/// `None` for a miss.
 #[inline(always)]
-fn read<'a>(call: &mut Call<'a>, tag: Option<Atom>, on_miss: SlimTerm<'a>) -> Reply<'a> {
+fn read<'a>(call: &mut Call<'a>, form: Form) -> Result<Option<SlimTerm<'a>>, Fault<'a>> {
     let instance = call.cache(Access::Read)?;
-    let Some(_kept) = call.key()? else { return Ok(on_miss) };
-    read_packed(call, instance).map_or(Ok(on_miss), |found| found.reply(call, instance, tag))
+    let Some(_kept) = call.key()? else { return Ok(None) };
+    let Some(found) = read_packed(call, instance, form) else { return Ok(None) };
+    found.reply(call, instance, form).map(Some)
 }
 
 /// Any term could be a value, so it leaves the reason for declining to `lookup`.
 #[inline(always)]
 pub fn get<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    match read(call, None, SlimTerm::of(call.arg(2))) {
-        Err(Fault::Declined(_)) => call.reply(atoms::use_lookup()),
-        reply => reply,
+    match read(call, Form::Bare) {
+        Ok(Some(reply)) => Ok(reply),
+        Ok(None) => Ok(SlimTerm::of(Form::Bare.of(call.arg(2), || is_special(call.arg(2))))),
+        Err(Fault::Declined(_)) => call.reply((atoms::special(), atoms::declined())),
+        Err(fault) => Err(fault),
     }
 }
 
 #[inline(always)]
 pub fn lookup<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    read(call, Some(atoms::ok()), SlimTerm::atom(atoms::error()))
-}
-
-pub fn ok_value<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> Term<'a> {
-    (atoms::ok(), call.unpack_value(call.env, payload)).encode(call.env)
+    Ok(read(call, Form::Ok)?.unwrap_or(SlimTerm::atom(atoms::error())))
 }
 
 pub fn peek<'a>(call: &mut Call<'a>) -> Reply<'a> {
@@ -115,7 +179,7 @@ pub fn peek<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let kept = call.key()?;
     let peek = |_| cache.peek(call.reader, cache.key(call.key_bytes()), Entry::to_payload);
     match kept.as_ref().and_then(peek) {
-        Some(payload) => call.finish(nodes_of(&payload), move |call| ok_value(call, &payload)),
+        Some(payload) => Form::Ok.finish(call, payload),
         None => call.reply(atoms::error()),
     }
 }

@@ -32,6 +32,7 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::load_time_us(), stats.load_micros),
         (atoms::zero_copy_hits(), stats.zero_copy_hits),
         (atoms::zero_copy_bytes(), instance.published.as_ref().map_or(0, |it| it.bytes())),
+        (atoms::templated(), stats.templated),
         (atoms::remembered(), stats.remembered),
     ];
     let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();

@@ -2,7 +2,7 @@
 
 use roost_core::{Condition, Entry, Key, NewEntry, Origin, Outcome, Quota, Renewed, Trouble};
 
-use super::read::ok_value;
+use super::read::Form;
 use super::*;
 
 /// A larger entry may evict more than a normal scheduler has time for.
@@ -148,7 +148,7 @@ pub fn take<'a>(call: &mut Call<'a>) -> Reply<'a> {
         return call.reply((atoms::error(), atoms::busy()));
     }
     match call.with_key(instance, |key, quota| instance.cache.take(key, quota, Entry::to_payload)) {
-        Some(payload) => call.finish(nodes_of(&payload), move |call| ok_value(call, &payload)),
+        Some(payload) => Form::Ok.finish(call, payload),
         None => call.reply(atoms::error()),
     }
 }

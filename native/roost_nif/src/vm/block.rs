@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
 
+use super::arena::ENVIRONMENT_BYTES;
 use super::{Resource, copied::Copied, intern::Interned};
 use crate::zero_copy::Mark;
 use crate::{pace, reaper};
@@ -53,15 +54,18 @@ pub(super) struct Extras {
     /// Apart from the resource, so that it can be freed off the scheduler.
     #[expect(clippy::box_collection, reason = "few blocks have one")]
     pub large_value: Option<Box<Vec<u8>>>,
-    pub _interned: Box<[Arc<Interned>]>,
+    /// The terms of the key, and what its closures and records hold.
+    pub interned: Box<[Arc<Interned>]>,
+    pub hidden_in_key: u64,
     pub copied: Option<Copied>,
-    /// The memory that these three take.
-    pub bytes: u64,
 }
 
 impl Extras {
     fn footprint(&self) -> u64 {
-        self.bytes + size_of::<Extras>() as u64
+        let large_value = self.large_value.as_ref().map_or(0, |value| value.capacity() as u64);
+        let of_key = ENVIRONMENT_BYTES * self.interned.len() as u64 + self.hidden_in_key;
+        let copied = self.copied.as_ref().map_or(0, Copied::footprint);
+        size_of::<Extras>() as u64 + large_value + of_key + copied
     }
 }
 
@@ -96,9 +100,7 @@ impl Block {
         mut extras: Option<Box<Extras>>,
     ) -> Block {
         if value.len() as u64 > reaper::LARGE_BYTES {
-            let extras = extras.get_or_insert_default();
-            extras.bytes += value.capacity() as u64;
-            extras.large_value = Some(Box::new(std::mem::take(value)));
+            extras.get_or_insert_default().large_value = Some(Box::new(std::mem::take(value)));
         }
         let header = Header {
             key_len: key.len() as u32,
@@ -134,10 +136,36 @@ impl Block {
 
     #[inline]
     pub fn nodes(&self) -> usize {
-        match self.copied() {
-            Some(copied) if copied.is_whole() => self.0.nodes as usize / COPY_SPEEDUP,
-            _ => self.0.nodes as usize,
-        }
+        self.0.nodes as usize / if self.has_copy() { COPY_SPEEDUP } else { 1 }
+    }
+
+    #[inline]
+    pub fn has_copy(&self) -> bool {
+        matches!(self.copied(), Some(Copied::Whole { .. }))
+    }
+
+    pub(super) fn keeps_value_terms(&self) -> bool {
+        matches!(self.copied(), Some(Copied::Kept { .. }))
+    }
+
+    /// Counts a read, and says whether this one should go on to [`Block::with_copy`].
+    #[inline]
+    pub fn is_due_for_copy(&self) -> bool {
+        self.copied().is_some_and(Copied::is_due)
+    }
+
+    /// An equal block that also has a ready copy of its `value`, if that fits in `room`.
+    pub fn with_copy(&self, value: Term, room: u64) -> Option<Block> {
+        let extras = self.extras()?;
+        let copied = Some(extras.copied.as_ref()?.fulfilled(value, room)?);
+        let interned = extras.interned.clone();
+        let extras = Box::new(Extras { large_value: None, interned, copied, ..*extras });
+        let (nodes, mark) = (self.0.nodes as usize, self.mark().clone());
+        Some(Block::new(self.key(), &mut self.value().to_vec(), nodes, mark, Some(extras)))
+    }
+
+    pub(super) fn extras(&self) -> Option<&Extras> {
+        self.0.extras.as_deref()
     }
 
     #[inline]
@@ -172,6 +200,11 @@ impl Shared for Block {
     fn footprint(&self) -> u64 {
         let own = RESOURCE_OVERHEAD + size_of::<Header>() as u64 + u64::from(self.0.trailer_len);
         own + self.0.extras.as_deref().map_or(0, Extras::footprint)
+    }
+
+    #[inline]
+    fn is_templated(value: &[u8]) -> bool {
+        roost_codec::split_template(value).is_some()
     }
 
     fn pace_freeing(bytes: u64) {

@@ -1,19 +1,22 @@
 //! The parts of a value that are copied from an arena at each read, not rebuilt from bytes.
 
-use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use rustler::sys::{self, ErlNifTerm};
 use rustler::{Env, Term};
 
 use super::arena::TermCopy;
 
+/// A copy takes several times the room of the packed value, so it is for one that is read often.
+const READS_TO_COPY: u8 = 8;
+
 pub(super) enum Copied {
     /// A list of its funs, references, ports and remote pids, in the order of unpacking.
-    Kept(TermCopy),
-    /// All of a value whose large maps would be hashed again each time. It is made at the second
-    /// read.
-    Whole { copy: OnceLock<TermCopy>, bytes: u32, was_read: AtomicBool },
+    Kept { list: TermCopy, bytes: u64 },
+    /// All of a value whose large maps would be hashed again each time.
+    Whole { copy: TermCopy, bytes: u64 },
+    /// Nothing yet, of such a value.
+    Wanted { reads: AtomicU8, bytes: u64 },
 }
 
 impl Copied {
@@ -28,38 +31,32 @@ impl Copied {
                 sys::enif_make_list_from_array(env.as_c_arg(), terms.as_ptr(), terms.len() as _),
             )
         };
-        Copied::Kept(TermCopy::new(list, bytes))
+        Copied::Kept { list: TermCopy::new(list, bytes), bytes }
     }
 
-    pub fn whole(bytes: u32) -> Copied {
-        Copied::Whole { copy: OnceLock::new(), bytes, was_read: AtomicBool::new(false) }
+    pub fn footprint(&self) -> u64 {
+        match *self {
+            Copied::Kept { bytes, .. } | Copied::Whole { bytes, .. } => TermCopy::footprint(bytes),
+            Copied::Wanted { .. } => 0,
+        }
     }
 
-    /// Whether reading is a plain copy by now.
+    /// Counts a read, and says whether it is the one that should make the copy.
     #[inline]
-    pub fn is_whole(&self) -> bool {
-        matches!(self, Copied::Whole { copy, .. } if copy.get().is_some())
+    pub fn is_due(&self) -> bool {
+        let Copied::Wanted { reads, .. } = self else { return false };
+        let count = (reads.load(Relaxed) + 1) % READS_TO_COPY;
+        reads.store(count, Relaxed);
+        count == 0
     }
 
-    #[inline(never)]
-    pub fn value<'a>(
-        &self,
-        env: Env<'a>,
-        rebuild: &mut dyn FnMut(Option<ErlNifTerm>) -> Term<'a>,
-    ) -> Term<'a> {
-        match self {
-            Copied::Kept(list) => rebuild(Some(list.copy_to(env))),
-            Copied::Whole { copy, bytes, was_read } => {
-                if let Some(copy) = copy.get() {
-                    // SAFETY: it was made in `env`.
-                    return unsafe { Term::new(env, copy.copy_to(env)) };
-                }
-                let value = rebuild(None);
-                if was_read.swap(true, Relaxed) {
-                    drop(copy.set(TermCopy::new(value, u64::from(*bytes))));
-                }
-                value
+    /// What to keep in place of [`Copied::Wanted`], if it takes no more than `room`.
+    pub fn fulfilled(&self, value: Term, room: u64) -> Option<Copied> {
+        match *self {
+            Copied::Wanted { bytes, .. } if TermCopy::footprint(bytes) <= room => {
+                Some(Copied::Whole { copy: TermCopy::new(value, bytes), bytes })
             }
+            _ => None,
         }
     }
 }

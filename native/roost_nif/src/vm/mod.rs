@@ -8,22 +8,25 @@
 mod allocator;
 mod arena;
 mod block;
+mod build;
 mod call;
 mod copied;
 mod intern;
 pub mod leases;
 mod packing;
 mod resource;
+pub mod template;
 mod terms;
 
 use rustler::sys;
 
 pub use arena::tidy as tidy_arenas;
 pub use block::Block;
+pub use build::{assemble, note_tiny_integers};
 pub use call::{Call, Fault, Reply, run};
-pub use packing::{Argument, PackedKey, Rebuilding, nodes_of};
+pub use packing::{Argument, PackedKey, Rebuilding, Stored, nodes_of};
 pub use resource::{Carrier, Original, Resource, open_types};
-pub use terms::{Constant, SlimTerm, elements, integer_pair, to_word};
+pub use terms::{Constant, SlimTerm, elements, integer_pair, is_special, to_word};
 
 pub fn scheduler_count() -> usize {
     let mut info = std::mem::MaybeUninit::<sys::ErlNifSysInfo>::zeroed();

@@ -1,17 +1,19 @@
 //! A call's arguments to payloads, and payloads to its result, within the size limits.
 
 use std::marker::PhantomData;
+use std::sync::atomic::Ordering::Relaxed;
 
 use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD, Sharing};
 use roost_core::{Entry, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
-use super::arena::{ENVIRONMENT_BYTES, LARGEST_SHARED, TermCopy};
+use super::arena::{LARGEST_SHARED, TermCopy};
 use super::block::{Block, Extras, LONGEST_COPIED_BINARY};
 use super::call::{BRIEF_NODES, Call, Fault};
 use super::copied::Copied;
-use super::terms::{Inspector, Kept, Role, SlimTerm, unpack};
+use super::terms::{Inspector, Kept, Role, SlimTerm, is_special};
+use super::{build, template};
 use crate::instance::Instance;
 use crate::zero_copy::{self, Mark};
 use crate::{atoms, reaper};
@@ -28,9 +30,15 @@ const MODEST: Limits = Limits { nodes: 16 * BRIEF_NODES, ..BRIEF };
 /// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
 const PLAIN_BYTES: usize = 1024;
 
+/// A few bytes of holes can stand for a far larger value.
+const PLAIN_NODES: usize = 2 * PLAIN_BYTES;
+
 /// Copying this many bytes of a closure or a binary costs about as much as a node.
 const HIDDEN_BYTES_PER_NODE: usize = 16;
 const BYTES_PER_NODE: usize = 64;
+
+/// Checking a node against a template takes less than packing it.
+const FITTED_NODES_PER_NODE: usize = 2;
 
 /// The work of starting on a tag, and of hashing and sorting it for a load.
 const NODES_PER_TAG: usize = 8;
@@ -41,8 +49,8 @@ const KEPT_BYTES: u64 = 64;
 /// Each fun that captures nothing measures 16 bytes, and one that captures anything at least 48.
 const BARE_FUNS_BYTES: usize = 32;
 
-/// A value is kept as a copy too if it has a hashed pair for each so many nodes, and if that takes
-/// no more than this share of its cache.
+/// A value that is read often is kept as a copy too if it has a hashed pair for each so many
+/// nodes, and if that takes no more than this share of its cache.
 const NODES_PER_HASHED_PAIR: usize = 8;
 const LARGEST_COPY_SHARE: u64 = 16;
 const LARGEST_COPY: u64 = 16 << 20;
@@ -50,11 +58,12 @@ const LARGEST_COPY: u64 = 16 << 20;
 #[derive(Default)]
 pub(super) struct Scratch {
     key: Vec<u8>,
-    value: Vec<u8>,
-    stack: Vec<ErlNifTerm>,
+    pub value: Vec<u8>,
+    pub stack: Vec<ErlNifTerm>,
+    pub children: Vec<ErlNifTerm>,
     /// Apart from `stack`, since unpacking keeps it at full length.
     built: Vec<ErlNifTerm>,
-    sharing: Option<Box<Sharing>>,
+    pub sharing: Option<Box<Sharing>>,
 }
 
 /// What rebuilding a value under a shard's lock needs of its call.
@@ -97,10 +106,50 @@ fn value_of<'p>((key, value): (&[u8], &'p [u8])) -> &'p [u8] {
 
 impl Rebuilding<'_> {
     #[inline(always)]
-    pub fn unpack<'a>(self, env: Env<'a>, entry: &Entry<Block>, nodes: usize) -> SlimTerm<'a> {
+    pub fn unpack<'a>(self, env: Env<'a>, parts: Stored, nodes: usize) -> SlimTerm<'a> {
         *self.unreported_nodes += nodes;
         // SAFETY: only packing makes payloads, and they keep their terms alive.
-        SlimTerm::of(unsafe { unpack(env, value_of(entry.parts()), entry.shared(), self.stack) })
+        SlimTerm::of(unsafe { build::unpack_value(env, parts.value, parts.block, self.stack) })
+    }
+
+    /// The answer that has the Erlang side build the value, if it can.
+    #[inline(always)]
+    pub fn unpack_holes<'a>(&mut self, env: Env<'a>, parts: Stored) -> Option<SlimTerm<'a>> {
+        // SAFETY: as above.
+        let answer = unsafe { build::unpack_holes(env, parts.value, parts.block, self.stack) }?;
+        *self.unreported_nodes += parts.value.len() / 2;
+        Some(SlimTerm::of(answer))
+    }
+}
+
+/// A packed value, with the block that it lies in.
+#[derive(Clone, Copy)]
+pub struct Stored<'p> {
+    value: &'p [u8],
+    pub block: Option<&'p Block>,
+}
+
+impl<'p> Stored<'p> {
+    #[inline(always)]
+    pub fn in_entry(entry: &'p Entry<Block>) -> Stored<'p> {
+        Stored { value: value_of(entry.parts()), block: entry.shared() }
+    }
+
+    #[inline(always)]
+    pub fn in_payload(payload: &'p Payload<Block>) -> Stored<'p> {
+        Stored { value: value_of(payload.parts()), block: payload.shared() }
+    }
+
+    /// The work of rebuilding it.
+    #[inline(always)]
+    pub fn nodes(self) -> usize {
+        self.block.map_or(self.value.len() / 2, Block::nodes)
+    }
+
+    /// Whether `term`, which was rebuilt from this, looks like an answer that stands for a value.
+    #[inline(always)]
+    pub fn is_special(self, term: Term) -> bool {
+        roost_codec::may_be_container(self.value) && is_special(term)
     }
 }
 
@@ -111,6 +160,7 @@ impl Call<'_> {
         let is_plain = key.kept.is_none()
             && value.kept.is_none()
             && value.packed.hashed == 0
+            && value.packed.nodes <= PLAIN_NODES
             && value.packed.longest_binary <= LONGEST_COPIED_BINARY
             && self.scratch.key.len() + self.scratch.value.len() <= PLAIN_BYTES
             && (value.packed.nodes < zero_copy::LEAST_NODES
@@ -120,6 +170,27 @@ impl Call<'_> {
         } else {
             Payload::Shared(self.block(key, value, of))
         }
+    }
+
+    /// The key of `old` with its value, which has been packed again into the value buffer.
+    pub(super) fn payload_in_place_of(
+        &mut self,
+        old: &Payload<Block>,
+        packed: Packed,
+        instance: &Instance,
+    ) -> Payload<Block> {
+        let extras = old.shared().and_then(Block::extras).filter(|it| !it.interned.is_empty());
+        let kept = extras.map(|it| {
+            let (interned, hidden_in_key) = (it.interned.to_vec(), it.hidden_in_key);
+            Box::new(Kept { interned, hidden_in_key, ..Kept::default() })
+        });
+        old.key().clone_into(&mut self.scratch.key);
+        let key = Parts { packed: Packed { nodes: old.key().len(), ..Packed::default() }, kept };
+        let new = self.payload(&key, Parts { packed, kept: None }, Some(instance));
+        if let Some((old, new)) = old.shared().zip(new.shared()) {
+            new.mark().follow(old.mark());
+        }
+        new
     }
 
     #[inline(never)]
@@ -137,8 +208,7 @@ impl Call<'_> {
             kept.map(|it| *it)
         {
             let extras = extras.get_or_insert_default();
-            extras.bytes = ENVIRONMENT_BYTES * interned.len() as u64 + hidden_in_key;
-            extras._interned = interned.into();
+            (extras.interned, extras.hidden_in_key) = (interned.into(), hidden_in_key);
             if !terms.is_empty() {
                 // A shared arena frees its terms only at a sweep, and a chain of caches would take
                 // one for each.
@@ -146,7 +216,6 @@ impl Call<'_> {
                 let bytes = least.max(KEPT_BYTES * terms.len() as u64 + hidden_in_value);
                 // SAFETY: this call's inspector found them in its arguments.
                 extras.copied = Some(unsafe { Copied::kept(self.env, &mut terms, bytes) });
-                extras.bytes += TermCopy::footprint(bytes);
                 heap_bytes += bytes;
             }
         }
@@ -155,13 +224,11 @@ impl Call<'_> {
         if packed.hashed * NODES_PER_HASHED_PAIR >= packed.nodes.max(1) && !has_long_binary {
             let room = of.map_or(0, |it| it.cache.largest_entry() / LARGEST_COPY_SHARE);
             let copy_bytes = heap_bytes + 8 * packed.repeated_words as u64;
-            let bytes = TermCopy::footprint(copy_bytes);
-            if bytes <= room.min(LARGEST_COPY)
+            if TermCopy::footprint(copy_bytes) <= room.min(LARGEST_COPY)
                 && extras.as_ref().is_none_or(|it| it.copied.is_none())
             {
-                let extras = extras.get_or_insert_default();
-                (extras.copied, extras.bytes) =
-                    (Some(Copied::whole(copy_bytes as u32)), extras.bytes + bytes);
+                let wanted = Copied::Wanted { reads: 0.into(), bytes: copy_bytes };
+                extras.get_or_insert_default().copied = Some(wanted);
                 // What is published is then read from the copy.
                 heap_bytes = copy_bytes;
             }
@@ -215,12 +282,28 @@ impl<'a> Call<'a> {
         instance: &Instance,
         key: &PackedKey<'a>,
     ) -> Result<Option<Payload<Block>>, Fault<'a>> {
+        let is_templating = instance.templating.is_on.load(Relaxed);
+        if let Some(packed) = is_templating.then(|| self.fit_value()).flatten() {
+            return Ok(Some(self.payload(&key.0, Parts { packed, kept: None }, Some(instance))));
+        }
         let most = instance.largest_entry().min(VALUE_BYTES as u64) as usize;
-        let value = self.pack(self.argument(2), self.arg(2), Role::Value, most)?;
-        Ok(value.map(
-            #[inline(always)]
-            |value| self.payload(&key.0, value, Some(instance)),
-        ))
+        let Some(value) = self.pack(self.argument(2), self.arg(2), Role::Value, most)? else {
+            return Ok(None);
+        };
+        if value.packed.nodes >= template::LEAST_NODES && value.kept.is_none() {
+            instance.templating.note_misfit(self.env, instance.id);
+        }
+        Ok(Some(self.payload(&key.0, value, Some(instance))))
+    }
+
+    #[inline(never)]
+    fn fit_value(&mut self) -> Option<Packed> {
+        let limits = if self.is_dirty { MODEST } else { BRIEF };
+        let packed = template::fit(self.env, self.arg(2).as_c_arg(), limits, self.scratch)?;
+        self.report(
+            packed.nodes / FITTED_NODES_PER_NODE + self.scratch.value.len() / BYTES_PER_NODE,
+        );
+        Some(packed)
     }
 
     /// A list of tags, which together may be as large as a key. `scratch.key` is left alone.
@@ -367,7 +450,7 @@ impl<'a> Call<'a> {
         assert!(!payload.key().is_empty(), "a payload with a key");
         self.report(payload.key().len().min(PLAIN_BYTES));
         // SAFETY: only packing makes payloads, and they keep their terms alive.
-        unsafe { unpack(env, payload.key(), None, &mut self.scratch.built) }
+        unsafe { build::unpack(env, payload.key(), &mut self.scratch.built) }
     }
 
     pub fn unpack_tags(&mut self, tags: &Tags<Block>) -> Vec<Term<'a>> {
@@ -375,15 +458,14 @@ impl<'a> Call<'a> {
         let unpack = |tag: &[u8]| {
             self.report(tag.len().min(PLAIN_BYTES));
             // SAFETY: as above.
-            unsafe { unpack(self.env, tag, None, &mut self.scratch.built) }
+            unsafe { build::unpack(self.env, tag, &mut self.scratch.built) }
         };
         tags.iter().map(unpack).collect()
     }
 
     pub fn unpack_value<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
         self.report(nodes_of(payload));
-        // SAFETY: as above.
-        unsafe { unpack(env, value_of(payload.parts()), payload.shared(), &mut self.scratch.built) }
+        self.key_and_rebuilding().1.unpack(env, Stored::in_payload(payload), 0).term(env)
     }
 
     pub fn unpack_pair(&mut self, payload: &Payload<Block>) -> Term<'a> {

@@ -1,17 +1,16 @@
-//! The codec's view of the VM, through the documented NIF interface only.
+//! How the codec reads terms, through the documented NIF interface only.
 
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::mem::{MaybeUninit, transmute};
 use std::sync::{Arc, LazyLock};
 
-use roost_codec::{Build, Inspect, View};
-use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
+use roost_codec::{Inspect, Match, View};
+use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
-use super::block::{Block, LONGEST_COPIED_BINARY};
 use super::intern::{self, Interned};
 use super::resource::Resource;
+use crate::atoms;
 use crate::instance::Handle;
 
 /// A bignum within this magnitude is small enough to serialise without being measured first.
@@ -63,6 +62,13 @@ pub fn elements<const SIZE: usize>(tuple: Term) -> Option<[Term; SIZE]> {
         (is_tuple != 0 && arity as usize == SIZE)
             .then(|| std::array::from_fn(|index| Term::new(env, *start.add(index))))
     }
+}
+
+/// Whether the Erlang side would take a value for one of the answers that stand for a value.
+#[inline(always)]
+pub fn is_special(value: Term) -> bool {
+    let elements = Inspector::new(value.get_env(), Role::Value, false).elements(value.as_c_arg());
+    elements.and_then(<[_]>::first) == Some(&atoms::special().as_c_arg())
 }
 
 pub fn integer_pair(term: Term) -> Option<(i64, i64)> {
@@ -164,6 +170,15 @@ impl<'a> Inspector<'a> {
         unsafe { Term::new(self.env, term) }
     }
 
+    /// `map` must be a map.
+    #[inline(always)]
+    pub fn map_value(&self, map: ErlNifTerm, key: rustler::Atom) -> Option<ErlNifTerm> {
+        let (env, mut value) = (self.env.as_c_arg(), map);
+        // SAFETY: see the type's comment.
+        (unsafe { sys::enif_get_map_value(env, map, key.as_c_arg(), &mut value) } != 0)
+            .then_some(value)
+    }
+
     /// A closure may hold any amount of data, and a bitstring or bignum be of any length.
     #[cold]
     fn once_measured(&mut self, view: View<'a, ErlNifTerm>) -> View<'a, ErlNifTerm> {
@@ -214,17 +229,15 @@ impl<'a> Inspect<'a> for Inspector<'a> {
             if sys::enif_is_atom(env, term) != 0 {
                 return View::Constant(to_word(term));
             }
-            let (mut arity, mut elements) = (0, std::ptr::null());
-            if sys::enif_get_tuple(env, term, &mut arity, &mut elements) != 0 {
-                return View::Tuple(slice_at(elements, arity as usize));
+            if let Some(elements) = self.elements(term) {
+                return View::Tuple(elements);
             }
             let mut binary = MaybeUninit::uninit();
             if sys::enif_inspect_binary(env, term, binary.as_mut_ptr()) != 0 {
                 let binary = binary.as_ptr();
                 return View::Binary(slice_at((*binary).data, (*binary).size));
             }
-            let mut size = 0;
-            if sys::enif_get_map_size(env, term, &mut size) != 0 {
+            if let Some(size) = self.map_size(term) {
                 return View::Map(size);
             }
             if sys::enif_is_list(env, term) != 0 {
@@ -300,143 +313,42 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     }
 }
 
+/// The handles are those of a template's constants, which live as long as the VM.
+impl<'a> Match<'a> for Inspector<'a> {
+    #[inline(always)]
+    fn is_immediate(&self, term: ErlNifTerm, handle: u64) -> bool {
+        to_word(term) == handle
+    }
+
+    #[inline(always)]
+    fn is_literal(&self, term: ErlNifTerm, handle: u64) -> bool {
+        // SAFETY: both terms are alive, and comparing only reads them.
+        unsafe { sys::enif_is_identical(term, from_word(handle)) != 0 }
+    }
+
+    #[inline(always)]
+    fn map_size(&self, term: ErlNifTerm) -> Option<usize> {
+        let mut size = 0;
+        // SAFETY: see the type's comment.
+        (unsafe { sys::enif_get_map_size(self.env.as_c_arg(), term, &mut size) } != 0)
+            .then_some(size)
+    }
+
+    #[inline(always)]
+    fn elements(&self, term: ErlNifTerm) -> Option<&'a [ErlNifTerm]> {
+        let (mut arity, mut elements) = (0, std::ptr::null());
+        // SAFETY: see the type's comment. What the VM points to lives as long as the environment.
+        unsafe {
+            let is_tuple =
+                sys::enif_get_tuple(self.env.as_c_arg(), term, &mut arity, &mut elements);
+            (is_tuple != 0).then(|| slice_at(elements, arity as usize))
+        }
+    }
+}
+
 /// The VM may give any pointer with a length of zero.
 #[inline(always)]
-unsafe fn slice_at<'a, T>(start: *const T, len: usize) -> &'a [T] {
+pub(super) unsafe fn slice_at<'a, T>(start: *const T, len: usize) -> &'a [T] {
     // SAFETY: the caller has `len` valid items at `start`.
     if len == 0 { &[] } else { unsafe { std::slice::from_raw_parts(start, len) } }
-}
-
-/// Makes terms in one environment. All its unsafe calls rest on two things: the codec passes only
-/// terms that this made, and handles from bytes whose payload keeps them alive.
-struct Builder<'a> {
-    env: *mut ErlNifEnv,
-    /// The block that holds the bytes being unpacked, if long binaries can point into it.
-    owner: Option<&'a Block>,
-    /// The rest of the list of a value's kept terms. A key has none.
-    kept: Cell<Option<ErlNifTerm>>,
-}
-
-/// # Safety
-/// `bytes` must be a packed term whose kept terms are alive, and lie in `owner` if there is one.
-#[inline(always)]
-pub(super) unsafe fn unpack<'a>(
-    env: Env<'a>,
-    bytes: &[u8],
-    owner: Option<&Block>,
-    stack: &mut Vec<ErlNifTerm>,
-) -> Term<'a> {
-    let mut rebuild = |kept| {
-        let builder = Builder { env: env.as_c_arg(), owner, kept: Cell::new(kept) };
-        // SAFETY: it was made in `env`.
-        unsafe { Term::new(env, roost_codec::unpack(&builder, bytes, stack)) }
-    };
-    match owner.and_then(Block::copied) {
-        None => rebuild(None),
-        Some(copied) => copied.value(env, &mut rebuild),
-    }
-}
-
-/// Copies a short string by its two ends, which is quicker than a call to `memcpy`.
-///
-/// # Safety
-/// `to` must be writable for as many bytes.
-#[inline(always)]
-unsafe fn copy_bytes(bytes: &[u8], to: *mut u8) {
-    let (from, len) = (bytes.as_ptr(), bytes.len());
-    // SAFETY: each arm stays within `len` bytes of both.
-    let ends = |width: usize| unsafe {
-        to.copy_from_nonoverlapping(from, width);
-        to.add(len - width).copy_from_nonoverlapping(from.add(len - width), width);
-    };
-    match len {
-        8..=16 => ends(8),
-        4..8 => ends(4),
-        17..=32 => ends(16),
-        2..4 => ends(2),
-        // SAFETY: as the caller promises.
-        _ => unsafe { to.copy_from_nonoverlapping(from, len) },
-    }
-}
-
-/// The methods that are one call to the VM.
-macro_rules! makers {
-    ($(
-        $(#[$hint:meta])?
-        $name:ident($($arg:ident: $type:ty),*) = $make:ident($($with:expr),*);
-    )*) => {
-        $($(#[$hint])? fn $name(&self, $($arg: $type),*) -> ErlNifTerm {
-            // SAFETY: see the comment of `Builder`.
-            unsafe { sys::$make(self.env, $($with),*) }
-        })*
-    };
-}
-
-impl Build for Builder<'_> {
-    type Term = ErlNifTerm;
-
-    makers! {
-        #[inline] integer(value: i64) = enif_make_int64(value);
-        // It came from a term, so it is finite.
-        #[inline] float(value: f64) = enif_make_double(value);
-        #[inline] tuple(items: &[ErlNifTerm]) =
-            enif_make_tuple_from_array(items.as_ptr(), items.len() as _);
-        #[inline] list(items: &[ErlNifTerm]) =
-            enif_make_list_from_array(items.as_ptr(), items.len() as _);
-        cell(head: ErlNifTerm, tail: ErlNifTerm) = enif_make_list_cell(head, tail);
-    }
-
-    fn kept(&self, id: u64) -> ErlNifTerm {
-        // SAFETY: see the type's comment. Copying only reads the source.
-        unsafe {
-            let Some(list) = self.kept.get() else {
-                return sys::enif_make_copy(self.env, intern::interned(id));
-            };
-            let (mut head, mut tail) = (list, list);
-            sys::enif_get_list_cell(self.env, list, &mut head, &mut tail);
-            self.kept.set(Some(tail));
-            head
-        }
-    }
-
-    #[inline]
-    fn constant(&self, handle: u64) -> ErlNifTerm {
-        from_word(handle)
-    }
-
-    #[inline]
-    fn binary(&self, bytes: &[u8]) -> ErlNifTerm {
-        let (start, len) = (bytes.as_ptr(), bytes.len());
-        if let Some(owner) = self.owner.filter(|_| len > LONGEST_COPIED_BINARY) {
-            // SAFETY: the bytes are the owner's, and stay unchanged until its destructor runs.
-            return unsafe {
-                sys::enif_make_resource_binary(self.env, owner.lend().as_ptr(), start.cast(), len)
-            };
-        }
-        let mut term = ErlNifTerm::default();
-        // SAFETY: the VM gives `len` writable bytes.
-        unsafe { copy_bytes(bytes, sys::enif_make_new_binary(self.env, len, &mut term)) };
-        term
-    }
-
-    #[inline]
-    fn map(&self, keys: &[ErlNifTerm], values: &[ErlNifTerm]) -> ErlNifTerm {
-        let (size, mut map) = (keys.len().min(values.len()), ErlNifTerm::default());
-        // SAFETY: see the type's comment.
-        let is_made = unsafe {
-            sys::enif_make_map_from_arrays(self.env, keys.as_ptr(), values.as_ptr(), size, &mut map)
-        };
-        assert!(is_made != 0, "a packed map has distinct keys");
-        map
-    }
-
-    fn deserialise(&self, bytes: &[u8]) -> ErlNifTerm {
-        let mut term = ErlNifTerm::default();
-        // SAFETY: the VM reads only the given bytes.
-        let read = unsafe {
-            sys::enif_binary_to_term(self.env, bytes.as_ptr(), bytes.len(), &mut term, 0)
-        };
-        assert!(read != 0, "the VM reads what it serialised");
-        term
-    }
 }

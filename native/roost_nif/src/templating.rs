@@ -1,0 +1,46 @@
+//! What one cache knows of its use of templates.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+use rustler::{Encoder, Env};
+
+use crate::atoms;
+
+/// The learner is called once this many structured values have been stored whole.
+const MISFITS_TO_CALL: u32 = 32;
+
+#[derive(Default)]
+pub struct Templating {
+    /// Whether any of its values has fitted a template. Until then its writes try none.
+    pub is_on: AtomicBool,
+    /// Counts no further than it has to, so that writers soon stop sharing it.
+    misfits: AtomicU32,
+    /// Where the learner's last walk over the entries ended.
+    pub cursor: AtomicU64,
+}
+
+impl Templating {
+    #[inline]
+    pub fn note_misfit(&self, env: Env, cache_id: u64) {
+        if !self.wants_visit() && self.misfits.fetch_add(1, Relaxed) + 1 == MISFITS_TO_CALL {
+            tell_learner(env, (atoms::misfits(), cache_id));
+        }
+    }
+
+    #[inline]
+    pub fn wants_visit(&self) -> bool {
+        self.misfits.load(Relaxed) >= MISFITS_TO_CALL
+    }
+
+    pub fn begin_visit(&self) {
+        self.misfits.store(0, Relaxed);
+    }
+}
+
+/// If it is not running, it finds out for itself when it starts.
+#[cold]
+pub fn tell_learner(env: Env, message: impl Encoder) {
+    if let Some(learner) = env.whereis_pid(atoms::roost_learner()) {
+        let _ = env.send(&learner, message);
+    }
+}

@@ -27,7 +27,7 @@ set style fill solid noborder
 
 if (present("values")) {
     set output svg("values")
-    set title "get, as a multiple of ETS's speed (the lowest of five runs)"
+    set title "get, as a multiple of ETS's speed (the median of five runs)"
     set logscale y
     set yrange [0.1:1000]
     set xtics rotate by -35
@@ -36,8 +36,8 @@ if (present("values")) {
     values = sprintf("< sed 1d '%s'", csv("values"))
     set key noautotitle
     plot values using 2:xtic(1) title "Roost", \
-        "" using 4 title "Roost, zero_copy", \
-        "" using 6 title "Cachex", \
+        "" using 5 title "Roost, zero_copy", \
+        "" using 8 title "Cachex", \
         1 with lines lc "#000000" lw 1 title "ETS"
     unset logscale y
     set yrange [0:*]

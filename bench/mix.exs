@@ -31,7 +31,8 @@ defmodule RoostBench.MixProject do
         {:cachex, "~> 4.1"},
         {:con_cache, "~> 1.1"},
         {:cuckoo_cache, "~> 0.1"},
-        {:kiss_cache, "~> 1.0"}
+        {:kiss_cache, "~> 1.0"},
+        {:nebulex_local, "~> 3.0"}
       ]
     else
       []

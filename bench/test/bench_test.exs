@@ -4,7 +4,7 @@ defmodule RoostBenchTest do
 
   import ExUnit.CaptureIO
 
-  alias RoostBench.{Race, Topic}
+  alias RoostBench.{Race, Shape, Topic, Work}
 
   @moduletag :tmp_dir
   @moduletag timeout: 120_000
@@ -15,7 +15,7 @@ defmodule RoostBenchTest do
         {Topic.Put, "put", "speedup"},
         {Topic.Fetch, "fetch_hit", "fetch / lookup"},
         {Topic.SlowSource, "slow_source", "loads"},
-        {Topic.Values, "values", "get Roost low"},
+        {Topic.Values, "values", "resident"},
         {Topic.HotKey, "hot_key", "scaling"},
         {Topic.LargeBinary, "large_binary", "speedup"},
         {Topic.Latency, "latency", "p99.9"},
@@ -33,6 +33,34 @@ defmodule RoostBenchTest do
       assert [_ | _] = rows = run(unquote(topic), ["--shape", "struct"], unquote(table), dir)
       for row <- rows, do: assert({_, ""} = Float.parse(row[unquote(column)]))
     end
+  end
+
+  test "values can leave out zero_copy and memory", %{tmp_dir: dir} do
+    args = ~w(--shape kinds --no-peers --no-zero-copy --no-memory)
+    assert [row] = run(Topic.Values, args, "values", dir)
+    figures = for call <- ~w(get put), tail <- ["", " high", " low"], do: "#{call} Roost#{tail}"
+    assert Enum.sort(Map.keys(row)) == figures ++ ["shape"]
+  end
+
+  test "the hottest keys come first, and every key comes once" do
+    order = Enum.to_list(Work.hottest_first(500))
+    counts = Enum.frequencies(Work.draws(:zipf, 500, 50_000))
+
+    assert Enum.take(order, 3) ==
+             order |> Enum.sort_by(&(-Map.get(counts, &1, 0))) |> Enum.take(3)
+
+    assert Enum.sort(order) == Enum.to_list(1..500)
+  end
+
+  test "values vary as rows do" do
+    values = fn shape -> Enum.map(1..1_000, &Shape.value(shape, &1)) end
+    distinct = fn shape, part -> values.(shape) |> MapSet.new(part) |> Enum.sort() end
+
+    assert distinct.(:json, &length(&1["items"])) == Enum.to_list(0..9)
+    assert distinct.(:schema, & &1.org.__struct__) == [Ecto.Association.NotLoaded, Shop.Org]
+    assert length(distinct.(:kinds, & &1.__struct__)) == 30
+    assert Race.median(Enum.map(values.(:wide), &(map_size(&1) - 2))) == 40
+    assert_in_delta Enum.sum(Enum.map(values.(:preloaded), &length(&1.orders))) / 1_000, 20, 2
   end
 
   test "each herd causes one load", %{tmp_dir: dir} do

@@ -16,6 +16,7 @@ defmodule RoostBench.Contender do
   @peers [
     cachex: Contender.Cachex,
     con_cache: Contender.ConCache,
+    nebulex_local: Contender.Nebulex,
     kiss_cache: Contender.Kiss,
     cuckoo_cache: Contender.Cuckoo
   ]
@@ -76,14 +77,18 @@ defmodule RoostBench.Contender do
   def peers(%{peers: false}), do: []
 
   def peers(_options) do
-    {found, missing} =
-      Enum.split_with(@peers, &match?({:ok, _}, Application.ensure_all_started(elem(&1, 0))))
+    {found, missing} = start_peers()
 
     if missing != [],
       do: IO.puts("Not installed, so left out: #{Enum.join(Keyword.keys(missing), ", ")}")
 
     Keyword.values(found)
   end
+
+  @doc "Starts the peers' applications. Gives those that started and those that did not."
+  @spec start_peers() :: {keyword(module()), keyword(module())}
+  def start_peers,
+    do: Enum.split_with(@peers, &match?({:ok, _}, Application.ensure_all_started(elem(&1, 0))))
 
   @doc "Runs `fun` while each contender holds ids 1 to `keys`."
   @spec filled([module()], Shape.t(), pos_integer(), (() -> result)) :: result when result: term()
@@ -95,10 +100,10 @@ defmodule RoostBench.Contender do
   end
 
   @doc "Starts the cache and fills it. Checks that it hits, since a miss is cheaper than a hit."
-  @spec fill(module(), Shape.t(), pos_integer()) :: :ok
-  def fill(contender, shape, keys) do
+  @spec fill(module(), Shape.t(), pos_integer(), Enumerable.t() | nil) :: :ok
+  def fill(contender, shape, keys, order \\ nil) do
     contender.start(keys)
-    Enum.each(1..keys, &contender.put(Shape.key(shape, &1), Shape.value(shape, &1)))
+    Enum.each(order || 1..keys, &contender.put(Shape.key(shape, &1), Shape.value(shape, &1)))
 
     sample = 1..keys//max(1, div(keys, 1000))
 

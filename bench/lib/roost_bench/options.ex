@@ -7,6 +7,8 @@ defmodule RoostBench.Options do
   defstruct shapes: Shape.small(),
             runs: 5,
             peers: true,
+            zero_copy: true,
+            memory: true,
             schedulers: nil,
             rounds: 7,
             time: 0.08,
@@ -21,6 +23,8 @@ defmodule RoostBench.Options do
   @switches [
     shape: :string,
     peers: :boolean,
+    zero_copy: :boolean,
+    memory: :boolean,
     schedulers: :integer,
     rounds: :integer,
     runs: :integer,
@@ -33,7 +37,7 @@ defmodule RoostBench.Options do
   ]
 
   # Any of these changes what is measured, so the run must not replace the standard results.
-  @variations [:shape, :peers, :schedulers, :quick, :only, :via, :policy]
+  @variations [:shape, :peers, :zero_copy, :memory, :schedulers, :quick, :only, :via, :policy]
 
   @spec parse([String.t()]) :: t()
   def parse(args) do

@@ -1,9 +1,11 @@
 defmodule RoostBench.RealValue do
   @moduledoc false
-  # Values like those that applications cache. Nothing is shared between or within them, as when
-  # they have just been decoded.
+  # Values like those that applications cache. They vary as rows do, and depend only on the id.
+  # Nothing is shared between or within them, as when they have just been decoded.
 
-  @epoch ~U[2024-01-01 00:00:00Z]
+  import RoostBench.RealValue.Draw
+
+  alias RoostBench.RealValue.{Json, Row}
 
   @doc "Each shape, with the number of keys that it is measured with."
   @spec keys() :: keyword(pos_integer())
@@ -12,6 +14,9 @@ defmodule RoostBench.RealValue do
       schema: 50_000,
       preloaded: 5_000,
       json: 50_000,
+      kinds: 50_000,
+      wide: 20_000,
+      unlike: 20_000,
       flags: 5_000,
       set: 5_000,
       table: 20,
@@ -26,89 +31,36 @@ defmodule RoostBench.RealValue do
   def value(shape, id),
     do: shape |> build(id) |> :erlang.term_to_binary() |> :erlang.binary_to_term()
 
-  defp build(:schema, id) do
-    %{
-      __struct__: Shop.User,
-      __meta__: meta(Shop.User, "users"),
-      id: id,
-      org_id: div(id, 50),
-      name: "User #{id}",
-      email: "user#{id}@example.com",
-      locale: "en-GB",
-      role: :editor,
-      active: true,
-      logins: rem(id, 997),
-      balance: id / 7,
-      bio: nil,
-      settings: %{"theme" => "dark", "page_size" => 25, "beta" => false},
-      org: not_loaded(:org, :one),
-      orders: not_loaded(:orders, :many),
-      confirmed_at: time(id, 1),
-      inserted_at: time(id, 2),
-      updated_at: time(id, 3)
-    }
-  end
-
-  defp build(:preloaded, id),
-    do: %{build(:schema, id) | orders: for(n <- 1..20, do: order(id, n))}
-
-  defp build(:json, id) do
-    item = &%{"id" => id + &1, "sku" => "SKU-#{id}-#{&1}", "quantity" => &1, "price" => &1 * 9.5}
-
-    %{
-      "id" => id,
-      "status" => "shipped",
-      "created_at" => DateTime.to_iso8601(time(id, 1)),
-      "customer" => %{
-        "name" => "User #{id}",
-        "email" => "user#{id}@example.com",
-        "address" => %{"street" => "#{id} High Street", "city" => "Leeds", "country" => "GB"}
-      },
-      "items" => Enum.map(1..5, item),
-      "paid" => true
-    }
-  end
-
-  defp build(:flags, id), do: Map.new(1..100, &{"feature_#{&1}", rem(id + &1, 3) == 0})
-  defp build(:set, id), do: MapSet.new(1..200, &(id + 37 * &1))
+  defp build(:schema, id), do: stray(Row.user(id), id, :settings)
+  defp build(:preloaded, id), do: stray(Row.user_with_orders(id), id, :settings)
+  defp build(:json, id), do: stray(Json.order(id), id, "customer")
+  defp build(:kinds, id), do: stray(Row.of_kind(number({id, :kind}, 1..30), id), id, :inserted_at)
+  defp build(:wide, id), do: stray(Row.wide(id), id, :inserted_at)
+  defp build(:flags, id), do: Map.new(1..100, &{"feature_#{&1}", chance?({id, &1}, 33)})
+  defp build(:set, id), do: MapSet.new(1..number({id, :size}, 100..300), &(id + 37 * &1))
   defp build(:table, id), do: Map.new(1..10_000, &{&1, id + &1})
-  defp build(:ids, id), do: Enum.map(1..1_000, &(id + 37 * &1))
+  defp build(:ids, id), do: Enum.map(1..number({id, :size}, 500..1_500), &(id + 37 * &1))
+  defp build(:unlike, id), do: unlike(id, 2)
 
-  defp order(id, n) do
-    %{
-      __struct__: Shop.Order,
-      __meta__: meta(Shop.Order, "orders"),
-      id: 20 * id + n,
-      user_id: id,
-      number: "ORD-#{id}-#{n}",
-      status: :paid,
-      total: 100 * n + rem(id, 100),
-      currency: "GBP",
-      user: not_loaded(:user, :one),
-      inserted_at: time(id, 2 * n),
-      updated_at: time(id, 2 * n + 1)
-    }
+  # One value in 200 has a key too many, a key too few, or a field of another type.
+  defp stray(map, id, field) do
+    case number({id, :stray}, 1..600) do
+      1 -> Map.put(map, :legacy, word({id, :legacy}))
+      2 -> Map.delete(map, field)
+      3 -> Map.put(map, field, {:error, [id]})
+      _ -> map
+    end
   end
 
-  defp meta(schema, source) do
-    %{
-      __struct__: Ecto.Schema.Metadata,
-      state: :loaded,
-      source: source,
-      prefix: nil,
-      context: nil,
-      schema: schema
-    }
-  end
+  defp unlike(seed, 0), do: Row.field(one_of({seed, :type}, ~w(integer float word enum)a), seed)
 
-  defp not_loaded(field, cardinality) do
-    %{
-      __struct__: Ecto.Association.NotLoaded,
-      __field__: field,
-      __owner__: Shop.User,
-      __cardinality__: cardinality
-    }
-  end
+  defp unlike(seed, depth) do
+    parts =
+      for n <- 1..number({seed, :size}, 2..(6 * depth)),
+          do: unlike({seed, n}, number({seed, n, :depth}, 0..(depth - 1)))
 
-  defp time(id, n), do: DateTime.add(@epoch, :erlang.phash2({id, n}, 30_000_000))
+    if chance?({seed, :map}, 50),
+      do: parts |> Enum.with_index(&{word({seed, &2, :key}), &1}) |> Map.new(),
+      else: List.to_tuple([%{word({seed, :tag}) => depth} | parts])
+  end
 end

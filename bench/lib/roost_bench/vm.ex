@@ -2,9 +2,9 @@ defmodule RoostBench.Vm do
   @moduledoc false
   # Memory is measured in a fresh VM, where no earlier test has left free blocks to reuse.
 
-  @spec fresh(module(), atom(), list()) :: term()
-  def fresh(module, function, args),
-    do: uncaptured(fn -> call_in_peer(module, function, args) end)
+  @spec fresh(module(), atom(), list(), [charlist()]) :: term()
+  def fresh(module, function, args, flags \\ []),
+    do: uncaptured(fn -> call_in_peer(module, function, args, flags) end)
 
   @doc "For starting a peer: it inherits the I/O device, and Elixir cannot start on a captured one."
   @spec uncaptured((() -> result)) :: result when result: term()
@@ -16,9 +16,9 @@ defmodule RoostBench.Vm do
     |> Task.await(:infinity)
   end
 
-  defp call_in_peer(module, function, args) do
+  defp call_in_peer(module, function, args, flags) do
     paths = Enum.flat_map(:code.get_path(), &[~c"-pa", &1])
-    {:ok, peer, _} = :peer.start_link(%{connection: :standard_io, args: paths})
+    {:ok, peer, _} = :peer.start_link(%{connection: :standard_io, args: flags ++ paths})
 
     try do
       {:ok, _} = :peer.call(peer, :application, :ensure_all_started, [:roost])
@@ -26,6 +26,14 @@ defmodule RoostBench.Vm do
     after
       :peer.stop(peer)
     end
+  end
+
+  @doc "The bytes allocated and those resident, once every process's garbage has been freed."
+  @spec settled() :: [memory: integer(), resident: integer()]
+  def settled do
+    Enum.each(Process.list(), &:erlang.garbage_collect/1)
+    Process.sleep(100)
+    [memory: :erlang.memory(:total), resident: resident()]
   end
 
   @doc "By how many bytes `fun` raises the resident memory."

@@ -17,8 +17,14 @@ defmodule RoostBench.Work do
   @spec draws(:zipf | :uniform, pos_integer(), pos_integer()) :: [pos_integer()]
   def draws(skew, keys, count) do
     :rand.seed(:exsss, 1)
-    for _ <- 1..max(count, @batch), do: rem(rank(skew, keys) * @large_prime, keys) + 1
+    for _ <- 1..max(count, @batch), do: id(rank(skew, keys), keys)
   end
+
+  @doc "Every id from 1 to `keys`, starting with those that `:zipf` draws most."
+  @spec hottest_first(pos_integer()) :: Enumerable.t()
+  def hottest_first(keys), do: Stream.map(1..keys, &id(&1, keys))
+
+  defp id(rank, keys), do: rem(rank * @large_prime, keys) + 1
 
   defp rank(:zipf, keys), do: trunc(:math.pow(keys + 1, :rand.uniform()))
   defp rank(:uniform, keys), do: :rand.uniform(keys)

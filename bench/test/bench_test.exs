@@ -102,7 +102,8 @@ defmodule RoostBenchTest do
   defp run(topic, args, table, dir) do
     capture_io(fn -> RoostBench.main(topic, ["--quick", "--out", dir | args]) end)
     lines = dir |> Path.join(table <> ".csv") |> File.read!() |> String.split("\n", trim: true)
-    [header | rows] = Enum.map(lines, &String.split(&1, ","))
+    # A comma before a space is part of a name.
+    [header | rows] = Enum.map(lines, &String.split(&1, ~r/,(?! )/))
     Enum.map(rows, &Map.new(Enum.zip(header, &1)))
   end
 end

@@ -7,7 +7,10 @@
 -include_lib("kernel/include/logger.hrl").
 
 
--spec name(roost_nif:cache()) -> unicode:chardata().
+%% An id stands for a cache that has no name and whose handle is not at hand.
+-spec name(roost_nif:cache() | roost_nif:cache_id()) -> unicode:chardata().
+name(Id) when is_integer(Id) ->
+    "without a name";
 name(Cache) ->
     case roost_store:label(Cache) of
         Name when is_atom(Name) -> roost_shape:of_setting(Name);
@@ -16,7 +19,7 @@ name(Cache) ->
 
 
 %% What stands between backticks is put in the caller's language.
--spec warn(roost_nif:cache(), unicode:chardata()) -> ok.
+-spec warn(roost_nif:cache() | roost_nif:cache_id(), unicode:chardata()) -> ok.
 warn(Cache, Warning) ->
     ?LOG_WARNING("Roost cache ~ts: ~ts", [name(Cache), roost_shape:code(Warning)]).
 

@@ -324,7 +324,8 @@ withdraw_batches() -> erlang:nif_error(not_loaded).
 
 
 -spec review_reads(cache_id(), Room :: count(), IsAging :: boolean()) ->
-          {Candidates :: reference(), count(), [{integer(), Useful :: count()}]} | stopped.
+          {Candidates :: reference(), count(), [{integer(), Useful :: count()}], TooLarge} | stopped
+              when TooLarge :: [atom() | cache_id()].
 review_reads(_, _, _) -> erlang:nif_error(not_loaded).
 
 

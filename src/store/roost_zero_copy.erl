@@ -1,8 +1,10 @@
 %% @private
 %% Publishes the most read values of caches with `zero_copy' as persistent terms, in batches.
 %%
-%% Erasing a persistent term makes every process scan its heap. So a batch is retired only when most
-%% of it is waste, and only one a minute over all caches. No read depends on this process.
+%% Each persistent term that is erased makes every process scan its heap, even if several go
+%% together. Such a scan is paid off in a scan interval. Dead batches go at once, and a cache that
+%% loses one publishes again only when the node has nearly paid off its earlier scans. So over time
+%% there is one scan for each interval. No read depends on this process.
 %% It looks only at the caches that were used or have something due, so idle ones cost nothing.
 -module(roost_zero_copy).
 -behaviour(gen_server).
@@ -16,31 +18,27 @@
 -define(BUSY_TICK, 20).
 
 %% The NIF fills batches up to this size.
--define(BATCH_BYTES, (4 * 1024 * 1024)).
+-define(BATCH_BYTES, (8 * 1024 * 1024)).
 
 -define(SCAN_INTERVAL, 65000).
 -define(AGE_INTERVAL,  20000).
 
-%% A cache may publish this many batches that are not full at once, and then one for each
-%% scan interval.
--define(SMALL_BATCHES, 5).
+%% A cache may publish while it owes less than this. A batch that is not full costs a scan interval.
+-define(CREDIT, (4 * ?SCAN_INTERVAL)).
 
 %% Batches take at most this share of the VM's literal area, and nothing once that is half full.
 -define(LITERAL_SHARE, 5).
 
-%% A cache that is emptied again within this long waits for the scans that it has caused.
--define(EMPTIED_OFTEN, 600000).
-
 -record(cache, {
-          %% By key, the bytes of each batch and how many of them are waste.
+          %% By key, the bytes of each batch and how many of them are still of use.
           batches = #{} :: #{integer() => {non_neg_integer(), non_neg_integer()}},
           %% Values that are yet to be published, and their bytes.
           candidates = none :: {reference(), non_neg_integer()} | none,
           review_at :: integer(),
           age_at :: integer(),
-          %% Each small batch moves this a scan interval ahead.
-          credit_at :: integer(),
-          emptied_at = [] :: [integer()]
+          %% It owes the time from now until then.
+          paid_at :: integer(),
+          has_warned = false :: boolean()
          }).
 -record(state, {
           caches = #{} :: #{roost_nif:cache_id() => #cache{}},
@@ -48,9 +46,8 @@
           due = #{} :: #{roost_nif:cache_id() => integer()},
           %% The bytes of all batches.
           published = 0 :: non_neg_integer(),
-          %% Whether any batch may be worth retiring.
-          has_spent = false :: boolean(),
-          scan_at :: integer(),
+          %% When the scans so far will have been paid off.
+          paid_at :: integer(),
           skew = 0 :: non_neg_integer()
          }).
 
@@ -83,7 +80,7 @@ init([]) ->
     process_flag(trap_exit, true),
     erase_all(),
     self() ! tick,
-    {ok, #state{scan_at = erlang:monotonic_time(millisecond) + ?SCAN_INTERVAL}}.
+    {ok, #state{paid_at = erlang:monotonic_time(millisecond)}}.
 
 
 erase_all() ->
@@ -129,7 +126,7 @@ tick(#state{due = Due, skew = Skew} = State) ->
     Now = erlang:monotonic_time(millisecond) + Skew,
     DueIds = [ Id || {Id, At} <- maps:to_list(Due), At =< Now ],
     Ids = lists:usort(roost_nif:changed_caches() ++ DueIds),
-    retire_worst(Now, visit(Ids, Now, State)).
+    visit(Ids, Now, State).
 
 
 visit([], _Now, State) ->
@@ -162,31 +159,33 @@ forget(Id, #state{caches = Caches, due = Due, published = Published} = State) ->
 
 
 tend({Id, IsUsed, Wanted, Keys}, Now, #state{caches = Caches, due = Due} = State) ->
-    New = #cache{review_at = Now, age_at = Now + ?AGE_INTERVAL, credit_at = Now},
+    New = #cache{review_at = Now, age_at = Now + ?AGE_INTERVAL, paid_at = Now},
     Known = maps:get(Id, Caches, New),
-    Followed = follow(Keys, Now, Known),
-    Published = State#state.published - bytes(Known) + bytes(Followed),
-    Reviewed = review(Id, Wanted, Now, Published, Followed),
-    Cache = publish(Now, Published, Reviewed),
+    Reviewed = review(Id, Wanted, Now, State#state.published, Known),
+    Lost = lost(Keys, Now >= State#state.paid_at, Reviewed),
+    Cache = case Lost of
+                [] -> publish(Now, State#state.published, Reviewed);
+                _ -> retire(Lost, State#state.paid_at, Reviewed)
+            end,
     State#state{
       caches = Caches#{Id => Cache},
-      due = case next_visit(IsUsed, Wanted, Now, Cache) of
+      %% The visit after a loss gives the cache its room back.
+      due = case next_visit(IsUsed orelse Lost =/= [], Wanted, Now, Cache) of
                 when_used -> maps:remove(Id, Due);
                 At -> Due#{Id => At}
             end,
-      published = Published - bytes(Followed) + bytes(Cache),
-      has_spent = State#state.has_spent orelse spent(Cache) =/= []
+      published = State#state.published - bytes(Known) + bytes(Cache),
+      paid_at = max(Now, State#state.paid_at) + length(Lost) * ?SCAN_INTERVAL
      }.
 
 
-%% An idle cache is reviewed until all that it has published has aged into waste.
-next_visit(IsUsed, Wanted, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
+%% An idle cache is reviewed until all that it has published has aged and gone.
+next_visit(IsBusy, Wanted, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
     IsPublishing = has_candidates(Cache),
-    IsUseful = lists:any(fun({Bytes, Waste}) -> Waste < Bytes end, maps:values(Batches)),
     if
-        IsUsed; IsPublishing -> Now;
+        IsBusy; IsPublishing -> Now;
         Wanted > 0 -> ReviewAt;
-        IsUseful -> max(ReviewAt, Cache#cache.age_at);
+        map_size(Batches) > 0 -> max(ReviewAt, Cache#cache.age_at);
         true -> when_used
     end.
 
@@ -194,41 +193,35 @@ next_visit(IsUsed, Wanted, Now, #cache{batches = Batches, review_at = ReviewAt} 
 has_candidates(#cache{candidates = Candidates}) -> Candidates =/= none.
 
 
-bytes(#cache{batches = Batches}) -> lists:sum([ Bytes || {Bytes, _Waste} <- maps:values(Batches) ]).
+bytes(#cache{batches = Batches}) -> lists:sum([ Bytes || {Bytes, _} <- maps:values(Batches) ]).
 
 
-%% The batches that are mostly waste.
-spent(#cache{batches = Batches}) ->
-    [ {Waste, Key} || {Key, {Bytes, Waste}} <- maps:to_list(Batches), 2 * Waste > Bytes ].
-
-
-%% Erases the batches that the cache has withdrawn, as it does when it is cleared.
-follow(Keys, Now, #cache{batches = Batches, review_at = ReviewAt} = Cache) ->
-    case maps:keys(maps:without(Keys, Batches)) of
-        [] ->
-            Cache;
-        Withdrawn ->
-            lists:foreach(fun persistent_term:erase/1, Withdrawn),
-            Lately = [ At || At <- Cache#cache.emptied_at, Now - At < ?EMPTIED_OFTEN ],
-            Cache#cache{
-              batches = maps:with(Keys, Batches),
-              candidates = none,
-              review_at = max(ReviewAt, Now + pause(Lately, Withdrawn)),
-              emptied_at = [Now | Lately]
-             }
+%% The batches to erase: those that the cache has withdrawn, as it does when it is cleared or fills,
+%% and the dead. Failing those, a node that owes no scan can afford one that is mostly waste.
+lost(Keys, IsPaidOff, #cache{batches = Batches}) ->
+    Shares = [ {Useful / Bytes, Key} || {Key, {Bytes, Useful}} <- maps:to_list(Batches) ],
+    Gone = [ Key || {Share, Key} <- Shares, Share < 1 / 8 orelse not lists:member(Key, Keys) ],
+    case lists:sort(Shares) of
+        [{Share, Worst} | _] when Gone =:= [], IsPaidOff, Share < 1 / 2 -> [Worst];
+        _ -> Gone
     end.
 
 
-pause(EmptiedLately, Withdrawn) when length(EmptiedLately) >= 2 ->
-    length(Withdrawn) * ?SCAN_INTERVAL;
-pause(_EmptiedLately, _Withdrawn) ->
-    0.
+retire(Keys, NodePaidAt, #cache{batches = Batches, paid_at = PaidAt} = Cache) ->
+    lists:foreach(fun roost_nif:withdraw_batch/1, Keys),
+    lists:foreach(fun persistent_term:erase/1, Keys),
+    Cache#cache{
+      batches = maps:without(Keys, Batches),
+      candidates = none,
+      paid_at = max(PaidAt, NodePaidAt)
+     }.
 
 
 review(Id, Wanted, Now, Published, #cache{candidates = none, review_at = ReviewAt} = Cache)
   when Now >= ReviewAt ->
     IsAging = Now >= Cache#cache.age_at,
-    case IsAging orelse (wants_batch(Wanted, Now, Cache) andalso room(Published) > 0) of
+    WantsBatch = Wanted > 0 andalso has_credit(Now, Cache),
+    case IsAging orelse (WantsBatch andalso room(Published) > 0) of
         true -> review_reads(Id, room(Published), IsAging, Now, Cache);
         false -> Cache
     end;
@@ -236,36 +229,33 @@ review(_Id, _Wanted, _Now, _Published, Cache) ->
     Cache.
 
 
-wants_batch(Wanted, Now, #cache{batches = Batches} = Cache) ->
-    Wanted > 0 andalso may_publish(Wanted, Now, Cache) andalso not is_wasteful(Batches).
-
-
 review_reads(Id, Room, IsAging, Now, #cache{batches = Before} = Cache) ->
     case timer:tc(roost_nif, review_reads, [Id, Room, IsAging]) of
-        {Micros, {Candidates, Bytes, Useful}} ->
-            Batches = lists:foldl(fun note_waste/2, Before, Useful),
+        {Micros, {Candidates, Bytes, Useful, TooLarge}} ->
             Reviewed = Cache#cache{
-                         batches = Batches,
-                         candidates = worth_publishing(Candidates, Bytes, Batches)
+                         batches = lists:foldl(fun note_use/2, Before, Useful),
+                         candidates = remaining(Candidates, Bytes)
                         },
-            put_off_review(IsAging, Micros, Now, Reviewed);
+            put_off_review(IsAging, Micros, Now, warn_too_large(TooLarge, Reviewed));
         {_Micros, _Stopped} ->
             Cache
     end.
 
 
-note_waste({Key, Useful}, Batches) ->
+note_use({Key, Useful}, Batches) ->
     case Batches of
-        #{Key := {Bytes, _Waste}} -> Batches#{Key := {Bytes, Bytes - Useful}};
+        #{Key := {Bytes, _Useful}} -> Batches#{Key := {Bytes, Useful}};
         #{} -> Batches
     end.
 
 
-worth_publishing(Candidates, Bytes, Batches) ->
-    case Bytes > 0 andalso not is_wasteful(Batches) of
-        true -> {Candidates, Bytes};
-        false -> none
-    end.
+warn_too_large([Label], #cache{has_warned = false} = Cache) ->
+    roost_log:warn(Label,
+                   "a value that is read often takes over 8 MiB, which is too large for "
+                   "`zero_copy`, so each read copies it. Split it over several keys."),
+    Cache#cache{has_warned = true};
+warn_too_large(_TooLarge, Cache) ->
+    Cache.
 
 
 %% Looking at every entry of a large cache is to take a small share of one core.
@@ -277,23 +267,13 @@ put_off_review(IsAging, Micros, Now, Cache) ->
     Cache#cache{review_at = Now + max(2000, Micros div 50), age_at = AgeAt}.
 
 
-%% Only a batch that is not full needs credit.
-may_publish(Bytes, _Now, _Cache) when Bytes >= ?BATCH_BYTES ->
-    true;
-may_publish(_Bytes, Now, #cache{credit_at = CreditAt}) ->
-    CreditAt - Now < (?SMALL_BATCHES - 1) * ?SCAN_INTERVAL.
-
-
-%% Waste can be retired only slowly, so a cache whose values do not last stops publishing.
-is_wasteful(Batches) ->
-    {Sizes, Wastes} = lists:unzip(maps:values(Batches)),
-    lists:sum(Wastes) > max(?BATCH_BYTES, lists:sum(Sizes) div 2).
+has_credit(Now, #cache{paid_at = PaidAt}) -> PaidAt - Now < ?CREDIT.
 
 
 publish(_Now, _Published, #cache{candidates = none} = Cache) ->
     Cache;
 publish(Now, Published, #cache{candidates = {_Candidates, Left}} = Cache) ->
-    case may_publish(Left, Now, Cache) andalso room(Published) >= min(Left, ?BATCH_BYTES) of
+    case has_credit(Now, Cache) andalso room(Published) >= min(Left, ?BATCH_BYTES) of
         true -> publish_batch(Now, Cache);
         false -> Cache#cache{candidates = none}
     end.
@@ -305,9 +285,9 @@ publish_batch(Now, #cache{candidates = {Candidates, Left}, batches = Batches} = 
             persistent_term:put(Key, {?MODULE, Values}),
             roost_nif:open_batch(Candidates),
             Cache#cache{
-              batches = Batches#{Key => {Bytes, 0}},
+              batches = Batches#{Key => {Bytes, Bytes}},
               candidates = remaining(Candidates, Left - Bytes),
-              credit_at = spend_credit(Left, Now, Cache#cache.credit_at)
+              paid_at = charge(Left, Now, Cache#cache.paid_at)
              };
         _Done ->
             Cache#cache{candidates = none}
@@ -318,8 +298,8 @@ remaining(Candidates, Bytes) when Bytes > 0 -> {Candidates, Bytes};
 remaining(_Candidates, _Bytes) -> none.
 
 
-spend_credit(Bytes, _Now, CreditAt) when Bytes >= ?BATCH_BYTES -> CreditAt;
-spend_credit(_Bytes, Now, CreditAt) -> max(Now, CreditAt) + ?SCAN_INTERVAL.
+charge(Bytes, _Now, PaidAt) when Bytes >= ?BATCH_BYTES -> PaidAt;
+charge(_Bytes, Now, PaidAt) -> max(Now, PaidAt) + ?SCAN_INTERVAL.
 
 
 %% The VM aborts if its literal area fills up.
@@ -332,28 +312,3 @@ literal_area() ->
     Area = proplists:get_value(literal_mmap, erlang:system_info({allocator, erts_mmap}), []),
     Sizes = proplists:get_value(sizes, proplists:get_value(supercarrier, Area, []), []),
     {proplists:get_value(total, Sizes, 1 bsl 30), proplists:get_value(used, Sizes, 0)}.
-
-
-retire_worst(Now, #state{has_spent = true, scan_at = ScanAt} = State) when Now >= ScanAt ->
-    Spent = [ {Waste, Id, Key}
-              || {Id, Cache} <- maps:to_list(State#state.caches), {Waste, Key} <- spent(Cache) ],
-    case Spent of
-        [] -> State#state{has_spent = false};
-        _ -> retire(lists:max(Spent), Now, State)
-    end;
-retire_worst(_Now, State) ->
-    State.
-
-
-retire({_Waste, Id, Key}, Now, #state{caches = Caches, due = Due} = State) ->
-    roost_nif:withdraw_batch(Key),
-    persistent_term:erase(Key),
-    #cache{batches = Batches} = Cache = map_get(Id, Caches),
-    {{Bytes, _}, Others} = maps:take(Key, Batches),
-    State#state{
-      caches = Caches#{Id := Cache#cache{batches = Others}},
-      %% The next visit gives the cache its room back.
-      due = Due#{Id => Now},
-      published = State#state.published - Bytes,
-      scan_at = Now + ?SCAN_INTERVAL
-     }.

@@ -119,18 +119,74 @@ defmodule Roost.ZeroCopyTest do
     end
   end
 
-  test "batches that have become waste are retired, one a minute" do
-    cache = published(Roost.new(zero_copy: true), 1..1_000, 1_000)
-    count = length(batches())
-    assert count >= 4
-    Roost.delete_many(cache, Enum.to_list(1..1_000))
-    :roost_zero_copy.advance_clock(66_000)
-    assert length(batches()) == count - 1
-    :roost_zero_copy.advance_clock(50_000)
-    assert length(batches()) == count - 1
-    :roost_zero_copy.advance_clock(16_000)
-    assert length(batches()) == count - 2
+  test "batches that took free room give way when the cache fills" do
+    cache = published(Roost.new(zero_copy: true, max_bytes: 4_000_000), 1..500, 200)
+    assert Roost.stats(cache).zero_copy_bytes in 1_500_000..2_000_000
+
+    for key <- 501..6_000, do: Roost.put(cache, key, value(key, 200))
+    :roost_zero_copy.advance_clock(0)
+    assert Roost.stats(cache).zero_copy_bytes <= 1_000_000
     Roost.stop_cache(cache)
+  end
+
+  test "dead batches go within two minutes, whether their values were deleted or are not read" do
+    for ending <- [&Roost.delete_tag(&1, :all), & &1] do
+      cache = published(Roost.new(zero_copy: true), 1..2_000, 1_000)
+      assert length(batches()) >= 4
+      ending.(cache)
+      for _ <- 1..12, do: :roost_zero_copy.advance_clock(10_000)
+      assert {batches(), Roost.stats(cache).zero_copy_bytes} == {[], 0}
+      Roost.stop_cache(cache)
+    end
+  end
+
+  test "caches whose values never last cause about one scan a minute between them" do
+    in_new_vm(fn ->
+      caches = for _ <- 1..3, do: Roost.new(zero_copy: true)
+
+      seen =
+        for _half_minute <- 1..120 do
+          Enum.each(caches, &published(&1, 1..5))
+          :roost_zero_copy.advance_clock(24_000)
+          batches()
+        end
+
+      assert length(Enum.uniq(Enum.concat(seen))) in 45..70
+    end)
+  end
+
+  test "a hot set that moves on is followed" do
+    in_new_vm(fn ->
+      cache = Roost.new(zero_copy: true)
+
+      for round <- 1..5 do
+        keys = (round * 1_000)..(round * 1_000 + 899)
+        published(cache, keys, 1_000)
+        assert :erts_debug.same(Roost.get(cache, keys.first), Roost.get(cache, keys.first))
+        Roost.delete_tag(cache, :all)
+        for _ <- 1..5, do: :roost_zero_copy.advance_clock(20_000)
+      end
+    end)
+  end
+
+  test "a value of 6 MiB is published, and one too large for a batch is logged once" do
+    start_supervised!({Roost, name: :large_values, zero_copy: true})
+    unnamed = Roost.new(zero_copy: true)
+
+    for {cache, name} <- [{:large_values, "large_values"}, {unnamed, "without a name"}] do
+      Roost.put(cache, :fits, Enum.to_list(1..400_000))
+      Roost.put(cache, :over, Enum.to_list(1..600_000))
+
+      log =
+        ExUnit.CaptureLog.capture_log(fn ->
+          for _ <- 1..3, do: warm(cache, [:fits, :over]) && :roost_zero_copy.advance_clock(20_000)
+        end)
+
+      assert :erts_debug.same(Roost.get(cache, :fits), Roost.get(cache, :fits))
+      assert [_] = Regex.scan(~r/#{name}: .* too large for .?zero_copy/, log)
+    end
+
+    Roost.stop_cache(unnamed)
   end
 
   @tag :capture_log

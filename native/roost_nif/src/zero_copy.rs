@@ -13,14 +13,17 @@ use roost_core::{Cache, Payload, Quota, Shared, Tags};
 /// A smaller value is rebuilt as fast as it would be found.
 pub const LEAST_NODES: usize = 6;
 
-/// Storing a persistent term holds its scheduler, about a millisecond for each megabyte.
-pub const BATCH_BYTES: u64 = 4 << 20;
+/// Storing a persistent term holds its scheduler, about a millisecond for each megabyte. Erasing
+/// one costs a scan of all processes, whatever its size.
+pub const BATCH_BYTES: u64 = 8 << 20;
 pub const MOST_BATCHES: usize = 64;
 const INDEX_BITS: u32 = 18;
 pub const BATCH_VALUES: usize = 1 << INDEX_BITS;
 
 /// A value is worth publishing from its second read.
 const HOT: u8 = 2;
+/// The count of a published value that was just read. It takes four agings to reach zero.
+const IN_USE: u8 = 8;
 const SIZE_UNIT: u64 = 64;
 
 /// Keys of persistent terms start here, so that no user's value can be taken for a place.
@@ -69,14 +72,14 @@ impl Place {
 pub struct Mark {
     place: AtomicU64,
     /// Its size as a term, or zero if it is not to be published.
-    units: u16,
-    /// Recent reads. Those of a published value are counted only up to [`HOT`].
+    units: u32,
+    /// Recent reads. Those of a published value are counted only up to [`IN_USE`].
     reads: AtomicU8,
 }
 
 impl Mark {
     pub fn new(nodes: usize, bytes: u64) -> Mark {
-        let units = u16::try_from((bytes + 8).div_ceil(SIZE_UNIT)).unwrap_or(0);
+        let units = u32::try_from((bytes + 8).div_ceil(SIZE_UNIT)).unwrap_or(0);
         Mark {
             place: 0.into(),
             units: if nodes < LEAST_NODES { 0 } else { units },
@@ -109,7 +112,7 @@ impl Mark {
 
     pub fn set(&self, place: Place) {
         self.place.store(place.0, Relaxed);
-        self.reads.store(HOT, Relaxed);
+        self.reads.store(IN_USE, Relaxed);
     }
 }
 
@@ -120,6 +123,41 @@ impl Clone for Mark {
             units: self.units,
             reads: self.reads(false).into(),
         }
+    }
+}
+
+/// How a cache's `max_bytes` is divided between its entries and its batches.
+pub struct Room {
+    whole: u64,
+    held: u64,
+    free: u64,
+    /// A cache with less than this free is about to evict.
+    margin: u64,
+}
+
+impl Room {
+    pub fn of<S: Shared>(cache: &Cache<S>) -> Room {
+        let (limit, held, used) = (cache.largest_entry(), cache.set_aside_bytes(), cache.used());
+        let whole = limit.saturating_add(held);
+        let mean_entry = used.bytes / used.entries.max(1);
+        let margin = (whole / 32).max(2 * mean_entry);
+        Room { whole, held, free: limit.saturating_sub(used.bytes), margin }
+    }
+
+    /// What batches may take even if entries are evicted for it.
+    fn share(&self) -> u64 {
+        self.whole / 4
+    }
+
+    fn is_full(&self) -> bool {
+        self.free < self.margin
+    }
+
+    /// The bytes that more batches may take. Beyond their share, they stop well short of filling
+    /// the cache, or they would have to give way at once.
+    pub fn for_batches(&self) -> u64 {
+        let spare = self.held.saturating_add(self.free).saturating_sub(2 * self.margin);
+        spare.clamp(self.share(), self.whole / 2).saturating_sub(self.held)
     }
 }
 
@@ -149,9 +187,13 @@ impl Published {
     #[inline]
     pub fn read(&self, mark: &Mark) -> Option<Place> {
         let (place, reads) = (self.place_of(mark), mark.reads.load(Relaxed));
-        if reads < if place.is_some() { HOT } else { u8::MAX } && mark.units != 0 {
+        if place.is_some() {
+            if reads < IN_USE {
+                mark.reads.store(IN_USE, Relaxed);
+            }
+        } else if reads < u8::MAX && mark.units != 0 {
             mark.reads.store(reads + 1, Relaxed);
-            if place.is_none() && reads + 1 == HOT {
+            if reads + 1 == HOT {
                 self.wanted.fetch_add(mark.bytes(), Relaxed);
             }
         }
@@ -194,6 +236,19 @@ impl Published {
     pub fn withdraw_all(&self) {
         self.epoch.fetch_add(1, SeqCst);
         self.batches.iter().for_each(|batch| batch.store(0, SeqCst));
+    }
+
+    /// Withdraws the newest batches of a full cache until they are within their share, and gives
+    /// back the room of all that were withdrawn.
+    pub fn give_way<S: Shared>(&self, cache: &Cache<S>) {
+        let room = Room::of(cache);
+        while room.is_full() && self.bytes() > room.share() {
+            let Some(newest) = self.batches().map(Place::key).max() else { break };
+            self.withdraw(newest);
+        }
+        if self.bytes() < cache.set_aside_bytes() {
+            cache.set_aside(self.bytes(), &mut Quota::long());
+        }
     }
 
     /// Whether an entry may need the room that was set aside for batches.

@@ -4,15 +4,12 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use roost_core::{Payload, Quota};
+use roost_core::Payload;
 
 use super::*;
-use crate::zero_copy::{self, BATCH_BYTES, BATCH_VALUES, MOST_BATCHES, Place, Published};
+use crate::zero_copy::{self, BATCH_BYTES, BATCH_VALUES, MOST_BATCHES, Place, Published, Room};
 
 const MOST_CANDIDATES: usize = 1 << 20;
-
-/// Batches may take free room up to half of `max_bytes`, and that of entries up to this share.
-const EVICTING_SHARE: u64 = 4;
 
 /// Values to publish, the most read last.
 struct Candidates {
@@ -38,17 +35,12 @@ pub fn changed_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
 }
 
 /// For each of the given caches that runs: its id, whether it is in use, the bytes that have become
-/// hot, and the keys of its batches. It also gives back the room of batches that were withdrawn.
+/// hot, and the keys of its batches. Batches first give way if the cache has filled.
 pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let describe = |instance: Arc<Instance>| {
         let published = published(&instance);
         let is_used = instance.is_used.load(SeqCst);
-        if published.bytes() != instance.cache.set_aside_bytes() {
-            instance.cache.set_aside(
-                published.bytes().min(instance.cache.set_aside_bytes()),
-                &mut Quota::long(),
-            );
-        }
+        published.give_way(&instance.cache);
         let keys: Vec<_> = published.batches().map(Place::key).collect();
         (instance.id, is_used, published.wanted.load(Relaxed), keys)
     };
@@ -56,19 +48,22 @@ pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(ids.into_iter().filter_map(publishing).map(describe).collect::<Vec<_>>())
 }
 
-/// Looks at every entry. Gives the hot values that fit the room given, their bytes, and for each
-/// batch the bytes of the values that are still there and being read.
+/// Looks at every entry. Gives the hot values that fit the room given, their bytes, for each batch
+/// the bytes of the values that are still there and being read, and, if a hot value is too large
+/// for a batch, the cache's name or id.
 pub fn review_reads<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (id, most, age) = (call.decode(0)?, call.decode::<u64>(1)?, call.decode(2)?);
     let Some(instance) = publishing(id) else { return call.reply(atoms::stopped()) };
     let (cache, published) = (&instance.cache, published(&instance));
     let (epoch, mut hot, mut useful) =
         (published.epoch.load(SeqCst), Vec::new(), [0; MOST_BATCHES]);
+    let mut has_too_large = false;
     published.wanted.store(0, Relaxed);
     cache.for_each_block(|block| {
         let (mark, is_hot) = (block.mark(), block.mark().is_hot());
         match (published.place_of(mark), mark.reads(age)) {
             (Some(place), reads) => useful[place.slot()] += u64::from(reads > 0) * mark.bytes(),
+            (None, _) if is_hot && mark.bytes() > BATCH_BYTES => has_too_large = true,
             (None, reads) if is_hot && most > 0 && hot.len() < MOST_CANDIDATES => {
                 hot.push((reads, block.clone()))
             }
@@ -77,13 +72,7 @@ pub fn review_reads<'a>(call: &mut Call<'a>) -> Reply<'a> {
     });
     hot.sort_by_key(|&(reads, _)| Reverse(reads));
 
-    let (limit, held) = (cache.largest_entry(), cache.set_aside_bytes());
-    let (whole, free) = (limit.saturating_add(held), limit.saturating_sub(cache.used().bytes));
-    let room = (whole / EVICTING_SHARE)
-        .max(held.saturating_add(free))
-        .min(whole / 2)
-        .saturating_sub(held)
-        .min(most);
+    let room = Room::of(cache).for_batches().min(most);
     let mut bytes = 0;
     let fits = |block: &Block| {
         bytes + block.mark().bytes() <= room && (bytes += block.mark().bytes(), true).1
@@ -91,7 +80,10 @@ pub fn review_reads<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let mut blocks: Vec<_> = hot.into_iter().map(|(_, block)| block).filter(fits).collect();
     blocks.reverse();
     let useful: Vec<_> = published.batches().map(|it| (it.key(), useful[it.slot()])).collect();
-    call.reply((Carrier::wrap(Candidates { id, epoch, blocks, taken: None }), bytes, useful))
+    let label = instance.name.map_or(id.encode(call.env), |name| name.encode(call.env));
+    let too_large = Vec::from_iter(has_too_large.then_some(label));
+    let candidates = Carrier::wrap(Candidates { id, epoch, blocks, taken: None });
+    call.reply((candidates, bytes, useful, too_large))
 }
 
 /// Sets room aside for the next batch of candidates, and gives its key, its bytes and its values.

@@ -5,4 +5,5 @@ mod model;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let _ = model::run(input);
+    let _ = model::template::run(input);
 });

@@ -31,6 +31,17 @@ fn random_terms_come_back_equal_and_pack_alike_only_if_equal() {
 }
 
 #[test]
+fn a_term_comes_back_equal_from_a_template_that_it_fits_and_fits_no_other() {
+    let counts = (0..1500).map(|seed| {
+        let mut input = vec![0; 100 + seed as usize];
+        fastrand::Rng::with_seed(seed).fill(&mut input);
+        model::template::run(&input).unwrap()
+    });
+    let [misfits, fits] = counts.fold([0; 2], |sum, it| [sum[0] + it[0], sum[1] + it[1]]);
+    assert!(misfits > 3000 && fits > 3000, "{fits} fits and {misfits} misfits");
+}
+
+#[test]
 fn integers_come_back_at_the_edge_of_each_width() {
     let edges = [0, 127, i32::MIN.into(), i32::MAX.into(), i64::MIN, i64::MAX];
     for value in edges.into_iter().flat_map(|edge| [-1, 0, 1].map(|by| edge.saturating_add(by))) {

@@ -1,9 +1,11 @@
 //! What must hold of any term. The seeded tests and the fuzzer both drive it, with bytes.
 
+pub mod template;
 pub mod vm;
 
 use arbitrary::{Result, Unstructured};
 use roost_codec::{Limits, Overrun, SHARING_OVERHEAD, Sharing, measure, pack, pack_value, unpack};
+use roost_codec::{may_be_container, split_template};
 use vm::{Builder, Heap, Inspector, Node, Term};
 
 const MOST_BYTES: usize = 1 << 16;
@@ -15,7 +17,16 @@ pub fn packed(heap: &Heap, term: Term, limits: Limits) -> Result<Vec<u8>, Overru
     let mut bytes = vec![0xAA];
     let work = pack(&mut Inspector::new(heap), term, limits, &mut bytes, &mut vec![term])?;
     assert!(bytes.len() <= limits.bytes && work.nodes <= limits.nodes.max(1), "the limits hold");
+    check_outside(heap, term, &bytes);
     Ok(bytes)
+}
+
+/// Checks what is told of a term that is packed whole, without unpacking it.
+fn check_outside(heap: &Heap, term: Term, bytes: &[u8]) {
+    assert_eq!(split_template(bytes), None, "a plain value is not taken for a templated one");
+    let is_container =
+        matches!(heap.0[term], Node::Nil | Node::Cell(_) | Node::Tuple(_) | Node::Map(_));
+    assert!(may_be_container(bytes) || !is_container, "a container is not taken for a leaf");
 }
 
 /// Checks that a term of at most `most` bytes comes back equal. Gives those bytes.
@@ -52,6 +63,7 @@ pub fn check_value(heap: &Heap, term: Term) -> (usize, usize) {
         pack_value(&mut Inspector::new(heap), term, limits, &mut bytes, &mut Vec::new(), it)
     };
     SHARING.with_borrow_mut(pack).unwrap();
+    check_outside(heap, term, &bytes);
     let builder = Builder::default();
     let copy = unpack(&builder, &bytes, &mut Vec::new());
     let copies = builder.0.into_inner();

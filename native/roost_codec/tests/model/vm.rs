@@ -2,8 +2,9 @@
 //! recurses however deep they are.
 
 use std::cell::RefCell;
+use std::ops::Deref;
 
-use roost_codec::{Build, Inspect, View};
+use roost_codec::{Assemble, Build, Inspect, Match, View};
 
 pub type Term = usize;
 
@@ -33,7 +34,7 @@ impl Node {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Heap(pub Vec<Node>);
 
 impl Heap {
@@ -130,6 +131,25 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     }
 }
 
+/// The handle of a literal is its term.
+impl<'a> Match<'a> for Inspector<'a> {
+    fn is_immediate(&self, term: Term, handle: u64) -> bool {
+        self.atom(term) == Some(handle)
+    }
+
+    fn is_literal(&self, term: Term, handle: u64) -> bool {
+        self.heap.is_equal(term, self.heap, handle as Term)
+    }
+
+    fn map_size(&self, term: Term) -> Option<usize> {
+        if let Node::Map(parts) = &self.heap.0[term] { Some(parts.len() / 2) } else { None }
+    }
+
+    fn elements(&self, term: Term) -> Option<&'a [Term]> {
+        if let Node::Tuple(elements) = &self.heap.0[term] { Some(elements) } else { None }
+    }
+}
+
 #[derive(Default)]
 pub struct Builder(pub RefCell<Heap>);
 
@@ -181,5 +201,24 @@ impl Build for Builder {
 
     fn kept(&self, handle: u64) -> Term {
         self.add(Node::Opaque(handle))
+    }
+}
+
+/// For a builder whose heap starts as a copy of the one that has the literals.
+impl Assemble for Builder {
+    fn as_integer(&self, term: Term) -> Option<i64> {
+        Inspector::new(&self.0.borrow()).integer(term)
+    }
+
+    fn as_tuple(&self, term: Term) -> Option<impl Deref<Target = [Term]>> {
+        Inspector::new(&self.0.borrow()).elements(term).map(<[Term]>::to_vec)
+    }
+
+    fn as_cell(&self, term: Term) -> Option<(Term, Term)> {
+        Inspector::new(&self.0.borrow()).cell(term)
+    }
+
+    fn literal(&self, handle: u64) -> Term {
+        handle as Term
     }
 }

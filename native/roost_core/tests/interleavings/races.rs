@@ -218,3 +218,31 @@ fn nothing_is_left_in_a_stopped_cache() {
         assert_eq!((host.cache.used(), host.cache.lease_count()), (Bounds::default(), 0));
     });
 }
+
+#[test]
+fn a_reshape_never_undoes_a_write_or_passes_a_bound() {
+    explore(|| {
+        let bounds = Bounds::bytes(1000);
+        let host = host(bounds);
+        host.put(0, &vec![0; pick(&[1, 50, 200])]);
+        let old = host.payload_of(0).unwrap();
+        let new = support::payload(old.key(), &vec![1; pick(&[1, 50, 700])]);
+        let threads = [
+            spawn(&host, move |host| _ = host.cache.reshape(&old, new)),
+            spawn(&host, |host| _ = host.put(1, &vec![2; pick(&[1, 500])])),
+            spawn(&host, |host| host.cache.compact()),
+        ];
+        let is_deleted = pick(&[false, true]);
+        match is_deleted {
+            true => _ = host.take(0),
+            false => _ = host.put(0, &[4; 3]),
+        }
+        host.assert_within(bounds);
+        join(&host, threads);
+        match host.get(0) {
+            Some(value) => assert!(!is_deleted && value == [4; 3]),
+            None => assert!(is_deleted || host.cache.stats().evictions > 0),
+        }
+        assert_eq!(host.cache.stats().templated, 0);
+    });
+}

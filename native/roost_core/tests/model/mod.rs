@@ -1,6 +1,7 @@
 //! Runs calls on a cache beside a plain map. The seeded tests and the fuzzer both drive it, with
 //! bytes. The map does not predict victims: it learns of them from notices, and checks each.
 
+mod forms;
 mod loads;
 mod writes;
 
@@ -35,6 +36,8 @@ struct Model<'a> {
     reads: [u64; 2],
     evictions: u64,
     run_keys_left: u32,
+    /// Where the last tour was left.
+    tour_cursor: u64,
 }
 
 fn lifetime(input: &mut Unstructured) -> Result<Lifetime> {
@@ -83,6 +86,7 @@ pub fn run(input: &[u8]) -> Result<()> {
         reads: [0; 2],
         evictions: 0,
         run_keys_left: RUN_KEYS,
+        tour_cursor: 0,
     };
     for step in 0.. {
         if model.input.is_empty() {
@@ -91,6 +95,7 @@ pub fn run(input: &[u8]) -> Result<()> {
         model.step()?;
         if model.entries.len() < 200 || step % 16 == 0 {
             model.host.cache.check_invariants();
+            model.check_templated();
         }
     }
     model.finish();
@@ -100,7 +105,7 @@ pub fn run(input: &[u8]) -> Result<()> {
 impl Model<'_> {
     fn step(&mut self) -> Result<()> {
         let key = self.input.int_in_range(0..=11)?;
-        match self.input.int_in_range(0..=31)? {
+        match self.input.int_in_range(0..=35)? {
             0..=6 => self.any_write(key)?,
             7..=10 => self.get(key),
             11 => self.peek(key),
@@ -115,6 +120,9 @@ impl Model<'_> {
             20 if key < 4 => self.resize()?,
             20 => self.walk(),
             21 | 22 => self.run_of_keys()?,
+            23 | 24 => self.reshape(key)?,
+            25 => self.tour()?,
+            26 => self.compact(),
             _ => self.load_step(key % 4)?,
         }
         assert_eq!(self.host.cache.used().entries, self.entries.len() as u64);
@@ -125,6 +133,7 @@ impl Model<'_> {
 
     fn finish(&mut self) {
         self.walk();
+        self.check_templated();
         let cache = &self.host.cache;
         cache.check_invariants();
         let Stats { reads: Reads { misses, hits }, evictions, troubles, .. } = cache.stats();
@@ -136,6 +145,7 @@ impl Model<'_> {
         assert!(cache.stop());
         assert_eq!(self.host.put(0, b"late"), Outcome::Stopped);
         assert_eq!((cache.used(), cache.lease_count()), (Bounds::default(), 0));
+        assert_eq!(cache.stats().templated, 0);
     }
 
     fn now(&self) -> u64 {

@@ -28,6 +28,10 @@ impl Shared for Blob {
     fn footprint(&self) -> u64 {
         (self.key().len() + self.value().len()) as u64
     }
+
+    fn is_templated(value: &[u8]) -> bool {
+        value.last().is_some_and(|byte| byte % 2 == 1)
+    }
 }
 
 /// Two tiers are sized to the bound, and the adaptive policy has `shards` however small it is.
@@ -147,6 +151,10 @@ impl Host {
     pub fn commit(&self, key: u32, ticket: Ticket, new_entry: NewEntry<Blob>) -> Committed {
         self.with_key(key, |key| self.cache.commit(key, ticket, new_entry, &mut Quota::long()))
             .unwrap()
+    }
+
+    pub fn payload_of(&self, key: u32) -> Option<Payload<Blob>> {
+        self.with_key(key, |key| self.cache.peek(Reader::GUEST, key, Entry::to_payload))
     }
 
     /// Every live entry. `between` runs after each batch.

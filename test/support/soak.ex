@@ -23,6 +23,7 @@ defmodule Roost.Soak do
     %{resident_mib: resident} = report = exercise(length, on_sample)
     [_, early, _, late] = resident |> Enum.chunk_every(div(@samples, 4)) |> Enum.map(&median/1)
     assert late <= early * @allowed_rise[unit], "resident memory rose: #{inspect(resident)} MiB"
+    assert report.templated > 0, "no value was stored against a template"
     eventually(fn -> native_bytes() - before < 2 * @mib end)
     report
   end
@@ -53,16 +54,18 @@ defmodule Roost.Soak do
 
     calls = :counters.new(1, [:write_concurrency])
     start = fn -> spawn_link(fn -> Caller.run(caches, calls) end) end
-    state = %{callers: for(_ <- 1..@callers, do: start.()), start: start, killed: 0}
+    state = %{callers: for(_ <- 1..@callers, do: start.()), start: start, killed: 0, templated: 0}
     progress = progress(length, calls)
 
     {resident, state} =
       Enum.map_reduce(1..@samples, state, fn sample, state ->
         state = kill_until(state, fn -> progress.() >= sample / @samples end)
+        # The learner also comes unasked, but a short run could end before that.
+        if sample == 1, do: :roost_learner.visit(:soak)
         Enum.each(caches, &assert_within_bounds/1)
         mib = resident_mib()
         on_sample.("#{sample}/#{@samples}: #{:counters.get(calls, 1)} calls, #{mib} MiB")
-        {mib, state}
+        {mib, %{state | templated: max(state.templated, counts(caches).templated)}}
       end)
 
     Enum.each([deaf_listener | state.callers], &kill/1)
@@ -74,6 +77,7 @@ defmodule Roost.Soak do
     Map.merge(counts, %{
       calls: :counters.get(calls, 1),
       killed: state.killed,
+      templated: state.templated,
       resident_mib: resident
     })
   end
@@ -117,7 +121,8 @@ defmodule Roost.Soak do
   defp counts(caches) do
     stats = Enum.map(caches, &Roost.stats/1)
     total = fn name -> stats |> Enum.map(& &1[name]) |> Enum.sum() end
-    Map.new([:hits, :loads, :shared_loads, :evictions, :expirations], &{&1, total.(&1)})
+    names = [:hits, :loads, :shared_loads, :evictions, :expirations, :templated]
+    Map.new(names, &{&1, total.(&1)})
   end
 
   defp resident_mib do

@@ -31,7 +31,29 @@ defmodule Roost.Soak.Caller do
   defp body(n, key, version) when n < 100, do: {key, version ** 9, <<version::21>>}
   defp body(n, key, version) when n < 150, do: Map.new(1..40, &{&1 * version, key})
   defp body(n, key, version) when n < 500, do: {key, :binary.copy(<<version::32>>, n)}
+  defp body(n, key, version) when n < 750, do: row(key, version)
+  defp body(n, key, version) when n < 800, do: stray(rem(n, 6), row(key, version))
+  defp body(n, _key, version) when n < 830, do: Map.new(1..40, &{:"field_#{&1}", &1 * version})
   defp body(_n, key, version), do: [key, version / 3, :atom]
+
+  defp row(key, version) do
+    %{
+      __struct__: Row,
+      id: version,
+      key: key,
+      source: {"public", "rows"},
+      name: String.duplicate("n#{version}", rem(version, 17)),
+      parent: if(rem(version, 3) > 0, do: %{id: div(version, 3), state: :loaded}),
+      lines: for(line <- 1..rem(version, 7)//1, do: %{line: line, price: version / line})
+    }
+  end
+
+  defp stray(0, row), do: %{row | source: {"public", row.id}}
+  defp stray(1, row), do: %{row | parent: {1, row.id}}
+  defp stray(2, row), do: %{row | lines: [row.parent | row.id]}
+  defp stray(3, row), do: %{row | id: row.id ** 9, name: <<row.id::21>>}
+  defp stray(4, row), do: %{row | parent: fn -> row.id end}
+  defp stray(5, row), do: row |> Map.delete(:name) |> Map.put("name", row.name)
 
   defp check(key, {:ok, {version, _body} = value}), do: assert(value === value(key, version))
   defp check(_key, :error), do: :ok
@@ -53,6 +75,13 @@ defmodule Roost.Soak.Caller do
       3 -> Process.sleep(1) && {:ok, value(key)}
       _ -> {:ok, value(key), options()}
     end
+  end
+
+  # A large map that is read often gets a ready copy.
+  defp call(n, cache, key) when n <= 10 do
+    version = 1000 * :rand.uniform(999) + Enum.random([100, 800])
+    :ok = Roost.put(cache, key, value(key, version), options())
+    for _ <- 1..20, do: check(key, Roost.lookup(cache, key))
   end
 
   defp call(n, cache, key) when n <= 350, do: check(key, Roost.lookup(cache, key))

@@ -22,15 +22,14 @@ can_compile() ->
     code:ensure_loaded(compile) =:= {module, compile}.
 
 
-%% It never purges, since that would have every process scanned. So it fails while code that
-%% someone deleted is still there.
+%% It never purges, since that would have every process scanned. Code that someone deleted stays
+%% as the module's old code.
 -spec load(Number :: non_neg_integer(), roost_template:template()) -> {ok, module()} | error.
 load(Number, Template) ->
     Module = list_to_atom("roost_builder_" ++ integer_to_list(Number)),
-    case {erlang:module_loaded(Module), erlang:check_old_code(Module)} of
-        {true, _} -> {ok, Module};
-        {false, true} -> error;
-        {false, false} -> compile_and_load(Module, Template)
+    case erlang:module_loaded(Module) of
+        true -> {ok, Module};
+        false -> compile_and_load(Module, Template)
     end.
 
 

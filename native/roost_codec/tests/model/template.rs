@@ -94,7 +94,12 @@ impl Model<'_> {
     /// A few, or as many as one of `edges`.
     fn shapes(&mut self, depth: usize, edges: [usize; 3]) -> Result<Vec<Shape>> {
         if self.input.ratio(15, 16)? {
-            return (0..self.input.int_in_range(0..=4)?).map(|_| self.shape(depth - 1)).collect();
+            let shapes = (0..self.input.int_in_range(0..=4)?).map(|_| self.shape(depth - 1));
+            let mut shapes = shapes.collect::<Result<Vec<_>>>()?;
+            if self.input.ratio(1, 4)? {
+                shapes.extend(shapes.first().cloned());
+            }
+            return Ok(shapes);
         }
         let mut shapes = vec![self.shape(0)?; self.input.choose(&edges)? - 1];
         self.shapes_left = self.shapes_left.saturating_sub(shapes.len());
@@ -160,7 +165,16 @@ impl Model<'_> {
     }
 
     fn instances(&mut self, shapes: &[Shape], may_stray: bool) -> Result<Vec<Term>> {
-        shapes.iter().map(|shape| self.instance(shape, may_stray)).collect()
+        let mut terms = Vec::new();
+        for shape in shapes {
+            // One term may stand in two places, and a map is known again by its identity.
+            let first = terms.first().copied().filter(|&first| self.fits(shape, first));
+            terms.push(match first {
+                Some(first) if shapes.len() <= 5 && self.input.arbitrary()? => first,
+                _ => self.instance(shape, may_stray)?,
+            });
+        }
+        Ok(terms)
     }
 
     fn leaf(&mut self) -> Result<Term> {

@@ -66,7 +66,8 @@ expression({map, Parts}, Holes) ->
 expression({list, Item}, Holes) ->
     {List, {Outer, Next}} = hole(Holes),
     {Value, {OfItem, Later}} = expression(Item, {[], Next}),
-    {{lc, ?AT, Value, [{generate, ?AT, item_pattern(OfItem), List}]}, {Outer, Later}};
+    Items = {call, ?AT, {remote, ?AT, literal(lists), literal(reverse)}, [List, literal([])]},
+    {{lc, ?AT, Value, [{generate, ?AT, item_pattern(OfItem), Items}]}, {Outer, Later}};
 expression({choice, Parts}, Holes) ->
     {Choice, {Outer, Next}} = hole(Holes),
     {Clauses, Later} = lists:mapfoldl(fun choice_clause/2, Next, lists:enumerate(Parts)),
@@ -75,13 +76,20 @@ expression({choice, Parts}, Holes) ->
     {{'case', ?AT, Choice, Clauses ++ [Wrapped, Whole]}, {Outer, Later + 1}}.
 
 
+%% The compiler would make a map of the constants that come first, and add the other keys to that.
 map(Fields) when length(Fields) =< ?LARGEST_FLAT_MAP ->
-    {map, ?AT, [ {map_field_assoc, ?AT, literal(Key), Value} || {Key, _, Value} <- Fields ]};
+    {Constants, Others} = lists:partition(fun({_Key, Part, _Value}) -> is_const(Part) end, Fields),
+    InOrder = Others ++ Constants,
+    {map, ?AT, [ {map_field_assoc, ?AT, literal(Key), Value} || {Key, _, Value} <- InOrder ]};
 map(Fields) ->
     Constants = maps:from_list([ {Key, constant_of(Part)} || {Key, Part, _Value} <- Fields ]),
     Updates = [ {map_field_exact, ?AT, literal(Key), Value}
-                || {Key, Part, Value} <- Fields, Part =/= {const, map_get(Key, Constants)} ],
+                || {Key, Part, Value} <- Fields, not is_const(Part) ],
     {map, ?AT, literal(Constants), Updates}.
+
+
+is_const({const, _Term}) -> true;
+is_const(_Part) -> false.
 
 
 constant_of({const, Term}) -> Term;

@@ -158,7 +158,6 @@ defmodule Roost.TemplatesGuestTest do
     kill_learner_at(:roost_builder, :load, 64)
   end
 
-  @tag skip: "the NIF forgets that a cache wants a visit as soon as the visit begins"
   test "the next learner goes on with a cache that is only read" do
     kill_learner_at(:roost_template, :learn, 0)
   end

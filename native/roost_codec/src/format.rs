@@ -30,6 +30,14 @@ pub const MOST_SHARED: u8 = 56;
 /// As [`SHARED`], in place of the tag of a binary that was packed before it was seen to repeat.
 pub const SHARED_BINARY: u8 = SHARED + MOST_SHARED;
 
+// Holes share no parts, so among them those tags are short forms of the usual leaves.
+pub const INT16: u8 = 14;
+/// A float that is a whole number of hundredths, as a price is, in three bytes.
+pub const HUNDREDTHS: u8 = 15;
+/// Each of these two is the first of a range, in which the tag also gives the length.
+pub const SHORT_TUPLE: u8 = SHARED;
+pub const SHORT_BINARY: u8 = SHORT_TUPLE + 40;
+
 /// The handles that fit three bytes are those under this.
 pub const SHORT_CONSTANTS: u64 = 1 << 24;
 

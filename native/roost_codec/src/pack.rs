@@ -13,7 +13,7 @@ const FOREIGN_NODES: usize = 16;
 const RUN: usize = 16;
 
 /// The VM copies a binary up to this length, and refers to a longer one.
-const HEAP_BINARY: usize = 64;
+pub(crate) const HEAP_BINARY: usize = 64;
 
 #[derive(Clone, Copy)]
 pub struct Limits {

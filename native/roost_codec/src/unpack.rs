@@ -42,7 +42,7 @@ pub fn unpack<V: Build>(vm: &V, bytes: &[u8], stack: &mut Vec<V::Term>) -> V::Te
     if let [a, b, c, d, INT32] = *bytes {
         return vm.integer(i32::from_le_bytes([a, b, c, d]).into());
     }
-    unpack_any(vm, Input(bytes), stack, 0).0
+    unpack_any::<V, false>(vm, Input(bytes), stack, 0).0
 }
 
 /// A tuple of `head` and the holes that [`crate::split_template`] found.
@@ -60,7 +60,7 @@ pub fn unpack_holes<V: Build>(
         stack.resize(64, head[0]);
     }
     stack[..head.len()].copy_from_slice(&head);
-    let (last, top) = unpack_any(vm, Input(holes), stack, head.len());
+    let (last, top) = unpack_any::<V, true>(vm, Input(holes), stack, head.len());
     if top == stack.len() {
         stack.push(last);
     }
@@ -83,7 +83,7 @@ pub fn may_be_container(bytes: &[u8]) -> bool {
 /// Gives the last term, and how many are on the stack below it, of which `top` were there before.
 /// The stack's height is kept apart from it, where it stays in a register.
 #[inline(never)]
-fn unpack_any<V: Build>(
+fn unpack_any<V: Build, const ARE_HOLES: bool>(
     vm: &V,
     mut input: Input,
     spare: &mut Vec<V::Term>,
@@ -93,7 +93,20 @@ fn unpack_any<V: Build>(
     let mut keys = [V::Term::default(); MOST_RECORD_KEYS];
     loop {
         let [tag] = input.array();
-        let term = if tag == CONSTANT24 {
+        let term = if ARE_HOLES && tag >= TINY {
+            vm.tiny(tag - TINY)
+        } else if ARE_HOLES && tag >= SHORT_BINARY {
+            vm.binary(input.take((tag - SHORT_BINARY).into()))
+        } else if ARE_HOLES && tag >= SHORT_TUPLE {
+            let end = top;
+            top -= usize::from(tag - SHORT_TUPLE);
+            vm.tuple(&stack[top..end])
+        } else if ARE_HOLES && tag == INT16 {
+            vm.integer(i16::from_le_bytes(input.array()).into())
+        } else if ARE_HOLES && tag == HUNDREDTHS {
+            let [a, b, c] = input.array();
+            vm.float(f64::from(u32::from_le_bytes([a, b, c, 0])) / 100.0)
+        } else if tag == CONSTANT24 {
             short_constant(vm, input.array())
         } else if tag >= TINY {
             vm.tiny(tag - TINY)

@@ -15,6 +15,7 @@ pub struct Templating {
     pub is_on: AtomicBool,
     /// Counts no further than it has to, so that writers soon stop sharing it.
     misfits: AtomicU32,
+    was_visited: AtomicBool,
     /// Where the learner's last walk over the entries ended.
     pub cursor: AtomicU64,
 }
@@ -28,11 +29,17 @@ impl Templating {
     }
 
     #[inline]
-    pub fn wants_visit(&self) -> bool {
+    fn wants_visit(&self) -> bool {
         self.misfits.load(Relaxed) >= MISFITS_TO_CALL
     }
 
+    /// Whether a new learner should look at it, since the last one may have been killed midway.
+    pub fn has_ever_called(&self) -> bool {
+        self.wants_visit() || self.was_visited.load(Relaxed)
+    }
+
     pub fn begin_visit(&self) {
+        self.was_visited.store(true, Relaxed);
         self.misfits.store(0, Relaxed);
     }
 }

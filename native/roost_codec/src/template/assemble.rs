@@ -62,6 +62,7 @@ impl<V: Assemble> Assembly<'_, V> {
             }
             Node::List(item) => {
                 self.push_items(item, *holes.split_off_last()?)?;
+                self.stack[start..].reverse();
                 self.vm.list(&self.stack[start..])
             }
             Node::Choice(parts) => self.choice(parts, *holes.split_off_last()?)?,

@@ -2,7 +2,7 @@
 
 use super::{Node, Part};
 use crate::format::*;
-use crate::pack::{Sink, pack_layer};
+use crate::pack::{HEAP_BINARY, Sink, pack_layer};
 use crate::{Inspect, Limits, Packed, View};
 
 /// What walking a template asks of the VM, where a whole [`View`] would take longer.
@@ -152,9 +152,9 @@ impl<'f, 'a, V: Match<'a>> Fitting<'f, 'a, V> {
         }
         self.packed.words += 2 * (end - top);
         self.out.length(end - top, LIST);
-        for at in (top..end).rev() {
+        for at in top..end {
             if item.holes != 1 {
-                self.out.length(item.holes, TUPLE);
+                self.tuple(item.holes);
             }
             self.part(item, self.children[at], end)?;
         }
@@ -166,7 +166,7 @@ impl<'f, 'a, V: Match<'a>> Fitting<'f, 'a, V> {
         let (start, before) = (self.out.len(), self.packed);
         for (number, part) in (1..).zip(parts) {
             if part.holes > 0 {
-                self.out.length(1 + part.holes, TUPLE);
+                self.tuple(1 + part.holes);
             }
             if self.part(part, term, top).is_some() {
                 self.out.push(TINY | number);
@@ -179,16 +179,27 @@ impl<'f, 'a, V: Match<'a>> Fitting<'f, 'a, V> {
         if self.vm.integer(term).is_none() && self.vm.elements(term).is_none() {
             return self.hole(term);
         }
-        self.out.length(2, TUPLE);
+        self.tuple(2);
         self.hole(term)?;
         self.out.push(TINY);
         Some(())
     }
 
     #[inline(always)]
+    fn tuple(&mut self, size: usize) {
+        match size < usize::from(SHORT_BINARY - SHORT_TUPLE) {
+            true => self.out.push(SHORT_TUPLE + size as u8),
+            false => self.out.length(size, TUPLE),
+        }
+    }
+
+    #[inline(always)]
     fn hole(&mut self, term: V::Term) -> Fit {
         match self.vm.integer(term) {
             Some(tiny @ 0..128) => self.out.push(TINY | tiny as u8),
+            Some(short @ -0x8000..0x8000) => {
+                self.out.write(&[short as u8, (short >> 8) as u8, INT16])
+            }
             Some(value) => self.layer(term, View::Integer(value))?,
             None => self.other_hole(term)?,
         }
@@ -198,10 +209,23 @@ impl<'f, 'a, V: Match<'a>> Fitting<'f, 'a, V> {
     #[inline(never)]
     fn other_hole(&mut self, term: V::Term) -> Fit {
         match self.vm.view_other(term) {
-            View::Constant(handle) => self.layer(term, View::Constant(handle)),
-            View::Binary(bytes) => self.layer(term, View::Binary(bytes)),
-            view => self.whole(term, view),
+            View::Constant(handle) => self.layer(term, View::Constant(handle))?,
+            View::Binary(bytes) if bytes.len() <= HEAP_BINARY => {
+                self.packed.longest_binary = self.packed.longest_binary.max(bytes.len());
+                self.packed.words += 2 + bytes.len().div_ceil(8);
+                self.out.write(bytes);
+                self.out.push(SHORT_BINARY + bytes.len() as u8);
+            }
+            View::Float(value) => match hundredths(value) {
+                Some([a, b, c]) => {
+                    self.packed.words += 2;
+                    self.out.write(&[a, b, c, HUNDREDTHS]);
+                }
+                None => self.layer(term, View::Float(value))?,
+            },
+            view => self.whole(term, view)?,
         }
+        Some(())
     }
 
     #[inline(never)]
@@ -218,4 +242,12 @@ impl<'f, 'a, V: Match<'a>> Fitting<'f, 'a, V> {
     fn layer(&mut self, term: V::Term, view: View<'a, V::Term>) -> Fit {
         pack_layer(self.vm, term, view, self.limits, &mut self.packed, self.out, self.stack).ok()
     }
+}
+
+/// The number of hundredths, if it is short and dividing it gives back the very same bits.
+#[inline(always)]
+fn hundredths(value: f64) -> Option<[u8; 3]> {
+    let count = (value * 100.0 + 0.5) as u32;
+    let [a, b, c, high] = count.to_le_bytes();
+    (high == 0 && (f64::from(count) / 100.0).to_bits() == value.to_bits()).then_some([a, b, c])
 }

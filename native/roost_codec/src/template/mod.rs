@@ -7,7 +7,7 @@
 //! | A hole for a      | holds                                                                   |
 //! | ----------------- | ----------------------------------------------------------------------- |
 //! | [`Node::Any`]     | the term                                                                |
-//! | [`Node::List`]    | a list with a tuple of each item's holes, or the hole if it has one     |
+//! | [`Node::List`]    | a list, last item first, of a tuple of its holes or of its one hole    |
 //! | [`Node::Choice`]  | `{N, Holes...}` for its Nth part, or `N` if that part has no hole; for  |
 //! |                   | a term that fits no part, the term, as `{0, Term}` if it could be these |
 //!

@@ -120,7 +120,7 @@ pub fn compact<'a>(call: &mut Call<'a>) -> Reply<'a> {
 
 /// The ids of the caches that have called for the learner.
 pub fn misfit_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let wanting = registry::all().filter(|instance| instance.templating.wants_visit());
+    let wanting = registry::all().filter(|instance| instance.templating.has_ever_called());
     call.reply(wanting.map(|instance| instance.id).collect::<Vec<_>>())
 }
 

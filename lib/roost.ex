@@ -467,6 +467,47 @@ defmodule Roost do
     do: unwrap(:roost_or_store.fetch(cache, key, fun, options, nil))
 
   @doc """
+  Stores the pairs that `fun` reads from the source, and gives their count. A key that was written
+  or deleted after `fun` began is left out, so no old row comes back.
+
+  It takes the options of `put/4`. With `replace: tag` the pairs get that tag, and the other entries
+  that have it are removed.
+
+      iex> cache = Roost.new()
+      iex> Roost.fill(cache, fn -> {:ok, [gb: "Pound", de: "Mark"]} end, replace: :currencies)
+      {:ok, 2}
+      iex> Roost.fill(cache, fn -> {:ok, [gb: "Pound"]} end, replace: :currencies)
+      {:ok, 1}
+      iex> Roost.keys(cache)
+      [:gb]
+  """
+  @spec fill(cache, (() -> {:ok, Enumerable.t()} | {:error, term}), :roost.fill_options()) ::
+          {:ok, non_neg_integer} | {:error, term}
+  def fill(cache, fun, options \\ [])
+
+  def fill(cache, fun, options) when is_function(fun, 0),
+    do:
+      :roost.fill(
+        cache,
+        fn -> with({:ok, pairs} <- fun.(), do: {:ok, to_list(pairs)}) end,
+        options
+      )
+
+  def fill(cache, other, options), do: :roost.fill(cache, other, options)
+
+  @doc """
+  Runs the cache's warmers now, one after another. Gives the first error, if any has one.
+
+      iex> {:ok, _} = Roost.start_link(name: :flags, warm: [{Roost, :put, [:beta, true]}])
+      iex> Roost.warm(:flags)
+      :ok
+      iex> Roost.get(:flags, :beta)
+      true
+  """
+  @spec warm(cache) :: :ok | {:error, term}
+  defdelegate warm(cache), to: :roost
+
+  @doc """
   Wraps a database transaction, and gives the result of `fun`.
 
   While `fun` runs, this process's fetches call their loader and neither read, store nor share, so

@@ -15,10 +15,12 @@
 -export([incr/2, incr/3, incr/4, update/4, update/5, compute/3]).
 -export([delete/2, take/2, delete_many/2, delete_tag/2, delete_where/2, clear/1, purge/1]).
 -export([fetch/3, fetch/4, fetch_many/3, fetch_many/4, get_or_store/3, get_or_store/4, defer/1]).
+-export([fill/2, fill/3, warm/1]).
 -export([push/3, push/4, pop/1, top/2]).
 -export([size/1, stats/1, forecast/1, save/2, restore/2]).
 -export([nodes/1, sync/1]).
 
+-export_type([filler/0, fill_options/0]).
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
 -export_type([cache_options/0, child_options/0, bound_options/0]).
 -export_type([write_options/0, fetch_options/0, get_or_store_options/0]).
@@ -60,10 +62,16 @@
                         {cluster, none | invalidate | partition}.
 -type write_option() :: {ttl, lifetime()} | {tags, [term()]}.
 -type cache_options() :: options(cache_option()).
--type warmer_option() :: {every, timeout() | duration()} | {await, boolean()}.
+-type warmer_option() :: {every | timeout | retry, timeout() | duration()} |
+                         {await | required, boolean()}.
+-type persist() :: file:name_all() | {file:name_all(), options({every, timeout() | duration()})}.
 -type warmer() :: {module(), atom(), [term()]} |
                   {{module(), atom(), [term()]}, options(warmer_option())}.
--type child_option() :: {name, atom()} | {warm, [warmer()]} | {sandbox, boolean()} | cache_option().
+-type child_option() :: {name, atom()} |
+                        {warm, [warmer()]} |
+                        {persist, persist() | nil} |
+                        {sandbox, boolean()} |
+                        cache_option().
 -type child_options() :: options(child_option()).
 -type bound_options() :: options(bound_option()).
 -type write_options() :: lifetime() | options(write_option()).
@@ -84,6 +92,9 @@
 -type batch_loader() :: fun(([key()]) -> loader_result(#{key() => value()})).
 
 -type decision() :: {put, value()} | {put, value(), write_options()} | delete | keep.
+-type filler() :: fun(() -> {ok, [{key(), value()}] | map()} | {error, term()}).
+-type fill_options() :: lifetime() | options(write_option() | {replace, Tag :: term()}).
+
 -type computation() :: fun(({ok, value()} | error) -> decision()).
 
 -type ranked() :: #{key := key(), score := number(), tier => frequent | recent}.
@@ -147,7 +158,8 @@ whereis(Name) ->
     roost_error:bad_setting("the name", "an atom", Name).
 
 
-%% @doc A child that a cache lives as long as. Takes `name', `warm' and the options of a cache.
+%% @doc A child that a cache lives as long as. Takes `name', `warm', `persist' and the options
+%% of a cache.
 -spec child_spec(child_options()) -> supervisor:child_spec().
 child_spec(Options) -> roost_owner:child_spec(roost_config:supervised_cache(Options)).
 
@@ -441,6 +453,27 @@ get_or_store(Cache, Key, Fun, Options) ->
         {ok, Value} -> Value;
         {error, Reason} -> error({fetch_failed, Reason})
     end.
+
+
+%% @equiv fill(Cache, Fun, [])
+-spec fill(cache(), filler()) -> {ok, non_neg_integer()} | {error, term()}.
+fill(Cache, Fun) -> fill(Cache, Fun, []).
+
+
+%% @doc Stores the pairs that `Fun' reads from the source, and gives their count. A key that was
+%% written or deleted after `Fun' began is left out. With `{replace, Tag}' the pairs get that tag,
+%% and the other entries that have it are removed.
+-spec fill(cache(), filler(), fill_options()) -> {ok, non_neg_integer()} | {error, term()}.
+fill(Cache, Fun, Options) when is_function(Fun, 0) ->
+    {Write, Replacing} = roost_options:fill(Options),
+    roost_dispatch:call(Cache, {fill, Fun, Write, Replacing});
+fill(_Cache, Fun, _Options) ->
+    roost_error:expected("the function", "a fun of no argument", Fun).
+
+
+%% @doc Runs the cache's warmers now, one after another. Gives the first error, if any has one.
+-spec warm(cache()) -> ok | {error, term()}.
+warm(Cache) -> roost_owner:warm(Cache).
 
 
 %% @doc Wraps a database transaction. While `Fun' runs, this process's fetches call their loader and

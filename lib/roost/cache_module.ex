@@ -4,17 +4,20 @@ defmodule Roost.CacheModule do
 
   @without_cache [:new, :start_cache, :child_spec, :start_link, :caches, :defer]
 
+  # Modules that were written before these calls existed may have functions of the same names.
+  @yielding [:fill, :warm, :with_lock]
+
   @spec define(Macro.t()) :: Macro.t()
   def define(options) do
-    calls =
-      for {name, arity} <- Roost.__info__(:functions),
-          name not in @without_cache,
-          do: call(name, arity)
+    calls = for {name, arity} <- calls(), name not in @yielding, do: call(name, arity)
 
     quote do
+      @before_compile Roost.CacheModule
+
       @doc "A child that this cache lives as long as. See `Roost.child_spec/1`."
       @spec child_spec(keyword | map) :: Supervisor.child_spec()
-      def child_spec(options), do: %{id: __MODULE__, start: {__MODULE__, :start_link, [options]}}
+      def child_spec(options),
+        do: Roost.CacheModule.child_spec(__MODULE__, unquote(options), options)
 
       @doc "Starts this cache, with `options` in place of the configured ones."
       @spec start_link(keyword | map) :: GenServer.on_start()
@@ -31,6 +34,19 @@ defmodule Roost.CacheModule do
     end
   end
 
+  @spec __before_compile__(Macro.Env.t()) :: Macro.t()
+  defmacro __before_compile__(env) do
+    imported = Enum.flat_map(env.functions ++ env.macros, &elem(&1, 1))
+    taken = Module.definitions_in(env.module) ++ imported
+
+    for {name, arity} <- calls(),
+        name in @yielding,
+        {name, arity - 1} not in taken,
+        do: call(name, arity)
+  end
+
+  defp calls, do: Enum.reject(Roost.__info__(:functions), &(elem(&1, 0) in @without_cache))
+
   defp call(name, arity) do
     args = Macro.generate_arguments(arity - 1, __MODULE__)
 
@@ -46,6 +62,20 @@ defmodule Roost.CacheModule do
   defp body(:get, [cache, key]), do: quote(do: :roost.get(unquote(cache), unquote(key), nil))
   defp body(:get, args), do: quote(do: :roost.get(unquote_splicing(args)))
   defp body(name, args), do: quote(do: Roost.unquote(name)(unquote_splicing(args)))
+
+  @spec child_spec(module, keyword | map, keyword | map) :: Supervisor.child_spec()
+  def child_spec(module, of_use, of_child) do
+    spec = %{id: module, start: {module, :start_link, [of_child]}}
+
+    # A module's own `start_link` may take other arguments, and then nothing is known.
+    if plain?(module, of_use, of_child), do: spec, else: Map.put(spec, :shutdown, :infinity)
+  end
+
+  defp plain?(module, of_use, of_child) do
+    not Map.has_key?(Roost.child_spec(merge(module, of_use, of_child)), :shutdown)
+  rescue
+    ArgumentError -> false
+  end
 
   @spec merge(module, keyword | map, keyword | map) :: map
   def merge(module, of_use, of_child) do

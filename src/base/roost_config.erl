@@ -35,11 +35,22 @@ supervised_cache(Options) ->
     require(is_map_key(name, Given), "a supervised cache needs the option name", []),
     #{warm := Listed, enabled := IsEnabled, sandbox := IsSandbox} =
         Config = configure(Given, supervised),
-    Warmers = lists:map(fun warmer/1, Listed),
+    Checked = with_persist(Config#{warm := lists:map(fun warmer/1, Listed)}),
     case IsEnabled andalso not IsSandbox of
-        true -> Config#{warm := Warmers};
-        false -> Config#{warm := []}
+        true -> Checked;
+        false -> maps:remove(persist, Checked#{warm := []})
     end.
+
+
+with_persist(#{persist := {Path, Options}, cluster := Mode} = Config) ->
+    require(Mode =:= none,
+            "persist contradicts cluster ~ts: "
+            "the file would miss what other nodes delete while this one is down",
+            [Mode]),
+    Given = roost_options:parse(Options, persist),
+    Config#{persist := maps:merge(roost_options:defaults(persist), Given#{path => Path})};
+with_persist(Config) ->
+    maps:remove(persist, Config).
 
 
 %% The new bounds of a running cache, given what roost_nif:info/1 says of it.

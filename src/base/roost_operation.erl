@@ -18,6 +18,7 @@
                      {compute, key(), roost:computation()} |
                      {fetch, key(), #request{}} |
                      {fetch_many, [key()], #request{}} |
+                     {fill, roost:filler(), #write{}, roost_fill:replacing()} |
                      {get_many, [key()]} |
                      {put_many, [{key(), value()}], #write{}} |
                      {delete_many, [key()]} |
@@ -76,6 +77,7 @@ classify(nodes) -> {read, none};
 classify(sync) -> {read, none};
 classify({fetch, Key, _Request}) -> {load, {key, Key}};
 classify({fetch_many, Keys, _Request}) -> {load, {keys, Keys}};
+classify({fill, _Fun, _Write, _Replacing}) -> {load, some};
 classify({restore, _Path}) -> {restore, some};
 classify({put_saved, Key, _Value, _Write, _Uses, _Age}) -> {restore, {key, Key}};
 classify({put_new, Key, _Value, _Write}) -> {add, {key, Key}};

@@ -4,7 +4,7 @@
 -module(roost_options).
 
 -export([parse/2, defaults/1]).
--export([write/1, write/2, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
+-export([write/1, write/2, fill/1, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
 
 -include("roost_internal.hrl").
 
@@ -44,6 +44,17 @@ write(Ttl, Earlier) when ?IS_TIME(Ttl) ->
 write(Options, #write{tags = EarlierTags} = Earlier) ->
     Write = lists:foldl(fun set/2, Earlier#write{tags = []}, check(Options, write)),
     Write#write{tags = Write#write.tags ++ EarlierTags}.
+
+
+%% Also gives the tag of the option `replace'.
+-spec fill(term()) -> {#write{}, {tag, term()} | none}.
+fill(Ttl) when ?IS_TIME(Ttl) ->
+    {write(Ttl), none};
+fill(Options) ->
+    Set = fun({{replace, _, _}, Tag}, {Write, _Earlier}) -> {Write, {tag, Tag}};
+             (Option, {Write, Replacing}) -> {set(Option, Write), Replacing}
+          end,
+    lists:foldl(Set, {#write{}, none}, check(Options, fill)).
 
 
 -spec fetch(term(), #request{}) -> #request{}.
@@ -133,7 +144,7 @@ check(Other, Schema, _Checked) ->
     malformed(Other, Schema).
 
 
-check_value(Name, Kind, ?DURATION = Duration) ->
+check_value(Name, Kind, ?DURATION = Duration) when Kind =/= term ->
     case roost_schema:is_time(Kind) of
         true -> check_value(Name, Kind, millis(Name, Duration));
         false -> refuse(Name, Kind, Duration)
@@ -174,15 +185,21 @@ refuse(Name, Kind, Value) ->
 
 
 -spec unknown(term(), [roost_schema:option()]) -> no_return().
-unknown(Name, Schema) ->
-    case Name =:= warm andalso Schema =:= roost_schema:options(cache) of
+unknown(Name, Schema) when Name =:= warm; Name =:= persist ->
+    case Schema =:= roost_schema:options(cache) of
         true ->
-            roost_error:misuse("option warm needs a supervised cache; use child_spec or start_link",
-                               []);
+            roost_error:misuse("option ~ts needs a supervised cache; use child_spec or start_link",
+                               [Name]);
         false ->
-            roost_error:misuse("unknown option ~ts; valid options are: ~ts",
-                               [label(Name), names(Schema)])
-    end.
+            not_among(Name, Schema)
+    end;
+unknown(Name, Schema) ->
+    not_among(Name, Schema).
+
+
+-spec not_among(term(), [roost_schema:option()]) -> no_return().
+not_among(Name, Schema) ->
+    roost_error:misuse("unknown option ~ts; valid options are: ~ts", [label(Name), names(Schema)]).
 
 
 label(Name) when is_atom(Name) -> roost_shape:of_setting(Name);

@@ -9,7 +9,15 @@
 
 -include("roost_internal.hrl").
 
--type group() :: bounds | cache | supervised | warmer | write | fetch | get_or_store.
+-type group() :: bounds |
+                 cache |
+                 supervised |
+                 warmer |
+                 persist |
+                 write |
+                 fill |
+                 fetch |
+                 get_or_store.
 
 %% The options of a call go in a field of a record, which has their default. A cache's option that
 %% is `unset' has no default, or one that roost_config derives from the others.
@@ -32,6 +40,8 @@
                 listener |
                 name |
                 warmers |
+                file |
+                term |
                 {one_of, [atom(), ...]}.
 
 -define(MOST_TAGS,    1024).
@@ -69,11 +79,19 @@ options(cache) ->
      {enabled, flag, {default, true}}];
 options(supervised) ->
     [{name, name, unset} | options(cache)] ++
-    [{warm, warmers, {default, []}}, {sandbox, flag, {default, false}}];
+    [{warm, warmers, {default, []}}, {sandbox, flag, {default, false}}, {persist, file, unset}];
 options(warmer) ->
-    [{every, interval, {default, infinity}}, {await, flag, {default, false}}];
+    [{every, interval, {default, infinity}},
+     {await, flag, {default, false}},
+     {timeout, wait, {default, infinity}},
+     {retry, interval, {default, infinity}},
+     {required, flag, {default, false}}];
+options(persist) ->
+    [{every, interval, {default, infinity}}];
 options(write) ->
     [{ttl, lifetime, {write, #write.ttl}}, {tags, tags, {write, #write.tags}}];
+options(fill) ->
+    options(write) ++ [{replace, term, unset}];
 options(fetch) ->
     options(write) ++
     [{timeout, wait, {request, #request.timeout}},
@@ -119,6 +137,17 @@ check(name, Name) when is_atom(Name) ->
     {ok, Name};
 check(warmers, Warmers) when ?IS_PROPER_LIST(Warmers) ->
     {ok, Warmers};
+check(file, {Path, Options}) ->
+    case is_path(Path) of
+        true -> {ok, {Path, Options}};
+        false -> error
+    end;
+check(file, Nothing) when Nothing =:= nil; Nothing =:= undefined; Nothing =:= false ->
+    {ok, none};
+check(file, Path) ->
+    check(file, {Path, []});
+check(term, Term) ->
+    {ok, Term};
 check({one_of, Choices}, Choice) ->
     case lists:member(Choice, Choices) of
         true -> {ok, Choice};
@@ -126,6 +155,10 @@ check({one_of, Choices}, Choice) ->
     end;
 check(_Kind, _Other) ->
     error.
+
+
+is_path(Path) when is_binary(Path) -> Path =/= <<>>;
+is_path(Path) -> Path =/= [] andalso io_lib:deep_char_list(Path).
 
 
 %% What stands between backticks is put in the caller's language.
@@ -158,6 +191,10 @@ expectation(name) ->
     "an atom";
 expectation(warmers) ->
     "a list of `{Module, Function, Args}` or `{{Module, Function, Args}, Options}`";
+expectation(file) ->
+    "a path or `{Path, Options}`";
+expectation(term) ->
+    "any term";
 expectation({one_of, Choices}) ->
     Quoted = [ ["`", atom_to_list(Choice), "`"] || Choice <- Choices ],
     [lists:join(", ", lists:droplast(Quoted)), " or ", lists:last(Quoted)].

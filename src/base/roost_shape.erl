@@ -3,7 +3,7 @@
 %% huge, so of those it tells only the shape.
 -module(roost_shape).
 
--export([of_data/1, of_setting/1, of_reason/1, frame/1, code/1]).
+-export([of_data/1, of_setting/1, of_reason/1, of_module/1, frame/1, code/1]).
 
 %% Atoms that are likelier to be a mistaken result than a user's data.
 -define(TAGS, [ok, error, nil, undefined, true, false, ignore, commit, put, keep, delete, noreply]).
@@ -38,6 +38,15 @@ tagged(Tuple, IsShown) when is_atom(element(1, Tuple)), tuple_size(Tuple) =< ?MO
     end;
 tagged(Term, _IsShown) ->
     kind(Term).
+
+
+%% Of a struct, which is Elixir's whoever asks.
+-spec of_module(module()) -> unicode:chardata().
+of_module(Module) ->
+    case atom_to_list(Module) of
+        "Elixir." ++ Alias -> Alias;
+        _Erlang -> atom(Module)
+    end.
 
 
 %% Of an option or a name: its atoms and numbers are shown.

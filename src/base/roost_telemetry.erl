@@ -4,8 +4,12 @@
 -module(roost_telemetry).
 
 -export([emit/3, is_running/0, may_have_handler/1]).
+-export([new_span/1, run_span/3, abandon_span/3, millis_since/1]).
+
+-export_type([span/0]).
 
 -type event() :: [atom(), ...].
+-opaque span() :: {Metadata :: map(), Started :: integer()}.
 
 
 %% Handlers are users' code, so they get a process of their own.
@@ -18,6 +22,38 @@ emit(Event, Measurements, Metadata) ->
         false ->
             ok
     end.
+
+
+%% A span that another process can end, if the one that runs it is killed.
+-spec new_span(map()) -> span().
+new_span(Metadata) ->
+    {Metadata#{telemetry_span_context => make_ref()}, erlang:monotonic_time()}.
+
+
+%% `Work' gives its result, and more metadata for the span's stop.
+-spec run_span(event(), span(), fun(() -> {Result, map()})) -> Result.
+run_span(Event, {Metadata, _Started}, Work) ->
+    case is_running() andalso erlang:function_exported(telemetry, span, 3) of
+        true -> telemetry:span(Event, Metadata, fun() -> with_metadata(Work(), Metadata) end);
+        false -> element(1, Work())
+    end.
+
+
+with_metadata({Result, More}, Metadata) ->
+    {Result, maps:merge(Metadata, More)}.
+
+
+-spec abandon_span(event(), span(), Reason :: term()) -> ok.
+abandon_span(Event, {Metadata, Started}, Reason) ->
+    Now = erlang:monotonic_time(),
+    emit(Event ++ [exception],
+         #{duration => Now - Started, monotonic_time => Now},
+         Metadata#{kind => exit, reason => Reason, stacktrace => []}).
+
+
+-spec millis_since(span()) -> integer().
+millis_since({_Metadata, Started}) ->
+    erlang:convert_time_unit(erlang:monotonic_time() - Started, native, millisecond).
 
 
 %% Until its table's process runs, the library logs a warning for each event and each lookup.

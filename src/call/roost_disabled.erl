@@ -9,6 +9,7 @@
 -spec call(roost_nif:cache(), roost_operation:operation()) -> term().
 call(_Cache, {fetch, Key, Request}) -> roost_fetch:unshared([Key], Request);
 call(_Cache, {fetch_many, Keys, Request}) -> roost_fetch:unshared(Keys, Request);
+call(_Cache, {fill, Fun, _Write, _Replacing}) -> roost_fill:unstored(Fun);
 call(_Cache, {get_many, _Keys}) -> #{};
 call(_Cache, {delete_where, _Test}) -> 0;
 call(_Cache, nodes) -> [node()];

@@ -22,6 +22,10 @@ call(View, {fetch, Key, Request}) ->
     roost_partition_fetch:fetch(View, Key, Request);
 call(View, {fetch_many, Keys, Request}) ->
     roost_partition_fetch:fetch_many(View, Keys, Request);
+call(_View, {fill, _Fun, _Write, _Replacing}) ->
+    roost_error:misuse("fill can't be used under `partition`, since it would not hear of deletes "
+                       "at other nodes; use fetch_many or put_many",
+                       []);
 call(View, {get_many, Keys}) ->
     Distinct = lists:uniq(lists:filter(fun roost_cluster_outbox:is_storable/1, Keys)),
     Results = run(View, [ {lookup, Key} || Key <- Distinct ]),

@@ -4,10 +4,7 @@
 
 -export([is_watched/0, run/3, abandon/2]).
 
--export_type([span/0]).
-
--opaque span() :: {Metadata :: map(), Started :: integer()}.
-
+-define(SPAN,   [roost, load]).
 -define(EVENTS, [[roost, load, stop], [roost, load, start], [roost, load, exception]]).
 
 
@@ -20,30 +17,25 @@ is_watched() ->
 -spec run(roost_nif:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome
               when Outcome :: roost_loader:outcome().
 run(Cache, {Name, Subject}, Load) ->
-    Metadata = #{cache => roost_store:label(Cache), Name => Subject},
-    case roost_worker:supervisor() of
-        undefined -> span(Metadata, Load);
-        Supervisor -> supervised_span(Supervisor, Metadata, Load)
-    end.
-
-
-%% The supervisor may have to end the span, so it needs the context that the library would make up.
-supervised_span(Supervisor, Given, Load) ->
-    Metadata = Given#{telemetry_span_context => make_ref()},
-    Supervisor ! {span, self(), {Metadata, erlang:monotonic_time()}},
+    Span = roost_telemetry:new_span(#{cache => roost_store:label(Cache), Name => Subject}),
+    _ = tell_supervisor(Span),
     try
-        span(Metadata, Load)
+        roost_telemetry:run_span(?SPAN, Span, fun() -> with_result(Load()) end)
     after
-        Supervisor ! {span, self(), ended}
+        tell_supervisor(ended)
     end.
 
 
-span(Metadata, Load) ->
-    telemetry:span([roost, load], Metadata, fun() -> with_result(Load(), Metadata) end).
+%% A worker's supervisor may have to end the span.
+tell_supervisor(News) ->
+    case roost_worker:supervisor() of
+        undefined -> News;
+        Supervisor -> Supervisor ! {span, self(), News}
+    end.
 
 
-with_result(Outcome, Metadata) ->
-    {Outcome, Metadata#{result => result(Outcome)}}.
+with_result(Outcome) ->
+    {Outcome, #{result => result(Outcome)}}.
 
 
 result({store, _Value, _Write}) -> ok;
@@ -51,17 +43,7 @@ result({ok, _Value}) -> ignore;
 result({error, _Reason}) -> error.
 
 
-%% Ends the spans of a worker that died. Handlers are users' code, so they get their own process.
--spec abandon([span()], Reason :: term()) -> ok.
-abandon([], _Reason) ->
-    ok;
+%% Ends the spans of a worker that died.
+-spec abandon([roost_telemetry:span()], Reason :: term()) -> ok.
 abandon(Spans, Reason) ->
-    _ = spawn(fun() -> [ end_by_exit(Span, Reason) || Span <- Spans ] end),
-    ok.
-
-
-end_by_exit({Metadata, Started}, Reason) ->
-    Now = erlang:monotonic_time(),
-    telemetry:execute([roost, load, exception],
-                      #{duration => Now - Started, monotonic_time => Now},
-                      Metadata#{kind => exit, reason => Reason, stacktrace => []}).
+    lists:foreach(fun(Span) -> roost_telemetry:abandon_span(?SPAN, Span, Reason) end, Spans).

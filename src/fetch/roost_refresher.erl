@@ -29,7 +29,7 @@
           limit :: timeout(),
           timer = none :: reference() | none | expired,
           %% Those that it has started and not ended, innermost first.
-          spans = [] :: [roost_load_span:span()]
+          spans = [] :: [roost_telemetry:span()]
          }).
 -record(state, {
           workers = #{} :: #{pid() => #worker{}},

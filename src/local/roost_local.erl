@@ -20,6 +20,8 @@ call(Cache, {fetch, Key, Request}) ->
 call(Cache, {fetch_many, Keys, Request}) ->
     Fetch = fun(_Handle) -> roost_fetch_loop:run(Keys, first, Request#request{cache = Cache}) end,
     open(Cache, read, Fetch);
+call(Cache, {fill, Fun, Write, Replacing}) ->
+    open(Cache, read, fun(Handle) -> roost_fill:run(Handle, Fun, Write, Replacing) end);
 call(Cache, {get_many, Keys}) ->
     open(Cache, read, fun(Handle) -> get_many(Handle, Keys) end);
 call(Cache, {incr, _Key, _By, _Write} = Operation) ->

@@ -2,7 +2,7 @@
 %% Saves and restores a cache one batch at a time. `docs/snapshots.md' describes the format.
 -module(roost_snapshot).
 
--export([save/2, restore/2]).
+-export([save/2, restore/2, fold/3, check_writable/1, remove_unfinished/1, native_path/1]).
 
 -include("../base/roost_internal.hrl").
 
@@ -10,8 +10,31 @@
 -spec save(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 save(Cache, Path) ->
     Cursor = roost_walk:start(Cache, full),
-    Created = roost_nif:create_snapshot(native_path(Path)),
-    with_file(Created, fun(File) -> write(File, Cursor, 0) end).
+    with_file(create(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
+
+
+-spec check_writable(binary()) -> ok | {error, roost:snapshot_error()}.
+check_writable(Path) ->
+    with_file(create(Path), fun(_File) -> ok end).
+
+
+create(Path) ->
+    roost_nif:create_snapshot(Path, list_to_binary(temporary_prefix(Path))).
+
+
+temporary_prefix(Path) ->
+    ".roost-" ++ integer_to_list(erlang:crc32(filename:basename(Path)), 36) ++ "-".
+
+
+%% Removes what saves to this path left behind when their VM was killed. None may be running.
+-spec remove_unfinished(binary()) -> ok.
+remove_unfinished(Path) ->
+    Folder = filename:dirname(Path),
+    _ = [ file:delete(filename:join(Folder, Name))
+          || {ok, Names} <- [file:list_dir(Folder)],
+             Name <- Names,
+             lists:prefix(temporary_prefix(Path), Name) ],
+    ok.
 
 
 %% `Put' makes the steps that store a batch of entries, and gives the results.
@@ -19,15 +42,21 @@ save(Cache, Path) ->
           {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 restore(Put, Path) ->
     %% A file with good checksums may still hold a term that this OTP does not know.
-    case read_file(Path, fun(_Entries) -> [] end) of
-        {ok, 0} -> read_file(Path, Put);
+    case fold(Path, fun(_Steps, ok) -> ok end, ok) of
+        {ok, ok} -> fold(Path, fun(Steps, Count) -> Count + count_ok(Put(Steps)) end, 0);
         {error, _} = Error -> Error
     end.
 
 
-read_file(Path, Store) ->
+count_ok(Results) -> length([ ok || ok <- Results ]).
+
+
+%% Folds over the steps that would store the live entries, a batch at a time.
+-spec fold(term(), fun(([roost_operation:step()], Acc) -> Acc), Acc) ->
+          {ok, Acc} | {error, roost:snapshot_error()}.
+fold(Path, Fun, Acc) ->
     Opened = roost_nif:open_snapshot(native_path(Path)),
-    with_file(Opened, fun(File) -> read(File, Store, 0) end).
+    with_file(Opened, fun(File) -> read(File, Fun, Acc) end).
 
 
 with_file({ok, File}, Work) ->
@@ -60,15 +89,14 @@ write(File, Cursor, Count) ->
     end.
 
 
-read(File, Store, Count) ->
+read(File, Fun, Acc) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
             Elapsed = max(0, os:system_time(millisecond) - SavedAt),
             Live = [ put_step(Entry, Elapsed) || Entry <- Entries, is_live(Entry, Elapsed) ],
-            Stored = [ ok || ok <- Store(Live) ],
-            read(File, Store, Count + length(Stored));
+            read(File, Fun, Fun(Live, Acc));
         done ->
-            {ok, Count};
+            {ok, Acc};
         {error, _} = Error ->
             Error
     end.
@@ -80,7 +108,7 @@ is_live({_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) ->
 
 put_step({Key, Value, Ttl, Tags, Uses, Age}, Elapsed) ->
     Write = #write{ttl = left(Ttl, Elapsed), tags = Tags},
-    {put_saved, Key, Value, Write, Uses, Age + Elapsed}.
+    {put_saved, Key, Value, Write, Uses, min(Age + Elapsed, 1 bsl 62)}.
 
 
 decode({ok, Frame}) ->
@@ -113,6 +141,7 @@ left(Ttl, Elapsed) -> Ttl - Elapsed.
 
 
 %% As in the `file' module, a binary is taken as it is.
+-spec native_path(term()) -> binary().
 native_path(Path) when is_binary(Path) ->
     Path;
 native_path(Path) when is_atom(Path) ->

@@ -6,6 +6,8 @@
 
 -export_type([cursor/0, position/0]).
 
+-include("../base/roost_internal.hrl").
+
 -opaque cursor() :: {roost:handle(), non_neg_integer() | done, keys | pairs | full}.
 -type position() :: loading | unstored | non_neg_integer().
 
@@ -21,7 +23,18 @@ next({_Handle, done, _Detail}) ->
     done;
 next({Handle, Position, Detail}) ->
     {Entries, Next} = roost_store:call(Handle, {list, Position, Detail}),
-    {Entries, {Handle, Next, Detail}}.
+    {with_values(Detail, Entries), {Handle, Next, Detail}}.
+
+
+with_values(keys, Keys) -> Keys;
+with_values(_PairsOrFull, Entries) -> lists:map(fun with_value/1, Entries).
+
+
+with_value(Entry) when ?IS_SPECIAL(element(2, Entry)) ->
+    {ok, Value} = roost_store:value(element(2, Entry)),
+    setelement(2, Entry, Value);
+with_value(Entry) ->
+    Entry.
 
 
 -spec fold(roost:cache(), fun(({roost:key(), roost:value()}, Acc) -> Acc), Acc) -> Acc.

@@ -52,6 +52,12 @@
          map_keys/1,
          build_value/1]).
 
+%% Fills.
+-export([open_fill/1, close_fill/2, put_filled/6, remove_unfilled/3, tagged/2]).
+
+%% Persistence.
+-export([seal/1, lock_file/1]).
+
 %% Zero-copy reads.
 -export([changed_caches/0,
          zero_copy_caches/1,
@@ -62,7 +68,7 @@
          withdraw_batches/0]).
 
 %% Snapshot files.
--export([create_snapshot/1,
+-export([create_snapshot/2,
          write_frame/2,
          finish_snapshot/1,
          open_snapshot/1,
@@ -72,7 +78,7 @@
 %% Tests and benchmarks.
 -export([advance_clock/2, leases/1, panic/1, noop/3]).
 
--export_type([special/0]).
+-export_type([special/0, fill/0]).
 -export_type([cache/0, cache_id/0, info/0, file/0]).
 -export_type([refresh_after/0, token/0, ticket/0, acquired/0]).
 
@@ -112,6 +118,7 @@
                   owner => pid(),
                   history => count()
                  }.
+-type fill() :: pos_integer().
 -type file() :: reference().
 -type failure() :: {error, roost:snapshot_error()}.
 
@@ -374,8 +381,37 @@ map_keys(_) -> erlang:nif_error(not_loaded).
 build_value(_) -> erlang:nif_error(not_loaded).
 
 
--spec create_snapshot(binary()) -> {ok, file()} | failure().
-create_snapshot(_) -> erlang:nif_error(not_loaded).
+-spec open_fill(cache()) -> fill().
+open_fill(_) -> erlang:nif_error(not_loaded).
+
+
+-spec close_fill(cache(), fill()) -> ok.
+close_fill(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put_filled(cache(), term(), term(), #write{}, fill(), new | {Uses :: count(), count()}) ->
+          ok | {error, exists | too_large}.
+put_filled(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec remove_unfilled(cache(), term(), fill()) -> ok.
+remove_unfilled(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec tagged(cache(), Tag :: term()) -> [term()].
+tagged(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec seal(cache()) -> ok.
+seal(_) -> erlang:nif_error(not_loaded).
+
+
+-spec lock_file(binary()) -> {ok, file()} | {error, locked} | failure().
+lock_file(_) -> erlang:nif_error(not_loaded).
+
+
+-spec create_snapshot(binary(), Prefix :: binary()) -> {ok, file()} | failure().
+create_snapshot(_, _) -> erlang:nif_error(not_loaded).
 
 
 -spec write_frame(file(), binary()) -> ok | failure().

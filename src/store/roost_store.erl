@@ -19,7 +19,7 @@
                      #{pos_integer() => non_neg_integer() | too_large}}.
 
 %% A function of roost_nif, with its arguments after the cache.
--type call() :: roost_operation:step() | lease_call() | upkeep_call().
+-type call() :: roost_operation:step() | lease_call() | fill_call() | upkeep_call().
 
 -type lease_call() :: {fetch, key()} |
                       {acquire, key(), timeout() | none, age(), #write{}, IsFirst :: boolean()} |
@@ -30,8 +30,15 @@
                       {abandon_reload, ticket(), Worker :: pid(), age()} |
                       {set_turn, key(), roost_nif:token()}.
 
+-type fill_call() :: open_fill |
+                     {put_filled, key(), roost:value(), #write{}, fill(), Origin :: term()} |
+                     {tagged, Tag :: term()} |
+                     {remove_unfilled, key(), fill()} |
+                     {close_fill, fill()}.
+
 -type upkeep_call() :: info |
                        {open, local | read | write} |
+                       seal |
                        stop |
                        {resize, roost:bound() | keep, roost:bound() | keep} |
                        size |
@@ -49,6 +56,7 @@
 -type key() :: roost:key().
 -type age() :: roost_nif:refresh_after().
 -type ticket() :: roost_nif:ticket().
+-type fill() :: roost_nif:fill().
 -type count() :: non_neg_integer().
 
 
@@ -160,6 +168,18 @@ invoke(Cache, {abandon_reload, Ticket, Worker, Age}) ->
     roost_nif:abandon_reload(Cache, Ticket, Worker, Age);
 invoke(Cache, {set_turn, Key, Token}) ->
     roost_nif:set_turn(Cache, Key, Token);
+invoke(Cache, open_fill) ->
+    roost_nif:open_fill(Cache);
+invoke(Cache, {put_filled, Key, Value, Write, Fill, Origin}) ->
+    roost_nif:put_filled(Cache, Key, Value, Write, Fill, Origin);
+invoke(Cache, {tagged, Tag}) ->
+    roost_nif:tagged(Cache, Tag);
+invoke(Cache, {remove_unfilled, Key, Fill}) ->
+    roost_nif:remove_unfilled(Cache, Key, Fill);
+invoke(Cache, {close_fill, Fill}) ->
+    roost_nif:close_fill(Cache, Fill);
+invoke(Cache, seal) ->
+    roost_nif:seal(Cache);
 invoke(Cache, info) ->
     roost_nif:info(Cache);
 invoke(Cache, {open, Access}) ->

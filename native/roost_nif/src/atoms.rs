@@ -32,12 +32,12 @@ rustler::atoms! {
     entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions,
     expirations, loads, load_failures,
     shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
-    skipped_reloads, abandoned_loads, key, score, tier,
+    skipped_reloads, warm_failures, abandoned_loads, key, score, tier,
 
     // Notices.
     roost, roost_janitor, notices, evicted, expired, deleted, replaced,
 
     // Snapshots.
-    not_a_snapshot, unsupported_version, truncated, corrupt,
+    not_a_snapshot, unsupported_version, truncated, corrupt, locked,
     eacces, edquot, efbig, eio, eisdir, einval, enametoolong, enoent, enospc, enotdir, erofs,
 }

@@ -1,5 +1,7 @@
 //! What a call makes of its arguments: values, its cache, and a quota of work.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use roost_core::Lifetime::{self, Forever, Millis};
 use roost_core::{Key, Quota, RefreshAfter};
 use rustler::{Atom, Decoder, Encoder, Env, NewBinary, Term};
@@ -51,7 +53,7 @@ impl<'a> Call<'a> {
             true => (names.latest().ok_or(Fault::BadArgument)?, false),
             false => self.find_cache(term, names)?,
         };
-        if instance.cache.is_stopped() {
+        if instance.cache.is_stopped() && !is_open_though_stopped(instance, access) {
             return Err(atoms::stopped().into());
         }
         if access != Access::Watch {
@@ -144,6 +146,11 @@ impl<'a> Call<'a> {
         self.end_quota(instance, &quota);
         result
     }
+}
+
+#[cold]
+fn is_open_though_stopped(instance: &Instance, access: Access) -> bool {
+    matches!(access, Access::Watch | Access::Local) && instance.is_sealed.load(SeqCst)
 }
 
 #[inline]

@@ -9,7 +9,7 @@ use rustler::{Binary, Env, Term};
 
 use crate::boot;
 use crate::calls::{
-    bulk, learn, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write,
+    bulk, fill, learn, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write,
 };
 use crate::vm::{Constant, note_tiny_integers, open_types, run};
 
@@ -61,20 +61,23 @@ const NIFS: &[ErlNifFunc] = nifs! {
         bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
         publish::changed_caches/0,
+        fill::open_fill/1, fill::close_fill/2, fill::put_filled/6, fill::remove_unfilled/3,
+        lifecycle::seal/1,
         learn::set_builder/2, learn::map_keys/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }
     DIRTY_CPU {
         learn::refit/1, learn::compact/1, learn::misfit_caches/0, learn::add_template/3,
-        learn::unbuilt_templates/0, learn::build_value/1,
+        learn::unbuilt_templates/0, learn::build_value/1, fill::tagged/2,
         bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2,
         upkeep::sweep/0, upkeep::deliver_notices/4,
         publish::zero_copy_caches/1, publish::review_reads/3, publish::take_batch/1,
         publish::open_batch/1, publish::withdraw_batch/1, publish::withdraw_batches/0,
     }
     DIRTY_IO {
-        snapshot::create_snapshot/1, snapshot::write_frame/2, snapshot::finish_snapshot/1,
+        snapshot::create_snapshot/2, snapshot::write_frame/2, snapshot::finish_snapshot/1,
         snapshot::open_snapshot/1, snapshot::read_frame/1, snapshot::close_snapshot/1,
+        snapshot::lock_file/1,
     }
 };
 

@@ -33,6 +33,8 @@ pub struct Instance {
     pub id: u64,
     pub name: Option<Constant>,
     pub listener: Option<Constant>,
+    /// Whether it is stopped but for its last save, and so still has its entries.
+    pub is_sealed: AtomicBool,
     /// Whether a call's odd option has been logged.
     pub has_warned: AtomicBool,
     /// The supervised child that it lives as long as, if any.

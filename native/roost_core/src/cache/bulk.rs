@@ -11,7 +11,7 @@ const STEPS_PER_SHARD: u64 = 4;
 
 impl<S: Shared> Cache<S> {
     /// Repeats `step` on a shard until it gives `false`.
-    fn in_slices(
+    pub(super) fn in_slices(
         &self,
         index: usize,
         quota: &mut Quota<S>,
@@ -64,6 +64,7 @@ impl<S: Shared> Cache<S> {
                 from = hash.checked_add(1);
                 while let Some((place, entry)) = shard.table.find(hash, carries_it) {
                     shard.leases.cancel(hash, entry.parts().0);
+                    self.note_change(entry.parts().0);
                     let cause = self.cause_of_deleting(entry);
                     shard.note_removal_by_tag(place, tag);
                     shard.remove(place, cause, reserved, quota);
@@ -84,6 +85,7 @@ impl<S: Shared> Cache<S> {
     }
 
     fn remove_all(&self, is_told: bool, quota: &mut Quota<S>) {
+        self.void_fills();
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
         self.compaction.forget_holes();
@@ -116,11 +118,16 @@ impl<S: Shared> Cache<S> {
         old
     }
 
+    /// Refuses later writes, and keeps the entries. Says whether the cache was running.
+    pub fn seal(&self) -> bool {
+        !self.stopped.swap(true, Relaxed)
+    }
+
     /// Frees the entries without notices, and refuses later writes. Earlier notices stay until they
     /// are taken or closed. Says whether this call was the one to stop it.
     pub fn stop(&self) -> bool {
-        let was_stopped = self.stopped.swap(true, Relaxed);
+        let was_running = self.seal();
         self.remove_all(false, &mut Quota::long());
-        !was_stopped
+        was_running
     }
 }

@@ -41,6 +41,7 @@ impl<S: Shared> Cache<S> {
     pub fn expire_within(&self, millis: u64) {
         let now = self.clock.now();
         let end = Lifetime::Millis(millis).end(now).min(NEVER - 1);
+        self.void_fills();
         for index in 0..self.shards.len() {
             let leases = std::mem::take(&mut self.lock_shard(index).leases.held);
             drop(leases);
@@ -69,6 +70,9 @@ impl<S: Shared> Cache<S> {
                 return Renewed::Missing;
             };
             let is_cut = ttl.end(self.clock.now()) < shard.table.get(place).limit();
+            if is_cut {
+                self.note_change(key.bytes);
+            }
             let Times { deadline, limit, .. } = self.times_from_now(ttl, None, 0);
             let limit = limit.unwrap_or(deadline);
             for (_, lease) in shard.leases.after(key, 0) {

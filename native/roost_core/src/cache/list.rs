@@ -160,12 +160,13 @@ impl<S: Shared> Cache<S> {
         (0..self.shards.len()).flat_map(of_shard).collect()
     }
 
-    /// Whether it has a lease or a turn, whose owner may die.
+    /// Whether it has a lease, a turn or a fill, whose owner may die.
     pub fn has_owners(&self) -> bool {
-        (0..self.shards.len()).any(|index| {
-            let shard = self.read_shard(index, Reader::GUEST);
-            !shard.leases.held.is_empty() || !shard.turns.is_empty()
-        })
+        self.fills.are_open()
+            || (0..self.shards.len()).any(|index| {
+                let shard = self.read_shard(index, Reader::GUEST);
+                !shard.leases.held.is_empty() || !shard.turns.is_empty()
+            })
     }
 
     pub fn lease_count(&self) -> usize {

@@ -119,7 +119,7 @@ fn end_load<S: Shared>(shard: &mut Shard<S>, ticket: Ticket, micros: u64) -> Opt
 }
 
 impl<S: Shared> Cache<S> {
-    fn tag_hashes(&self, tags: Option<&Tags<S>>) -> Vec<u64> {
+    pub(super) fn tag_hashes(&self, tags: Option<&Tags<S>>) -> Vec<u64> {
         let Some(tags) = tags else { return Vec::new() };
         tags.iter().map(|tag| self.hasher.hash_one(tag)).collect()
     }
@@ -264,6 +264,7 @@ impl<S: Shared> Cache<S> {
             if how == Released::Nothing {
                 let key = ticket.key(lease.key.key());
                 shard.leases.cancel_up_to(key.hash, key.bytes, ticket.id);
+                self.note_change(key.bytes);
                 if let Some(place) = self.find_live(shard, key, reserved, quota) {
                     shard.remove(place, Cause::Deleted, reserved, quota);
                 }

@@ -1,8 +1,9 @@
 //! The cache and its calls: shards behind locks, under one budget.
 
 mod bulk;
+mod change_log;
 mod compact;
-mod deleted_tags;
+mod fill;
 mod lifetime;
 mod list;
 mod load;
@@ -24,7 +25,8 @@ use std::sync::Arc;
 use ahash::RandomState;
 use crossbeam_utils::CachePadded;
 
-use crate::cache::deleted_tags::DeletedTags;
+use crate::cache::change_log::ChangeLog;
+use crate::cache::fill::Fills;
 use crate::cache::notices::Notices;
 use crate::cache::recent::RecentReads;
 use crate::clock::NEVER;
@@ -36,6 +38,7 @@ use crate::sync::lock::{Lanes, Lock, ReadGuard, WriteGuard};
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, Ordering::Relaxed};
 use crate::{Bounds, Cause, Clock, Config, Entry, Key, Quota, Reader, Shared};
 use compact::Compaction;
+pub use fill::FillId;
 pub use lifetime::Renewed;
 pub use list::{Listed, Ranked, Tour};
 pub use load::{Acquired, Committed, LoadTerms, Released};
@@ -72,7 +75,8 @@ pub struct Cache<S> {
     recent: Mutex<RecentReads>,
     notices: CachePadded<Notices<S>>,
     compaction: CachePadded<Compaction>,
-    deleted_tags: CachePadded<DeletedTags>,
+    deleted_tags: CachePadded<ChangeLog>,
+    fills: CachePadded<Fills>,
     troubles: [AtomicU64; Trouble::ALL.len()],
 }
 
@@ -100,7 +104,8 @@ impl<S: Shared> Cache<S> {
             recent: Mutex::new(RecentReads::default()),
             notices: CachePadded::new(Notices::new()),
             compaction: CachePadded::new(Compaction::idle()),
-            deleted_tags: CachePadded::new(DeletedTags::new()),
+            deleted_tags: CachePadded::new(ChangeLog::new()),
+            fills: CachePadded::new(Fills::new()),
             troubles: Trouble::ALL.map(|_| AtomicU64::new(0)),
             config,
         };

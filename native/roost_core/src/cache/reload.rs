@@ -85,10 +85,11 @@ impl<S: Shared> Cache<S> {
         }
     }
 
-    /// Drops the leases and turns of owners that are gone, the back-offs that have long been over,
-    /// and the tag deletions that no load needs.
+    /// Drops the leases, turns and fills of owners that are gone, the back-offs that have long
+    /// been over, and the tag deletions that no load needs.
     pub fn collect_leases(&self, is_alive: impl Fn(Owner) -> bool) {
-        let mut oldest = self.deleted_tags.count();
+        let count = self.deleted_tags.count();
+        let mut oldest = self.fills.retain(|_, owner| is_alive(owner)).unwrap_or(count).min(count);
         for index in 0..self.shards.len() {
             self.collect_back_offs(index);
             self.collect_turns(index, &is_alive);

@@ -28,6 +28,7 @@ impl<S: Shared> Cache<S> {
     ) -> Option<R> {
         self.change_shard(key.shard, quota, |shard, reserved, quota| {
             shard.leases.cancel(key.hash, key.bytes);
+            self.note_change(key.bytes);
             let place = self.find_live(shard, key, reserved, quota);
             if !is_use {
                 shard.note_blind_write(place, key.bytes, Cause::Deleted);
@@ -55,6 +56,7 @@ impl<S: Shared> Cache<S> {
                 let entry = shard.table.get(place);
                 let payload = entry.to_payload();
                 shard.leases.cancel(entry.hash, payload.key());
+                self.note_change(payload.key());
                 shard.remove(place, Cause::Deleted, reserved, quota);
                 Some(payload)
             });

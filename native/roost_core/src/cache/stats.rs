@@ -13,15 +13,17 @@ pub enum Trouble {
     SkippedReload,
     AbandonedLoad,
     ClusterGap,
+    WarmFailure,
 }
 
 impl Trouble {
-    pub const ALL: [Trouble; 5] = [
+    pub const ALL: [Trouble; 6] = [
         Self::DroppedNotice,
         Self::TooLarge,
         Self::SkippedReload,
         Self::AbandonedLoad,
         Self::ClusterGap,
+        Self::WarmFailure,
     ];
 }
 

@@ -146,6 +146,7 @@ impl<S: Shared> Cache<S> {
                     return Outcome::Refused;
                 }
                 gate.take_effect(shard, key, old);
+                self.note_change(key.bytes);
                 old.inspect(|&place| shard.remove(place, Cause::Deleted, reserved, quota));
                 Outcome::Stored
             }),

@@ -73,6 +73,11 @@ pub(super) trait Gate<S: Shared> {
         true
     }
 
+    /// Whether open fills are to take this for a change of the key.
+    fn is_news(&self) -> bool {
+        true
+    }
+
     /// The new value may live no longer than this.
     fn limit(&self) -> u64 {
         NEVER
@@ -214,6 +219,9 @@ impl<S: Shared> Cache<S> {
             }
 
             gate.take_effect(&mut shard, key, old);
+            if gate.is_news() {
+                self.note_change(key.bytes);
+            }
             if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
                 let origin = new_entry.origin;
                 let (ttl, age) = match origin {

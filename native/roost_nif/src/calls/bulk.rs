@@ -1,8 +1,9 @@
 //! Calls on many entries.
 
-use roost_core::Listed;
+use roost_core::{Listed, Payload};
 
 use super::lifecycle::decode_bound;
+use super::read::Form;
 use super::*;
 
 /// The work of listing one segment of a table, apart from rebuilding its terms.
@@ -53,9 +54,12 @@ pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// The keys that are being loaded.
+/// The keys that are being loaded, for a caller that will delete some. Those of a fill can't be
+/// told, so it stores none.
 pub fn loading<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let keys = call.cache(Access::Local)?.cache.leased_keys();
+    let cache = &call.cache(Access::Local)?.cache;
+    cache.void_fills();
+    let keys = cache.leased_keys();
     let keys: Vec<_> = keys.iter().map(|key| call.unpack_key(call.env, key)).collect();
     call.reply(keys)
 }
@@ -77,7 +81,7 @@ pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.finish(nodes, move |call| {
         let unpack = |listed: &Listed<Block>| match as_pairs {
             _ if as_keys => call.unpack_key(call.env, &listed.payload),
-            true => call.unpack_pair(&listed.payload),
+            true => unpack_pair(call, &listed.payload).encode(call.env),
             false => unpack_in_full(call, listed),
         };
         let entries: Vec<_> = batch.iter().map(unpack).collect();
@@ -86,9 +90,13 @@ pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
     })
 }
 
+fn unpack_pair<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> (Term<'a>, Term<'a>) {
+    (call.unpack_key(call.env, payload), Form::Bare.of_payload(call, payload))
+}
+
 fn unpack_in_full<'a>(call: &mut Call<'a>, listed: &Listed<Block>) -> Term<'a> {
     let (env, Listed { payload, tags, ttl, uses, age }) = (call.env, listed);
-    let (key, value) = (call.unpack_key(env, payload), call.unpack_value(env, payload));
+    let (key, value) = unpack_pair(call, payload);
     let tags = tags.as_ref().map_or(Vec::new(), |tags| call.unpack_tags(tags));
     (key, value, encode_lifetime(env, *ttl), tags, uses, age).encode(env)
 }

@@ -1,5 +1,7 @@
 //! Starting, finding and stopping caches.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use roost_core::{Admit, Bounds, Cache, Config, Favor, PolicyKind, RefreshAfter};
 
 use super::*;
@@ -27,6 +29,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         id: registry::next_id(),
         name: constant(atoms::name()),
         listener,
+        is_sealed: false.into(),
         has_warned: false.into(),
         owner: constant(atoms::owner()),
         last_sweep: 0.into(),
@@ -98,11 +101,19 @@ pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.stay_if(!instance.is_large())?;
     call.report(SETUP_NODES + instance.cache.used().bytes as usize / BYTES_FREED_PER_NODE);
     registry::retire(instance);
-    if !instance.cache.stop() {
+    if !instance.cache.stop() & !instance.is_sealed.swap(false, SeqCst) {
         return Err(atoms::stopped().into());
     }
     instance.tell_publisher();
     call.reply((instance.id, instance.listener.as_slice()))
+}
+
+/// From now on it refuses reads and writes as a stopped cache does, but can still be walked.
+pub fn seal<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let instance = call.cache(Access::Local)?;
+    instance.is_sealed.store(true, SeqCst);
+    instance.cache.seal();
+    call.reply(atoms::ok())
 }
 
 fn handle_of(name: Term) -> Option<Resource<Handle>> {

@@ -1,6 +1,7 @@
 //! The NIFs, by topic. `roost_nif.erl` has their types.
 
 pub mod bulk;
+pub mod fill;
 pub mod learn;
 pub mod lifecycle;
 pub mod load;

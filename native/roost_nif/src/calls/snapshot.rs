@@ -1,7 +1,7 @@
 //! Snapshot files. The Erlang side makes and reads the frames' contents.
 
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, BufReader, BufWriter, ErrorKind, Seek};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -36,16 +36,15 @@ fn regular_file(path: &Path) -> io::Result<fs::Metadata> {
     }
 }
 
-fn create(path: &Path) -> io::Result<Unfinished> {
+/// The temporary file starts with `prefix`.
+fn create(path: &Path, prefix: &str) -> io::Result<Unfinished> {
     let (target, former) = match regular_file(path) {
         Ok(former) => (path.canonicalize()?, Some(former)),
         Err(error) if error.kind() == ErrorKind::NotFound => (path.to_owned(), None),
         Err(error) => return Err(error),
     };
-    let file = tempfile::Builder::new()
-        .prefix(".roost-")
-        .suffix(".tmp")
-        .tempfile_in(folder_of(&target))?;
+    let file =
+        tempfile::Builder::new().prefix(prefix).suffix(".tmp").tempfile_in(folder_of(&target))?;
     if let Some(former) = former {
         file.as_file().set_permissions(former.permissions())?;
     }
@@ -101,7 +100,10 @@ fn reply_with<'a>(call: &Call<'a>, result: Result<impl Encoder, impl Into<Error>
 }
 
 pub fn create_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    reply_with(call, create(path_of(call)?).map(|file| (atoms::ok(), Carrier::wrap(file))))
+    reply_with(
+        call,
+        create(path_of(call)?, call.decode(1)?).map(|file| (atoms::ok(), Carrier::wrap(file))),
+    )
 }
 
 pub fn write_frame<'a>(call: &mut Call<'a>) -> Reply<'a> {
@@ -128,7 +130,17 @@ pub fn read_frame<'a>(call: &mut Call<'a>) -> Reply<'a> {
     reply_with(call, frame.map(encode))
 }
 
-/// Closes either kind of file now, and removes one that is unfinished.
+/// Holds a file's lock, which the system frees when the VM ends. Where the file system has no
+/// locks, it only opens the file.
+pub fn lock_file<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let opened = File::options().append(true).create(true).open(path_of(call)?);
+    if let Ok(Err(TryLockError::WouldBlock)) = opened.as_ref().map(File::try_lock) {
+        return call.reply((atoms::error(), atoms::locked()));
+    }
+    reply_with(call, opened.map(|file| (atoms::ok(), Carrier::wrap(file))))
+}
+
+/// Closes any kind of file now, and removes one that is unfinished.
 pub fn close_snapshot<'a>(call: &mut Call<'a>) -> Reply<'a> {
     Carrier::take::<()>(call.arg(0));
     call.reply(atoms::ok())

@@ -70,7 +70,7 @@ pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
         let freed = batch.into_iter().map(|notice| notice.payload.footprint());
         freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
     }
-    let is_stopped = instance.cache.is_stopped();
+    let is_stopped = instance.cache.is_stopped() && !instance.is_sealed.load(SeqCst);
     let has_more = instance.cache.has_notices();
     if is_stopped && !has_more {
         instance.cache.close_notices();

@@ -61,6 +61,7 @@ fn name_of(trouble: Trouble) -> Atom {
     match trouble {
         Trouble::DroppedNotice => atoms::dropped_notices(),
         Trouble::ClusterGap => atoms::cluster_gaps(),
+        Trouble::WarmFailure => atoms::warm_failures(),
         Trouble::TooLarge => atoms::too_large(),
         Trouble::SkippedReload => atoms::skipped_reloads(),
         Trouble::AbandonedLoad => atoms::abandoned_loads(),

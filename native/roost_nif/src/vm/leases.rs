@@ -1,7 +1,7 @@
 //! The core keeps a lease's owner as a number. Only a [`Constant`] goes in, so one comes out.
 
 use roost_core::{
-    Acquired, Cache, Key, Lifetime, LoadTerms, Payload, RefreshAfter, Tags, Ticket, Token,
+    Acquired, Cache, FillId, Key, Lifetime, LoadTerms, Payload, RefreshAfter, Tags, Ticket, Token,
 };
 use rustler::Env;
 
@@ -46,6 +46,10 @@ pub fn find(env: Env, cache: &Cache<Block>, key: Key) -> Option<(Acquired, Optio
 
 pub fn set_turn(env: Env, cache: &Cache<Block>, key: Key, token: Token) {
     cache.set_turn(key, token, Constant::caller(env).0);
+}
+
+pub fn open_fill(env: Env, cache: &Cache<Block>) -> FillId {
+    cache.open_fill(Constant::caller(env).0)
 }
 
 pub fn collect(env: Env, cache: &Cache<Block>) {

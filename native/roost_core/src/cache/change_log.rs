@@ -1,18 +1,18 @@
-//! The tags that were deleted while loads were in flight. A value's tags may be known only when
-//! its load ends, so each deletion is kept until the loads that began before it have ended.
+//! The tags or keys that have changed, by their hashes. What a load will store may be known only
+//! when it ends, so each change is kept until the loads that began before it have ended.
 
 use std::collections::{HashMap, VecDeque};
 
 use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 
 /// A page is as full as a table of 4,096 buckets gets, and so is never rehashed for long.
-const PAGE_TAGS: usize = 3584;
-/// A load that outlasts about a million deleted tags is taken to have lost its own.
+const PAGE_HASHES: usize = 3584;
+/// A load that outlasts about a million changes is taken to be among them.
 const MOST_PAGES: usize = 300;
 
 #[derive(Default)]
 struct Page {
-    /// By a tag's hash, the number of its latest deletion.
+    /// By hash, the number of its latest change.
     numbers: HashMap<u64, u64, ahash::RandomState>,
     last: u64,
 }
@@ -23,14 +23,14 @@ struct Log {
     forgotten: u64,
 }
 
-pub(crate) struct DeletedTags {
+pub(crate) struct ChangeLog {
     count: AtomicU64,
     log: Mutex<Log>,
 }
 
-impl DeletedTags {
-    pub fn new() -> DeletedTags {
-        DeletedTags { count: AtomicU64::new(0), log: Mutex::new(Log::default()) }
+impl ChangeLog {
+    pub fn new() -> ChangeLog {
+        ChangeLog { count: AtomicU64::new(0), log: Mutex::new(Log::default()) }
     }
 
     #[inline]
@@ -38,27 +38,32 @@ impl DeletedTags {
         self.count.load(SeqCst)
     }
 
-    pub fn note(&self, tag: u64) {
+    pub fn note(&self, hash: u64) {
         let mut log = self.log.lock();
-        if log.pages.back().is_none_or(|page| page.numbers.len() == PAGE_TAGS) {
+        if log.pages.back().is_none_or(|page| page.numbers.len() == PAGE_HASHES) {
             log.pages.push_back(Page::default());
         }
         let page = log.pages.back_mut().expect("there is one by now");
         page.last = self.count.fetch_add(1, SeqCst) + 1;
-        page.numbers.insert(tag, page.last);
+        page.numbers.insert(hash, page.last);
         if log.pages.len() > MOST_PAGES {
-            log.forgotten = log.pages.pop_front().map_or(0, |page| page.last);
+            log.forgotten = log.pages.pop_front().map_or(0, |page| page.last).max(log.forgotten);
         }
     }
 
-    /// Whether one of `tags` may have been deleted since the count was `since`.
+    pub fn note_all(&self) {
+        let mut log = self.log.lock();
+        log.forgotten = self.count.fetch_add(1, SeqCst) + 1;
+    }
+
+    /// Whether one of `hashes` may have changed since the count was `since`.
     #[inline]
-    pub fn include(&self, tags: &[u64], since: u64) -> bool {
-        if tags.is_empty() || self.count() == since {
+    pub fn include(&self, hashes: &[u64], since: u64) -> bool {
+        if hashes.is_empty() || self.count() == since {
             return false;
         }
         let log = self.log.lock();
-        let has = |page: &Page| tags.iter().any(|tag| page.numbers.get(tag) > Some(&since));
+        let has = |page: &Page| hashes.iter().any(|hash| page.numbers.get(hash) > Some(&since));
         since < log.forgotten || log.pages.iter().rev().take_while(|it| it.last > since).any(has)
     }
 

@@ -1,0 +1,165 @@
+//! Filling: a load of keys that are known only when it ends. No lease can stand for them, so while
+//! a fill is open the cache logs the keys that change.
+
+use std::collections::BTreeMap;
+
+use super::change_log::ChangeLog;
+use super::write::Gate;
+use crate::shard::Shard;
+use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
+use crate::table::Place;
+use crate::{Busy, Cache, Cause, Key, NewEntry, Outcome, Owner, Payload, Quota, Shared};
+
+/// Names one fill of a cache. Later ones have higher numbers.
+pub type FillId = u64;
+
+const NO_FILL: FillId = 0;
+
+#[derive(Clone, Copy)]
+struct Fill {
+    owner: Owner,
+    /// The counts of the two logs when it began.
+    keys_since: u64,
+    tags_since: u64,
+}
+
+#[derive(Default)]
+struct Open {
+    fills: BTreeMap<FillId, Fill>,
+    latest: FillId,
+}
+
+pub(super) struct Fills {
+    open: Mutex<Open>,
+    /// The earliest that is open, where a write can see it without a lock.
+    earliest: AtomicU64,
+    changed_keys: ChangeLog,
+}
+
+impl Fills {
+    pub fn new() -> Fills {
+        let (open, earliest) = (Mutex::new(Open::default()), AtomicU64::new(NO_FILL));
+        Fills { open, earliest, changed_keys: ChangeLog::new() }
+    }
+
+    #[inline(always)]
+    pub fn are_open(&self) -> bool {
+        self.earliest.load(SeqCst) != NO_FILL
+    }
+
+    /// Closes those that fail the test. Gives the count of deleted tags when the rest began.
+    pub fn retain(&self, test: impl Fn(FillId, Owner) -> bool) -> Option<u64> {
+        let mut open = self.open.lock();
+        open.fills.retain(|&id, fill| test(id, fill.owner));
+        let earliest = open.fills.first_key_value().map(|(&id, &fill)| (id, fill));
+        self.earliest.store(earliest.map_or(NO_FILL, |(id, _)| id), SeqCst);
+        let needed = earliest.map_or(self.changed_keys.count(), |(_, fill)| fill.keys_since);
+        drop(open);
+        self.changed_keys.forget_up_to(needed);
+        earliest.map(|(_, fill)| fill.tags_since)
+    }
+}
+
+struct FillGate<'a, S> {
+    cache: &'a Cache<S>,
+    id: FillId,
+    tags: Vec<u64>,
+}
+
+impl<S: Shared> Gate<S> for FillGate<'_, S> {
+    /// An update that has the turn is about to write.
+    fn permits(&mut self, shard: &mut Shard<S>, key: Key, _old: Option<Place>) -> bool {
+        self.cache.is_unchanged(self.id, key, &self.tags) && !shard.turns.contains_key(key.bytes)
+    }
+
+    /// A fill would soon overflow the log with its own keys, so they go in only for an earlier one.
+    fn is_news(&self) -> bool {
+        self.cache.fills.earliest.load(SeqCst) < self.id
+    }
+
+    /// A load in flight goes on, since nothing says that its value is wrong.
+    fn take_effect(&mut self, _shard: &mut Shard<S>, _key: Key, _old: Option<Place>) {}
+}
+
+impl<S: Shared> Cache<S> {
+    /// Must be called before the source is read.
+    pub fn open_fill(&self, owner: Owner) -> FillId {
+        let mut open = self.fills.open.lock();
+        open.latest += 1;
+        let (id, keys_since) = (open.latest, self.fills.changed_keys.count());
+        open.fills.insert(id, Fill { owner, keys_since, tags_since: self.deleted_tags.count() });
+        let _ = self.fills.earliest.compare_exchange(NO_FILL, id, SeqCst, SeqCst);
+        id
+    }
+
+    pub fn close_fill(&self, id: FillId) {
+        self.fills.retain(|other, _| other != id);
+    }
+
+    /// Keeps the open fills from storing anything, since any key may have changed.
+    pub fn void_fills(&self) {
+        self.fills.changed_keys.note_all();
+    }
+
+    /// Writes `new_entry`, unless its key has changed or one of its tags was deleted during the fill.
+    pub fn put_filled(
+        &self,
+        key: Key,
+        new_entry: NewEntry<S>,
+        id: FillId,
+        quota: &mut Quota<S>,
+    ) -> Result<Outcome, Busy> {
+        let mut gate = FillGate { cache: self, id, tags: self.tag_hashes(new_entry.tags.as_ref()) };
+        self.write(key, new_entry, &mut gate, quota)
+    }
+
+    /// Removes a key that the fill found to be gone, unless it has changed meanwhile.
+    pub fn remove_unfilled(&self, key: Key, id: FillId, quota: &mut Quota<S>) {
+        self.change_shard(key.shard, quota, |shard, reserved, quota| {
+            let mut gate = FillGate { cache: self, id, tags: Vec::new() };
+            let old = self.find_live(shard, key, reserved, quota);
+            if let Some(place) = old.filter(|_| gate.permits(shard, key, old)) {
+                shard.leases.cancel(key.hash, key.bytes);
+                if gate.is_news() {
+                    self.note_change(key.bytes);
+                }
+                shard.remove(place, Cause::Deleted, reserved, quota);
+            }
+        });
+    }
+
+    /// The entries that carry `tag`. It takes time in proportion to their number.
+    pub fn tagged(&self, tag: &[u8]) -> Vec<Payload<S>> {
+        let (tag_hash, mut found) = (self.hasher.hash_one(tag), Vec::new());
+        for index in 0..self.shards.len() {
+            let mut from = Some(0);
+            let _never_busy = self.in_slices(index, &mut Quota::long(), |shard, _, _| {
+                let next = from.and_then(|from| shard.tag_index.next_key(tag_hash, from));
+                let Some(hash) = next else { return false };
+                from = hash.checked_add(1);
+                shard.table.find(hash, |entry| {
+                    if entry.tags().is_some_and(|tags| tags.include(tag)) {
+                        found.push(entry.to_payload());
+                    }
+                    false
+                });
+                true
+            });
+        }
+        found
+    }
+
+    /// Must be called under the lock of the key's shard.
+    #[inline(always)]
+    pub(super) fn note_change(&self, key: &[u8]) {
+        if self.fills.are_open() {
+            self.fills.changed_keys.note(self.hasher.hash_one(key));
+        }
+    }
+
+    fn is_unchanged(&self, id: FillId, key: Key, tags: &[u64]) -> bool {
+        let Some(fill) = self.fills.open.lock().fills.get(&id).copied() else { return false };
+        !self.fills.changed_keys.include(&[self.hasher.hash_one(key.bytes)], fill.keys_since)
+            && !self.deleted_tags.include(tags, fill.tags_since)
+    }
+}

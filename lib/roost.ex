@@ -508,6 +508,20 @@ defmodule Roost do
   defdelegate warm(cache), to: :roost
 
   @doc """
+  Runs `fun` in the caller, while no other process on this node runs one for the key. Callers are
+  served in order, and a holder may take its lock again. It touches no entry.
+
+  After waiting for the option `:timeout`, 15 seconds by default, it gives `{:error, :timeout}`.
+
+      iex> Roost.with_lock(Roost.new(), {:invoice, 7}, fn -> :sent end)
+      {:ok, :sent}
+  """
+  @spec with_lock(cache, key, (() -> result), :roost.lock_options()) ::
+          {:ok, result} | {:error, :timeout}
+        when result: term
+  def with_lock(cache, key, fun, options \\ []), do: :roost.with_lock(cache, key, fun, options)
+
+  @doc """
   Wraps a database transaction, and gives the result of `fun`.
 
   While `fun` runs, this process's fetches call their loader and neither read, store nor share, so

@@ -15,12 +15,12 @@
 -export([incr/2, incr/3, incr/4, update/4, update/5, compute/3]).
 -export([delete/2, take/2, delete_many/2, delete_tag/2, delete_where/2, clear/1, purge/1]).
 -export([fetch/3, fetch/4, fetch_many/3, fetch_many/4, get_or_store/3, get_or_store/4, defer/1]).
--export([fill/2, fill/3, warm/1]).
+-export([fill/2, fill/3, warm/1, with_lock/3, with_lock/4]).
 -export([push/3, push/4, pop/1, top/2]).
 -export([size/1, stats/1, forecast/1, save/2, restore/2]).
 -export([nodes/1, sync/1]).
 
--export_type([filler/0, fill_options/0]).
+-export_type([filler/0, fill_options/0, lock_options/0]).
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
 -export_type([cache_options/0, child_options/0, bound_options/0]).
 -export_type([write_options/0, fetch_options/0, get_or_store_options/0]).
@@ -50,6 +50,7 @@
                         {ttl, lifetime()} |
                         {idle_ttl, bound() | duration()} |
                         {enabled, boolean()} |
+                        {inherit, [term()]} |
                         {max_stale, non_neg_integer() | duration()} |
                         {zero_copy, boolean()} |
                         {ttl_jitter, number()} |
@@ -60,7 +61,7 @@
                         {history, non_neg_integer()} |
                         {notify, pid() | atom()} |
                         {cluster, none | invalidate | partition}.
--type write_option() :: {ttl, lifetime()} | {tags, [term()]}.
+-type write_option() :: {ttl, lifetime() | keep} | {tags, [term()] | keep}.
 -type cache_options() :: options(cache_option()).
 -type warmer_option() :: {every | timeout | retry, timeout() | duration()} |
                          {await | required, boolean()}.
@@ -78,6 +79,7 @@
 -type fetch_option() :: write_option() |
                         {timeout, timeout() | duration()} |
                         {refresh_after, timeout() | float() | duration()} |
+                        {refresh, background | wait} |
                         {detach, boolean()}.
 -type fetch_options() :: lifetime() | options(fetch_option()).
 -type get_or_store_options() :: lifetime() | options(fetch_option() | {nil_ttl, lifetime()}).
@@ -92,6 +94,7 @@
 -type batch_loader() :: fun(([key()]) -> loader_result(#{key() => value()})).
 
 -type decision() :: {put, value()} | {put, value(), write_options()} | delete | keep.
+-type lock_options() :: options({timeout, timeout() | duration()}).
 -type filler() :: fun(() -> {ok, [{key(), value()}] | map()} | {error, term()}).
 -type fill_options() :: lifetime() | options(write_option() | {replace, Tag :: term()}).
 
@@ -474,6 +477,22 @@ fill(_Cache, Fun, _Options) ->
 %% @doc Runs the cache's warmers now, one after another. Gives the first error, if any has one.
 -spec warm(cache()) -> ok | {error, term()}.
 warm(Cache) -> roost_owner:warm(Cache).
+
+
+%% @equiv with_lock(Cache, Key, Fun, [])
+-spec with_lock(cache(), key(), fun(() -> Result)) -> {ok, Result} | {error, timeout}.
+with_lock(Cache, Key, Fun) -> with_lock(Cache, Key, Fun, []).
+
+
+%% @doc Runs `Fun' in the caller, while no other process on this node runs one for the key. Callers
+%% are served in order, and a holder may take its lock again. It touches no entry.
+-spec with_lock(cache(), key(), fun(() -> Result), lock_options()) ->
+          {ok, Result} | {error, timeout}.
+with_lock(Cache, Key, Fun, Options) when is_function(Fun, 0) ->
+    Timeout = roost_options:lock_timeout(Options),
+    roost_line:with_lock(roost_sandbox:resolve(Cache), Key, Fun, Timeout);
+with_lock(_Cache, _Key, Fun, _Options) ->
+    roost_error:expected("the function", "a fun of no argument", Fun).
 
 
 %% @doc Wraps a database transaction. While `Fun' runs, this process's fetches call their loader and

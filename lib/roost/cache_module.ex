@@ -36,13 +36,23 @@ defmodule Roost.CacheModule do
 
   @spec __before_compile__(Macro.Env.t()) :: Macro.t()
   defmacro __before_compile__(env) do
-    imported = Enum.flat_map(env.functions ++ env.macros, &elem(&1, 1))
-    taken = Module.definitions_in(env.module) ++ imported
+    defined = Module.definitions_in(env.module)
+    taken = defined ++ Enum.flat_map(env.macros, &elem(&1, 1)) ++ imports_in_use(env, defined)
 
     for {name, arity} <- calls(),
         name in @yielding,
         {name, arity - 1} not in taken,
         do: call(name, arity)
+  end
+
+  defp imports_in_use(env, defined) do
+    for definition <- defined,
+        {_version, _kind, _meta, clauses} = Module.get_definition(env.module, definition),
+        {_meta, _args, _guards, body} <- clauses,
+        {{:., _, [module, name]}, _, args} when is_atom(module) <- Macro.prewalker(body),
+        {imported, _arity} = function <- Keyword.get(env.functions, module, []),
+        imported == name and is_list(args),
+        do: function
   end
 
   defp calls, do: Enum.reject(Roost.__info__(:functions), &(elem(&1, 0) in @without_cache))

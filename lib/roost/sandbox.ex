@@ -25,6 +25,21 @@ defmodule Roost.Sandbox do
   @spec allow(atom, GenServer.server(), GenServer.server()) :: :ok
   def allow(cache, owner, process), do: :roost_sandbox.allow(cache, pid!(owner), pid!(process))
 
+  @doc """
+  Moves the clock of the caller's own cache ahead, so that a test of expiry or of `:refresh_after`
+  need not sleep. The clock runs on from there.
+
+      iex> {:ok, _} = Roost.start_link(name: :codes, sandbox: true, ttl: 60_000)
+      iex> Roost.Sandbox.checkout(:codes)
+      iex> Roost.put(:codes, :ann, 4711)
+      iex> Roost.Sandbox.advance(:codes, 60_000)
+      iex> Roost.get(:codes, :ann)
+      nil
+  """
+  @spec advance(atom, non_neg_integer | struct) :: :ok
+  def advance(cache, time) when is_atom(cache), do: :roost_sandbox.advance(cache, time)
+  def advance(other, _time), do: :roost_error.expected("the cache", "a name", other)
+
   defp pid!(process) do
     process?(process) or :roost_error.expected("the process", "a pid or a name", process)
 

@@ -77,7 +77,11 @@ configure(Given, Group) ->
     check_bounds(Config),
     check_policy(Config),
     check_cluster(Config),
-    Derived = #{backend => backend(Config), warnings => roost_warnings:of_cache(Config)},
+    Derived = #{
+                backend => backend(Config),
+                warnings => roost_warnings:of_cache(Config),
+                inherit => term_to_binary(map_get(inherit, Config))
+               },
     maps:merge(without_absent_listener(Config), Derived).
 
 

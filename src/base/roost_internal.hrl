@@ -10,8 +10,8 @@
 %% The write options, with their defaults. It travels whole from roost_options to the NIF, whose
 %% `WriteOptions' reads the fields in this order.
 -record(write, {
-          ttl = default :: timeout() | default,
-          tags = [] :: [term()]
+          ttl = default :: timeout() | default | keep,
+          tags = [] :: [term()] | keep
          }).
 
 %% One fetch. The NIF has the same default timeout, for a fetch without options.
@@ -24,6 +24,7 @@
           %% `none' only while a detached fetch looks at its keys, and takes no lease.
           timeout = 15000 :: timeout() | none,
           refresh_after = default :: roost_nif:refresh_after(),
+          refresh = background :: background | wait,
           detach = false :: boolean(),
           %% Set at the first wait, unless a backend has to wait before that.
           deadline = unset :: roost_deadline:deadline() | unset,

@@ -3,10 +3,12 @@
 %% anything.
 -module(roost_options).
 
--export([parse/2, defaults/1]).
+-export([parse/2, defaults/1, lock_timeout/1, millis/1]).
 -export([write/1, write/2, fill/1, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
 
 -include("roost_internal.hrl").
+
+-define(LOCK_TIMEOUT, 15000).
 
 -define(DURATION, #{'__struct__' := 'Elixir.Duration'}).
 
@@ -43,7 +45,12 @@ write(Ttl, Earlier) when ?IS_TIME(Ttl) ->
     Earlier#write{ttl = lifetime(Ttl)};
 write(Options, #write{tags = EarlierTags} = Earlier) ->
     Write = lists:foldl(fun set/2, Earlier#write{tags = []}, check(Options, write)),
-    Write#write{tags = Write#write.tags ++ EarlierTags}.
+    Write#write{tags = add_tags(Write#write.tags, EarlierTags)}.
+
+
+add_tags(Tags, Earlier) when Earlier =:= []; Earlier =:= keep -> Tags;
+add_tags(keep, Earlier) -> Earlier;
+add_tags(Tags, Earlier) -> Tags ++ Earlier.
 
 
 %% Also gives the tag of the option `replace'.
@@ -54,7 +61,17 @@ fill(Options) ->
     Set = fun({{replace, _, _}, Tag}, {Write, _Earlier}) -> {Write, {tag, Tag}};
              (Option, {Write, Replacing}) -> {set(Option, Write), Replacing}
           end,
-    lists:foldl(Set, {#write{}, none}, check(Options, fill)).
+    case lists:foldl(Set, {#write{}, none}, check(Options, fill)) of
+        {#write{tags = keep}, {tag, _Tag}} ->
+            roost_error:misuse("tags `keep` contradicts replace, which gives each pair a tag", []);
+        Checked ->
+            Checked
+    end.
+
+
+-spec lock_timeout(term()) -> timeout().
+lock_timeout([]) -> ?LOCK_TIMEOUT;
+lock_timeout(Options) -> maps:get(timeout, parse(Options, lock), ?LOCK_TIMEOUT).
 
 
 -spec fetch(term(), #request{}) -> #request{}.
@@ -65,7 +82,14 @@ fetch(Ttl, Request) when ?IS_TIME(Ttl) ->
 fetch([{ttl, _Ttl}] = Options, Request) ->
     Request#request{write = write(Options)};
 fetch(Options, Request) ->
-    lists:foldl(fun set/2, Request, check(Options, fetch)).
+    consistent(lists:foldl(fun set/2, Request, check(Options, fetch))).
+
+
+consistent(#request{refresh = wait, detach = true}) ->
+    roost_error:misuse("refresh `wait` contradicts detach: the first runs the loader in its caller",
+                       []);
+consistent(Request) ->
+    Request.
 
 
 %% Also gives the `nil_ttl'.
@@ -73,10 +97,11 @@ fetch(Options, Request) ->
 get_or_store(Options, Request) when Options =:= []; ?IS_TIME(Options) ->
     {fetch(Options, Request), 0};
 get_or_store(Options, Request) ->
-    Set = fun({{nil_ttl, _, _}, NilTtl}, {Others, _Earlier}) -> {Others, NilTtl};
-             (Option, {Others, NilTtl}) -> {set(Option, Others), NilTtl}
+    Set = fun({{nil_ttl, _, _}, Ttl}, {Others, _Earlier}) -> {Others, Ttl};
+             (Option, {Others, Ttl}) -> {set(Option, Others), Ttl}
           end,
-    lists:foldl(Set, {Request, 0}, check(Options, get_or_store)).
+    {Given, NilTtl} = lists:foldl(Set, {Request, 0}, check(Options, get_or_store)),
+    {consistent(Given), NilTtl}.
 
 
 set({{_Name, _Kind, {write, _Field}}, _Value} = Option, #request{write = Write} = Request) ->
@@ -92,6 +117,16 @@ lifetime(Ttl) ->
     case roost_schema:check(lifetime, Ttl) of
         {ok, Lifetime} -> Lifetime;
         error -> roost_error:bad_setting("the ttl", roost_schema:expectation(lifetime), Ttl)
+    end.
+
+
+-spec millis(term()) -> non_neg_integer().
+millis(?DURATION = Duration) ->
+    millis(millis(time, Duration));
+millis(Time) ->
+    case roost_schema:check(millis, Time) of
+        {ok, Millis} -> Millis;
+        error -> roost_error:bad_setting("the time", roost_schema:expectation(millis), Time)
     end.
 
 
@@ -178,7 +213,7 @@ millis(Name, _Duration) ->
 
 %% Tags are users' data, so only their shape is told.
 -spec refuse(atom(), roost_schema:kind(), term()) -> no_return().
-refuse(Name, tags, Value) ->
+refuse(Name, {or_keep, tags}, Value) ->
     roost_error:expected(["option ", atom_to_list(Name)], roost_schema:expectation(tags), Value);
 refuse(Name, Kind, Value) ->
     roost_error:bad_setting(["option ", atom_to_list(Name)], roost_schema:expectation(Kind), Value).

@@ -3,7 +3,7 @@
 %% and one description, from which the error messages are made.
 -module(roost_schema).
 
--export([options/1, check/2, expectation/1, is_time/1]).
+-export([options/1, most_tags/0, check/2, expectation/1, is_time/1]).
 
 -export_type([group/0, option/0, kind/0]).
 
@@ -16,6 +16,7 @@
                  persist |
                  write |
                  fill |
+                 lock |
                  fetch |
                  get_or_store.
 
@@ -42,10 +43,13 @@
                 warmers |
                 file |
                 term |
+                keys |
+                {or_keep, kind()} |
                 {one_of, [atom(), ...]}.
 
--define(MOST_TAGS,    1024).
--define(MOST_HISTORY, (1 bsl 32)).
+-define(MOST_TAGS,      1024).
+-define(MOST_KEY_BYTES, 65536).
+-define(MOST_HISTORY,   (1 bsl 32)).
 
 %% Larger numbers mean the same, and this one fits a machine word.
 -define(HUGE, (1 bsl 62)).
@@ -76,7 +80,8 @@ options(cache) ->
      {ttl_jitter, share, {default, 0.0}},
      {zero_copy, flag, {default, false}},
      {max_stale, millis, {default, 0}},
-     {enabled, flag, {default, true}}];
+     {enabled, flag, {default, true}},
+     {inherit, keys, {default, []}}];
 options(supervised) ->
     [{name, name, unset} | options(cache)] ++
     [{warm, warmers, {default, []}}, {sandbox, flag, {default, false}}, {persist, file, unset}];
@@ -89,16 +94,23 @@ options(warmer) ->
 options(persist) ->
     [{every, interval, {default, infinity}}];
 options(write) ->
-    [{ttl, lifetime, {write, #write.ttl}}, {tags, tags, {write, #write.tags}}];
+    [{ttl, {or_keep, lifetime}, {write, #write.ttl}}, {tags, {or_keep, tags}, {write, #write.tags}}];
 options(fill) ->
     options(write) ++ [{replace, term, unset}];
 options(fetch) ->
     options(write) ++
     [{timeout, wait, {request, #request.timeout}},
      {refresh_after, age, {request, #request.refresh_after}},
-     {detach, flag, {request, #request.detach}}];
+     {detach, flag, {request, #request.detach}},
+     {refresh, {one_of, [background, wait]}, {request, #request.refresh}}];
+options(lock) ->
+    [{timeout, wait, unset}];
 options(get_or_store) ->
     options(fetch) ++ [{nil_ttl, lifetime, {default, 0}}].
+
+
+-spec most_tags() -> pos_integer().
+most_tags() -> ?MOST_TAGS.
 
 
 %% Gives the value in the form that the rest of Roost takes.
@@ -146,6 +158,15 @@ check(file, Nothing) when Nothing =:= nil; Nothing =:= undefined; Nothing =:= fa
     {ok, none};
 check(file, Path) ->
     check(file, {Path, []});
+check({or_keep, _Kind}, keep) ->
+    {ok, keep};
+check({or_keep, Kind}, Value) ->
+    check(Kind, Value);
+check(keys, Keys) when ?IS_PROPER_LIST(Keys) ->
+    case roost_term:wire_bytes(Keys, ?MOST_KEY_BYTES) =< ?MOST_KEY_BYTES of
+        true -> {ok, Keys};
+        false -> error
+    end;
 check(term, Term) ->
     {ok, Term};
 check({one_of, Choices}, Choice) ->
@@ -193,6 +214,10 @@ expectation(warmers) ->
     "a list of `{Module, Function, Args}` or `{{Module, Function, Args}, Options}`";
 expectation(file) ->
     "a path or `{Path, Options}`";
+expectation({or_keep, Kind}) ->
+    expectation(Kind);
+expectation(keys) ->
+    "a short list of keys of the process dictionary";
 expectation(term) ->
     "any term";
 expectation({one_of, Choices}) ->
@@ -202,5 +227,7 @@ expectation({one_of, Choices}) ->
 
 %% Whether Elixir's `Duration' may stand for the value.
 -spec is_time(kind()) -> boolean().
+is_time({or_keep, Kind}) ->
+    is_time(Kind);
 is_time(Kind) ->
     lists:member(Kind, [lifetime, period, interval, wait, age, millis]).

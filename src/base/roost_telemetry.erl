@@ -4,7 +4,7 @@
 -module(roost_telemetry).
 
 -export([emit/3, is_running/0, may_have_handler/1]).
--export([new_span/1, run_span/3, abandon_span/3, millis_since/1]).
+-export([span/3, new_span/1, run_span/3, abandon_span/3, millis_since/1]).
 
 -export_type([span/0]).
 
@@ -30,13 +30,22 @@ new_span(Metadata) ->
     {Metadata#{telemetry_span_context => make_ref()}, erlang:monotonic_time()}.
 
 
-%% `Work' gives its result, and more metadata for the span's stop.
 -spec run_span(event(), span(), fun(() -> {Result, map()})) -> Result.
 run_span(Event, {Metadata, _Started}, Work) ->
-    case is_running() andalso erlang:function_exported(telemetry, span, 3) of
+    span(Event, Metadata, Work).
+
+
+%% `Work' gives its result, and more metadata for the span's stop.
+-spec span(event(), map(), fun(() -> {Result, map()})) -> Result.
+span(Event, Metadata, Work) ->
+    case erlang:function_exported(telemetry, span, 3) andalso may_have_handler(events(Event)) of
         true -> telemetry:span(Event, Metadata, fun() -> with_metadata(Work(), Metadata) end);
         false -> element(1, Work())
     end.
+
+
+events(Event) ->
+    [ Event ++ [Part] || Part <- [stop, start, exception] ].
 
 
 with_metadata({Result, More}, Metadata) ->

@@ -20,7 +20,7 @@ load([], _Request, _Deadline, _Fetch) ->
 load(Keys, Request, Deadline, Fetch) ->
     roost_running:require(),
     Plain = Request#request{detach = false},
-    case roost_term:is_sendable({Keys, Plain}) of
+    case roost_term:is_sendable({Keys, Plain, roost_worker:context(Request#request.cache)}) of
         true -> delegate(Keys, Plain, Fetch, Deadline, ?MOST_WORKERS);
         false -> fetch(Keys, Plain, Fetch)
     end.
@@ -47,7 +47,7 @@ delegate(Keys, Request, Fetch, Deadline, Tries) ->
 
 run_worker(Keys, Request, Fetch, Deadline) ->
     Caller = self(),
-    Context = roost_worker:context(),
+    Context = roost_worker:context(Request#request.cache),
     Alias = alias(),
     %% The worker holds a ticket of its own, so that a cycle through it is seen.
     Ticket = roost_cycle:own_ticket(),

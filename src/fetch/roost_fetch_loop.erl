@@ -69,16 +69,62 @@ pass_on_unless_leased(Inherited, Answers) ->
 use(Answers, #loop{request = #request{detach = true}, deadline = unset} = Loop) ->
     use(Answers, with_deadline(Loop));
 use(Answers, #loop{request = Request, found = Found} = Loop) ->
-    Stale = [ Key || {Key, {stale, _Value}} <- Answers ],
-    roost_refresher:reload(Stale, Request, fun reload/2),
-    Hits = [ {Key, Value} || {Key, {Tag, Value}} <- Answers, Tag =:= ok orelse Tag =:= stale ],
-    case load_missing(Answers, Loop) of
+    Stale = [ {Key, Value} || {Key, {stale, Value}} <- Answers ],
+    start_reload(Stale, Request),
+    case load_and_refresh(Answers, Stale, Loop) of
         {ok, Loaded} ->
+            Hits = [ {Key, Value} || {Key, {ok, Value}} <- Answers ],
             Waits = [ {Key, Answer} || {Key, Answer} <- Answers, is_to_await(Answer) ],
             Again = [ Key || {Key, retry} <- Answers ],
             await(Waits, Again, Loop#loop{found = Loaded ++ Hits ++ Found});
         Failure ->
             roost_loader:result(Failure)
+    end.
+
+
+start_reload(Stale, #request{refresh = background} = Request) ->
+    roost_refresher:reload([ Key || {Key, _Value} <- Stale ], Request, fun reload/2);
+start_reload(_Stale, #request{refresh = wait}) ->
+    ok.
+
+
+load_and_refresh(Answers, Stale, #loop{request = Request} = Loop) ->
+    case load_missing(Answers, Loop) of
+        {ok, Loaded} -> add(Loaded, refresh(Stale, Request));
+        Failure -> Failure
+    end.
+
+
+add(Pairs, {ok, More}) -> {ok, Pairs ++ More};
+add(_Pairs, Failure) -> Failure.
+
+
+%% Under `wait', reloads in this process those that nobody else has begun to.
+refresh(Stale, #request{refresh = Refresh}) when Stale =:= []; Refresh =:= background ->
+    {ok, Stale};
+refresh(Stale, #request{leases = Leases} = Request) ->
+    Old = maps:from_list(Stale),
+    {Answers, Leased} = Leases:acquire(maps:keys(Old), reload, Request),
+    Mine = [ Answer || {_Key, {load, _Ticket}} = Answer <- Answers ],
+    Keys = [ Key || {Key, _Lease} <- Mine ],
+    Others = maps:to_list(maps:without(Keys, Old)),
+    case load(Mine, reload, Leased) of
+        {ok, Reloaded} -> {ok, Others ++ Reloaded};
+        Failure -> add(Others, fall_back(Keys, Failure, Request))
+    end.
+
+
+%% On what the cache holds by now, so that a value which was deleted during the load is not served.
+fall_back(Keys, Failure, #request{leases = Leases, cache = Cache} = Request) ->
+    Deadline = roost_deadline:in(Request#request.timeout),
+    Looking = Request#request{timeout = none, deadline = Deadline},
+    {Answers, _Unleased} = Leases:acquire(Keys, again, Looking),
+    case [ {Key, Value} || {Key, {ok, Value}} <- Answers ] of
+        Found when length(Found) =:= length(Keys) ->
+            roost_refresher:report(Failure, Cache),
+            {ok, Found};
+        _SomeAreGone ->
+            Failure
     end.
 
 

@@ -55,7 +55,11 @@ settle(Parts, Micros, Kind, Request) ->
 
 %% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
 -spec settle_key(roost_lease_source:part(), non_neg_integer(), load | reload, #request{}) -> ok.
-settle_key({Ticket, Key, {store, Value, Write}}, Micros, _Kind, #request{cache = Cache}) ->
+settle_key({Ticket, Key, {store, Value, Write}}, Micros, reload, Request) ->
+    OldTags = roost_store:call_running(Request#request.cache, {old_tags, Ticket}),
+    Tags = with_old_tags(Write#write.tags, OldTags),
+    settle_key({Ticket, Key, {store, Value, Write#write{tags = Tags}}}, Micros, load, Request);
+settle_key({Ticket, Key, {store, Value, Write}}, Micros, load, #request{cache = Cache}) ->
     Sharing = roost_store:call_running(Cache, {commit, Key, Value, Write, Ticket, Micros}),
     share(Sharing, Ticket, {ok, Value});
 settle_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
@@ -74,6 +78,16 @@ settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
           end,
     Sharing = roost_store:call_running(Cache, {release, Ticket, Micros, How}),
     share(Sharing, Ticket, Outcome).
+
+
+%% A loader that adds a new tag each time pushes out the oldest in the end.
+with_old_tags(Own, Old) when Old =:= []; Old =:= stopped ->
+    Own;
+with_old_tags(keep, Old) ->
+    Old;
+with_old_tags(Own, Old) ->
+    Room = max(0, roost_schema:most_tags() - length(Own)),
+    Own ++ lists:sublist([ Tag || Tag <- Old, not lists:member(Tag, Own) ], Room).
 
 
 share(unshared, _Ticket, _Outcome) ->

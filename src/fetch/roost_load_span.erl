@@ -17,20 +17,21 @@ is_watched() ->
 -spec run(roost_nif:cache(), {key | keys, term()}, fun(() -> Outcome)) -> Outcome
               when Outcome :: roost_loader:outcome().
 run(Cache, {Name, Subject}, Load) ->
-    Span = roost_telemetry:new_span(#{cache => roost_store:label(Cache), Name => Subject}),
-    _ = tell_supervisor(Span),
-    try
-        roost_telemetry:run_span(?SPAN, Span, fun() -> with_result(Load()) end)
-    after
-        tell_supervisor(ended)
+    Metadata = #{cache => roost_store:label(Cache), Name => Subject},
+    Work = fun() -> with_result(Load()) end,
+    case roost_worker:supervisor() of
+        undefined -> roost_telemetry:span(?SPAN, Metadata, Work);
+        Supervisor -> run_supervised(Supervisor, roost_telemetry:new_span(Metadata), Work)
     end.
 
 
-%% A worker's supervisor may have to end the span.
-tell_supervisor(News) ->
-    case roost_worker:supervisor() of
-        undefined -> News;
-        Supervisor -> Supervisor ! {span, self(), News}
+%% The supervisor may have to end the span.
+run_supervised(Supervisor, Span, Work) ->
+    Supervisor ! {span, self(), Span},
+    try
+        roost_telemetry:run_span(?SPAN, Span, Work)
+    after
+        Supervisor ! {span, self(), ended}
     end.
 
 

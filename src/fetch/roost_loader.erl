@@ -104,7 +104,7 @@ warn_of_refresh(#request{cache = Cache, refresh_after = OwnAge, write = #write{t
     end.
 
 
-or_else(default, Default) -> Default;
+or_else(Unset, Default) when Unset =:= default; Unset =:= keep -> Default;
 or_else(Given, _Default) -> Given.
 
 

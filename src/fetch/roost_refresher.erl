@@ -4,7 +4,7 @@
 -module(roost_refresher).
 -behaviour(gen_server).
 
--export([start_link/0, reload/3, adopt/1, report/1]).
+-export([start_link/0, reload/3, adopt/1, report/1, report/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 -include("../base/roost_internal.hrl").
@@ -59,13 +59,10 @@ reload(Keys, #request{cache = Cache} = Request, Reload) ->
 
 ask_to_start(Id, Keys, Request, Reload) ->
     try
-        case has_room(Id) andalso roost_term:is_sendable({Keys, Request}) of
-            true ->
-                Job = {roost_worker:context(), Reload},
-                gen_server:call(?MODULE, {reload, Id, Keys, Request, Job});
-            false ->
-                false
-        end
+        Context = has_room(Id) andalso roost_worker:context(Request#request.cache),
+        Context =/= false andalso
+        roost_term:is_sendable({Keys, Request, Context}) andalso
+        gen_server:call(?MODULE, {reload, Id, Keys, Request, {Context, Reload}})
     catch
         _Class:_Restarting -> false
     end.
@@ -129,6 +126,15 @@ report({raise, Class, Reason, Stacktrace}) ->
     What = roost_load_log:crash(Class, Reason, Stacktrace),
     gen_server:cast(roost_worker:supervisor(), {crashed, self(), What});
 report(_Result) ->
+    ok.
+
+
+%% As report/1, for a reload that its caller has run.
+-spec report(term(), roost_nif:cache()) -> ok.
+report({raise, Class, Reason, Stacktrace}, Cache) ->
+    What = roost_load_log:crash(Class, Reason, Stacktrace),
+    gen_server:cast(?MODULE, {reload_crashed, id_of(Cache), roost_store:label(Cache), What});
+report(_Result, _Cache) ->
     ok.
 
 
@@ -198,6 +204,8 @@ put_worker(Pid, Worker, #state{workers = Workers} = State) ->
 handle_cast({crashed, Pid, What}, State) when is_map_key(Pid, State#state.workers) ->
     Worker = map_get(Pid, State#state.workers),
     {noreply, log(Worker, crashed, What, State)};
+handle_cast({reload_crashed, Id, Cache, What}, #state{log = Log} = State) ->
+    {noreply, State#state{log = roost_load_log:write({Id, reload, crashed}, Cache, What, Log)}};
 handle_cast(_Other, State) ->
     {noreply, State}.
 

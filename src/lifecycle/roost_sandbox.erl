@@ -4,7 +4,7 @@
 -module(roost_sandbox).
 -behaviour(gen_server).
 
--export([start_link/0, start_cache/1, checkout/1, allow/3, resolve/1]).
+-export([start_link/0, start_cache/1, checkout/1, allow/3, advance/2, resolve/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 %% Rows of `{Named, Config}' for each sandbox, and `{{Named, Pid}, Owner, Handle}' for each process
@@ -60,6 +60,15 @@ allow(Name, Owner, Pid) ->
             end;
         [] ->
             roost_error:misuse("the owner has not checked out ~ts", [roost_shape:of_setting(Name)])
+    end.
+
+
+-spec advance(roost:cache(), term()) -> ok.
+advance(Cache, Time) ->
+    Millis = roost_options:millis(Time),
+    case resolve(Cache) of
+        Cache -> roost_error:misuse("this process has not checked out that cache", []);
+        Private -> roost_store:call(Private, {skip_clock, Millis})
     end.
 
 

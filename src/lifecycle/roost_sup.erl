@@ -17,7 +17,6 @@ start_link() ->
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Modules = [roost_refresher,
-               roost_turns,
                roost_sandbox,
                roost_zero_copy,
                roost_learner,

@@ -58,6 +58,12 @@
 %% Persistence.
 -export([seal/1, lock_file/1]).
 
+%% Lines for locks and turns.
+-export([line_up/3, look_ahead/1, leave_line/1, find_in_line/3, lined_up/0]).
+
+%% A reload's tags, and a sandbox's clock.
+-export([old_tags/2, skip_clock/2]).
+
 %% Zero-copy reads.
 -export([changed_caches/0,
          zero_copy_caches/1,
@@ -78,7 +84,7 @@
 %% Tests and benchmarks.
 -export([advance_clock/2, leases/1, panic/1, noop/3]).
 
--export_type([special/0, fill/0]).
+-export_type([special/0, fill/0, place/0]).
 -export_type([cache/0, cache_id/0, info/0, file/0]).
 -export_type([refresh_after/0, token/0, ticket/0, acquired/0]).
 
@@ -114,11 +120,13 @@
                   policy := roost:policy(),
                   refreshes := boolean(),
                   max_stale := count(),
+                  inherit := binary(),
                   name => atom(),
                   owner => pid(),
                   history => count()
                  }.
 -type fill() :: pos_integer().
+-type place() :: {Line :: count(), count()}.
 -type file() :: reference().
 -type failure() :: {error, roost:snapshot_error()}.
 
@@ -408,6 +416,35 @@ seal(_) -> erlang:nif_error(not_loaded).
 
 -spec lock_file(binary()) -> {ok, file()} | {error, locked} | failure().
 lock_file(_) -> erlang:nif_error(not_loaded).
+
+
+-spec line_up(cache(), term(), Tag :: count()) ->
+          {place(), pid() | first} | held | {error, too_large | partition}.
+line_up(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec look_ahead(place()) -> pid() | first.
+look_ahead(_) -> erlang:nif_error(not_loaded).
+
+
+-spec leave_line(place()) -> ok.
+leave_line(_) -> erlang:nif_error(not_loaded).
+
+
+-spec find_in_line(cache(), term(), Tag :: count()) -> {pid(), IsFirst :: boolean()} | none.
+find_in_line(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec lined_up() -> count().
+lined_up() -> erlang:nif_error(not_loaded).
+
+
+-spec old_tags(cache(), ticket()) -> [term()].
+old_tags(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec skip_clock(cache(), count()) -> ok.
+skip_clock(_, _) -> erlang:nif_error(not_loaded).
 
 
 -spec create_snapshot(binary(), Prefix :: binary()) -> {ok, file()} | failure().

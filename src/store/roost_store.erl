@@ -28,6 +28,8 @@
                       {commit, key(), roost:value(), #write{}, ticket(), Micros :: count()} |
                       {release, ticket(), Micros :: count(), absent | unused | age()} |
                       {abandon_reload, ticket(), Worker :: pid(), age()} |
+                      {old_tags, ticket()} |
+                      {line_up | find_in_line, key(), Tag :: count()} |
                       {set_turn, key(), roost_nif:token()}.
 
 -type fill_call() :: open_fill |
@@ -49,6 +51,7 @@
                        default_times |
                        claim_warning |
                        purge |
+                       {skip_clock, Millis :: count()} |
                        {expire_within, Millis :: count()} |
                        {list, Cursor :: count(), keys | pairs | full} |
                        loading.
@@ -168,6 +171,14 @@ invoke(Cache, {abandon_reload, Ticket, Worker, Age}) ->
     roost_nif:abandon_reload(Cache, Ticket, Worker, Age);
 invoke(Cache, {set_turn, Key, Token}) ->
     roost_nif:set_turn(Cache, Key, Token);
+invoke(Cache, {old_tags, Ticket}) ->
+    roost_nif:old_tags(Cache, Ticket);
+invoke(Cache, {line_up, Key, Tag}) ->
+    roost_nif:line_up(Cache, Key, Tag);
+invoke(Cache, {find_in_line, Key, Tag}) ->
+    roost_nif:find_in_line(Cache, Key, Tag);
+invoke(Cache, {skip_clock, Millis}) ->
+    roost_nif:skip_clock(Cache, Millis);
 invoke(Cache, open_fill) ->
     roost_nif:open_fill(Cache);
 invoke(Cache, {put_filled, Key, Value, Write, Fill, Origin}) ->

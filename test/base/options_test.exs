@@ -2,7 +2,7 @@ defmodule Roost.OptionsTest do
   use Roost.Case, async: true
 
   @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, " <>
-                   "notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled"
+                   "notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled, inherit"
 
   test "options are a keyword list or a map, and the first of two wins" do
     for options <- [[max_entries: 3], %{max_entries: 3}, [max_entries: 3, max_entries: 4]] do
@@ -31,7 +31,7 @@ defmodule Roost.OptionsTest do
     for {call, valid} <- [
           {&Roost.new/1, @cache_options},
           {&Roost.start_cache(:never_started, &1), @cache_options},
-          {&Roost.child_spec/1, "name, #{@cache_options}, warm, sandbox"},
+          {&Roost.child_spec/1, "name, #{@cache_options}, warm, sandbox, persist"},
           {&Roost.resize(cache, &1), "max_entries, max_bytes"},
           {&Roost.put(cache, :a, 1, &1), "ttl, tags"},
           {&Roost.put_new(cache, :a, 1, &1), "ttl, tags"},
@@ -40,9 +40,9 @@ defmodule Roost.OptionsTest do
           {&Roost.incr(cache, :a, 1, &1), "ttl, tags"},
           {&Roost.update(cache, :a, 1, fn n -> n end, &1), "ttl, tags"},
           {&Roost.fetch(cache, :a, forbidden_loader(), &1),
-           "ttl, tags, timeout, refresh_after, detach"},
+           "ttl, tags, timeout, refresh_after, detach, refresh"},
           {&Roost.fetch_many(cache, [], forbidden_loader(), &1),
-           "ttl, tags, timeout, refresh_after, detach"}
+           "ttl, tags, timeout, refresh_after, detach, refresh"}
         ] do
       assert_misuse("unknown option :tll; valid options are: #{valid}", fn -> call.(tll: 5) end)
     end

@@ -1,5 +1,5 @@
 defmodule Roost.ContentionTest do
-  # One test kills the server of turns.
+  # The count of those who are in line is for the whole VM.
   use Roost.Case, async: false
 
   # An updater whose function pauses at each run. After three lost races it has the turn.
@@ -18,9 +18,9 @@ defmodule Roost.ContentionTest do
   end
 
   defp start_waiting(cache, call \\ &Roost.incr(&1, :key)) do
+    before = :roost_nif.lined_up()
     waiter = start_caller(fn -> call.(cache) end)
-    in_line = fn {lines, _} -> inspect(lines) =~ inspect(waiter) end
-    eventually(fn -> in_line.(:sys.get_state(:roost_turns)) end)
+    eventually(fn -> :roost_nif.lined_up() > before end)
     waiter
   end
 
@@ -29,14 +29,14 @@ defmodule Roost.ContentionTest do
       updater = start_in_turn(cache)
       waiter = start_waiting(cache)
       assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, {:ok, 101}}
-      eventually(fn -> :sys.get_state(:roost_turns) == {%{}, %{}} end)
+      eventually(fn -> :roost_nif.lined_up() == 0 end)
     end
   end
 
   test "an updater that lives on gives up its turn, whether its function returns or raises" do
     for ending <- [100, fn -> raise "no" end] do
-      turns_after = fn update -> capture(update) && :sys.get_state(:roost_turns) end
-      assert finish(start_in_turn(Roost.new(), turns_after), ending) == {%{}, %{}}
+      turns_after = fn update -> capture(update) && :roost_nif.lined_up() end
+      assert finish(start_in_turn(Roost.new(), turns_after), ending) == 0
     end
   end
 
@@ -67,11 +67,14 @@ defmodule Roost.ContentionTest do
   end
 
   @tag :capture_log
-  test "an updater that is killed or raises blocks nobody, nor does a killed server" do
+  test "an updater that is killed or raises blocks nobody, nor does a killed stand-in" do
     endings = [
       &kill/1,
       &resume(&1, fn -> raise "no" end),
-      fn _ -> kill(Process.whereis(:roost_turns)) end
+      fn updater ->
+        {:monitored_by, watchers} = Process.info(updater, :monitored_by)
+        Enum.each(watchers -- [self()], &kill/1)
+      end
     ]
 
     for ending <- endings, cache <- each_cache() do
@@ -80,6 +83,7 @@ defmodule Roost.ContentionTest do
       ending.(updater)
       assert outcome(waiter) == {:ok, 4}
       kill(updater)
+      eventually(fn -> :roost_nif.lined_up() == 0 end)
     end
   end
 

@@ -42,10 +42,15 @@ impl Lifetime {
     }
 }
 
+const FROZEN: u64 = 1 << 63;
+
+/// Any more would make a running clock reach [`NEVER`].
+const MOST_SKIPPED: u64 = NEVER / 2;
+
 #[derive(Default)]
 pub struct Clock {
-    /// The time, once a test has taken over; zero until then.
-    frozen: AtomicU64,
+    /// How far a test has moved it ahead, or with [`FROZEN`] the time at which a test holds it.
+    setting: AtomicU64,
 }
 
 impl Clock {
@@ -67,16 +72,26 @@ impl Clock {
 
     /// For tests: stops the clock if it still runs, and moves it forward.
     pub fn advance(&self, millis: u64) {
-        let _ = self.frozen.compare_exchange(0, self.now(), Relaxed, Relaxed);
-        let later = |now: u64| Some(now.saturating_add(millis).min(NEVER - 1));
-        let _ = self.frozen.fetch_update(Relaxed, Relaxed, later);
+        let now = self.now();
+        let freeze = |setting: u64| (setting < FROZEN).then_some(FROZEN | now);
+        let _ = self.setting.fetch_update(Relaxed, Relaxed, freeze);
+        self.skip(millis);
+    }
+
+    /// For users' tests: moves the clock forward, and lets it run on.
+    pub fn skip(&self, millis: u64) {
+        let later = |setting: u64| {
+            let most = if setting < FROZEN { MOST_SKIPPED } else { FROZEN | (NEVER - 1) };
+            Some(setting.saturating_add(millis).min(most))
+        };
+        let _ = self.setting.fetch_update(Relaxed, Relaxed, later);
     }
 
     #[inline]
     fn read(&self, source: fn() -> u64) -> u64 {
-        match self.frozen.load(Relaxed) {
-            0 => START + source(),
-            frozen => frozen,
+        match self.setting.load(Relaxed) {
+            skipped @ ..FROZEN => START + skipped + source(),
+            frozen => frozen - FROZEN,
         }
     }
 }

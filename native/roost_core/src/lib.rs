@@ -22,8 +22,8 @@ mod sync;
 mod table;
 
 pub use cache::{
-    Acquired, Cache, Committed, Condition, FillId, Listed, LoadTerms, Miss, NewEntry, Notice,
-    Outcome, Ranked, Released, Renewed, Stats, Swap, Swapped, Tour, Trouble,
+    Acquired, Cache, Committed, Condition, FillId, Keeps, Listed, LoadTerms, Miss, NewEntry,
+    Notice, Outcome, Ranked, Released, Renewed, Stats, Swap, Swapped, Tour, Trouble,
 };
 pub use clock::{Clock, Lifetime};
 pub use config::{Admit, Config, Favor, PolicyKind, RefreshAfter};

@@ -15,13 +15,16 @@ rustler::atoms! {
     any, constant = "const", map, tuple, list, choice, struct_name = "__struct__",
     roost_learner, misfits, builder_lost, templated,
 
+    // Lines.
+    line = "$roost_line", first, held,
+
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
     stale, load, wait, unshared, shared, suspect, pairs, missing, unused,
     extended, busy, delete, replace,
 
     // Options.
-    private, backend, sandbox,
+    keep, inherit, private, backend, sandbox,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
     favor, history, notify, cluster,
     disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,

@@ -9,7 +9,7 @@ use rustler::{Binary, Env, Term};
 
 use crate::boot;
 use crate::calls::{
-    bulk, fill, learn, lifecycle, load, publish, read, snapshot, update, upkeep, watch, write,
+    bulk, fill, learn, lifecycle, line, load, publish, read, snapshot, update, upkeep, watch, write,
 };
 use crate::vm::{Constant, note_tiny_integers, open_types, run};
 
@@ -62,7 +62,9 @@ const NIFS: &[ErlNifFunc] = nifs! {
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
         publish::changed_caches/0,
         fill::open_fill/1, fill::close_fill/2, fill::put_filled/6, fill::remove_unfilled/3,
-        lifecycle::seal/1,
+        lifecycle::seal/1, load::old_tags/2, upkeep::skip_clock/2,
+        line::line_up/3, line::look_ahead/1, line::leave_line/1, line::find_in_line/3,
+        line::lined_up/0,
         learn::set_builder/2, learn::map_keys/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }

@@ -32,6 +32,10 @@ pub struct Instance {
     pub max_stale: u64,
     pub id: u64,
     pub name: Option<Constant>,
+    /// Whether it is a sandbox's own cache, which can't be found by its name.
+    pub is_private: bool,
+    /// The option `inherit`, in the external term format.
+    pub inherit: Box<[u8]>,
     pub listener: Option<Constant>,
     /// Whether it is stopped but for its last save, and so still has its entries.
     pub is_sealed: AtomicBool,

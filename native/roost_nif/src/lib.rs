@@ -17,6 +17,8 @@ mod calls;
 #[forbid(unsafe_code)]
 mod instance;
 #[forbid(unsafe_code)]
+mod lines;
+#[forbid(unsafe_code)]
 mod pace;
 #[forbid(unsafe_code)]
 mod reaper;

@@ -35,9 +35,9 @@ pub fn next_id() -> u64 {
 
 /// Gives a new cache its handle, unless its name is taken. A private one can't be found by its
 /// name.
-pub fn register(instance: Instance, is_private: bool) -> Option<Resource<Handle>> {
+pub fn register(instance: Instance) -> Option<Resource<Handle>> {
     let handle = Resource::new(Handle(Arc::new(instance)));
-    if let Some(name) = handle.0.name.filter(|_| !is_private) {
+    if let Some(name) = handle.0.name.filter(|_| !handle.0.is_private) {
         let mut named = NAMED.write();
         if named.contains_key(&name.word()) {
             return None;

@@ -1,6 +1,7 @@
 //! From a value and the `#write{}` record of `roost_internal.hrl` to an entry for the core.
 
-use roost_core::{Lifetime, NewEntry};
+use roost_core::{Keeps, Lifetime, NewEntry};
+use rustler::Term;
 
 use crate::atoms;
 use crate::call::decode_lifetime;
@@ -15,6 +16,7 @@ pub struct WriteOptions<'a> {
     ttl: Option<Lifetime>,
     /// A list that is yet to be packed.
     pub tags: Argument<'a>,
+    keeps: Keeps,
 }
 
 impl<'a> Call<'a> {
@@ -22,9 +24,13 @@ impl<'a> Call<'a> {
     #[inline(always)]
     pub fn write_options(&self, position: usize) -> Result<WriteOptions<'a>, Fault<'a>> {
         let [_record, ttl, tags] = elements(self.arg(position)).ok_or(Fault::BadArgument)?;
+        let keeps = Keeps { deadline: atoms::keep() == ttl, tags: atoms::keep() == tags };
+        let has_ttl = !keeps.deadline && atoms::default() != ttl;
+        let tags = if keeps.tags { Term::list_new_empty(self.env) } else { tags };
         Ok(WriteOptions {
-            ttl: if atoms::default() == ttl { None } else { Some(decode_lifetime(ttl)?) },
+            ttl: if has_ttl { Some(decode_lifetime(ttl)?) } else { None },
             tags: Argument { position, term: tags },
+            keeps,
         })
     }
 
@@ -40,7 +46,7 @@ impl<'a> Call<'a> {
             let options = self.write_options(3)?;
             let Ok(tags) = self.tags(options.tags)? else { return Ok(entry) };
             self.stay_if(tags.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
-            entry = NewEntry { ttl: options.ttl, tags, ..entry };
+            entry = NewEntry { ttl: options.ttl, tags, keeps: options.keeps, ..entry };
         }
         entry.payload = self.value_payload(instance, key)?;
         if let (Some(published), Some(payload)) = (&instance.published, &entry.payload)

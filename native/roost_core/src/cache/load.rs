@@ -147,9 +147,12 @@ impl<S: Shared> Cache<S> {
         key: Key,
         kept: Payload<S>,
         terms: LoadTerms<S>,
+        old_tags: Option<Tags<S>>,
     ) -> Ticket {
         let ticket = Ticket::new(key);
-        let lease = self.new_lease(kept, &terms);
+        let mut lease = self.new_lease(kept, &terms);
+        lease.tags.extend(self.tag_hashes(old_tags.as_ref()));
+        lease.old_tags = old_tags;
         shard.leases.held.insert(ticket.index(), lease);
         ticket
     }
@@ -162,6 +165,7 @@ impl<S: Shared> Cache<S> {
             limit: NEVER,
             since: self.deleted_tags.count(),
             tags: self.tag_hashes(terms.tags),
+            old_tags: None,
             watched: false,
         }
     }
@@ -197,7 +201,7 @@ impl<S: Shared> Cache<S> {
             return Acquired::Leased(ticket);
         }
         shard.expect(key);
-        Acquired::Leased(self.grant(&mut shard, key, kept, terms))
+        Acquired::Leased(self.grant(&mut shard, key, kept, terms, None))
     }
 
     /// What [`Cache::acquire`] would give, unless that is a lease.

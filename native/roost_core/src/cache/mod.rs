@@ -46,7 +46,7 @@ pub use notices::Notice;
 pub use read::Miss;
 pub use stats::{Stats, Trouble};
 pub use update::{Swap, Swapped};
-pub use write::{Condition, NewEntry, Outcome};
+pub use write::{Condition, Keeps, NewEntry, Outcome};
 
 #[repr(C)]
 struct Locked<S> {

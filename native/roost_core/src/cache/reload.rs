@@ -6,8 +6,8 @@ use crate::shard::Shard;
 use crate::shard::back_off::FIXED_WAIT;
 use crate::shard::quota::STEPS_PER_LOCK;
 use crate::{
-    Cache, Entry, Key, Lifetime, LoadTerms, Owner, Payload, Reader, RefreshAfter, Shared, Ticket,
-    Trouble,
+    Cache, Entry, Key, Lifetime, LoadTerms, Owner, Payload, Reader, RefreshAfter, Shared, Tags,
+    Ticket, Trouble,
 };
 
 impl RefreshAfter {
@@ -39,7 +39,7 @@ impl<S: Shared> Cache<S> {
     #[inline]
     pub fn is_stale(&self, entry: &Entry<S>, after: RefreshAfter) -> bool {
         let is_past = |age| self.clock.has_passed(Lifetime::Millis(age).end(entry.written() + 1));
-        after.of(entry).is_some_and(is_past)
+        after == RefreshAfter::Millis(0) || after.of(entry).is_some_and(is_past)
     }
 
     /// Whether a reload of `key` could start now.
@@ -62,7 +62,14 @@ impl<S: Shared> Cache<S> {
         let mut shard = self.lock_shard(key.shard);
         let (_, entry) = shard.find(key)?;
         let is_due = self.is_stale(entry, after) && self.is_free_to_reload(&shard, key);
-        is_due.then(|| self.grant(&mut shard, key, kept, terms))
+        let old_tags = entry.tags().filter(|_| is_due).cloned();
+        is_due.then(|| self.grant(&mut shard, key, kept, terms, old_tags))
+    }
+
+    /// The tags that the key had when this reload began.
+    pub fn old_tags(&self, ticket: Ticket) -> Option<Tags<S>> {
+        let shard = self.read_shard(self.shard_of(ticket), Reader::GUEST);
+        shard.leases.held.get(&ticket.index())?.old_tags.clone()
     }
 
     /// Counts a reload whose process died as failed, unless a waiter has taken over its lease.

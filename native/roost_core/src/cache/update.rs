@@ -11,17 +11,17 @@ use crate::shard::turn::{Overwritten, Turn};
 use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
-    Busy, Cache, Cause, Entry, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota, Reader,
-    Shared, Token, Trouble,
+    Busy, Cache, Cause, Entry, Keeps, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota,
+    Reader, Shared, Token, Trouble,
 };
 
 impl<S: Shared> Overwritten<S> {
     /// Whether the write would have removed this entry too.
-    fn covers(&self, entry: &NewEntry<S>, inherits: bool) -> bool {
+    fn covers(&self, entry: &NewEntry<S>) -> bool {
         match (&self.tag, &entry.tags) {
             (None, _) => true,
             (Some(tag), Some(tags)) => tags.include(tag),
-            (Some(_), None) => inherits,
+            (Some(_), None) => entry.keeps.tags,
         }
     }
 }
@@ -70,10 +70,6 @@ impl<S: Shared> Gate<S> for SwapGate<'_, S> {
             (self.swap.expected)(it.payload.as_ref().map(|it| (it.value(), it.shared())))
         });
         false
-    }
-
-    fn inherits(&self) -> bool {
-        self.swap.inherits
     }
 
     fn is_conditional(&self) -> bool {
@@ -135,6 +131,9 @@ impl<S: Shared> Cache<S> {
         swap: Swap<S>,
         quota: &mut Quota<S>,
     ) -> Result<Swapped, Busy> {
+        let keeping =
+            |it: NewEntry<S>| if swap.inherits { NewEntry { keeps: Keeps::ALL, ..it } } else { it };
+        let new_entry = new_entry.map(keeping);
         // Only the holder of a turn can be overwritten, so only it needs the entry afterwards.
         let offered = new_entry.as_ref().filter(|_| swap.token != 0).cloned();
         let mut gate = SwapGate { swap, refusal: Swapped::Changed, overwritten: None };
@@ -155,7 +154,7 @@ impl<S: Shared> Cache<S> {
             (Outcome::Refused, None, _) => gate.refusal,
             (Outcome::Refused, Some(_), None) => Swapped::Done(Outcome::Stored),
             (Outcome::Refused, Some(write), Some(entry)) => {
-                self.count_as_made_before(write, entry, gate.swap.inherits, quota)
+                self.count_as_made_before(write, entry, quota)
             }
             (outcome, ..) => Swapped::Done(outcome),
         })
@@ -167,10 +166,9 @@ impl<S: Shared> Cache<S> {
         &self,
         write: Overwritten<S>,
         entry: NewEntry<S>,
-        inherits: bool,
         quota: &mut Quota<S>,
     ) -> Swapped {
-        let is_covered = write.covers(&entry, inherits);
+        let is_covered = write.covers(&entry);
         let size = self.size_of(entry.payload.as_ref(), entry.tags.as_ref());
         match entry.payload.zip(size) {
             None => {

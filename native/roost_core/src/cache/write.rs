@@ -18,7 +18,21 @@ pub struct NewEntry<S> {
     pub tags: Option<Tags<S>>,
     /// The cache's own if not given.
     pub ttl: Option<Lifetime>,
+    pub keeps: Keeps,
     pub origin: Origin,
+}
+
+/// What a new entry takes over from the one that it replaces, if there is one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Keeps {
+    pub deadline: bool,
+    /// Unless it has its own.
+    pub tags: bool,
+}
+
+impl Keeps {
+    pub const ALL: Keeps = Keeps { deadline: true, tags: true };
+    pub const NOTHING: Keeps = Keeps { deadline: false, tags: false };
 }
 
 impl<S> NewEntry<S> {
@@ -29,7 +43,8 @@ impl<S> NewEntry<S> {
 
     #[inline]
     pub fn too_large() -> NewEntry<S> {
-        NewEntry { payload: None, tags: None, ttl: None, origin: Origin::Written }
+        let (keeps, origin) = (Keeps::NOTHING, Origin::Written);
+        NewEntry { payload: None, tags: None, ttl: None, keeps, origin }
     }
 }
 
@@ -39,6 +54,8 @@ pub enum Condition<'a, S> {
     /// The new value can be stored. One that is too large leaves the old one alone.
     Fits,
     Absent,
+    /// As `Always`, for a write that builds on the old entry, and so is not blind.
+    Anything,
     /// It has an entry that passes this test. The new value keeps that entry's deadline, and its
     /// tags unless it has its own.
     Holds(&'a dyn Fn(&Entry<S>) -> bool),
@@ -58,11 +75,6 @@ pub enum Outcome {
 pub(super) trait Gate<S: Shared> {
     /// Whether to go on. Asked again whenever the lock was released to make room.
     fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool;
-
-    /// Whether the new value inherits the old one's deadline and tags.
-    fn inherits(&self) -> bool {
-        false
-    }
 
     fn is_conditional(&self) -> bool {
         false
@@ -94,15 +106,10 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
     #[inline]
     fn permits(&mut self, shard: &mut Shard<S>, _key: Key, old: Option<Place>) -> bool {
         match self {
-            Condition::Always | Condition::Fits => true,
+            Condition::Always | Condition::Fits | Condition::Anything => true,
             Condition::Absent => old.is_none(),
             Condition::Holds(test) => old.is_some_and(|place| test(shard.table.get(place))),
         }
-    }
-
-    #[inline]
-    fn inherits(&self) -> bool {
-        matches!(self, Condition::Holds(_))
     }
 
     #[inline]
@@ -130,10 +137,17 @@ impl<S: Shared> Cache<S> {
     pub fn put(
         &self,
         key: Key,
-        new_entry: NewEntry<S>,
+        mut new_entry: NewEntry<S>,
         mut condition: Condition<S>,
         quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
+        match condition {
+            Condition::Holds(_) => new_entry.keeps = Keeps::ALL,
+            Condition::Always if new_entry.keeps != Keeps::NOTHING => {
+                condition = Condition::Anything
+            }
+            _ => {}
+        }
         self.write(key, new_entry, &mut condition, quota)
     }
 
@@ -189,10 +203,10 @@ impl<S: Shared> Cache<S> {
             if !gate.permits(&mut shard, key, old) {
                 return Ok(Outcome::Refused);
             }
-            let ancestor = old.filter(|_| gate.inherits()).map(|place| shard.table.get(place));
-            let limit = ancestor.map(Entry::limit);
-            let inherited =
-                ancestor.filter(|_| new_entry.tags.is_none()).and_then(Entry::tags).cloned();
+            let ancestor = |is_kept: bool| old.filter(|_| is_kept).map(|it| shard.table.get(it));
+            let limit = ancestor(new_entry.keeps.deadline).map(Entry::limit);
+            let keeps_tags = new_entry.keeps.tags && new_entry.tags.is_none();
+            let inherited = ancestor(keeps_tags).and_then(Entry::tags).cloned();
             let tags = new_entry.tags.as_ref().or(inherited.as_ref());
             let size = self.size_of(new_entry.payload.as_ref(), tags);
             if size.is_none() && !gate.displaces() {

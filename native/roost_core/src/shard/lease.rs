@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::{Key, Payload, Shared};
+use crate::{Key, Payload, Shared, Tags};
 
 /// The host's name for whoever runs a load.
 pub type Owner = u64;
@@ -51,6 +51,8 @@ pub(crate) struct Lease<S> {
     pub since: u64,
     /// Hashes of the tags that the load said its value will carry.
     pub tags: Vec<u64>,
+    /// For a reload, the tags of the old value, which the new one keeps even if that has left.
+    pub old_tags: Option<Tags<S>>,
     /// Whether anyone waits for it.
     pub watched: bool,
 }

@@ -28,6 +28,8 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         max_stale: options.map_get(atoms::max_stale())?.decode()?,
         id: registry::next_id(),
         name: constant(atoms::name()),
+        is_private: options.map_get(atoms::private()).is_ok(),
+        inherit: options.map_get(atoms::inherit())?.decode::<Binary>()?.as_slice().into(),
         listener,
         is_sealed: false.into(),
         has_warned: false.into(),
@@ -36,8 +38,7 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         is_used: false.into(),
         weak_handle: Default::default(),
     };
-    let is_private = options.map_get(atoms::private()).is_ok();
-    let Some(handle) = registry::register(instance, is_private) else {
+    let Some(handle) = registry::register(instance) else {
         return call.reply((atoms::error(), atoms::already_started()));
     };
     let term = handle.encode(call.env);
@@ -171,6 +172,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::id(), instance.id.encode(env)),
         (atoms::cluster(), cluster.encode(env)),
         (atoms::policy(), policy),
+        (atoms::inherit(), encode_bytes(env, &instance.inherit)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];

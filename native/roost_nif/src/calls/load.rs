@@ -149,6 +149,13 @@ pub fn acquire_reload<'a>(call: &mut Call<'a>) -> Reply<'a> {
     }
 }
 
+pub fn old_tags<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let tags = call.cache(Access::Local)?.cache.old_tags(call.ticket(1)?);
+    call.finish(tags.as_ref().map_or(0, |tags| nodes_of(&tags.0)), move |call| {
+        tags.map_or(Vec::new(), |tags| call.unpack_tags(&tags)).encode(call.env)
+    })
+}
+
 pub fn join<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let is_held = call.cache(Access::Local)?.cache.join(call.ticket(1)?);
     call.reply(is_held)

@@ -4,6 +4,7 @@ pub mod bulk;
 pub mod fill;
 pub mod learn;
 pub mod lifecycle;
+pub mod line;
 pub mod load;
 pub mod publish;
 pub mod read;

@@ -23,6 +23,7 @@ pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
         names.extend(instance.name);
     }
     tidy_arenas();
+    crate::lines::collect(call.env);
     call.reply(names)
 }
 
@@ -103,6 +104,11 @@ pub fn advance_clock<'a>(call: &mut Call<'a>) -> Reply<'a> {
     // The janitor would have done this while the time passed.
     cache.sample_reads();
     cache.clock.advance(call.decode(1)?);
+    call.reply(atoms::ok())
+}
+
+pub fn skip_clock<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    call.cache(Access::Local)?.cache.clock.skip(call.decode(1)?);
     call.reply(atoms::ok())
 }
 

@@ -1,0 +1,87 @@
+%% @private
+%% Waits in line for a key's lock or its turn. The NIF keeps the lines. Each process watches the one
+%% ahead of it, so no server is needed, and a death wakes only the next in line.
+-module(roost_line).
+
+-export([with_lock/4, enter/4, leave/1]).
+
+%% Locks and turns have lines of their own, and a turn's tag is any other number.
+-define(LOCK, 0).
+
+
+-spec with_lock(roost:cache(), roost:key(), fun(() -> Result), timeout()) ->
+          {ok, Result} | {error, timeout}.
+with_lock(Cache, Key, Fun, Timeout) ->
+    case enter(Cache, Key, ?LOCK, Timeout) of
+        {ok, Place} ->
+            try
+                {ok, Fun()}
+            after
+                leave(Place)
+            end;
+        held ->
+            {ok, Fun()};
+        {error, timeout} ->
+            {error, timeout};
+        {error, too_large} ->
+            roost_error:misuse("the key of a lock may take at most 1 MiB", []);
+        {error, partition} ->
+            roost_error:misuse("with_lock can't be used under `partition`, since it would hold on "
+                               "this node only; take the lock on a cache without `cluster`",
+                               [])
+    end.
+
+
+%% Returns once the calling process is first. `held' if it was so already.
+-spec enter(roost_nif:cache(), roost:key(), Tag :: non_neg_integer(), timeout()) ->
+          {ok, roost_nif:place()} | held | {error, timeout | too_large | partition}.
+enter(Cache, Key, Tag, Timeout) ->
+    case roost_store:call(Cache, {line_up, Key, Tag}) of
+        {Place, first} -> {ok, Place};
+        {Place, Ahead} when is_pid(Ahead) -> wait(Place, Ahead, roost_deadline:in(Timeout));
+        HeldOrRefused -> HeldOrRefused
+    end.
+
+
+wait(Place, Ahead, Deadline) ->
+    Monitor = monitor(process, Ahead),
+    receive
+        {'$roost_line', Place, first} ->
+            demonitor(Monitor, [flush]),
+            {ok, Place};
+        {'$roost_line', Place, Next} ->
+            demonitor(Monitor, [flush]),
+            wait(Place, Next, Deadline);
+        {'DOWN', Monitor, process, Ahead, _Reason} ->
+            look_ahead(Place, Deadline)
+    after
+        roost_deadline:time_left(Deadline) ->
+            demonitor(Monitor, [flush]),
+            leave(Place),
+            flush(Place),
+            {error, timeout}
+    end.
+
+
+look_ahead(Place, Deadline) ->
+    case roost_nif:look_ahead(Place) of
+        first ->
+            flush(Place),
+            {ok, Place};
+        Ahead ->
+            wait(Place, Ahead, Deadline)
+    end.
+
+
+flush(Place) ->
+    receive
+        {'$roost_line', Place, _Ahead} -> flush(Place)
+    after
+        0 ->
+            ok
+    end.
+
+
+-spec leave(roost_nif:place()) -> ok.
+leave(Place) ->
+    roost_nif:leave_line(Place).

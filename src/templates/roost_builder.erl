@@ -34,7 +34,13 @@ load(Number, Template) ->
 
 
 compile_and_load(Module, Template) ->
-    {ok, Module, Code} = compile:noenv_forms(forms(Module, Template), [binary, no_line_info]),
+    case compile:noenv_forms(forms(Module, Template), [binary, no_line_info]) of
+        {ok, Module, Code} -> load_code(Module, Code);
+        error -> error
+    end.
+
+
+load_code(Module, Code) ->
     case code:atomic_load([{Module, "", Code}]) of
         ok -> {ok, Module};
         {error, _Reasons} -> error

@@ -23,6 +23,9 @@
 %% How many values must share a constant or a shape.
 -define(COMMON, 16).
 
+%% In bytes. Before OTP 28, a module can hold no longer one.
+-define(LONGEST_ATOM, 255).
+
 -define(LONGEST_TEXT,     64).
 -define(LARGEST_CONSTANT, 64).
 -define(MOST_KEYS,        64).
@@ -123,7 +126,9 @@ spend(_Terms, 0) ->
     false;
 spend([], _Left) ->
     true;
-spend([Leaf | Rest], Left) when is_atom(Leaf); Leaf =:= 0; Leaf =:= []; ?IS_TEXT(Leaf) ->
+spend([Atom | Rest], Left) when is_atom(Atom) ->
+    is_short_atom(Atom) andalso spend(Rest, Left - 1);
+spend([Leaf | Rest], Left) when Leaf =:= 0; Leaf =:= []; ?IS_TEXT(Leaf) ->
     spend(Rest, Left - 1);
 spend([[Head | Tail] | Rest], Left) ->
     spend([Head, Tail | Rest], Left - 1);
@@ -133,6 +138,10 @@ spend([Map | Rest], Left) when map_size(Map) < Left ->
     spend(maps:keys(Map) ++ maps:values(Map) ++ Rest, Left - 1);
 spend(_Other, _Left) ->
     false.
+
+
+is_short_atom(Term) ->
+    is_atom(Term) andalso byte_size(atom_to_binary(Term)) =< ?LONGEST_ATOM.
 
 
 %% One part for each common shape, starting with the `Earlier' parts.
@@ -212,7 +221,7 @@ shape_of({list, _Item}) ->
 
 
 is_key(Key) ->
-    is_atom(Key) orelse ?IS_TEXT(Key) orelse (is_integer(Key) andalso abs(Key) < 1 bsl 24).
+    is_short_atom(Key) orelse ?IS_TEXT(Key) orelse (is_integer(Key) andalso abs(Key) < 1 bsl 24).
 
 
 struct_name(Name) when is_atom(Name) -> Name;

@@ -139,6 +139,19 @@ defmodule Roost.TemplatesGuestTest do
     end)
   end
 
+  test "a template that does not compile leaves the learner running" do
+    in_new_vm(fn ->
+      learner = Process.whereis(:roost_learner)
+      # Before OTP 28, a module can't hold this atom.
+      value = {String.to_atom(String.duplicate("語", 100)), row(1)}
+      template = {:tuple, [{:const, elem(value, 0)}, {:const, row(1)}]}
+      assert :roost_nif.add_template({1, 0}, template, [value])
+      assert Roost.new() |> store(1..100) |> learnt() |> templated() == 100
+      assert :roost_builder_1 in builders()
+      assert Process.whereis(:roost_learner) == learner
+    end)
+  end
+
   test "a builder serves no other template after the native module is unloaded" do
     in_new_vm(fn ->
       learn_shape(1, 100)

@@ -33,6 +33,13 @@ the_widest_templates_compile_test_() ->
     [ {timeout, 60, ?_assert(builds(roost_template:learn(It), It))} || It <- Families ].
 
 
+an_atom_too_long_for_a_module_is_left_to_a_hole_test() ->
+    Long = list_to_atom(lists:duplicate(100, 16#8A9E)),
+    Makers = [fun(N) -> {N, Long} end, fun(N) -> {row, #{Long => N}} end],
+    Families = [ lists:map(Make, lists:seq(1, 16)) || Make <- Makers ],
+    [ ?assert(builds(roost_template:learn(It), It)) || It <- Families ].
+
+
 a_term_of_few_values_is_in_no_template_test() ->
     Token = <<"a token">>,
     Common = [ #{id => N, items => []} || N <- lists:seq(1, 64) ],

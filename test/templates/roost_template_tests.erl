@@ -82,7 +82,7 @@ holes({map, Parts}, Map) when map_size(Parts) =:= map_size(Map) ->
     Add = fun(Key, Holes) -> holes(map_get(Key, Parts), map_get(Key, Map)) ++ Holes end,
     lists:foldl(Add, [], roost_nif:map_keys(Parts));
 holes({list, Item}, List) ->
-    [lists:map(fun(Term) -> alone_or_tuple(holes(Item, Term)) end, List)];
+    [lists:map(fun(Term) -> alone_or_tuple(holes(Item, Term)) end, lists:reverse(List))];
 holes({choice, Parts}, Term) ->
     case [ Numbered || {_, Part} = Numbered <- lists:enumerate(Parts), fits(Part, Term) ] of
         [{Number, Part} | _] -> [alone_or_tuple([Number | holes(Part, Term)])];

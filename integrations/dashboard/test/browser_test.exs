@@ -4,8 +4,16 @@ defmodule RoostDashboard.BrowserTest do
   @moduletag :browser
   @moduletag timeout: 120_000
 
+  defmodule Catalog do
+    def warm(cache), do: Roost.fill(cache, fn -> {:ok, for(id <- 1..5000, do: {id, id})} end)
+    def warm_prices(_cache), do: {:error, :econnrefused}
+  end
+
+  @tag :capture_log
   test "live traffic, keys that contain HTML, and a cache that stops" do
-    start_supervised!({Roost, name: :products, max_entries: 6000, max_bytes: 2_000_000})
+    warm = for name <- [:warm, :warm_prices], do: {{Catalog, name, []}, await: true}
+    bounds = [max_entries: 6000, max_bytes: 2_000_000]
+    start_supervised!({Roost, [name: :products, warm: warm] ++ bounds})
     start_supervised!({Roost, name: :searches, max_entries: 100})
     start_supervised!({Roost, name: :temporary})
     start_supervised!({Roost, name: :reports, enabled: false})

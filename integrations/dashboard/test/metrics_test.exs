@@ -24,7 +24,7 @@ defmodule RoostDashboard.MetricsTest do
     for _ <- 1..3, do: Roost.get_or_store(:measured, :key, fn -> 1 end)
     catch_error(Roost.get_or_store(:measured, :bad, fn -> raise "failed" end))
     # Ends the wait for the next stats event.
-    send(:roost_telemetry, :timeout)
+    send(:roost_reporter, :timeout)
 
     assert_receive {"roost.activity.hits", 2, _}, 5000
 

@@ -110,6 +110,46 @@ defmodule RoostDashboard.PageTest do
     refute render(view) =~ "s3cret"
   end
 
+  @tag :capture_log
+  test "shows each warmer's last run, and its failure without the data" do
+    failing = {Roost, :fill, [fn -> {:error, {:down, "s3cret"}} end]}
+    hanging = {Roost, :with_lock, [:key, fn -> Process.sleep(:infinity) end]}
+    warm = [{Roost, :put, [:key, "s3cret"]}, failing, hanging]
+    start(:rates, warm: Enum.zip(warm, [[:await], [:await], [await: true, timeout: 20]]))
+    start(:cold)
+    view = open()
+    row = &(view |> element("[data-part=warmer]", &1) |> render())
+
+    assert row.("Roost.put/3") =~ ~r/\d\d:\d\d:\d\d UTC.*\d ms.*OK/s
+    assert row.("Roost.fill/2") =~ "Failed: it gave the error"
+    assert row.("Roost.with_lock/3") =~ "Failed: it was killed at its timeout of 20 ms"
+    refute render(view) =~ "s3cret"
+    refute has_element?(view, "[data-cache=cold] [data-part=warmers]")
+  end
+
+  test "shows a start that waits for a warmer, and a first run that has not ended" do
+    test = self()
+
+    read = fn ->
+      send(test, {:reading, self()})
+      receive do: (:finish -> {:ok, []})
+    end
+
+    warm = [{{Roost, :fill, [read]}, await: true}, {Roost, :fill, [read, []]}]
+    child = {Roost, name: :slow, warm: warm}
+    supervisor = start_supervised!({DynamicSupervisor, strategy: :one_for_one})
+    start = Task.async(DynamicSupervisor, :start_child, [supervisor, child])
+    assert_receive {:reading, awaited}, 5000
+    view = open()
+    assert part(view, "warmers") =~ "still starting"
+
+    send(awaited, :finish)
+    assert {:ok, _} = Task.await(start)
+    refresh(view)
+    row = view |> element("[data-part=warmer]", "Roost.fill/3") |> render()
+    assert row =~ ~r/running.*No run has ended yet/s
+  end
+
   test "says what a score is" do
     start(:users)
     Roost.put(:users, 1, 1)

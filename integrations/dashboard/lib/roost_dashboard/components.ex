@@ -49,6 +49,10 @@ defmodule RoostDashboard.Components do
           <p class="small mb-1">{verdict(@cache.forecast, @cache.stats)}</p>
           <.forecast :if={match?({:ok, _}, @cache.forecast)} ratios={elem(@cache.forecast, 1)} />
         </div>
+        <div :if={@cache.warmers != []} class="col-12 mt-2" data-part="warmers">
+          <h6>Warmers</h6>
+          <.warmers warmers={@cache.warmers} />
+        </div>
         <div :if={@keys?} class="col-12 mt-2" data-part="top">
           <h6>Top keys</h6>
           <p :if={!@cache.small?} class="small text-muted">
@@ -189,6 +193,42 @@ defmodule RoostDashboard.Components do
     """
   end
 
+  defp warmers(%{warmers: :starting} = assigns) do
+    ~H"""
+    <p class="small text-muted">The cache is still starting, or is shutting down.</p>
+    """
+  end
+
+  defp warmers(assigns) do
+    ~H"""
+    <table class="table table-sm small mb-0">
+      <tr><th>Function</th><th>Last run</th><th>Duration</th><th>Result</th></tr>
+      <tr :for={warmer <- @warmers} data-part="warmer">
+        <td class="text-break">
+          <span class="text-monospace">{function(warmer.function)}</span>
+          <span :if={warmer.is_running} class="badge badge-info">running</span>
+        </td>
+        <.last_run last={warmer.last} />
+      </tr>
+    </table>
+    """
+  end
+
+  defp last_run(%{last: :none} = assigns) do
+    ~H"""
+    <td colspan="3" class="text-muted">No run has ended yet.</td>
+    """
+  end
+
+  defp last_run(assigns) do
+    ~H"""
+    <td class="text-nowrap">{time(@last.started_at)}</td>
+    <td class="text-nowrap">{count(@last.duration)} ms</td>
+    <td :if={@last.failure == :none}>OK</td>
+    <td :if={@last.failure != :none} class="text-danger text-break">Failed: it {@last.failure}</td>
+    """
+  end
+
   defp top(%{top: {:error, _}} = assigns) do
     ~H"""
     <p class="small text-muted">{problem(elem(@top, 1))}</p>
@@ -215,6 +255,12 @@ defmodule RoostDashboard.Components do
     </p>
     <small :if={@dated?} class="text-muted">As of {Calendar.strftime(@at, "%H:%M:%S")} UTC</small>
     """
+  end
+
+  defp function({module, name, arity}), do: Exception.format_mfa(module, name, arity)
+
+  defp time(unix_millis) do
+    unix_millis |> DateTime.from_unix!(:millisecond) |> Calendar.strftime("%Y-%m-%d %H:%M:%S UTC")
   end
 
   defp held(stats), do: stats.bytes + stats.zero_copy_bytes

@@ -19,6 +19,7 @@ defmodule RoostDashboard.Metrics do
     shared_loads: "Times a caller waited for another's load",
     abandoned_loads: "Loads whose process died or was cut off",
     skipped_reloads: "Reloads not started because too many were running",
+    warm_failures: "Runs of a warmer that failed or timed out",
     too_large: "Writes and loads refused for their size",
     dropped_notices: "Notices that the listener had no room for",
     zero_copy_hits: "Hits served without a copy",

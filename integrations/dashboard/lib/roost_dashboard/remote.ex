@@ -5,7 +5,13 @@ defmodule RoostDashboard.Remote do
 
   @type reason :: :no_roost | :stopped | :timeout | :unreachable
   @type forecast :: {:ok, [{float(), float()}]} | {:error, :not_enough_data | :unsupported}
-  @type reading :: %{name: atom(), disabled?: boolean(), stats: map(), forecast: forecast()}
+  @type reading :: %{
+          name: atom(),
+          disabled?: boolean(),
+          stats: map(),
+          forecast: forecast(),
+          warmers: [:roost_warmer.status()] | :starting
+        }
   @type ranked :: %{key: String.t(), score: number(), tier: atom()}
 
   @key_length 80
@@ -17,7 +23,8 @@ defmodule RoostDashboard.Remote do
   end
 
   # A cache may stop between any two calls. No public call tells a disabled cache from an empty
-  # one, so this asks the native library where it would send a read.
+  # one, so this asks the native library where it would send a read. A node with an older Roost
+  # can't tell of its warmers.
   @read parse.("""
         case lists:keymember(roost, 1, application:loaded_applications()) of
             false -> {error, no_roost};
@@ -29,7 +36,8 @@ defmodule RoostDashboard.Remote do
                                          {route, sandbox, _} -> true;
                                          _ -> false
                                      end,
-                        [\#{name => Name, 'disabled?' => IsDisabled,
+                        Warmers = try roost_owner:warmers(Name) catch error:undef -> [] end,
+                        [\#{name => Name, 'disabled?' => IsDisabled, warmers => Warmers,
                            stats => roost:stats(Name), forecast => roost:forecast(Name)}]
                     catch error:badarg -> []
                     end
@@ -59,7 +67,7 @@ defmodule RoostDashboard.Remote do
        end.
        """)
 
-  @doc "The stats and forecast of each named cache, in one round trip. Looks at no entry."
+  @doc "The stats, forecast and warmers of each named cache, in one round trip. Looks at no entry."
   @spec read(node(), timeout()) :: {:ok, [reading()]} | {:error, reason()}
   def read(node, timeout), do: eval(node, @read, [], timeout)
 

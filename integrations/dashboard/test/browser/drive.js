@@ -46,6 +46,10 @@ async function check(page) {
   assert.equal((await page.$$(`${part("products", "forecast")} rect`)).length, 4);
   assert.match((await texts(part("products", "forecast")))[0], /Yes\. Twice the size/);
 
+  const [warmed, failed] = await texts(part("products", "warmer"));
+  assert.match(warmed, /Catalog\.warm\/1.*UTC.* ms.*OK/s);
+  assert.match(failed, /Failed: it gave the error :?econnrefused/);
+
   // A large cache is ranked on a click.
   assert.deepEqual(await texts(part("products", "key")), []);
   await page.click("[data-cache=products] button");

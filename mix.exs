@@ -63,7 +63,7 @@ defmodule Roost.MixProject do
   defp docs do
     groups = [
       "Getting started": ~w(README.md docs/installing.md docs/phoenix.md docs/migrating.md),
-      Guides: ~w(docs/fetch.md docs/policies.md docs/clusters.md docs/snapshots.md),
+      Guides: ~w(docs/{fetch,starting-warm}.md docs/policies.md docs/{clusters,snapshots}.md),
       Integrations: ~w(integrations/*/README.md examples/*/README.md),
       Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),
       Project: ~w(CHANGELOG.md docs/design.md CONTRIBUTING.md LICENSE),

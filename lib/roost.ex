@@ -31,6 +31,8 @@ defmodule Roost do
 
   Its options are merged at start: those of `use`, then those under the module's name in the
   environment of `:otp_app`, then the child's. For `sandbox: true`, see `Roost.Sandbox`.
+
+  A module that has its own `fill`, `warm` or `with_lock` of the same arity keeps it.
   """
 
   @doc false
@@ -56,6 +58,8 @@ defmodule Roost do
     * `:ttl_jitter` - a share from 0 to 1. Each lifetime is shortened by a random part of it, up
       to that share, so that entries written together do not expire together. Defaults to 0.
     * `:refresh_after` - the default of that option for `fetch/4` and `fetch_many/4`.
+    * `:inherit` - keys of the process dictionary that a reload or a detached load gets from its
+      caller, such as a tenant, or `{MyApp.Repo, :dynamic_repo}`. Defaults to `[]`.
     * `:policy` - `:adaptive` (the default), `:lru`, `:lfu` or `{:two_tier, frequent, recent}`.
     * `:admit` - `:always` (the default), or `:second_miss` for `fetch/4` to store a value only
       if its key was asked for before.
@@ -110,8 +114,23 @@ defmodule Roost do
 
     * `:name` - the cache's name.
     * `:warm` - a list of `{module, function, args}`, each called at start with the cache before
-      `args`. One may be paired with options: `:every`, to run again after so long, and
-      `await: true`, for the start to wait for its first run. A failure is logged.
+      `args`. One may be paired with the options below. It usually calls `fill/3`.
+    * `:persist` - a file that the cache is saved to when it is shut down, and restored from when
+      it starts, without the structs whose fields have changed. With `{path, every: time}` it is
+      also saved that often, so a crash brings back what was deleted since. Not with `:cluster`.
+    * `:sandbox` - see `Roost.Sandbox`.
+
+  ## Options of a warmer
+
+    * `:await` - with `true`, the start waits for the first run. Such warmers run in order, and
+      the others start after them.
+    * `:required` - as `:await`, and the start fails if that run does.
+    * `:timeout` - kills a run that takes longer. Defaults to `:infinity`.
+    * `:every` - runs it again this long after each run.
+    * `:retry` - runs it again this long after a failed run.
+
+  A run fails if it gives `{:error, reason}`, raises, exits or times out. That is logged, and
+  counts in the stat `:warm_failures`.
 
   ## Examples
 
@@ -187,11 +206,18 @@ defmodule Roost do
     * `:ttl` - in place of the cache's. An entry with 0 or less has already expired.
     * `:tags` - a list of terms, for `delete_tag/2`.
 
+  Either may be `:keep`, for the deadline or the tags of the entry that is replaced. If there is
+  none, the new one gets the cache's `:ttl`, and no tags.
+
   A bare integer or `:infinity` in place of the options is the `:ttl`.
 
       iex> cache = Roost.new()
       iex> Roost.put(cache, :token, "abc", ttl: 60_000, tags: [:auth])
       :ok
+      iex> Roost.put(cache, :token, "def", ttl: :keep, tags: :keep)
+      iex> Roost.delete_tag(cache, :auth)
+      iex> Roost.get(cache, :token)
+      nil
   """
   @spec put(cache, key, value, write_options) :: :ok | {:error, :too_large | :unavailable}
   defdelegate put(cache, key, value, options), to: :roost
@@ -267,7 +293,7 @@ defmodule Roost do
   @doc """
   Atomically puts, deletes or keeps a key. `fun` gets what `lookup/2` would give, and returns
   `{:put, value}`, `{:put, value, write_options}`, `:delete` or `:keep`. A put starts a new
-  lifetime.
+  lifetime, unless it has `ttl: :keep`.
 
   `fun` may run again, as in `update/5`. The result is what it got on its last run.
 
@@ -408,7 +434,10 @@ defmodule Roost do
       long the caller's own load holds the key. Defaults to 15,000.
     * `:refresh_after` - a hit older than this returns at once, and starts a reload in the
       background. A float from 0.0 to 1.0 is that share of the entry's own lifetime. Defaults to
-      the cache's.
+      the cache's. The reload keeps the entry's tags. Of the caller's process dictionary, where a
+      tenant may be, it gets only what the cache's `:inherit` names.
+    * `:refresh` - `:background` (the default), or `:wait` for the caller to run the reload itself
+      and get the new value, or the old one if the loader fails. Others get the old one meanwhile.
     * `:detach` - with `true`, the loader runs in a supervised process. Its value is then stored
       even if every caller has died or timed out.
 
@@ -473,6 +502,9 @@ defmodule Roost do
   It takes the options of `put/4`. With `replace: tag` the pairs get that tag, and the other entries
   that have it are removed.
 
+  If about a million keys change meanwhile, or the cache is cleared, it stores nothing further.
+  It invalidates nothing on other nodes, and raises under `cluster: :partition`.
+
       iex> cache = Roost.new()
       iex> Roost.fill(cache, fn -> {:ok, [gb: "Pound", de: "Mark"]} end, replace: :currencies)
       {:ok, 2}
@@ -485,18 +517,16 @@ defmodule Roost do
           {:ok, non_neg_integer} | {:error, term}
   def fill(cache, fun, options \\ [])
 
-  def fill(cache, fun, options) when is_function(fun, 0),
-    do:
-      :roost.fill(
-        cache,
-        fn -> with({:ok, pairs} <- fun.(), do: {:ok, to_list(pairs)}) end,
-        options
-      )
+  def fill(cache, fun, options) when is_function(fun, 0) do
+    read = fn -> with {:ok, pairs} <- fun.(), do: {:ok, to_list(pairs)} end
+    :roost.fill(cache, read, options)
+  end
 
   def fill(cache, other, options), do: :roost.fill(cache, other, options)
 
   @doc """
-  Runs the cache's warmers now, one after another. Gives the first error, if any has one.
+  Runs the cache's warmers now, one after another. Gives the first error, if any has one. A warmer
+  that is running is waited for, and then run again. See `child_spec/1`.
 
       iex> {:ok, _} = Roost.start_link(name: :flags, warm: [{Roost, :put, [:beta, true]}])
       iex> Roost.warm(:flags)
@@ -512,6 +542,7 @@ defmodule Roost do
   served in order, and a holder may take its lock again. It touches no entry.
 
   After waiting for the option `:timeout`, 15 seconds by default, it gives `{:error, :timeout}`.
+  Only the end of `fun` or of its process frees the lock. It raises under `cluster: :partition`.
 
       iex> Roost.with_lock(Roost.new(), {:invoice, 7}, fn -> :sent end)
       {:ok, :sent}
@@ -579,7 +610,7 @@ defmodule Roost do
   The cache's size, bounds and counters: `:entries`, `:bytes`, `:max_entries`, `:max_bytes`,
   `:hits`, `:misses`, `:hit_ratio`, `:recent_hit_ratio`, `:evictions`, `:expirations`, `:loads`,
   `:load_failures`, `:shared_loads`, `:load_time_us`, `:remembered`, `:dropped_notices`,
-  and `:tiers` where it has two.
+  `:warm_failures` and more, and `:tiers` where it has two.
 
       iex> cache = Roost.new()
       iex> Roost.get(cache, :a)

@@ -17,6 +17,11 @@ config :shop, ShopWeb.Endpoint,
   secret_key_base: String.duplicate("not a secret ", 5),
   live_view: [signing_salt: "not a secret"]
 
+config :shop, Shop.Cache,
+  warm: [{{Shop.Catalog, :warm, []}, await: true, timeout: 10_000, retry: 5_000}]
+
+config :shop, Shop.Cache, inherit: [{Shop.Repo, :org_id}, {Shop.Repo, :dynamic_repo}]
+
 config :shop, Shop.Cache, cluster: :invalidate
 config :shop, Shop.Sessions, cluster: :partition
 config :shop, Shop.Limits, cluster: :partition

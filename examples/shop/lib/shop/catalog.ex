@@ -15,6 +15,14 @@ defmodule Shop.Catalog do
     Shop.Cache.get_or_store({:newest, count}, fn -> Repo.all(query) end, tags: [:products])
   end
 
+  @spec warm(Roost.cache()) :: {:ok, non_neg_integer}
+  def warm(cache) do
+    Roost.fill(cache, fn ->
+      products = Repo.all(from(Product, order_by: [desc: :id], limit: 1_000))
+      {:ok, Map.new(products, &{{:product, &1.id}, &1})}
+    end)
+  end
+
   @spec save_product(Product.t(), String.t()) :: Product.t()
   def save_product(product, name) do
     product = Repo.insert_or_update!(Ecto.Changeset.change(product, name: name))

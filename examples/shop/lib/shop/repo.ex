@@ -10,4 +10,10 @@ defmodule Shop.Repo do
 
     def unquote(name)(work, opts \\ []), do: Roost.defer(fn -> super(work, opts) end)
   end
+
+  @spec put_org_id(integer) :: integer | nil
+  def put_org_id(org_id), do: Process.put({__MODULE__, :org_id}, org_id)
+
+  @spec get_org_id() :: integer | nil
+  def get_org_id, do: Process.get({__MODULE__, :org_id})
 end

@@ -31,7 +31,7 @@ defmodule ShopWeb.SessionStore do
 
   # A request that ends after a sign-out must not bring the session back.
   def put(_conn, id, data, _opts) do
-    replace = fn found -> if found == :error, do: :keep, else: {:put, data} end
+    replace = fn found -> if found == :error, do: :keep, else: {:put, data, ttl: :keep} end
 
     case Shop.Sessions.compute(id, replace) do
       {:error, reason} -> raise "could not write the session: #{reason}"

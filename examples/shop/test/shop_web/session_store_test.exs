@@ -12,6 +12,13 @@ defmodule ShopWeb.SessionStoreTest do
     assert name(id) == "Bo"
   end
 
+  test "a change keeps the deadline", %{id: id} do
+    :ok = Shop.Sessions.expire(id, 60_000)
+    finish(open(id), {:name, "Bo"})
+    assert {:ok, left} = Shop.Sessions.ttl(id)
+    assert left <= 60_000
+  end
+
   for sign_out <- [:drop, :renew, :clear] do
     test "#{sign_out} signs out", %{id: id} do
       assert name(id) == "Ann"

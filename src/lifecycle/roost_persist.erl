@@ -16,6 +16,9 @@
 -define(LOCK_TRIES,  20).
 -define(LOCK_MILLIS, 25).
 
+%% Links may form a loop.
+-define(MOST_LINKS, 40).
+
 -record(persist, {
           handle :: roost:handle(),
           name :: atom(),
@@ -33,7 +36,7 @@
 %% Restores the file. `off' if the cache has to go without it, which is logged.
 -spec open(roost:handle(), roost_config:config()) -> persist() | off.
 open(Handle, #{name := Name, persist := #{path := Given, every := Every}}) ->
-    Path = filename:absname(roost_snapshot:native_path(Given)),
+    Path = follow_links(filename:absname(roost_snapshot:native_path(Given)), ?MOST_LINKS),
     Unlocked = #persist{handle = Handle, name = Name, path = Path},
     case claim(Path) of
         {ok, Lock} ->
@@ -44,6 +47,16 @@ open(Handle, #{name := Name, persist := #{path := Given, every := Every}}) ->
         {error, Reason} ->
             log(Unlocked, error, "can't be written: ~ts. ~ts", [explain(Reason), going_without()]),
             off
+    end.
+
+
+%% To remove a link in place of its file would leave old entries for whoever makes the link again.
+follow_links(Path, Left) ->
+    case file:read_link_all(Path) of
+        {ok, Target} when Left > 0 ->
+            follow_links(filename:absname(Target, filename:dirname(Path)), Left - 1);
+        _NoLink ->
+            Path
     end.
 
 

@@ -121,6 +121,7 @@ failure(Reason, Words) ->
 handle({warmed, Pid, Ending}, #warmer{run = #run{pid = Pid} = Run} = Warmer) ->
     Warmer#warmer{run = Run#run{ending = Ending, has_ended_span = true}};
 handle({'EXIT', Pid, Reason}, #warmer{run = #run{pid = Pid} = Run} = Warmer) ->
+    end_span(Run, Reason),
     finish(Run, ending(Run, Reason), Warmer#warmer{run = none});
 handle({timeout, Timer, ?MODULE}, #warmer{timer = Timer, run = none} = Warmer) ->
     start(Warmer);
@@ -133,6 +134,14 @@ handle(_Other, Warmer) ->
     Warmer.
 
 
+end_span(#run{has_ended_span = true}, _Reason) ->
+    ok;
+end_span(#run{span = Span, ending = {{error, timeout}, _Words}}, _Killed) ->
+    roost_telemetry:abandon_span(?SPAN, Span, timeout);
+end_span(#run{span = Span}, Reason) ->
+    roost_telemetry:abandon_span(?SPAN, Span, Reason).
+
+
 ending(#run{ending = none}, Reason) ->
     {{error, {exit, Reason}}, roost_load_log:crash(exit, Reason, [])};
 ending(#run{ending = Ending}, _Reason) ->
@@ -140,10 +149,6 @@ ending(#run{ending = Ending}, _Reason) ->
 
 
 finish(#run{span = Span, callers = Callers} = Run, {Result, Words}, Warmer) ->
-    case {Result, Run#run.has_ended_span} of
-        {{error, Reason}, false} -> roost_telemetry:abandon_span(?SPAN, Span, Reason);
-        _Ended -> ok
-    end,
     Last = #{
              started_at => Run#run.started_at,
              duration => roost_telemetry:millis_since(Span),
@@ -183,9 +188,9 @@ set_timer(Millis, Warmer) ->
 
 
 -spec stop(warmer()) -> ok.
-stop(#warmer{run = #run{pid = Pid, span = Span, has_ended_span = false}}) ->
+stop(#warmer{run = #run{pid = Pid} = Run}) ->
     exit(Pid, kill),
-    roost_telemetry:abandon_span(?SPAN, Span, shutdown);
+    end_span(Run, shutdown);
 stop(_Idle) ->
     ok.
 

@@ -71,6 +71,9 @@ check(Map, Fields) when is_map(Map) ->
     check(maps:values(Map), Fields);
 check(Tuple, Fields) when is_tuple(Tuple) ->
     check(tuple_to_list(Tuple), Fields);
+check(Fun, Fields) when is_function(Fun) ->
+    {env, Captured} = erlang:fun_info(Fun, env),
+    check(Captured, Fields);
 check(_Leaf, _Fields) ->
     ok.
 
@@ -81,7 +84,8 @@ log(_Cache, _Source, #sieve{left_out = LeftOut}) when map_size(LeftOut) =:= 0 ->
     ok;
 log(Cache, Source, #sieve{left_out = LeftOut}) ->
     Modules = [ roost_shape:of_module(Module) || Module <- lists:sort(maps:keys(LeftOut)) ],
-    ?LOG_WARNING("Roost cache ~ts left out ~w entries of ~ts, since these structs have changed: ~ts",
+    ?LOG_WARNING("Roost cache ~ts left out ~w entries of ~ts, "
+                 "since these structs have changed: ~ts",
                  [roost_log:name(Cache),
                   lists:sum(maps:values(LeftOut)),
                   Source,

@@ -12,11 +12,13 @@ new_project() {
 new_mix_project() {
   new_project "$1"
   mkdir lib
+  cp "$root/test/install/restart.ex.in" lib/restart.ex
   cat >lib/consumer.ex <<ELIXIR
 defmodule Consumer do
   def start(type, args) do
     {:ok, 42} = Roost.fetch(Roost.new(), :answer, fn -> {:ok, 42} end)
-    :consumer.start(type, args)
+    path = System.get_env("KEPT_IN")
+    if path, do: Restart.start(path), else: :consumer.start(type, args)
   end
 end
 ELIXIR

@@ -1,6 +1,6 @@
 %% Features that meet: tags, turns, `defer', restores and notices, with another process acting
-%% inside the function of an update. Two calls that overlap must end as roost_cache_model says that
-%% they would in one order or the other.
+%% inside the function of an update or a fill. Two calls that overlap must end as roost_cache_model
+%% says that they would in one order or the other. A fill leaves out what the other call changed.
 -module(roost_mixed_model_tests).
 
 -define(PROPER_NO_TRANS, true).
@@ -64,6 +64,7 @@ call() ->
     frequency([{3, blind_write()},
                {1, {take, key()}},
                {1, {fetch, key(), value(), options()}},
+               {3, {fill, pairs(), options(), elements([none, red]), blind_write()}},
                {1, {advance, integer(1, 10)}},
                {5, {overlapped, elements([0, ?RACES]), change(), blind_write()}}]).
 
@@ -81,6 +82,10 @@ blind_write() ->
 change() ->
     Decision = oneof([keep, delete, {put, value(), options()}]),
     oneof([{update, key(), value(), options()}, {compute, key(), Decision, Decision}]).
+
+
+pairs() ->
+    ?LET(Keys, elements([[], [1], [2], [1, 2]]), [ {Key, value()} || Key <- Keys ]).
 
 
 key() -> integer(1, 2).
@@ -149,8 +154,42 @@ predict({overlapped, Races, Change, Other}, History) ->
 predict({fetch, _Key, Value, _Options}, #history{removals = Removals} = History)
   when Removals =/= outside ->
     [{{ok, Value}, History}];
+predict({fill, _Pairs, _Options, _Replaced, Other}, #history{removals = Removals} = History)
+  when Removals =/= outside ->
+    [{{ok, 0}, by_other(Other, History)}];
+predict({fill, Pairs, Given, Replaced, Other}, #history{model = Before} = History) ->
+    Options = with_tag(Replaced, Given),
+    Changed = changed_keys(Other, Before),
+    IsTagDeleted = lists:member(Other, [ {delete_tag, Tag} || Tag <- maps:get(tags, Options, []) ]),
+    Puts = [ {put, Key, Value, Options}
+             || {Key, Value} <- Pairs, not IsTagDeleted, not lists:member(Key, Changed) ],
+    LeftOut = (tagged(Replaced, Before) -- proplists:get_keys(Pairs)) -- Changed,
+    Calls = [Other | Puts] ++ [ {delete, Key} || Key <- LeftOut ],
+    [{{ok, length(Puts)}, lists:foldl(fun by_other/2, History, Calls)}];
 predict(Call, History) ->
     [by_caller(Call, History)].
+
+
+with_tag(none, Options) -> Options;
+with_tag(Tag, Options) -> Options#{tags => [Tag | maps:get(tags, Options, []) -- [Tag]]}.
+
+
+tagged(Tag, Model) ->
+    [ Key || {Key, Tags} <- maps:to_list(roost_cache_model:tags(Model)), lists:member(Tag, Tags) ].
+
+
+changed_keys({put, Key, _Value, _Options}, _Model) ->
+    [Key];
+changed_keys({delete, Key}, _Model) ->
+    [Key];
+changed_keys({delete_tag, Tag}, Model) ->
+    tagged(Tag, Model);
+changed_keys({expire, Key, Ttl}, Model) ->
+    [ Key || #{Key := {_Value, Left}} <- [roost_cache_model:entries(Model)], Ttl < Left ];
+changed_keys({restore, Entries}, _Model) ->
+    [ Key || {Key, Value, _Options} <- Entries, Value =/= too_large ];
+changed_keys({clear}, _Model) ->
+    [1, 2].
 
 
 %% A write that makes an update lose a race.
@@ -188,6 +227,12 @@ perform({overlapped, Races, Change, Other}, {Cache, _Folder} = Real) ->
     Runs = counters:new(1, []),
     Intrude = fun() -> intrude(next_run(Runs), Races, Change, Other, Real) end,
     change(Cache, Change, Intrude);
+perform({fill, Pairs, Options, Replaced, Other}, {Cache, _Folder} = Real) ->
+    Read = fun() ->
+                   elsewhere(Other, Real),
+                   {ok, Pairs}
+           end,
+    roost:fill(Cache, Read, maps:to_list(Options) ++ [ {replace, Replaced} || Replaced =/= none ]);
 perform({restore, Entries}, {Cache, Folder}) ->
     roost:restore(Cache, path(Entries, Folder));
 perform({advance, Millis}, {Cache, _Folder}) ->

@@ -27,6 +27,7 @@ defmodule RoostBenchTest do
         {Topic.Cluster, "cluster_read", "times_erpc"},
         {Topic.Cluster, "cluster_local", "times_alone"},
         {Topic.ClusterFaults, "cluster_killed", "loads"},
+        {Topic.Persist, "persist", "Roost / ETS"},
         {Topic.Stalls, "stalls", "longest_gap_ms"}
       ] do
     test "#{table} has a number for #{column} in every row", %{tmp_dir: dir} do

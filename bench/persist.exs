@@ -1,0 +1,1 @@
+RoostBench.main(RoostBench.Topic.Persist, System.argv())

@@ -14,6 +14,7 @@ defmodule RoostBenchTest do
         {Topic.Mixed, "mixed_mean", "speedup"},
         {Topic.Put, "put", "speedup"},
         {Topic.Fetch, "fetch_hit", "fetch / lookup"},
+        {Topic.Lock, "lock", "Roost"},
         {Topic.SlowSource, "slow_source", "loads"},
         {Topic.Values, "values", "resident"},
         {Topic.HotKey, "hot_key", "scaling"},

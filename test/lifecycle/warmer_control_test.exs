@@ -182,6 +182,7 @@ defmodule Roost.WarmerControlTest do
       end
 
     in_new_vm(fn ->
+      forward_logs()
       Process.register(self(), :observer)
       Code.put_compiler_option(:ignore_module_conflict, true)
       Module.create(:telemetry, stand_in, file: "telemetry")

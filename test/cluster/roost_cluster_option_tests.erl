@@ -51,7 +51,7 @@ synced(Peer, Function, [Cache | _] = Args) ->
     ok = roost(Peer, sync, [Cache]).
 
 
-%% `Reader' has the new value with the old deadline, and loses it when `Remover' deletes the old tag.
+%% `Reader' has the new value with the old deadline, until `Remover' deletes the old tag.
 assert_kept(Reader, Remover, Cache, Key) ->
     ?assertEqual({ok, 2}, roost(Reader, lookup, [Cache, Key])),
     ?assertMatch({ok, Left} when Left =< 10 * ?MINUTE, roost(Reader, ttl, [Cache, Key])),

@@ -54,6 +54,16 @@ defmodule Roost.ContentionTest do
     end
   end
 
+  test "a put with keep waits for no turn, and the update runs again on its value" do
+    for cache <- each_cache() do
+      updater = start_in_turn(cache)
+      assert Roost.put(cache, :key, 50, ttl: :keep) == :ok
+      resume(updater, :lost)
+      assert_receive {:loading, ^updater, 50}
+      assert {finish(updater, 100), contents(cache)} == {{:ok, 100}, %{key: 100}}
+    end
+  end
+
   test "take and put_new wait for the turn, since they read the key" do
     for {call, result} <- [
           {&Roost.take(&1, :key), {:ok, 100}},

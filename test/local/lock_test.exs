@@ -117,7 +117,7 @@ defmodule Roost.LockTest do
         release <- [&finish(&1, :done), &kill/1] do
       cache = Roost.new()
       holder = start_holder(cache)
-      waiter = lining_up(fn -> start_locker(cache, :key, &with_traces/1) end)
+      waiter = lining_up(fn -> start_locker(cache, :key, &with_traces/1, timeout: 2 ** 80) end)
       release.(holder)
       assert {result, @no_traces} = finish(holding(waiter), ending)
       assert with({:caught, kind, why, _} <- result, do: {:caught, kind, why}) == expected

@@ -123,20 +123,22 @@ report_cut_off(#persist{path = Path} = Persist) ->
 
 %% Others can use the cache by now, so this is a fill: what they delete does not come back.
 restore(#persist{handle = Handle, path = Path} = Persist) ->
-    Restore = fun(Fill) ->
-                      Put = fun(Steps, Sieve) -> put_unchanged(Steps, Sieve, Handle, Fill) end,
-                      roost_snapshot:fold(Path, Put, roost_structs:new())
-              end,
+    Restore = fun(Fill) -> restore(Path, Handle, Fill) end,
     case roost_fill:while_open(Handle, Restore) of
         {ok, Sieve} -> roost_structs:log(Handle, printable(Persist#persist.path), Sieve);
         {error, _} = Error -> Error
     end.
 
 
-put_unchanged(Steps, Sieve, Handle, Fill) ->
-    {Unchanged, Later} = roost_structs:sift(Steps, Sieve),
-    lists:foreach(fun(Step) -> roost_fill:put_saved(Handle, Fill, Step) end, Unchanged),
-    Later.
+restore(Path, Handle, Fill) ->
+    PutAll = fun(Steps) -> [ roost_fill:put_saved(Handle, Fill, Step) || Step <- Steps ] end,
+    Put = roost_learner:keeping_up(Handle, PutAll),
+    PutUnchanged = fun(Steps, Sieve) ->
+                           {Unchanged, Later} = roost_structs:sift(Steps, Sieve),
+                           _ = Put(Unchanged),
+                           Later
+                   end,
+    roost_snapshot:fold(Path, PutUnchanged, roost_structs:new()).
 
 
 settle(ok, #persist{path = Path}, infinity) ->

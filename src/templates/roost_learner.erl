@@ -1,10 +1,11 @@
 %% @private
 %% Learns templates from the caches whose structured values fit none, has those values packed
-%% again, and loads the builders. No call waits for it, and the NIF holds all that it has learnt.
+%% again, and loads the builders. Only a restore waits for it, and the NIF holds all that it has
+%% learnt.
 -module(roost_learner).
 -behaviour(gen_server).
 
--export([start_link/0, visit/1]).
+-export([start_link/0, visit/1, keeping_up/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
 
 %% A cache that is being filled gets this long to show more of its values.
@@ -17,6 +18,11 @@
 
 %% Memory is compacted once this many values have shrunk in one visit.
 -define(MANY, 1024).
+
+%% A restore waits for a visit after this many entries, and each time that they double up to that.
+-define(FIRST_WAIT,  64).
+-define(LAST_WAIT,   16384).
+-define(WAIT_MILLIS, 1000).
 
 -record(pause, {until :: integer(), factor :: pos_integer()}).
 
@@ -34,6 +40,46 @@ start_link() ->
 visit(Cache) ->
     #{id := Id} = roost_store:call(Cache, info),
     gen_server:call(?MODULE, {visit, Id}, infinity).
+
+
+%% Wraps the function that stores the batches of a restore. A snapshot of a full cache fits a new
+%% one only with its templates, so the restore must not get far ahead of the learning.
+-spec keeping_up(roost_nif:cache(), Put) -> Put when Put :: fun(([term()]) -> [term()]).
+keeping_up(Cache, Put) ->
+    Stored = counters:new(1, []),
+    case roost_store:call(Cache, stats) of
+        #{max_bytes := infinity} -> Put;
+        #{} -> fun(Steps) -> put_and_wait(Steps, Put, Stored, Cache) end
+    end.
+
+
+put_and_wait(Steps, Put, Stored, Cache) ->
+    Count = counters:get(Stored, 1),
+    Due = next_wait(Count, ?FIRST_WAIT),
+    case Count + length(Steps) >= Due andalso Due =< ?LAST_WAIT of
+        true ->
+            {First, Rest} = lists:split(Due - Count, Steps),
+            Results = Put(First),
+            counters:put(Stored, 1, Due),
+            await_visit(Cache),
+            Results ++ put_and_wait(Rest, Put, Stored, Cache);
+        false ->
+            counters:add(Stored, 1, length(Steps)),
+            Put(Steps)
+    end.
+
+
+next_wait(Count, Due) when Count < Due -> Due;
+next_wait(Count, Due) -> next_wait(Count, 2 * Due).
+
+
+await_visit(Cache) ->
+    #{id := Id} = roost_store:call(Cache, info),
+    try
+        gen_server:call(?MODULE, {visit, Id}, ?WAIT_MILLIS)
+    catch
+        exit:_NotRunningOrBusy -> ok
+    end.
 
 
 -spec init([]) -> {ok, pauses()}.

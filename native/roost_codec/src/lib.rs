@@ -3,8 +3,8 @@
 //! Terms that are `=:=` pack to the same bytes as keys, so the core can treat keys as plain bytes.
 //! The bytes are meant for one running VM only: they hold its handles for atoms and pids.
 //!
-//! Nothing recurses over a term. [`pack`] writes a container's header and then its children from last to
-//! first, and each item ends with its tag; [`unpack`] reads backwards and so meets the children in
+//! Nothing recurses over a term. [`pack`] writes a container's header, then its children from last
+//! to first, and each item ends with its tag; [`unpack`] reads backwards, so meets the children in
 //! order, before their container, with no state but a stack of terms.
 //!
 //! The VM is behind the [`Inspect`] and [`Build`] traits, so that the codec can be fuzzed alone.

@@ -1,6 +1,6 @@
 //! Templates: what many values have in common, so that only the rest of each is packed.
 //!
-//! The parts that vary are *holes*. [`Fitting`] walks a value along its template and packs the holes.
+//! The parts that vary are *holes*. [`Fitting`] walks a value along its template and packs them.
 //! [`unpack_holes`](crate::unpack_holes) gives them back as a tuple, in which they stand in the
 //! reverse of the walk's order. From that, compiled code or [`assemble`] makes the value.
 //!

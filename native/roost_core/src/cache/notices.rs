@@ -12,6 +12,9 @@ const BYTES_PER_NOTICE: u64 = 64;
 const NOTICES_PER_MESSAGE: usize = 256;
 const BYTES_PER_MESSAGE: u64 = 1 << 20;
 
+/// About how many times smaller a template makes a packed value.
+const TEMPLATE_GAIN: u64 = 8;
+
 pub struct Notice<S> {
     pub cause: Cause,
     pub payload: Payload<S>,
@@ -21,6 +24,11 @@ impl<S: Shared> Notice<S> {
     /// The bytes it counts for while it waits.
     pub fn weight(&self) -> u64 {
         BYTES_PER_NOTICE + self.payload.footprint()
+    }
+
+    /// The bytes it counts for once it is sent, and its value is whole.
+    pub fn sent_weight(&self) -> u64 {
+        self.weight() * if self.payload.is_templated() { TEMPLATE_GAIN } else { 1 }
     }
 }
 

@@ -66,7 +66,7 @@ defmodule Roost.MixProject do
       Guides: ~w(docs/{fetch,starting-warm}.md docs/policies.md docs/{clusters,snapshots}.md),
       Integrations: ~w(integrations/*/README.md examples/*/README.md),
       Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),
-      Project: ~w(CHANGELOG.md docs/design.md CONTRIBUTING.md LICENSE),
+      Project: ~w(CHANGELOG.md docs/{design,protocol}.md CONTRIBUTING.md LICENSE),
       Reference: ~w(docs/reference.md docs/*.md)
     ]
 

@@ -8,8 +8,7 @@
 -mode(compile).
 
 %% From the bottom up. The public modules are in src itself.
--define(LAYERS,
-        ["base", "store", "templates", "fetch", "local", "cluster", "lifecycle", "call", "src"]).
+-define(LAYERS, "base store templates fetch local protocol cluster lifecycle call src").
 
 -define(LARGEST_CIRCLE, 3).
 
@@ -31,7 +30,7 @@ main([Ebin]) ->
 layer(Path) ->
     Module = list_to_atom(filename:basename(Path, ".erl")),
     Folder = filename:basename(filename:dirname(Path)),
-    case lists:keyfind(Folder, 2, lists:enumerate(?LAYERS)) of
+    case lists:keyfind(Folder, 2, lists:enumerate(string:lexemes(?LAYERS, " "))) of
         false -> error({folder_in_no_layer, Path});
         Layer -> {Module, Layer}
     end.

@@ -73,9 +73,12 @@ defmodule Roost do
       every fetch loads.
     * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
       random times within this long. Defaults to 0, which empties the cache at once.
+    * `:handoff` - in a cluster, whether entries move to a node that joins, and from one that stops.
+    * `:role` - `:member` (the default), or `:client` for a task or a console, which holds nothing
+      and may end in any way.
     * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
       on the others; or `:partition`, for each key to live on one node. Only a partitioned cache
-      gives `{:error, :unavailable}`, for a write whose owner can't be reached.
+      or a client gives `{:error, :unavailable}`, for a write that reached no owner or member.
   """
   @spec start_cache(atom, :roost.cache_options()) :: {:ok, handle} | {:error, :already_started}
   defdelegate start_cache(name, options \\ []), to: :roost

@@ -5,7 +5,7 @@
 %% <a href="reference.html">The reference</a> has every option. In Elixir, use `Roost'.
 %% In the types, `duration()' is Elixir's `Duration' struct.
 %%
-%% Only a cache with `{cluster, partition}' gives `{error, unavailable}'.
+%% Only a cache with `{cluster, partition}' or `{role, client}' gives `{error, unavailable}'.
 -module(roost).
 
 -export([start_cache/1, start_cache/2, new/0, new/1, stop_cache/1, whereis/1]).
@@ -60,6 +60,8 @@
                         {favor, hits | bytes | load_time} |
                         {history, non_neg_integer()} |
                         {notify, pid() | atom()} |
+                        {handoff, boolean()} |
+                        {role, member | client} |
                         {cluster, none | invalidate | partition}.
 -type write_option() :: {ttl, lifetime() | keep} | {tags, [term()] | keep}.
 -type cache_options() :: options(cache_option()).

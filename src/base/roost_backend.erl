@@ -1,6 +1,6 @@
 %% @private
-%% What makes the operations of one kind of cache: roost_local, roost_invalidate, roost_partition
-%% or roost_disabled. roost_dispatch picks one.
+%% What makes the operations of one kind of cache: roost_local, roost_invalidate, roost_partition,
+%% roost_client or roost_disabled. roost_dispatch picks one.
 -module(roost_backend).
 
 

@@ -36,7 +36,7 @@ supervised_cache(Options) ->
     #{warm := Listed, enabled := IsEnabled, sandbox := IsSandbox} =
         Config = configure(Given, supervised),
     Checked = with_persist(Config#{warm := lists:map(fun warmer/1, Listed)}),
-    case IsEnabled andalso not IsSandbox of
+    case IsEnabled andalso not IsSandbox andalso map_get(backend, Config) =/= client of
         true -> Checked;
         false -> maps:remove(persist, Checked#{warm := []})
     end.
@@ -79,6 +79,7 @@ configure(Given, Group) ->
     check_cluster(Config),
     Derived = #{
                 backend => backend(Config),
+                mode => mode(Config),
                 warnings => roost_warnings:of_cache(Config),
                 inherit => term_to_binary(map_get(inherit, Config))
                },
@@ -100,7 +101,14 @@ default_bytes(_Given) -> ?DEFAULT_MAX_BYTES.
 backend(#{enabled := false}) -> disabled;
 backend(#{cluster := Mode, sandbox := true}) when Mode =/= none -> local;
 backend(#{cluster := none}) -> local;
+backend(#{role := client}) -> client;
 backend(#{cluster := Mode}) -> Mode.
+
+
+%% The cluster that it really joins.
+mode(#{enabled := false}) -> none;
+mode(#{sandbox := true}) -> none;
+mode(#{cluster := Mode}) -> Mode.
 
 
 without_absent_listener(#{notify := Nobody} = Config)

@@ -22,7 +22,7 @@
                      {get_many, [key()]} |
                      {put_many, [{key(), value()}], #write{}} |
                      {delete_many, [key()]} |
-                     {delete_where, fun((key()) -> term())} |
+                     {delete_where, roost_walk:test()} |
                      {restore, file:name_all()} |
                      {take_turn, key(), pid(), Limit :: pos_integer(), Wait :: timeout()} |
                      {end_turn, key(), pid()} |

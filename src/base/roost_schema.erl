@@ -81,7 +81,9 @@ options(cache) ->
      {zero_copy, flag, {default, false}},
      {max_stale, millis, {default, 0}},
      {enabled, flag, {default, true}},
-     {inherit, keys, {default, []}}];
+     {inherit, keys, {default, []}},
+     {handoff, flag, {default, false}},
+     {role, {one_of, [member, client]}, {default, member}}];
 options(supervised) ->
     [{name, name, unset} | options(cache)] ++
     [{warm, warmers, {default, []}}, {sandbox, flag, {default, false}}, {persist, file, unset}];
@@ -94,7 +96,8 @@ options(warmer) ->
 options(persist) ->
     [{every, interval, {default, infinity}}];
 options(write) ->
-    [{ttl, {or_keep, lifetime}, {write, #write.ttl}}, {tags, {or_keep, tags}, {write, #write.tags}}];
+    [{ttl, {or_keep, lifetime}, {write, #write.ttl}},
+     {tags, {or_keep, tags}, {write, #write.tags}}];
 options(fill) ->
     options(write) ++ [{replace, term, unset}];
 options(fetch) ->
@@ -215,7 +218,7 @@ expectation(warmers) ->
 expectation(file) ->
     "a path or `{Path, Options}`";
 expectation({or_keep, Kind}) ->
-    expectation(Kind);
+    [expectation(Kind), ", or `keep`"];
 expectation(keys) ->
     "a short list of keys of the process dictionary";
 expectation(term) ->

@@ -7,7 +7,8 @@
 
 -spec of_cache(roost_config:config()) -> [string()].
 of_cache(#{ttl := Ttl, refresh_after := Age} = Config) ->
-    of_name(Config) ++ of_listener(Config) ++ of_ttl(Ttl) ++ of_refresh(Age, Ttl).
+    of_name(Config) ++ of_listener(Config) ++ of_role(Config) ++
+    of_ttl(Ttl) ++ of_refresh(Age, Ttl).
 
 
 of_name(#{name := Name}) when Name =:= nil; Name =:= undefined; is_boolean(Name) ->
@@ -19,6 +20,12 @@ of_name(_Config) ->
 of_listener(#{notify := Flag}) when is_boolean(Flag) ->
     ["option notify takes a pid or a registered name, not a boolean, so nobody gets its notices"];
 of_listener(_Config) ->
+    [].
+
+
+of_role(#{role := client, cluster := none}) ->
+    ["role `client` does nothing without the option cluster, so its writes stay on this node"];
+of_role(_Config) ->
     [].
 
 

@@ -12,6 +12,7 @@ call(_Cache, {fetch_many, Keys, Request}) -> roost_fetch:unshared(Keys, Request)
 call(_Cache, {fill, Fun, _Write, _Replacing}) -> roost_fill:unstored(Fun);
 call(_Cache, {get_many, _Keys}) -> #{};
 call(_Cache, {delete_where, _Test}) -> 0;
+call(_Cache, {restore, Path}) -> roost_snapshot:restore(fun(_Steps) -> [] end, Path);
 call(_Cache, nodes) -> [node()];
 call(_Cache, sync) -> ok;
 call(_Cache, Operation) -> roost_steps:run(fun step/1, Operation).

@@ -46,6 +46,8 @@ route({route, invalidate, Id}, Cache, Operation) ->
     roost_invalidate:call(roost_cluster_view:of_cache(Id, Cache), Operation);
 route({route, partition, Id}, Cache, Operation) ->
     roost_partition:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+route({route, client, Id}, Cache, Operation) ->
+    roost_client:call(roost_cluster_view:of_cache(Id, Cache), Operation);
 route({route, disabled, _Id}, Cache, Operation) ->
     roost_disabled:call(Cache, Operation);
 route({route, sandbox, _Id}, Cache, Operation) ->

@@ -1,47 +1,123 @@
 %% @private
-%% What both cluster modes share: who has the cache, and waiting until they have heard from this
-%% node.
+%% What both cluster modes share: who has the cache, joining and leaving, and calls on all entries.
 %%
-%% Each clustered cache has a relay on each node. Relays find each other with `pg', publish a view
-%% for their callers, and pass on invalidations. `docs/clusters.md' states what that guarantees.
+%% Each clustered cache has a relay on each member. Relays find each other, publish a view for their
+%% callers, and run roost_protocol. `docs/clusters.md' states what that guarantees.
 -module(roost_cluster).
 
--export([nodes/1, sync/1, delete_where/3, confirm/2, confirm_unless_silent/2, answer_probe/2]).
+-export([nodes/1, await_handoff/1, hand_over/1, say_farewell/1, delete_where/3, restore/3]).
 
 -export_type([mode/0]).
 
 -compile({no_auto_import, [nodes/1]}).
 
+-include_lib("kernel/include/logger.hrl").
+
 -include("roost_cluster.hrl").
 
 -type mode() :: invalidate | partition.
--type confirmation() :: ok | {error, {unconfirmed | incompatible, [node(), ...]}}.
+
+%% How long a start or a stop waits for nodes that may not have the cache at all.
+-define(STRANGER_PATIENCE, 1000).
+
+%% How long a stop waits for members to confirm its last invalidations.
+-define(FAREWELL_PATIENCE, 3000).
+
+%% How long it waits for its hand-off, as a multiple of `cluster_timeout'.
+-define(HANDOFF_TIMEOUTS, 3).
 
 
 -spec nodes(#view{}) -> [node(), ...].
+nodes(#view{is_joining = true}) ->
+    [node()];
 nodes(#view{peers = Peers}) ->
-    Joined = [ Node || {Node, {_Relay, Status}} <- maps:to_list(Peers), Status =/= joining ],
+    Joined = [ Node || {Node, {_Relay, Standing}} <- maps:to_list(Peers), Standing =/= joining ],
     lists:usort([node() | Joined]).
 
 
-%% It asks every connected node, since `pg' may not yet have told of one that has the cache.
--spec sync(#view{}) -> confirmation().
-sync(#view{mode = invalidate} = View) -> confirm(View, erlang:nodes());
-sync(#view{mode = partition, store = Store} = View) ->
-    sync_owners(confirm(View, erlang:nodes()), Store).
+%% So that a node which was connected before its cache started serves no call on its own.
+-spec await_handoff(#view{}) -> ok.
+await_handoff(#view{gate = none}) ->
+    ok;
+await_handoff(#view{id = Id} = View) ->
+    _ = roost_cluster_sync:confirm(View, erlang:nodes(), roost_deadline:in(?STRANGER_PATIENCE)),
+    _ = await_view(Id, fun(#view{is_joining = IsJoining}) -> not IsJoining end),
+    ok.
+
+
+await_view(Id, Holds) ->
+    await_view(Id, Holds, roost_cluster_task:deadline()).
+
+
+await_view(Id, Holds, Deadline) ->
+    View = roost_cluster_view:find(Id),
+    case View =/= gone andalso {Holds(View), roost_deadline:time_left(Deadline)} of
+        {true, _} ->
+            {ok, View};
+        {false, Left} when Left > 0 ->
+            timer:sleep(2),
+            await_view(Id, Holds, Deadline);
+        _GoneOrLate ->
+            {error, unavailable}
+    end.
+
+
+%% Returns once this node's entries are with the others, or the time for that is up.
+-spec hand_over(#view{}) -> ok.
+hand_over(#view{gate = none}) ->
+    ok;
+hand_over(#view{relay = Relay, name = Name}) ->
+    Limit = ?HANDOFF_TIMEOUTS * roost_cluster_task:timeout(),
+    case roost_cluster_relay_client:ask(Relay, leave, Limit) of
+        timeout ->
+            ?LOG_WARNING("Roost cache ~tp did not end its hand-off within ~w ms, "
+                         "so its remaining entries are lost",
+                         [Name, Limit]);
+        _DoneOrGone ->
+            ok
+    end.
+
+
+%% Waits until the others have the end of this node's logs. A cache that has only just started may
+%% have written before it met them.
+-spec say_farewell(#view{}) -> ok.
+say_farewell(#view{mode = Mode, outbox = Outbox, peers = Peers} = View) ->
+    HasWritten = roost_cluster_outbox:has_written(Outbox),
+    Members = [ Node || HasWritten orelse Mode =:= partition, Node <- maps:keys(Peers) ],
+    Strangers = [ Node || HasWritten, Node <- erlang:nodes() -- maps:keys(Peers) ],
+    Deadline = roost_deadline:in(?FAREWELL_PATIENCE),
+    _ = roost_cluster_sync:confirm(View, Strangers, roost_deadline:in(?STRANGER_PATIENCE)),
+    _ = roost_cluster_sync:confirm(View, Members, Deadline),
+    ok.
 
 
 %% The test runs here, on the keys of each node in turn. Gives the count of entries on this node and
-%% on the others.
--spec delete_where(#view{},
-                   fun((roost:key()) -> term()),
-                   fun(([roost:key()]) -> ok | {error, unavailable})) ->
+%% on the others. An entry that moves meanwhile could be missed, so then it starts over.
+-spec delete_where(#view{}, roost_walk:test(), fun(([roost:key()]) -> ok | {error, unavailable})) ->
           {non_neg_integer(), non_neg_integer()} | {error, unavailable}.
-delete_where(#view{peers = Peers} = View, Test, Delete) ->
-    Counts = [ delete_on(Node, View, Test, Delete) || Node <- [local | maps:keys(Peers)] ],
-    case lists:all(fun is_integer/1, Counts) of
-        true -> {hd(Counts), lists:sum(tl(Counts))};
+delete_where(View, Test, Delete) ->
+    delete_where(View, Test, Delete, {0, 0}).
+
+
+delete_where(#view{id = Id}, Test, Delete, Counts) ->
+    case await_view(Id, fun(#view{is_moving = IsMoving}) -> not IsMoving end) of
+        {ok, View} -> delete_everywhere(View, Test, Delete, Counts);
+        {error, unavailable} -> {error, unavailable}
+    end.
+
+
+delete_everywhere(#view{peers = Peers} = View, Test, Delete, {Here, Elsewhere}) ->
+    [Own | Others] = [ delete_on(Node, View, Test, Delete) || Node <- [local | maps:keys(Peers)] ],
+    case lists:all(fun is_integer/1, [Own | Others]) of
+        true -> again_if_moved(View, Test, Delete, {Here + Own, Elsewhere + lists:sum(Others)});
         false -> {error, unavailable}
+    end.
+
+
+again_if_moved(#view{id = Id, ring = Ring} = View, Test, Delete, Counts) ->
+    case roost_cluster_view:find(Id) of
+        #view{ring = Ring} = Later when Later#view.epoch =:= View#view.epoch -> Counts;
+        _Changed -> delete_where(View, Test, Delete, Counts)
     end.
 
 
@@ -50,106 +126,53 @@ delete_on(Node, View, Test, Delete) ->
 
 
 page(Node, View, Position) ->
-    Address = roost_cluster_rpc:address(View),
-    Ask = fun() -> roost_cluster_remote:call(Node, Address, {keys, Position}, infinity) end,
-    Task = roost_cluster_task:start(Ask),
-    Pulse = roost_cluster_view:pulse(View, Node),
-    case roost_cluster_task:await(Task, roost_cluster_task:deadline(), Pulse) of
+    case ask(Node, View, {keys, Position}) of
         {ok, {ok, Keys}} -> Keys;
         {ok, {error, absent}} -> {[], done};
         _Failed -> {error, unavailable}
     end.
 
 
-%% This node's writes went to their owners. A node that has yet to meet one of those may hold a
-%% copy.
-sync_owners(ok, Cache) ->
-    #view{peers = Peers} = View = roost_cluster_view:of_cache(Cache),
+ask(local, #view{store = Store}, {keys, Position}) ->
+    {ok, {ok, roost_walk:page(Store, Position)}};
+ask(Node, View, Request) ->
     Address = roost_cluster_rpc:address(View),
-    Request = {confirm, [node() | maps:keys(Peers)]},
-    Ask = fun(Node, _Deadline) -> sync_owner(Node, Address, Request) end,
-    ask_each(maps:keys(Peers), Ask, #{});
-sync_owners(Error, _Cache) ->
-    Error.
+    Ask = fun() -> roost_cluster_rpc:call(Node, Address, Request, infinity) end,
+    Pulse = roost_cluster_view:pulse(View, Node),
+    roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), Pulse).
 
 
-sync_owner(Node, Address, Request) ->
-    case roost_cluster_rpc:call_connected(Node, Address, Request) of
-        {ok, {error, {unconfirmed, _}}} -> exit(timeout);
-        _ConfirmedOrGone -> ok
+%% A snapshot from before this cache started knows nothing of what has changed since. So it leaves
+%% out the entries that the members' logs have an invalidation for.
+-spec restore(#view{}, file:name_all(), fun(([roost_operation:step()]) -> [term()])) ->
+          {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+restore(View, Path, Put) ->
+    Changed = roost_cluster_items:set(changed_since(roost_snapshot:age(Path), View)),
+    roost_snapshot:restore(fun(Steps) -> Put(roost_cluster_items:spare(Steps, Changed)) end, Path).
+
+
+changed_since(unknown, _View) ->
+    [];
+changed_since(Age, #view{relay = Relay} = View) ->
+    case roost_cluster_relay_client:ask(Relay, {restoring, Age}, infinity) of
+        {is_of_earlier_start, true} -> recent(Age, View);
+        _OwnOrGone -> []
     end.
 
 
-%% Waits until the nodes have applied this one's invalidations, or are no longer connected.
--spec confirm(#view{}, [node()]) -> confirmation().
-confirm(View, Nodes) ->
-    confirm_unless_silent(View#view{pulses = #{}}, Nodes).
-
-
--spec confirm_unless_silent(#view{}, [node()]) -> confirmation().
-confirm_unless_silent(#view{pulses = Pulses} = View, Nodes) ->
-    ask_each(Nodes -- [node()], fun(Node, Deadline) -> confirm(View, Node, Deadline) end, Pulses).
-
-
-ask_each(Nodes, Ask, Pulses) ->
-    Deadline = roost_cluster_task:deadline(),
-    Tasks = [ {Node, roost_cluster_task:start(fun() -> Ask(Node, Deadline) end)} || Node <- Nodes ],
-    Answers = [ {roost_cluster_task:await(Task, Deadline, maps:get(Node, Pulses, none)), Node}
-                || {Node, Task} <- Tasks ],
-    Silent = [ Node || {{error, _}, Node} <- Answers ],
-    Incompatible = [ Node || {{ok, incompatible}, Node} <- Answers ],
-    case {Silent, Incompatible} of
-        {[], []} -> ok;
-        {[], _} -> {error, {incompatible, lists:sort(Incompatible)}};
-        _ -> {error, {unconfirmed, lists:sort(Silent)}}
+%% To clear and then restore is to ask for the snapshot as it is.
+recent(Age, #view{relay = Relay} = View) ->
+    Own = [ Log
+            || [_ | _] = Logs <- [roost_cluster_relay_client:ask(Relay, {recent, Age}, infinity)],
+               Log <- Logs ],
+    case [ all || {Origin, Items} <- Own, Origin =:= Relay, lists:member(all, Items) ] of
+        [] -> lists:append([ Items || {_Origin, Items} <- Own ++ recent_elsewhere(Age, View) ]);
+        _Cleared -> []
     end.
 
 
-confirm(#view{relay = Relay} = View, Node, Deadline) ->
-    Timeout = roost_deadline:time_left(Deadline),
-    Answer = case relay_on(Node, View, Timeout) of
-                 {ok, Peer} -> roost_cluster_relay_client:flush(Relay, Peer, Timeout);
-                 NoPeer -> NoPeer
-             end,
-    case Answer of
-        retry when Timeout > 0 ->
-            timer:sleep(1),
-            confirm(renewed(View), Node, Deadline);
-        retry -> exit(timeout);
-        _ -> Answer
-    end.
-
-
-renewed(View) ->
-    case roost_cluster_view:renew(View) of
-        gone -> exit(stopped);
-        Renewed -> Renewed
-    end.
-
-
-relay_on(Node, #view{peers = Peers} = View, Timeout) ->
-    case {roost_cluster_rpc:is_connected(Node), Peers} of
-        {false, _} -> ok;
-        {true, #{Node := {Peer, _Status}}} -> {ok, Peer};
-        {true, _} -> probe(Node, View, Timeout)
-    end.
-
-
-probe(Node, View, Timeout) ->
-    case roost_cluster_rpc:call(Node, roost_cluster_rpc:address(View), probe, Timeout) of
-        {ok, Peer} -> {ok, Peer};
-        {error, absent} -> ok;
-        {error, incompatible} -> incompatible;
-        {error, _} -> retry
-    end.
-
-
-%% A cache without a relay hears of nothing, so it must hold nothing.
--spec answer_probe(roost_nif:cache_id(), roost_store:store()) -> {ok, pid()} | {error, absent}.
-answer_probe(Id, Store) ->
-    case roost_cluster_view:find(Id) of
-        #view{relay = Relay} -> {ok, Relay};
-        gone ->
-            roost_cluster_outbox:apply(Store, node(), [all]),
-            {error, absent}
-    end.
+recent_elsewhere(Age, #view{clients = Clients} = View) ->
+    [ Log
+      || Node <- erlang:nodes() -- Clients,
+         {ok, {ok, [_ | _] = Logs}} <- [ask(Node, View, {recent, Age})],
+         Log <- Logs ].

@@ -1,10 +1,21 @@
 %% @private
-%% What other processes ask of a relay.
+%% What other processes ask of a relay. Requests are plain messages, since a relay still answers
+%% them while it terminates.
 -module(roost_cluster_relay_client).
 
--export([start/1, stop/1, wake/1, flush/3, stall/2, note_written/1]).
+-export([start/1, stop/1, wake/1, tell/2, ask/3, stall/2, stall_now/2]).
+
+-export_type([request/0]).
 
 -include("roost_cluster.hrl").
+
+-type request() :: {flush, Peer :: pid(), Origin :: pid()} |
+                   {want, [roost:key()]} |
+                   {move, To :: pid(), [roost:key()]} |
+                   {stall, Peer :: pid()} |
+                   {recent, Age :: integer()} |
+                   {restoring, Age :: integer()} |
+                   leave.
 
 
 %% Does nothing if the cache has a relay or was stopped, or if the supervisor is not running.
@@ -20,9 +31,9 @@ start(Handle) ->
 -spec stop(pid()) -> ok.
 stop(Relay) ->
     try
-        gen_server:stop(Relay, shutdown, roost_cluster_task:timeout())
+        gen_server:stop(Relay, shutdown, infinity)
     catch
-        exit:_GoneOrBusy -> ok
+        exit:_Gone -> ok
     end.
 
 
@@ -32,13 +43,32 @@ wake(Relay) ->
     ok.
 
 
-%% Waits until `Peer' has applied the invalidations of `Relay', which meets it if it has not.
--spec flush(pid(), pid(), timeout()) -> ok | retry.
-flush(Relay, Peer, Timeout) ->
-    try
-        gen_server:call(Relay, {?PROTOCOL, {flush, Peer}}, Timeout)
-    catch
-        exit:_GoneOrSilent -> retry
+-spec tell(pid(), roost_protocol:event()) -> ok.
+tell(Relay, Event) ->
+    Relay ! {event, Event},
+    ok.
+
+
+-spec ask(pid(), request(), timeout()) -> term() | timeout | gone.
+ask(Relay, Request, Timeout) ->
+    Alias = monitor(process, Relay, [{alias, reply_demonitor}]),
+    Relay ! {request, Alias, Request},
+    receive
+        {Alias, Answer} -> Answer;
+        {'DOWN', Alias, process, _Relay, _Reason} -> gone
+    after
+        Timeout ->
+            demonitor(Alias, [flush]),
+            last_look(Alias)
+    end.
+
+
+last_look(Alias) ->
+    receive
+        {Alias, Answer} -> Answer
+    after
+        0 ->
+            timeout
     end.
 
 
@@ -46,13 +76,12 @@ flush(Relay, Peer, Timeout) ->
 -spec stall(#view{}, node()) -> ok.
 stall(#view{relay = Relay, peers = Peers}, Node) ->
     case Peers of
-        #{Node := {Peer, _Status}} -> gen_server:cast(Relay, {stall, Peer});
+        #{Node := {Peer, _Standing}} -> tell(Relay, {stall, Peer});
         _ -> ok
     end.
 
 
-%% This has to outlast the relay and the application, as the cache does. A small integer costs no
-%% global collection: it is the cache's id, negated while there are writes that a new relay would
-%% lack.
--spec note_written(#view{}) -> ok.
-note_written(#view{name = Name, id = Id}) -> persistent_term:put(?WRITTEN(Name), -Id).
+%% Returns once callers can see it.
+-spec stall_now(pid(), pid()) -> term().
+stall_now(Relay, Peer) ->
+    ask(Relay, {stall, Peer}, infinity).

@@ -9,10 +9,10 @@
 -include("roost_cluster.hrl").
 
 -type request() :: probe |
-                   {confirm, [node()]} |
+                   {confirm, [node()], Origin :: pid() | own, Visited :: [node()]} |
                    {keys, roost_walk:position()} |
-                   {invalidate, node(), roost_cluster_log:batch()} |
-                   {run, [roost_partition_wire:encoded()], Expiry :: integer()} |
+                   {recent, Age :: integer()} |
+                   {run, [tuple()], Expiry :: integer()} |
                    {lease, roost_partition_lease:order()} |
                    {wait, roost_nif:acquired(), timeout()} |
                    {awaited_by, pid(), roost_nif:ticket()}.
@@ -37,6 +37,7 @@ serve(?PROTOCOL, any, any, {awaited_by, Pid, Ticket}) ->
     end;
 serve(Protocol, Name, Mode, Request) ->
     case roost_store:info(Name) of
+        {_Handle, #{is_client := true}} -> {error, absent};
         {Handle, #{cluster := Mode, id := Id}} when Protocol =:= ?PROTOCOL ->
             answer(Request, Id, roost_store:here(Handle));
         {_Handle, #{cluster := Other}} when Other =/= none -> {error, incompatible};
@@ -45,25 +46,31 @@ serve(Protocol, Name, Mode, Request) ->
 
 
 answer(probe, Id, Store) ->
-    roost_cluster:answer_probe(Id, Store);
-answer({invalidate, From, Batch}, _Id, Store) ->
-    roost_cluster_outbox:apply(Store, From, Batch);
+    roost_cluster_sync:answer_probe(Id, Store);
 answer({keys, Position}, _Id, Store) ->
     {ok, roost_walk:page(Store, Position)};
 answer({wait, Wait, Timeout}, _Id, Store) ->
     {ok, roost_partition_lease:wait(Store, Wait, Timeout)};
-answer(Request, Id, _Local) ->
-    case {Request, roost_cluster_view:find(Id)} of
-        {_, gone} -> {error, absent};
-        {{confirm, Nodes}, View} -> unless_gone(Id, roost_cluster:confirm(View, Nodes));
-        {{run, Operations, Expiry}, View} -> {ok, run(View, Operations, Expiry)};
-        {{lease, Order}, View} -> {ok, roost_partition_lease:serve(View, Order)}
+answer(Request, Id, _Store) ->
+    case roost_cluster_view:find(Id) of
+        gone -> {error, absent};
+        View -> answer(Request, View)
     end.
 
 
-run(View, Operations, Expiry) ->
-    [ roost_partition_owner:run(View, roost_partition_wire:decode(Operation), Expiry)
-      || Operation <- Operations ].
+answer({confirm, Nodes, Origin, Visited}, #view{id = Id} = View) ->
+    unless_gone(Id, roost_cluster_sync:pass_on(View, Nodes, Origin, Visited));
+answer({recent, _Age} = Request, #view{relay = Relay}) ->
+    {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
+answer({run, Sent, Expiry}, View) ->
+    Requests = lists:map(fun roost_partition_wire:operation/1, Sent),
+    Keys = [ element(2, roost_partition_owner:classify(Request)) || Request <- Requests ],
+    Settled = roost_partition_owner:settle(View, Keys),
+    {ok, [ roost_partition_owner:run(Settled, Request, Expiry) || Request <- Requests ]};
+answer({lease, Order}, View) ->
+    {ok, roost_partition_lease:serve(View, Order)};
+answer(_OfLaterRevision, _View) ->
+    {error, incompatible}.
 
 
 unless_gone(Id, Answer) ->

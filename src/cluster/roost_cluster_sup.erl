@@ -4,7 +4,8 @@
 -module(roost_cluster_sup).
 -behaviour(supervisor).
 
--export([child_spec/0, start_link/1, adopt/1, stop_relay/1, init/1]).
+-export([child_spec/0, start_link/1, start_relay/1, init/1]).
+-export([join/1, adopt/1, hand_over/1, stop_relay/1]).
 
 -include("roost_cluster.hrl").
 
@@ -39,6 +40,36 @@ await_exit(Name) ->
     end.
 
 
+%% The supervisor calls this, so two are never started for one cache.
+-spec start_relay(roost:handle()) -> {ok, pid()} | ignore | {error, term()}.
+start_relay(Handle) ->
+    Info = roost_store:call_running(Handle, info),
+    case Info =:= stopped orelse roost_cluster_view:has_relay(map_get(id, Info)) of
+        true -> ignore;
+        false when map_get(is_client, Info) -> roost_cluster_presence:start_link(Handle, Info);
+        false -> roost_cluster_relay:start_link(Handle, Info)
+    end.
+
+
+%% For a cache that has just started.
+-spec join(atom()) -> ok.
+join(Name) ->
+    adopt(Name),
+    with_view(Name, fun roost_cluster:await_handoff/1).
+
+
+%% For a cache that is about to stop.
+-spec hand_over(roost:cache()) -> ok.
+hand_over(Cache) ->
+    with_view(Cache, fun roost_cluster:hand_over/1).
+
+
+with_view(Cache, Work) ->
+    Views = [ roost_cluster_view:find(Id)
+              || #{id := Id, handoff := true} <- [roost_store:call_running(Cache, info)] ],
+    lists:foreach(Work, Views -- [gone]).
+
+
 %% Gives a clustered cache a relay if it has none.
 -spec adopt(atom()) -> ok.
 adopt(Name) ->
@@ -67,7 +98,13 @@ init(?MODULE) ->
     Keeper = #{id => ?KEEPER, start => {?KEEPER, start_link, []}},
     {ok, {flags(rest_for_one), [Keeper, child_spec(?RELAYS)]}};
 init(?RELAYS) ->
-    Relay = #{id => relay, start => {roost_cluster_relay, start_link, []}, restart => transient},
+    %% A relay keeps to time limits of its own as it leaves.
+    Relay = #{
+              id => relay,
+              start => {?MODULE, start_relay, []},
+              restart => transient,
+              shutdown => infinity
+             },
     {ok, {flags(simple_one_for_one), [Relay]}}.
 
 

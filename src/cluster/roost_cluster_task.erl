@@ -3,7 +3,7 @@
 %% the sender beyond any timeout; this way the caller keeps its own, and gets no stray message.
 -module(roost_cluster_task).
 
--export([start/1, await/3, await/4, caller/0, timeout/0, deadline/0]).
+-export([start/1, await/3, await/4, caller/0, timeout/0, deadline/0, stop_linked/1]).
 
 -export_type([task/0]).
 
@@ -69,6 +69,15 @@ abandon(Pid, Monitor, Reason) ->
     demonitor(Monitor, [flush]),
     exit(Pid, kill),
     {error, Reason}.
+
+
+%% Ends a helper without an exit signal to the caller.
+-spec stop_linked(pid() | none) -> true.
+stop_linked(none) ->
+    true;
+stop_linked(Pid) ->
+    unlink(Pid),
+    exit(Pid, kill).
 
 
 %% How long another node may take to answer.

@@ -9,14 +9,14 @@
          has_relay/1,
          of_cache/1, of_cache/2,
          renew/1,
-         with_ring/2,
+         is_current/1,
+         set_peers/2,
          owner/2,
          pulse/2]).
 
 -include("roost_cluster.hrl").
 
--define(VIEWS,  roost_cluster_views).
--define(HASHES, (1 bsl 32)).
+-define(VIEWS, roost_cluster_views).
 
 
 -spec create_table() -> ok.
@@ -88,25 +88,33 @@ renew(#view{id = Id, store = Store}) ->
     end.
 
 
--spec with_ring([node()], #view{}) -> #view{}.
-with_ring(Others, View) ->
-    Self = node(),
-    Ring = [ {Node, erlang:phash2(Node, ?HASHES)} || Node <- lists:usort([Self | Others]) ],
-    View#view{self = Self, ring = Ring}.
+%% Whether this node has lost no key since.
+-spec is_current(#view{}) -> boolean().
+is_current(#view{id = Id, epoch = Epoch}) ->
+    try
+        ets:lookup_element(?VIEWS, Id, #view.epoch) =:= Epoch
+    catch
+        error:badarg -> false
+    end.
+
+
+%% For a client, whose callers find a member themselves.
+-spec set_peers(#view{}, #{node() => {pid(), ready}}) -> ok.
+set_peers(#view{id = Id}, Peers) ->
+    try ets:update_element(?VIEWS, Id, {#view.peers, Peers}) of
+        _IsThere -> ok
+    catch
+        error:badarg -> ok
+    end.
 
 
 -spec pulse(#view{}, local | node()) -> roost_cluster_pulse:pulse() | none.
 pulse(#view{pulses = Pulses}, Node) -> maps:get(Node, Pulses, none).
 
 
-%% Rendezvous hashing: the node that scores highest for the key. `phash2' is the same on every
-%% machine and OTP release.
 -spec owner(#view{}, roost:key()) -> local | node().
-owner(#view{ring = [_Alone]}, _Key) ->
-    local;
-owner(#view{ring = Ring, self = Self}, Key) ->
-    Hash = erlang:phash2(Key, ?HASHES),
-    case lists:max([ {erlang:phash2({Hash, Seed}, ?HASHES), Node} || {Node, Seed} <- Ring ]) of
-        {_Score, Self} -> local;
-        {_Score, Node} -> Node
+owner(#view{ring = Ring, relay = Relay}, Key) ->
+    case roost_ring:owner(Key, Ring) of
+        Relay -> local;
+        Other -> node(Other)
     end.

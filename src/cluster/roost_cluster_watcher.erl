@@ -1,17 +1,16 @@
 %% @private
-%% Finds the other relays of a cache, and tells its own as `{found, Pids}'.
+%% Finds the other relays of a cache, and tells its own.
 %%
 %% It asks each node that connects, because `pg' stands still while any one connection is full. From
-%% `pg' it learns of caches of the same name in another mode or protocol, which every version joins.
+%% `pg' it learns of caches of the same name in another mode or protocol, which every version joins,
+%% and of clients.
 -module(roost_cluster_watcher).
 
--export([start_link/1, ask_at_once/2]).
+-export([start_link/1]).
 
 -include_lib("kernel/include/logger.hrl").
 
 -include("roost_cluster.hrl").
-
--define(PATIENCE_MILLIS, 1000).
 
 
 -spec start_link(#view{}) -> ok.
@@ -21,24 +20,9 @@ start_link(View) ->
     ok.
 
 
-%% The relays on these nodes, and the nodes that answered in time, with or without one.
--spec ask_at_once([node()], #view{}) -> {[pid()], [node()]}.
-ask_at_once(Nodes, View) ->
-    Patience = min(?PATIENCE_MILLIS, roost_cluster_task:timeout() div 2),
-    Deadline = erlang:monotonic_time(millisecond) + Patience,
-    Tasks = [ {Node, roost_cluster_task:start(fun() -> probe(Node, View) end)} || Node <- Nodes ],
-    Results = [ {Node, roost_cluster_task:await(Task, Deadline, none)} || {Node, Task} <- Tasks ],
-    Answers = [ {Node, Answer} || {Node, {ok, Answer}} <- Results, Answer =/= {error, failed} ],
-    {[ Pid || {_Node, {ok, Pid}} <- Answers ], [ Node || {Node, _Answer} <- Answers ]}.
-
-
-probe(Node, View) ->
-    roost_cluster_rpc:call_connected(Node, roost_cluster_rpc:address(View), probe).
-
-
 find_relay(Node, #view{relay = Relay} = View) ->
-    case probe(Node, View) of
-        {ok, Pid} -> Relay ! {found, [Pid]};
+    case roost_cluster_rpc:call_connected(Node, roost_cluster_rpc:address(View), probe) of
+        {ok, Peer} -> roost_cluster_relay_client:tell(Relay, {up, Peer});
         _AbsentOrGone -> ok
     end.
 
@@ -70,20 +54,38 @@ watch_groups(#view{name = Name, mode = Mode, relay = Relay} = View) ->
 follow(Monitor, View) ->
     _ = receive
             {Monitor, join, Group, Pids} -> joined(Group, Pids, View);
+            {Monitor, leave, Group, Pids} -> left(Group, Pids, View);
             _Other -> ok
         end,
     follow(Monitor, View).
 
 
 joined({Name, Mode, ?PROTOCOL}, Pids, #view{name = Name, mode = Mode, relay = Relay}) ->
-    Relay ! {found, [ Pid || Pid <- Pids, node(Pid) =/= node() ]};
+    [ roost_cluster_relay_client:tell(Relay, {up, Pid}) || Pid <- Pids, node(Pid) =/= node() ];
+joined({Name, Mode, ?CLIENTS}, _Pids, #view{name = Name, mode = Mode} = View) ->
+    list_clients(View);
 joined({Name, Mode, Protocol}, Pids, #view{name = Name} = View) ->
     [ complain(node(Pid), Mode, Protocol, View) || Pid <- Pids, node(Pid) =/= node() ];
 joined(_OfOtherCache, _Pids, _View) ->
     ok.
 
 
-complain(Node, Mode, ?PROTOCOL, #view{name = Name, mode = OwnMode}) ->
+%% This node has missed whatever one of an older version wrote. So staleness ends with the deploy.
+left({Name, Mode, ?CLIENTS}, _Pids, #view{name = Name, mode = Mode} = View) ->
+    list_clients(View);
+left({Name, _Mode, Protocol}, Pids, #view{name = Name, relay = Relay})
+  when is_integer(Protocol), Protocol =/= ?PROTOCOL ->
+    [ roost_cluster_relay_client:tell(Relay, {gap, node(Pid), incompatible}) || Pid <- Pids ];
+left(_Group, _Pids, _View) ->
+    ok.
+
+
+list_clients(#view{name = Name, mode = Mode, relay = Relay}) ->
+    Relay ! {clients, [ node(Pid) || Pid <- pg:get_members(?SCOPE, {Name, Mode, ?CLIENTS}) ]}.
+
+
+complain(Node, Mode, Protocol, #view{name = Name, mode = OwnMode})
+  when Protocol =:= ?PROTOCOL; Protocol =:= ?CLIENTS ->
     ?LOG_ERROR("Roost cache ~tp has the cluster mode ~p on ~p but ~p on ~p, "
                "so the two ignore each other; give it the same mode on every node",
                [Name, OwnMode, node(), Mode, Node]);

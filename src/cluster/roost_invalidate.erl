@@ -13,18 +13,27 @@
 call(View, nodes) ->
     roost_cluster:nodes(View);
 call(View, sync) ->
-    roost_cluster:sync(View);
+    roost_cluster_sync:sync(View, nodes());
 call(View, {delete_where, Test}) ->
     Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
     case roost_cluster:delete_where(View, Test, Delete) of
         {error, _} = Error -> Error;
         {Here, _Elsewhere} -> Here
     end;
+call(#view{store = Store} = View, {restore, Path}) ->
+    roost_cluster:restore(View, Path, roost_local:restorer(Store));
 call(View, Operation) ->
     roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
 
 
-step(#view{store = Store} = View, Step) ->
+step(#view{store = Store}, Turn)
+  when element(1, Turn) =:= take_turn; element(1, Turn) =:= end_turn ->
+    roost_local:call(Store, Turn);
+step(#view{gate = Gate} = View, Step) ->
+    element(1, roost_cluster_gate:pass(Gate, fun() -> write(View, Step) end)).
+
+
+write(#view{store = Store} = View, Step) ->
     Result = roost_local:call(Store, Step),
-    roost_cluster_outbox:post(View, everyone, roost_cluster_outbox:effect(Step, Result)),
+    roost_cluster_outbox:post(View, shared, roost_cluster_items:effect(Step, Result)),
     Result.

@@ -3,7 +3,7 @@
 -module(roost_partition).
 -behaviour(roost_backend).
 
--export([call/2, place/3, pause/1, failure/3]).
+-export([call/2, step/2, run/2, place/3, pause/1, failure/3, refuse_fill/0]).
 
 -include("roost_cluster.hrl").
 
@@ -23,11 +23,9 @@ call(View, {fetch, Key, Request}) ->
 call(View, {fetch_many, Keys, Request}) ->
     roost_partition_fetch:fetch_many(View, Keys, Request);
 call(_View, {fill, _Fun, _Write, _Replacing}) ->
-    roost_error:misuse("fill can't be used under `partition`, since it would not hear of deletes "
-                       "at other nodes; use fetch_many or put_many",
-                       []);
+    refuse_fill();
 call(View, {get_many, Keys}) ->
-    Distinct = lists:uniq(lists:filter(fun roost_cluster_outbox:is_storable/1, Keys)),
+    Distinct = lists:uniq(lists:filter(fun roost_cluster_items:is_storable/1, Keys)),
     Results = run(View, [ {lookup, Key} || Key <- Distinct ]),
     maps:from_list([ {Key, Value} || {Key, {ok, Value}} <- lists:zip(Distinct, Results) ]);
 call(View, {put_many, Pairs, Write}) ->
@@ -45,16 +43,16 @@ call(View, {delete_where, Test}) ->
     end;
 call(View, {delete_many, Keys}) ->
     worst(run(View, [ {delete, Key} || Key <- Keys ]));
-call(#view{id = Id, store = Store}, {restore, Path}) ->
+call(#view{id = Id, store = Store} = View, {restore, Path}) ->
     Run = fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end,
-    roost_snapshot:restore(Run, Path);
+    roost_cluster:restore(View, Path, Run);
 call(#view{id = Id, store = Store}, Operation)
   when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     %% These run here, since the owner may not have the function's code.
     roost_steps:run(fun(Step) -> step(roost_cluster_view:of_cache(Id, Store), Step) end, Operation);
 call(#view{store = Store} = View, pop) ->
     Result = roost_store:call(Store, pop),
-    roost_cluster_outbox:post(View, newcomers, roost_cluster_outbox:effect(pop, Result)),
+    roost_cluster_outbox:post(View, private, roost_cluster_items:effect(pop, Result)),
     Result;
 call(#view{store = Store, relay = Relay} = View, Operation)
   when Operation =:= clear; element(1, Operation) =:= delete_tag ->
@@ -68,7 +66,7 @@ call(#view{store = Store, relay = Relay} = View, Operation)
 call(View, nodes) ->
     roost_cluster:nodes(View);
 call(View, sync) ->
-    roost_cluster:sync(View);
+    roost_cluster_sync:sync(View, nodes());
 call(View, OfOneKey) ->
     case {run_one(View, OfOneKey), roost_operation:access(OfOneKey)} of
         {{error, unavailable}, read} -> error;
@@ -76,7 +74,15 @@ call(View, OfOneKey) ->
     end.
 
 
+-spec refuse_fill() -> no_return().
+refuse_fill() ->
+    roost_error:misuse("fill can't be used under `partition`, since it would not hear of deletes "
+                       "at other nodes; use fetch_many or put_many",
+                       []).
+
+
 %% The owner has to answer in time, so a long wait for a turn is made of several.
+-spec step(#view{}, roost_operation:operation()) -> term().
 step(View, {take_turn, Key, Pid, Limit, infinity}) ->
     run_one(View, {take_turn, Key, Pid, Limit, roost_cluster_task:timeout() div 2});
 step(View, Step) ->
@@ -85,7 +91,7 @@ step(View, Step) ->
 
 confirm(#view{peers = Peers} = View) ->
     Answering = [ Node || {Node, {_Relay, Status}} <- maps:to_list(Peers), Status =/= stalled ],
-    case roost_cluster:confirm_unless_silent(View, Answering) of
+    case roost_cluster_sync:confirm_unless_silent(View, Answering) of
         ok when length(Answering) =:= map_size(Peers) -> ok;
         _ -> {error, unavailable}
     end.
@@ -101,20 +107,21 @@ worst(Results) ->
 %% A key of this node needs no measuring of the value, and no message.
 run_one(View, Operation) ->
     Key = roost_operation:key(Operation),
-    case roost_cluster_outbox:is_storable(Key) of
-        true -> run_here_first(View, Operation);
+    case roost_cluster_items:is_storable(Key) of
+        true -> run_here_first(roost_partition_owner:settle(View, [Key]), View, Operation);
         false -> hd(run(View, [Operation]))
     end.
 
 
-run_here_first(View, Operation) ->
-    case roost_partition_owner:run(View, Operation) of
-        Elsewhere when Elsewhere =:= moved; Elsewhere =:= false -> hd(run(View, [Operation]));
+run_here_first(Settled, View, Operation) ->
+    case roost_partition_owner:run(Settled, Operation) of
+        moved -> hd(run(View, [Operation]));
         Result -> Result
     end.
 
 
 %% The results of the operations, in their order.
+-spec run(#view{}, [roost_operation:operation()]) -> [term()].
 run(View, Operations) ->
     Results = slice(lists:enumerate(Operations), View, [], 0, []),
     [ Result || {_Index, Result} <- lists:keysort(1, Results) ].
@@ -141,7 +148,7 @@ slice([{Index, Operation} | Left], #view{store = Store} = View, Slice, Bytes, Re
 
 
 measure(Key, Operation) ->
-    case roost_cluster_outbox:is_storable(Key) of
+    case roost_cluster_items:is_storable(Key) of
         true -> roost_term:wire_bytes(Operation, ?LARGEST_OPERATION);
         false -> unstorable
     end.
@@ -175,11 +182,10 @@ start(_View, local, _Share, _Bytes, _Deadline) ->
     here;
 start(View, Node, Share, Bytes, Deadline) ->
     Operations = [ Operation || {_Key, {_Index, Operation}} <- Share ],
-    Encoded = lists:map(fun roost_partition_wire:encode/1, Operations),
     Pulse = roost_cluster_view:pulse(View, Node),
     {There, Here} = roost_cluster_pulse:expiry(Pulse, Bytes, Deadline),
     Address = roost_cluster_rpc:address(View),
-    Ask = fun() -> roost_cluster_rpc:call(Node, Address, {run, Encoded, There}, infinity) end,
+    Ask = fun() -> roost_cluster_rpc:call(Node, Address, {run, Operations, There}, infinity) end,
     Task = roost_cluster_task:start(Ask),
     case lists:all(fun is_read/1, Operations) of
         true -> {Task, erlang:monotonic_time(millisecond)};
@@ -193,7 +199,8 @@ is_read(Operation) ->
 
 
 collect(View, {local, Share, here}, _Deadline) ->
-    [ {Item, roost_partition_owner:run(View, Operation)}
+    Settled = roost_partition_owner:settle(View, [ Key || {Key, _Numbered} <- Share ]),
+    [ {Item, roost_partition_owner:run(Settled, Operation)}
       || {_Key, {_Index, Operation}} = Item <- Share ];
 collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
     Pulse = roost_cluster_view:pulse(View, Node),

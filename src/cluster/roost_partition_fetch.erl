@@ -36,8 +36,8 @@ fetch(View, Key, #request{refresh_after = Age} = Request) ->
 
 lookup_here(#view{refreshes = Refreshes} = View, Key, Age)
   when Age =:= infinity; Age =:= default, not Refreshes ->
-    case roost_cluster_outbox:is_storable(Key) of
-        true -> roost_partition_owner:run(View, {lookup, Key});
+    case roost_cluster_items:is_storable(Key) of
+        true -> roost_partition_owner:run(roost_partition_owner:settle(View, [Key]), {lookup, Key});
         false -> skipped
     end;
 lookup_here(_View, _Key, _Age) ->
@@ -71,7 +71,7 @@ acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patienc
 
 
 acquire(View, Keys, Attempt, Patience, Request) ->
-    {Storable, TooLarge} = lists:partition(fun roost_cluster_outbox:is_storable/1, Keys),
+    {Storable, TooLarge} = lists:partition(fun roost_cluster_items:is_storable/1, Keys),
     {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
     Deadline = case Attempt of
                    reload -> within(infinity);
@@ -156,7 +156,7 @@ order(Node, Address, Order) ->
 
 storable_tags([]) -> [];
 storable_tags(Tags) ->
-    case roost_cluster_outbox:is_storable(Tags) of
+    case roost_cluster_items:is_storable(Tags) of
         true -> Tags;
         false -> []
     end.
@@ -208,8 +208,8 @@ settle(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request
 
 
 send_outcomes(#agent{pid = Pid, keys = Keys}, Outcomes, Micros) ->
-    Encoded = [ roost_partition_wire:encode_outcome(map_get(Key, Outcomes)) || Key <- Keys ],
-    Message = {?PROTOCOL, {settle, {sendable(Encoded), Micros}}},
+    InOrder = [ map_get(Key, Outcomes) || Key <- Keys ],
+    Message = {?PROTOCOL, {settle, {sendable(InOrder), Micros}}},
     spawn(erlang, send, [Pid, Message, [noconnect]]).
 
 

@@ -25,7 +25,7 @@
 -type acquired() :: roost_nif:acquired() | moved | not_due.
 
 %% The outcome for each lease in turn, and the microseconds that each took.
--type settlement() :: {[roost_partition_wire:outcome()], non_neg_integer()}.
+-type settlement() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
 
 
 %% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
@@ -40,7 +40,8 @@ serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller :=
                 refresh_after = Age,
                 write = #write{tags = Tags}
                },
-    Acquired = [ acquire(View, Key, Attempt, Request) || Key <- Keys ],
+    Settled = roost_partition_owner:settle(View, Keys),
+    Acquired = [ acquire(Settled, Key, Attempt, Request) || Key <- Keys ],
     case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of
         [] ->
             Acquired;
@@ -58,7 +59,7 @@ kind(_Attempt) -> load.
 
 acquire(View, Key, Attempt, Request) ->
     try
-        case roost_partition_owner:owns(View, Key) of
+        case roost_partition_owner:serves(View, Key) of
             true -> moved_if_stopped(roost_leases:acquire_key(Key, Attempt, Request));
             false -> moved
         end
@@ -74,8 +75,8 @@ moved_if_stopped(Acquired) -> Acquired.
 hold(View, Request, Held, Kind) ->
     receive
         {?PROTOCOL, {settle, {Outcomes, Micros}}} ->
-            Settle = fun({{Ticket, Key}, Encoded}) ->
-                             Outcome = roost_partition_wire:decode_outcome(Encoded),
+            Settle = fun({{Ticket, Key}, Sent}) ->
+                             Outcome = roost_partition_wire:outcome(Sent),
                              settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request)
                      end,
             lists:foreach(Settle, lists:zip(Held, Outcomes)),
@@ -95,13 +96,12 @@ abandon(reload, Held, #request{cache = Store, refresh_after = Age}) ->
 
 %% If a node has joined since the load began, the key may have been away and been deleted there.
 %% The outcome is then of use only to the caller.
-settle(#view{epoch = Epoch} = View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
-    case roost_cluster_view:find(View#view.id) of
-        #view{epoch = Epoch} ->
-            roost_leases:settle_key(Part, Micros, Kind, Request),
-            roost_partition_owner:keeps(View, Key);
-        _ ->
-            roost_leases:settle_key({Ticket, Key, retry}, Micros, Kind, Request)
+settle(View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
+    Settle = fun(Settled) -> roost_leases:settle_key(Settled, Micros, Kind, Request) end,
+    case roost_cluster_view:is_current(View) andalso
+         roost_partition_owner:guard(View, Key, fun() -> Settle(Part) end) of
+        ok -> ok;
+        _Moved -> Settle({Ticket, Key, retry})
     end.
 
 

@@ -2,7 +2,7 @@
 %% What a node does with its own share of a partitioned cache.
 -module(roost_partition_owner).
 
--export([run/2, run/3, perform/2, classify/1, owns/2, keeps/2, sweep/1]).
+-export([settle/2, run/2, run/3, perform/2, classify/1, owns/2, serves/2, guard/3]).
 
 -export_type([request/0]).
 
@@ -12,21 +12,47 @@
 -type request() :: roost_operation:operation() |
                    {too_large, roost:key(), roost_operation:access()}.
 
+%% How long a call waits for its keys to arrive.
+-define(PATIENCE, 1000).
 
-%% `moved' if the key is not this node's, in which case the request has left no trace.
+
+%% Gives a view in which this node serves those of the keys that it owns, if their entries are here
+%% by then. Only during a sweep is there anything to wait for.
+-spec settle(#view{}, [roost:key()]) -> #view{}.
+settle(#view{unsettled = []} = View, _Keys) ->
+    View;
+settle(#view{unsettled = Unsettled, relay = Relay} = View, Keys) ->
+    Wanted = [ Key || Key <- Keys, owns(View, Key), roost_ring:is_any_owner(Key, Unsettled) ],
+    case Wanted =:= [] orelse roost_cluster_relay_client:ask(Relay, {want, Wanted}, ?PATIENCE) of
+        Done when Done =:= true; Done =:= ok -> View#view{unsettled = []};
+        _NotYet -> View
+    end.
+
+
+%% `moved' if this node does not serve the key, in which case the request has left no trace.
 -spec run(#view{}, request()) -> term() | moved.
 run(#view{store = Store} = View, Request) ->
     {Access, Key} = classify(Request),
     try
-        case owns(View, Key) of
+        case serves(View, Key) of
             false -> moved;
-            true when Access =:= read -> perform(Store, Request);
-            true -> written(View, Key, Access, perform(Store, Request))
+            true when Access =:= read -> unless_taken(View, perform(Store, Request));
+            true -> guard(View, Key, fun() -> write(View, Key, Access, Request) end)
         end
     catch
         %% The cache was stopped.
         error:badarg -> moved
     end.
+
+
+%% The entry may have been handed over just before it was looked for.
+unless_taken(#view{gate = Gate} = View, error) when Gate =/= none ->
+    case roost_cluster_view:is_current(View) of
+        true -> error;
+        false -> moved
+    end;
+unless_taken(_View, Result) ->
+    Result.
 
 
 %% As run/2, for another node, whose caller may have given up from the time `Expiry'.
@@ -67,16 +93,13 @@ classify(Operation) ->
 
 %% A node that this one has yet to meet may think that the key is its own, and hold a copy. Where
 %% both have only counted, that of the smaller side goes.
-written(#view{is_majority = IsMajority} = View, Key, Access, Result) ->
-    IsNews = roost_operation:is_replacing(Access) orelse IsMajority andalso Access =/= restore,
-    case IsNews of
-        true -> roost_cluster_outbox:post(View, newcomers, {key, Key});
+write(#view{is_majority = IsMajority, store = Store} = View, Key, Access, Request) ->
+    Result = perform(Store, Request),
+    case roost_operation:is_replacing(Access) orelse IsMajority andalso Access =/= restore of
+        true -> roost_cluster_outbox:post(View, private, {key, Key});
         false -> ok
     end,
-    case keeps(View, Key) of
-        true -> Result;
-        false -> moved
-    end.
+    Result.
 
 
 %% A version means something only in its own VM, so it travels with the node's name.
@@ -109,39 +132,41 @@ owns(View, Key) ->
     roost_cluster_view:owner(View, Key) =:= local.
 
 
-%% After a write under `View': whether the key is still this node's. If not, the sweep may have
-%% passed it already, so it is removed here.
--spec keeps(#view{}, roost:key()) -> boolean().
-keeps(#view{id = Id, epoch = Epoch, store = Store}, Key) ->
-    IsKept = case roost_cluster_view:find(Id) of
-                 #view{epoch = Epoch} -> true;
-                 #view{} = Current -> owns(Current, Key);
-                 gone -> false
-             end,
-    case IsKept of
-        true -> true;
-        false ->
-            _ = roost_store:call_running(Store, {delete, Key}),
-            false
+-spec serves(#view{}, roost:key()) -> boolean().
+serves(#view{is_joining = IsJoining, unsettled = Unsettled} = View, Key) ->
+    not IsJoining andalso owns(View, Key) andalso not roost_ring:is_any_owner(Key, Unsettled).
+
+
+%% Makes a write that a sweep can't miss. With `handoff' the sweep waits for it. Otherwise the sweep
+%% may have passed its key already, so it is undone if the key is no longer this node's.
+-spec guard(#view{}, roost:key(), fun(() -> Result)) -> Result | moved.
+guard(#view{gate = Gate} = View, Key, Write) ->
+    case roost_cluster_gate:pass(Gate, fun() -> write_if_current(View, Write) end) of
+        {moved, _IsAwaited} -> moved;
+        {{written, Result}, true} -> Result;
+        {{written, Result}, false} -> undo_unless_kept(View, Key, Result)
     end.
 
 
-%% Removes the keys that are not this node's.
--spec sweep(#view{}) -> ok.
-sweep(View) ->
-    sweep(View, 0).
+write_if_current(#view{gate = Gate} = View, Write) ->
+    case Gate =:= none orelse roost_cluster_view:is_current(View) of
+        true -> {written, Write()};
+        false -> moved
+    end.
 
 
-sweep(_View, done) ->
-    ok;
-sweep(#view{id = Id, store = Store}, Position) ->
-    %% The keys of a node that has left meanwhile may be this one's by now.
-    Current = roost_cluster_view:find(Id),
-    case {Current, roost_store:call_running(Store, {list, Position, keys})} of
-        {#view{} = View, {Keys, Next}} ->
-            _ = [ roost_store:call_running(Store, {delete, Key})
-                  || Key <- Keys, not owns(View, Key) ],
-            sweep(View, Next);
-        _Stopped ->
-            ok
+undo_unless_kept(#view{store = Store} = View, Key, Result) ->
+    case roost_cluster_view:is_current(View) orelse still_owns(View, Key) of
+        true ->
+            Result;
+        false ->
+            _ = roost_store:call_running(Store, {delete, Key}),
+            moved
+    end.
+
+
+still_owns(#view{id = Id}, Key) ->
+    case roost_cluster_view:find(Id) of
+        gone -> false;
+        Current -> owns(Current, Key)
     end.

@@ -11,7 +11,7 @@ start(Config) ->
         {ok, Handle} ->
             _ = [ roost_log:warn(Handle, Warning) || Warning <- map_get(warnings, Config) ],
             case Config of
-                #{name := Name} -> roost_cluster_sup:adopt(Name);
+                #{name := Name} -> roost_cluster_sup:join(Name);
                 #{} -> ok
             end,
             {ok, Handle};
@@ -28,6 +28,7 @@ resize(Cache, Options) ->
 
 -spec stop(roost:cache()) -> ok.
 stop(Cache) ->
+    roost_cluster_sup:hand_over(Cache),
     stopped(roost_store:call(Cache, stop)).
 
 
@@ -43,6 +44,7 @@ stop_if_orphaned(Name) ->
 %% As stop/1, for a cache that may have been stopped already.
 -spec stop_running(roost:handle()) -> ok.
 stop_running(Handle) ->
+    roost_cluster_sup:hand_over(Handle),
     case roost_store:call_running(Handle, stop) of
         stopped -> ok;
         Stopped -> stopped(Stopped)

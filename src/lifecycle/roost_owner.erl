@@ -21,13 +21,13 @@
          }).
 
 
-%% A save takes time in proportion to the cache, so its supervisor is to wait for it.
+%% Its supervisor is to wait for a save, or for leaving a cluster, which has a limit of its own.
 -spec child_spec(roost_config:config()) -> supervisor:child_spec().
 child_spec(#{name := Name} = Config) ->
     Spec = #{id => Name, start => {?MODULE, start_link, [Config]}},
     case Config of
-        #{persist := _} -> Spec#{shutdown => infinity};
-        #{} -> Spec
+        #{mode := none} when not is_map_key(persist, Config) -> Spec;
+        #{} -> Spec#{shutdown => infinity}
     end.
 
 

@@ -2,7 +2,8 @@
 %% Saves and restores a cache one batch at a time. `docs/snapshots.md' describes the format.
 -module(roost_snapshot).
 
--export([save/2, restore/2, fold/3, check_writable/1, remove_unfinished/1, native_path/1]).
+-export([save/2, restore/2, fold/3, age/1, steps/2]).
+-export([check_writable/1, remove_unfinished/1, native_path/1]).
 
 -include("../base/roost_internal.hrl").
 
@@ -92,14 +93,32 @@ write(File, Cursor, Count) ->
 read(File, Fun, Acc) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
-            Elapsed = max(0, os:system_time(millisecond) - SavedAt),
-            Live = [ put_step(Entry, Elapsed) || Entry <- Entries, is_live(Entry, Elapsed) ],
-            read(File, Fun, Fun(Live, Acc));
+            read(File, Fun, Fun(steps(SavedAt, Entries), Acc));
         done ->
             {ok, Acc};
         {error, _} = Error ->
             Error
     end.
+
+
+%% The milliseconds since a snapshot's first entries were saved.
+-spec age(term()) -> non_neg_integer() | unknown.
+age(Path) ->
+    First = fun(File) -> decode(roost_nif:read_frame(File)) end,
+    case with_file(roost_nif:open_snapshot(native_path(Path)), First) of
+        {ok, SavedAt, _Entries} -> elapsed(SavedAt);
+        _EmptyOrBad -> unknown
+    end.
+
+
+%% The steps that would store those `full' entries of a walk that are still live.
+-spec steps(ListedAt :: integer(), [tuple()]) -> [roost_operation:step()].
+steps(ListedAt, Entries) ->
+    Elapsed = elapsed(ListedAt),
+    [ put_step(Entry, Elapsed) || Entry <- Entries, is_live(Entry, Elapsed) ].
+
+
+elapsed(Since) -> max(0, os:system_time(millisecond) - Since).
 
 
 is_live({_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) ->

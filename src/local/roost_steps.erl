@@ -24,7 +24,5 @@ run(Make, {put_many, Pairs, Write}) ->
     end;
 run(Make, {delete_many, Keys}) ->
     lists:foreach(fun(Key) -> Make({delete, Key}) end, Keys);
-run(Make, {restore, Path}) ->
-    roost_snapshot:restore(fun(Steps) -> lists:map(Make, Steps) end, Path);
 run(Make, Step) ->
     Make(Step).

@@ -2,14 +2,17 @@
 %% Walks over a cache's entries in bounded batches.
 -module(roost_walk).
 
--export([start/2, next/1, fold/3, keys/1, page/2, delete_where/3]).
+-export([start/2, next/1, fold/3, keys/1, entries/2, page/2, delete_where/3, pick/2]).
 
--export_type([cursor/0, position/0]).
+-export_type([cursor/0, position/0, test/0]).
 
 -include("../base/roost_internal.hrl").
 
 -opaque cursor() :: {roost:handle(), non_neg_integer() | done, keys | pairs | full}.
 -type position() :: loading | unstored | non_neg_integer().
+
+%% Of one key, or one that picks from many.
+-type test() :: fun((roost:key()) -> term()) | {many, fun(([roost:key()]) -> [roost:key()])}.
 
 
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
@@ -47,6 +50,13 @@ keys(Cache) ->
     fold_from(next(start(Cache, keys)), fun(Key, Keys) -> [Key | Keys] end, []).
 
 
+%% The `full' entries of those keys that have one.
+-spec entries(roost_nif:cache(), [roost:key()]) -> [tuple()].
+entries(Store, Keys) ->
+    Found = [ roost_store:call_running(Store, {list_one, Key}) || Key <- Keys ],
+    [ with_value(Entry) || [Entry] <- Found ].
+
+
 %% Some keys of a store. Those being loaded come first, so that no load is stored while the walk
 %% goes on: the ones that have an entry, and then `unstored', the rest.
 -spec page(roost_nif:cache(), position()) -> {[roost:key()], position() | done}.
@@ -60,7 +70,7 @@ page(Store, Position) ->
 
 
 %% Deletes the keys that pass a test, in the store whose pages are given. Counts its entries.
--spec delete_where(Page, fun((roost:key()) -> term()), Delete) -> non_neg_integer() | Error
+-spec delete_where(Page, test(), Delete) -> non_neg_integer() | Error
               when Page :: fun((position()) -> {[roost:key()], position() | done} | Error),
                    Delete :: fun(([roost:key()]) -> ok | Error),
                    Error :: {error, unavailable}.
@@ -91,11 +101,16 @@ delete_page({Keys, Next}, DeleteSome) ->
 
 
 delete_some(Keys, Test, Delete) ->
-    Doomed = [ Key || Key <- Keys, is_true(Test(Key)) ],
+    Doomed = pick(Test, Keys),
     case Doomed =:= [] orelse Delete(Doomed) of
         {error, _} = Error -> Error;
         _Deleted -> {ok, length(Doomed)}
     end.
+
+
+-spec pick(test(), [roost:key()]) -> [roost:key()].
+pick({many, Pick}, Keys) -> Pick(Keys);
+pick(Test, Keys) -> [ Key || Key <- Keys, is_true(Test(Key)) ].
 
 
 is_true(Answer) -> Answer =/= false andalso Answer =/= nil.

@@ -64,6 +64,9 @@
 %% A reload's tags, and a sandbox's clock.
 -export([old_tags/2, skip_clock/2]).
 
+%% Clusters.
+-export([hiding/2, list_one/2]).
+
 %% Zero-copy reads.
 -export([changed_caches/0,
          zero_copy_caches/1,
@@ -96,7 +99,7 @@
 -type declined() :: unknown_cache |
                     stopped |
                     {measure, Position :: count(), term(), Limit :: count()} |
-                    {route, invalidate | partition | disabled | sandbox, cache_id()} |
+                    {route, invalidate | partition | client | disabled | sandbox, cache_id()} |
                     special().
 %% Starts with '$roost', and stands for a value.
 -type special() :: tuple().
@@ -118,6 +121,8 @@
                   id := cache_id(),
                   cluster := none | invalidate | partition,
                   policy := roost:policy(),
+                  is_client := boolean(),
+                  handoff := boolean(),
                   refreshes := boolean(),
                   max_stale := count(),
                   inherit := binary(),
@@ -290,6 +295,14 @@ delete_tag(_, _) -> erlang:nif_error(not_loaded).
 
 -spec resize(cache(), Entries :: roost:bound() | keep, Bytes :: roost:bound() | keep) -> ok.
 resize(_, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec hiding(cache(), hide | reveal | discard) -> ok.
+hiding(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec list_one(cache(), roost:key()) -> [tuple()].
+list_one(_, _) -> erlang:nif_error(not_loaded).
 
 
 -spec list(cache(), Cursor :: count(), keys | pairs | full) -> {[term()], count() | done}.

@@ -54,6 +54,8 @@
                        {skip_clock, Millis :: count()} |
                        {expire_within, Millis :: count()} |
                        {list, Cursor :: count(), keys | pairs | full} |
+                       {list_one, key()} |
+                       {hiding, hide | reveal | discard} |
                        loading.
 
 -type key() :: roost:key().
@@ -219,6 +221,10 @@ invoke(Cache, {expire_within, Millis}) ->
     roost_nif:expire_within(Cache, Millis);
 invoke(Cache, {list, Cursor, Detail}) ->
     roost_nif:list(Cache, Cursor, Detail);
+invoke(Cache, {list_one, Key}) ->
+    roost_nif:list_one(Cache, Key);
+invoke(Cache, {hiding, Step}) ->
+    roost_nif:hiding(Cache, Step);
 invoke(Cache, loading) ->
     roost_nif:loading(Cache).
 

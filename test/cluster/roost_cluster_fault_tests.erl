@@ -21,8 +21,10 @@
 
 fault_test_() ->
     Seconds = list_to_integer(os:getenv("FAULT_SECONDS", "0")),
-    [ {atom_to_list(Mode), {timeout, Seconds + 240, fun() -> run([{cluster, Mode}], Seconds) end}}
-      || Mode <- [invalidate, partition] ].
+    Test = fun(Options) -> {timeout, Seconds + 240, fun() -> run(Options, Seconds) end} end,
+    roost_cluster_nodes:with_partial_mesh([ Test([{cluster, Mode}, {handoff, IsHandoff}])
+                                            || Mode <- [invalidate, partition],
+                                               IsHandoff <- [false, true] ]).
 
 
 run(Options, Seconds) ->

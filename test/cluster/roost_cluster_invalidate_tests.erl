@@ -23,9 +23,13 @@ invalidate_test_() ->
            fun a_node_that_leaves_hands_over_its_deletes/2,
            fun a_node_that_shuts_down_empties_nobody/2,
            fun a_killed_node_holds_nothing_up/2,
-           fun a_healed_split_costs_only_the_keys_written/2,
            fun a_frozen_node_blocks_no_writer_and_catches_up/2,
            fun a_killed_relay_leaves_nothing_stale/2]).
+
+
+split_test_() ->
+    roost_cluster_nodes:split_suite(?OPTIONS,
+                                    [fun a_healed_split_costs_only_the_keys_written/2]).
 
 
 %% Each node loads the keys for itself.
@@ -138,11 +142,11 @@ a_new_node_empties_nobody([A, B, C] = Peers, Cache) ->
 %% Its cache was there before its application, and that before its distribution.
 a_new_node_brings_its_earlier_deletes([A | _] = Peers, Cache) ->
     warm(Peers, Cache, [mine, yours, kept]),
-    synced(A, Cache, fun() -> roost:delete(Cache, mine) end),
     New = roost_cluster_nodes:start([]),
     roost_cluster_nodes:start_cache([New], Cache, ?OPTIONS),
     {ok, _} = on(New, fun() -> application:ensure_all_started(roost) end),
     warm([New], Cache, [mine, kept]),
+    synced(A, Cache, fun() -> roost:delete(Cache, mine) end),
     synced(New, Cache, fun() -> roost:delete(Cache, yours) end),
     roost_cluster_nodes:distribute(New),
     connect([New | Peers]),
@@ -156,18 +160,19 @@ sync_reaches_a_node_that_is_not_yet_known([A, B, C], Cache) ->
     await_members([A, B], Cache),
     on(A, fun() -> sys:suspend(roost_cluster_scope) end),
     try
-        Relay = on(C,
-                   fun() ->
-                           {ok, _} = roost:start_cache(Cache, ?OPTIONS),
-                           relay(Cache)
-                   end),
-        on(C, fun() -> sys:suspend(Relay) end),
+        on(C, fun() -> sys:suspend(roost_cluster_scope) end),
+        on(A, fun() -> sys:suspend(relay(Cache)) end),
+        roost_cluster_nodes:start_cache([C], Cache, ?OPTIONS),
         warm([C], Cache, [k]),
-        synced(A, Cache, fun() -> roost:delete(Cache, k) end),
-        ?assertEqual([], keys(C, Cache)),
-        on(C, fun() -> sys:resume(Relay) end)
+        Write = fun() ->
+                        roost:delete(Cache, k),
+                        [_] = roost:nodes(Cache) -- [node()],
+                        sys:resume(relay(Cache))
+                end,
+        synced(A, Cache, Write),
+        ?assertEqual([], keys(C, Cache))
     after
-        on(A, fun() -> sys:resume(roost_cluster_scope) end)
+        [ on(Peer, fun() -> sys:resume(roost_cluster_scope) end) || Peer <- [A, C] ]
     end.
 
 
@@ -254,12 +259,15 @@ flood(Cache) ->
     [ delete_large_keys(Cache, Round) || Round <- lists:seq(1, 60) ],
     ok = roost:delete(Cache, k),
     Answer = impatiently(fun() -> roost:sync(Cache) end),
-    Tables = [ Table
-               || Table <- ets:all(),
-                  ets:info(Table, owner) =:= relay(Cache),
-                  ets:info(Table, type) =:= ordered_set ],
-    await(fun() -> lists:sum([ ets:info(Table, size) || Table <- Tables ]) < 2000 end),
+    await(fun() -> logged_bytes(Cache) < 24000000 end),
     Answer.
+
+
+%% The log is trimmed as it is written.
+logged_bytes(Cache) ->
+    roost:delete(Cache, k),
+    Logs = roost_cluster_relay_client:ask(relay(Cache), {recent, 3600000}, infinity),
+    iolist_size([ Items || {_Origin, Items} <- Logs ]).
 
 
 delete_large_keys(Cache, Round) ->

@@ -4,10 +4,12 @@
 %% works across a split. A node's name holds its port, so this module can be their epmd.
 -module(roost_cluster_nodes).
 
--export([suite/2, in_parallel/1, impatiently/1, terabytes/0, attempt/1, returning/1]).
+-export([suite/2, split_suite/2, with_partial_mesh/1]).
+-export([in_parallel/1, impatiently/1, terabytes/0, attempt/1, returning/1]).
 -export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2]).
 -export([connect/1, cut/2, fill_connection/1, on/2, bound_to/2, roost/3, name/1]).
 -export([start_cache/2, start_cache/3, join/3, await_members/2, await_waiters/2, await/1]).
+-export([hold_walks/1]).
 -export([key_of/2, keys/2, owned/2, mode/2, relay/1, drain/1, hold_load/4, end_load/3]).
 %% The calls of an epmd module.
 -export([start_link/0, register_node/3, listen_port_please/2, port_please/2]).
@@ -26,6 +28,20 @@ suite(Options, Tests) ->
      fun() -> [start(), start(), start()] end,
      fun(Peers) -> lists:foreach(fun stop/1, Peers) end,
      fun(Peers) -> [ titled(Test, Peers, Options) || Test <- Tests ] end}.
+
+
+%% For tests that cut some links and keep others.
+split_suite(Options, Tests) ->
+    with_partial_mesh(suite(Options, Tests)).
+
+
+%% Nodes have OTP's default flags, under which one cut link takes others along. These do not.
+with_partial_mesh(Tests) ->
+    Flags = ["-connect_all", "false", "-kernel", "dist_auto_connect", "never"],
+    {setup,
+     fun() -> application:set_env(?MODULE, flags, Flags) end,
+     fun(_) -> application:unset_env(?MODULE, flags) end,
+     Tests}.
 
 
 titled(Test, Peers, Options) ->
@@ -131,8 +147,7 @@ start(Applications, Flags) ->
               || Module <- [roost, ?MODULE] ],
     Args = lists:append([Flags,
                          ["-start_epmd", "false"],
-                         ["-connect_all", "false"],
-                         ["-kernel", "dist_auto_connect", "never"],
+                         application:get_env(?MODULE, flags, []),
                          ["-kernel", "inet_dist_use_interface", "{127,0,0,1}"],
                          ["-kernel", "logger_level", "critical"],
                          ["-epmd_module", atom_to_list(?MODULE)],
@@ -267,7 +282,6 @@ start_cache(Peers, Cache, Options) ->
     [ {ok, _} = on(Peer, fun() -> roost:start_cache(Cache, Options) end) || Peer <- Peers ].
 
 
-%% A node that has left stays in the ring until the sweep for the last one to join has ended.
 await_members(Peers, Cache) ->
     Names = lists:sort(lists:map(fun name/1, Peers)),
     [ await(bound_to(Peer, fun() -> agrees(Cache, Names) end)) || Peer <- Peers ],
@@ -278,10 +292,12 @@ await_members(Peers, Cache) ->
 agrees(Cache, Names) ->
     #view{pulses = Pulses} = roost_cluster_view:of_cache(Cache),
     IsSilent = lists:any(fun roost_cluster_pulse:is_silent/1, maps:values(Pulses)),
-    #view{ring = Ring, peers = Others} = roost_cluster_view:of_cache(Cache),
+    View = roost_cluster_view:of_cache(Cache),
+    #view{mode = Mode, ring = Ring, peers = Others, is_moving = IsMoving} = View,
     not IsSilent andalso
+    not IsMoving andalso
     roost:nodes(Cache) =:= Names andalso
-    length(Ring) =:= length(Names) andalso
+    (Mode =:= invalidate orelse length(Ring) =:= length(Names)) andalso
     lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others)).
 
 
@@ -311,9 +327,26 @@ relay(Cache) ->
 
 %% Has this node's relay take in the writes so far.
 drain(Cache) ->
-    relay(Cache) ! check,
+    relay(Cache) ! {event, tick},
     sys:get_state(relay(Cache)),
     ok.
+
+
+%% Until the process that it gives is killed, no sweep of this node gets far.
+hold_walks(Cache) ->
+    Holder = spawn(fun suspend_walkers/0),
+    code:ensure_loaded(roost_cluster_walker),
+    erlang:trace_pattern({roost_cluster_walker, sweep, 3}, true, []),
+    erlang:trace(relay(Cache), true, [call, set_on_spawn, {tracer, Holder}]),
+    Holder.
+
+
+suspend_walkers() ->
+    receive
+        {trace, Walker, call, _} ->
+            attempt(fun() -> erlang:suspend_process(Walker) end),
+            suspend_walkers()
+    end.
 
 
 %% Starts a fetch, and returns once its loader runs.

@@ -24,8 +24,12 @@ partition_test_() ->
            fun only_keys_that_change_owner_are_lost/2,
            fun an_old_copy_does_not_come_back/2,
            fun a_new_node_brings_its_earlier_deletes/2,
-           fun a_healed_split_leaves_nothing_stale/2,
            fun a_frozen_owner_is_unavailable_and_then_catches_up/2]).
+
+
+split_test_() ->
+    roost_cluster_nodes:split_suite(?OPTIONS,
+                                    [fun a_healed_split_leaves_nothing_stale/2]).
 
 
 fill(Peer, Cache) ->

@@ -6,26 +6,26 @@
 -include("../../src/cluster/roost_cluster.hrl").
 -include("roost_cluster_warm.hrl").
 
--import(roost_cluster_nodes, [suite/2, attempt/1, on/2, bound_to/2, roost/3, name/1, kill/1]).
+-import(roost_cluster_nodes, [split_suite/2, on/2, bound_to/2, roost/3, name/1, kill/1]).
 -import(roost_cluster_nodes, [freeze/2, connect/1, cut/2, fill_connection/1, join/3, await/1]).
 -import(roost_cluster_nodes, [await_members/2, key_of/2, relay/1, drain/1]).
 -import(roost_cluster_warm, [warm/2, found/2, gaps/2, synced/3, assert_warm/3, options/2]).
 
 
 invalidate_test_() ->
-    suite(?INVALIDATE,
-          [fun a_clean_restart_after_a_loss_empties_nobody/2,
-           fun a_frozen_stranger_keeps_no_entry_past_the_farewell/2,
-           fun a_farewell_that_is_read_late_excuses_no_later_write/2,
-           fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
+    split_suite(?INVALIDATE,
+                [fun a_clean_restart_after_a_loss_empties_nobody/2,
+                 fun a_frozen_stranger_keeps_no_entry_past_the_farewell/2,
+                 fun a_farewell_that_is_read_late_excuses_no_later_write/2,
+                 fun a_restart_that_hands_over_its_writes_empties_nobody/2 | in_both_modes()]).
 
 
 partition_test_() ->
-    suite(?PARTITION,
-          [fun a_farewell_carries_what_a_returning_node_had_missed/2,
-           fun a_farewell_that_was_sent_excuses_no_later_one/2,
-           fun a_tag_is_deleted_though_the_relay_crashes/2,
-           fun a_frozen_stranger_delays_no_farewell/2 | in_both_modes()]).
+    split_suite(?PARTITION,
+                [fun a_farewell_carries_what_a_returning_node_had_missed/2,
+                 fun a_farewell_that_was_sent_excuses_no_later_one/2,
+                 fun a_tag_is_deleted_though_the_relay_crashes/2,
+                 fun a_frozen_stranger_delays_no_farewell/2 | in_both_modes()]).
 
 
 in_both_modes() ->
@@ -207,12 +207,12 @@ delete_tag_as_the_relay_crashes(Cache) ->
 
 flushes(Relay) ->
     {messages, Messages} = process_info(Relay, messages),
-    [ Flush || {'$gen_call', _, {_, {flush, _}}} = Flush <- Messages ].
+    [ Flush || {request, _Alias, {flush, _Peer, _Origin}} = Flush <- Messages ].
 
 
 farewells(Relay) ->
     {messages, Messages} = process_info(Relay, messages),
-    [ Pid || {_, {farewell, Pid, _}} <- Messages ].
+    [ Peer || {link_down, Peer, _Sender, _Reason} <- Messages ].
 
 
 %% Runs `Check' while the first node's relay, which `Stop' ends, waits for a frozen node without
@@ -220,39 +220,20 @@ farewells(Relay) ->
 while_asking_a_stranger([A, B, C], Cache, Stop, Check) ->
     stop([C], [A, B], Cache),
     synced(A, Cache, fun() -> roost:delete_tag(Cache, tag) end),
-    freeze(C, fun() -> check_while_held(A, Cache, Stop, Check) end).
+    freeze(C, fun() -> check_while_stopping(A, Cache, Stop, Check) end).
 
 
-check_while_held(Peer, Cache, Stop, Check) ->
-    Held = on(Peer, fun() -> hold_stopping_relay(Cache, Stop) end),
+check_while_stopping(Peer, Cache, Stop, Check) ->
+    Stopper = on(Peer, fun() -> start_stopping(Cache, Stop) end),
     Check(),
-    on(Peer, fun() -> release(Held) end).
+    await(bound_to(Peer, fun() -> not is_process_alive(Stopper) end)).
 
 
-hold_stopping_relay(Cache, Stop) ->
-    Relay = relay(Cache),
-    Test = self(),
+start_stopping(Cache, Stop) ->
+    #view{id = Id} = roost_cluster_view:of_cache(Cache),
     Stopper = spawn(Stop),
-    WaitingOrGone = [{current_function, {roost_cluster_task, await, 4}}, undefined],
-    await(fun() -> lists:member(process_info(Relay, current_function), WaitingOrGone) end),
-    Holder = spawn(fun() -> hold(Relay, Test) end),
-    receive
-        held -> {Holder, Stopper}
-    end.
-
-
-%% The relay stays in its wait for as long as this process lives.
-hold(Relay, Test) ->
-    attempt(fun() -> erlang:suspend_process(Relay) end),
-    Test ! held,
-    receive
-        release -> ok
-    end.
-
-
-release({Holder, Stopper}) ->
-    Holder ! release,
-    await(fun() -> not is_process_alive(Stopper) end).
+    await(fun() -> roost_cluster_view:find(Id) =:= gone end),
+    Stopper.
 
 
 a_frozen_stranger_delays_no_farewell([_, B, _] = Peers, Cache) ->
@@ -263,7 +244,7 @@ a_frozen_stranger_delays_no_farewell([_, B, _] = Peers, Cache) ->
 a_frozen_stranger_keeps_no_entry_past_the_farewell([A | _] = Peers, Cache) ->
     warm([A], Cache),
     Stop = fun() -> application:stop(roost) end,
-    Check = fun() -> ?assertEqual(#{}, found(A, Cache)) end,
+    Check = fun() -> await(fun() -> found(A, Cache) =:= #{} end) end,
     try
         while_asking_a_stranger(Peers, Cache, Stop, Check)
     after
@@ -314,7 +295,7 @@ a_farewell_carries_what_a_returning_node_had_missed([A, B, C] = Peers, Cache) ->
                      Relay = relay(Cache),
                      sys:suspend(Relay),
                      [ true = net_kernel:connect_node(node(Other)) || Other <- Relays ],
-                     Relay ! {found, Relays},
+                     [ Relay ! {event, {up, Other}} || Other <- Relays ],
                      sys:resume(Relay),
                      roost:stop_cache(Cache),
                      roost:start_cache(Cache, ?PARTITION)

@@ -20,12 +20,17 @@ cluster_test_() ->
        suite([{cluster, Mode}],
              [fun nothing_older_than_a_synced_delete_is_served/2,
               fun nor_while_a_node_joins_and_leaves/2,
-              fun nothing_stale_outlasts_flapping_connections/2,
               fun a_cache_rejoins_after_each_kind_of_restart/2,
               fun stopping_a_cache_disturbs_no_other/2,
               fun delete_where_reaches_every_node/2,
               fun nodes_in_different_modes_say_so/2,
               fun another_protocol_is_refused/2])}
+      || Mode <- [invalidate, partition] ].
+
+
+split_test_() ->
+    Tests = [fun nothing_stale_outlasts_flapping_connections/2],
+    [ roost_cluster_nodes:split_suite([{cluster, Mode}], Tests)
       || Mode <- [invalidate, partition] ].
 
 
@@ -251,7 +256,7 @@ another_protocol_is_refused([A, B, _] = Peers, Cache) ->
 
 %% Nodes of different OTP releases and Roost versions must place keys alike.
 placement_is_fixed_test() ->
-    Ring = [ {Node, erlang:phash2(Node, 1 bsl 32)} || Node <- [a@host, b@host, c@host] ],
+    Ring = roost_ring:new([a@host, b@host, c@host], fun(Node) -> Node end),
     Places = [{0, b@host},
               {1, b@host},
               {2, a@host},
@@ -265,8 +270,7 @@ placement_is_fixed_test() ->
               {#{a => 1, b => 2}, a@host},
               {1 bsl 100, b@host}],
     {Keys, Owners} = lists:unzip(Places),
-    View = #view{ring = Ring, self = none},
-    ?assertEqual(Owners, [ roost_cluster_view:owner(View, Key) || Key <- Keys ]).
+    ?assertEqual(Owners, [ roost_ring:owner(Key, Ring) || Key <- Keys ]).
 
 
 a_clustered_cache_needs_a_name_test() ->

@@ -20,31 +20,39 @@ invalidate_test_() ->
           [fun restore_only_fills/2,
            fun losing_a_node_that_wrote_nothing_costs_nothing/2,
            fun losing_a_writer_is_a_gap/2,
-           fun a_dropped_link_costs_other_nodes_nothing/2,
-           fun a_burst_is_sent_and_a_key_takes_room_once/2,
            fun a_newcomer_pays_for_a_history_that_overflowed/2,
-           fun more_time_for_a_key_invalidates_nothing/2,
-           fun a_full_connection_holds_up_no_start_and_no_join/2]).
+           fun more_time_for_a_key_invalidates_nothing/2]).
+
+
+invalidate_split_test_() ->
+    roost_cluster_nodes:split_suite(?INVALIDATE,
+                                    [fun a_dropped_link_costs_other_nodes_nothing/2,
+                                     fun a_burst_is_sent_and_a_key_takes_room_once/2,
+                                     fun a_full_connection_holds_up_no_start_and_no_join/2]).
 
 
 max_stale_test_() ->
-    suite(?LENIENT,
-          [fun a_link_that_returns_costs_only_the_keys_written/2,
-           fun a_gap_spreads_expiry_over_max_stale/2]).
+    roost_cluster_nodes:split_suite(?LENIENT,
+                                    [fun a_link_that_returns_costs_only_the_keys_written/2,
+                                     fun a_gap_spreads_expiry_over_max_stale/2]).
 
 
 partition_test_() ->
     suite(?PARTITION,
           [fun restore_only_fills/2,
-           fun counters_outlast_a_cut_node_and_a_newcomer/2,
-           fun a_counter_of_two_owners_starts_over/2,
-           fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
            fun callers_share_a_load_while_its_owner_is_frozen/2,
            fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
            fun a_write_that_arrives_late_is_not_made/2,
            fun a_large_write_is_made_in_time_or_not_at_all/2,
-           fun a_write_is_not_made_after_its_connection_was_lost/2,
            fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
+
+
+partition_split_test_() ->
+    roost_cluster_nodes:split_suite(?PARTITION,
+                                    [fun counters_outlast_a_cut_node_and_a_newcomer/2,
+                                     fun a_counter_of_two_owners_starts_over/2,
+                                     fun a_cut_node_that_wrote_more_than_it_keeps_is_a_gap/2,
+                                     fun a_write_is_not_made_after_its_connection_was_lost/2]).
 
 
 restore_only_fills([A | _] = Peers, Cache) ->
@@ -148,16 +156,16 @@ burst(Cache, Writer) ->
 
 %% More bytes than a node's history keeps.
 large_keys() ->
-    [ <<N:800000>> || N <- lists:seq(1, 200) ].
+    [ <<N:800000>> || N <- lists:seq(1, 250) ].
 
 
 a_newcomer_pays_for_a_history_that_overflowed([A | _] = Peers, Cache) ->
-    synced(A, Cache, fun() -> roost:delete_many(Cache, large_keys()) end),
-    synced(A, Cache, fun() -> ok end),
-    warm(Peers, Cache),
     New = roost_cluster_nodes:start(),
     roost_cluster_nodes:start_cache([New], Cache, ?INVALIDATE),
     warm([New], Cache),
+    synced(A, Cache, fun() -> roost:delete_many(Cache, large_keys()) end),
+    synced(A, Cache, fun() -> roost:delete(Cache, other) end),
+    warm(Peers, Cache),
     connect([New | Peers]),
     await_members([New | Peers], Cache),
     ?assertEqual({#{}, 1}, {found(New, Cache), gaps(New, Cache)}),
@@ -287,7 +295,7 @@ a_cut_node_that_wrote_more_than_it_keeps_is_a_gap([A, B, C] = Peers, Cache) ->
        fun() ->
                roost:delete(Cache, Key),
                drain(Cache),
-               roost:put_many(Cache, lists:zip(large_keys(), lists:seq(1, 200))),
+               roost:put_many(Cache, lists:zip(large_keys(), lists:seq(1, 250))),
                drain(Cache)
        end),
     connect(Peers),
@@ -416,29 +424,11 @@ write_when_told(Test, Cache, Key) ->
 %% The sweep for the newcomer is held still, as a million entries would hold it.
 a_leavers_keys_are_taken_over_during_a_sweep([A, B, C] = Peers, Cache) ->
     Before = on(C, fun() -> owned(Cache) end),
-    Tracer = on(A, fun() -> hold_next_sweep(Cache) end),
+    Tracer = on(A, fun() -> roost_cluster_nodes:hold_walks(Cache) end),
     New = join(Peers, Cache, ?PARTITION),
     roost(C, stop_cache, [Cache]),
     await_members([A, B, New], Cache),
     ?assertEqual(ok, roost(A, put_many, [Cache, maps:from_keys(Before, new)])),
-    on(A, fun() -> Tracer ! stop end),
+    on(A, fun() -> exit(Tracer, kill) end),
     ?assertEqual(maps:from_keys(Before, new), found(B, Cache)),
     roost_cluster_nodes:stop(New).
-
-
-hold_next_sweep(Cache) ->
-    Tracer = spawn(fun suspend_sweeper/0),
-    roost:put_many(Cache, [ {{filler, N}, N} || N <- lists:seq(1, 100000) ]),
-    code:ensure_loaded(roost_partition_owner),
-    erlang:trace_pattern({roost_partition_owner, sweep, 1}, true, []),
-    erlang:trace(relay(Cache), true, [call, set_on_spawn, {tracer, Tracer}]),
-    Tracer.
-
-
-suspend_sweeper() ->
-    receive
-        {trace, Sweeper, call, _} -> erlang:suspend_process(Sweeper)
-    end,
-    receive
-        stop -> ok
-    end.

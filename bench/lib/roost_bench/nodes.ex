@@ -5,11 +5,11 @@ defmodule RoostBench.Nodes do
 
   alias RoostBench.Vm
 
-  @launcher Path.expand("../../../test/cluster/roost_cluster_nodes.erl", __DIR__)
+  @tests Path.expand("../../../test/cluster", __DIR__)
 
   @spec with_nodes(pos_integer(), ([pid()] -> result)) :: result when result: term()
   def with_nodes(count, fun) do
-    load_launcher()
+    load_test_code()
     peers = for _ <- 1..count, do: start_node()
 
     try do
@@ -20,10 +20,16 @@ defmodule RoostBench.Nodes do
     end
   end
 
-  defp load_launcher do
+  @spec load_test_code() :: true | {:error, term()}
+  def load_test_code do
     folder = to_charlist(Path.join(System.tmp_dir!(), "launcher-of-roost-#{System.pid()}"))
     File.mkdir_p!(folder)
-    {:ok, _} = :compile.file(to_charlist(@launcher), [:report, outdir: folder])
+
+    for module <- ~w(roost_cluster_nodes roost_cluster_deploy) do
+      source = to_charlist(Path.join(@tests, module))
+      {:ok, _} = :compile.file(source, [:report, outdir: folder])
+    end
+
     :code.add_path(folder)
   end
 

@@ -22,8 +22,8 @@ config :shop, Shop.Cache,
 
 config :shop, Shop.Cache, inherit: [{Shop.Repo, :org_id}, {Shop.Repo, :dynamic_repo}]
 
-config :shop, Shop.Cache, cluster: :invalidate
-config :shop, Shop.Sessions, cluster: :partition
-config :shop, Shop.Limits, cluster: :partition
+config :shop, Shop.Cache, cluster: :invalidate, handoff: true
+config :shop, Shop.Sessions, cluster: :partition, handoff: true
+config :shop, Shop.Limits, cluster: :partition, handoff: true
 
 if config_env() == :test, do: import_config("test.exs")

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub const NEVER: u64 = (1 << 44) - 1;
 
 /// Time starts here, not at zero, so that a restored entry can be older than its cache.
-const START: u64 = 1 << 36;
+pub(crate) const START: u64 = 1 << 36;
 
 /// The coarse clock trails by a kernel tick; this leaves room for a virtual machine's pauses.
 const COARSE_LAG: u64 = 250;

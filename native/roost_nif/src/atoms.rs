@@ -27,7 +27,8 @@ rustler::atoms! {
     keep, inherit, private, backend, sandbox,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
     favor, history, notify, cluster,
-    disabled, max_stale, cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,
+    disabled, max_stale, mode, handoff, client, is_client, hide, reveal,
+    cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,
     ttl_jitter, refresh_after, refreshes,
     adaptive, lru, lfu, two_tier, second_miss, load_time, invalidate, partition,
 

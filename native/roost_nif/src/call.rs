@@ -63,6 +63,7 @@ impl<'a> Call<'a> {
             (Backend::Local, _) => return Ok(instance),
             (Backend::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
             (Backend::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),
+            (Backend::Client, Access::Read | Access::Write) if !is_store => atoms::client(),
             (Backend::Disabled, Access::Read | Access::Write) => atoms::disabled(),
             (Backend::Sandbox, Access::Read | Access::Write) => atoms::sandbox(),
             _ => return Ok(instance),

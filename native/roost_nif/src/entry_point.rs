@@ -58,7 +58,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
         load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,
         load::commit/6, load::release/4, load::abandon_reload/4,
         update::peek_version/3, update::swap/7, update::set_turn/3,
-        bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3,
+        bulk::clear/1, bulk::purge/1, bulk::delete_tag/2, bulk::list/3, bulk::list_one/2,
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::claim_warning/1,
         publish::changed_caches/0,
         fill::open_fill/1, fill::close_fill/2, fill::put_filled/6, fill::remove_unfilled/3,
@@ -71,7 +71,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
     DIRTY_CPU {
         learn::refit/1, learn::compact/1, learn::misfit_caches/0, learn::add_template/3,
         learn::unbuilt_templates/0, learn::build_value/1, fill::tagged/2,
-        bulk::resize/3, bulk::loading/1, bulk::expire_within/2, watch::top/2,
+        bulk::resize/3, bulk::loading/1, bulk::expire_within/2, bulk::hiding/2, watch::top/2,
         upkeep::sweep/0, upkeep::deliver_notices/4,
         publish::zero_copy_caches/1, publish::review_reads/3, publish::take_batch/1,
         publish::open_batch/1, publish::withdraw_batch/1, publish::withdraw_batches/0,

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use roost_core::Cache;
-use rustler::{Encoder, Env, Term};
+use rustler::{Atom, Encoder, Env, Term};
 
 use crate::templating::Templating;
 use crate::vm::{Block, Constant};
@@ -18,6 +18,8 @@ pub enum Backend {
     Local,
     Invalidate,
     Partition,
+    /// Of a cluster in either mode.
+    Client,
     Disabled,
     /// Stands for each test's own cache.
     Sandbox,
@@ -29,6 +31,9 @@ pub struct Instance {
     /// Only with `zero_copy`.
     pub published: Option<Box<Published>>,
     pub templating: Templating,
+    /// The mode of its cluster, or `none`.
+    pub cluster: Atom,
+    pub handoff: bool,
     pub max_stale: u64,
     pub id: u64,
     pub name: Option<Constant>,

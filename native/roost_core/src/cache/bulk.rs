@@ -76,7 +76,8 @@ impl<S: Shared> Cache<S> {
     }
 
     fn cause_of_deleting(&self, entry: &Entry<S>) -> Cause {
-        if self.clock.has_passed(entry.deadline()) { Cause::Expired } else { Cause::Deleted }
+        let is_expired = self.clock.has_passed(entry.deadline()) && !entry.is_hidden();
+        if is_expired { Cause::Expired } else { Cause::Deleted }
     }
 
     /// Removes every entry and cancels every load. It takes time in proportion to the entries.
@@ -88,6 +89,7 @@ impl<S: Shared> Cache<S> {
         self.void_fills();
         // Every shard is emptied before any is freed, so that readers see the effect at once.
         let emptied: Vec<_> = (0..self.shards.len()).map(|index| self.empty_out(index)).collect();
+        self.is_hiding.store(false, Relaxed);
         self.compaction.forget_holes();
         quota.charge(STEPS_PER_SHARD * emptied.len() as u64);
         let held = emptied.iter().map(|shard| shard.bytes).sum();

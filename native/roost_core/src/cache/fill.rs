@@ -101,7 +101,7 @@ impl<S: Shared> Cache<S> {
         self.fills.changed_keys.note_all();
     }
 
-    /// Writes `new_entry`, unless its key has changed or one of its tags was deleted during the fill.
+    /// Writes `new_entry`, unless its key changed or one of its tags was deleted during the fill.
     pub fn put_filled(
         &self,
         key: Key,

@@ -2,7 +2,7 @@
 
 use crate::clock::NEVER;
 use crate::table::entry::Times;
-use crate::{Cache, Key, Lifetime, Quota, Shared};
+use crate::{Cache, Entry, Key, Lifetime, Quota, Shared};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Renewed {
@@ -41,24 +41,46 @@ impl<S: Shared> Cache<S> {
     pub fn expire_within(&self, millis: u64) {
         let now = self.clock.now();
         let end = Lifetime::Millis(millis).end(now).min(NEVER - 1);
+        self.cancel_loads();
+        self.retime(
+            |entry| entry.limit() > end,
+            |entry| {
+                let limit = fastrand::u64(now..=end);
+                entry.set_deadline(entry.deadline().min(limit), limit);
+            },
+        );
+    }
+
+    pub(super) fn cancel_loads(&self) {
         self.void_fills();
         for index in 0..self.shards.len() {
             let leases = std::mem::take(&mut self.lock_shard(index).leases.held);
             drop(leases);
         }
-        let mut cursor = Some(0);
-        while let Some(at) = cursor {
-            let mut hashes = Vec::new();
-            cursor = self.walk(at, |entry, _| hashes.push(entry.hash));
-            let mut shard = self.lock_shard((at >> 32) as usize);
-            for hash in hashes {
-                while let Some((place, entry)) = shard.table.find(hash, |it| it.limit() > end) {
-                    let limit = fastrand::u64(now..=end);
-                    let deadline = entry.deadline().min(limit);
-                    shard.table.modify(place, |it| it.set_deadline(deadline, limit));
+    }
+
+    /// Changes the times of each entry that `is_due`, such that it no longer is.
+    pub(super) fn retime(
+        &self,
+        is_due: impl Fn(&Entry<S>) -> bool,
+        change: impl Fn(&mut Entry<S>),
+    ) {
+        for index in 0..self.shards.len() {
+            let mut position = 0;
+            while let Ok(start) = u32::try_from(position) {
+                let mut shard = self.lock_shard(index);
+                let (entries, end) = shard.table.rest_of_segment(start);
+                let hashes: Vec<_> = entries.map(|(_, entry)| entry.hash).collect();
+                for hash in hashes {
+                    while let Some((place, entry)) = shard.table.find(hash, &is_due) {
+                        shard.hidden -= u64::from(entry.is_hidden());
+                        shard.table.modify(place, &change);
+                        shard.hidden += u64::from(shard.table.get(place).is_hidden());
+                    }
                 }
+                position = end;
+                shard.give_way();
             }
-            shard.give_way();
         }
     }
 

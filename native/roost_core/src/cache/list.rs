@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::policy::{Policy, Standing};
-use crate::{Cache, Entry, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
+use crate::{Cache, Entry, Key, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
 
 /// A batch ends with the entry that takes it past this.
 const BATCH_BYTES: u64 = 256 << 10;
@@ -21,6 +21,18 @@ pub struct Listed<S> {
     pub ttl: Lifetime,
     pub age: u64,
     pub uses: u64,
+}
+
+impl<S: Shared> Listed<S> {
+    fn of(entry: &Entry<S>, standing: Standing, now: u64) -> Listed<S> {
+        Listed {
+            payload: entry.to_payload(),
+            tags: entry.tags().cloned(),
+            ttl: Lifetime::until(entry.limit(), now),
+            age: now.saturating_sub(entry.written()),
+            uses: standing.uses,
+        }
+    }
 }
 
 pub struct Ranked<S> {
@@ -109,15 +121,15 @@ impl<S: Shared> Cache<S> {
     pub fn list(&self, cursor: u64) -> (Vec<Listed<S>>, Option<u64>) {
         let (mut batch, now) = (Vec::new(), self.clock.now());
         let next = self.walk(cursor, |entry, standing| {
-            batch.push(Listed {
-                payload: entry.to_payload(),
-                tags: entry.tags().cloned(),
-                ttl: Lifetime::until(entry.limit(), now),
-                age: now.saturating_sub(entry.written()),
-                uses: standing.uses,
-            });
+            batch.push(Listed::of(entry, standing, now));
         });
         (batch, next)
+    }
+
+    pub fn list_one(&self, key: Key) -> Option<Listed<S>> {
+        let shard = self.lock_shard(key.shard);
+        let (_, entry) = self.find_for_read(&shard, key).ok()?;
+        Some(Listed::of(entry, shard.order.standing(entry.mark.load(Relaxed)), self.clock.now()))
     }
 
     /// The `count` most valued entries, best first. It looks at every entry.

@@ -4,6 +4,7 @@ mod bulk;
 mod change_log;
 mod compact;
 mod fill;
+mod hide;
 mod lifetime;
 mod list;
 mod load;
@@ -66,6 +67,7 @@ pub struct Cache<S> {
     pub clock: Clock,
     stopped: AtomicBool,
     has_had_turns: AtomicBool,
+    is_hiding: AtomicBool,
     bookkeeping: u64,
     config: Config,
     /// The bounds that hold. A resize sets them when it has made room.
@@ -97,6 +99,7 @@ impl<S: Shared> Cache<S> {
             clock: Clock::default(),
             stopped: AtomicBool::new(false),
             has_had_turns: AtomicBool::new(false),
+            is_hiding: AtomicBool::new(false),
             bookkeeping: config.entry_bookkeeping(),
             bounds: Mutex::new(config.bounds),
             resizing: Mutex::new(()),

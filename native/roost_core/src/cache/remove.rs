@@ -48,7 +48,7 @@ impl<S: Shared> Cache<S> {
         while let Some(index) = self.next_to_evict() {
             quota.spend(1)?;
             let popped = self.change_shard(index, quota, |shard, reserved, quota| {
-                if self.clock.has_passed(shard.table.earliest()) {
+                if self.clock.has_passed(shard.table.earliest()) && !self.is_hiding() {
                     shard.expire_one(self.clock.now(), reserved, quota);
                     return None;
                 }

@@ -64,6 +64,7 @@ impl<S: Shared> Cache<S> {
         let bounds = self.bounds.lock();
         let mut stats = Stats { used: self.used(), bounds: *bounds, ..Stats::default() };
         drop(bounds);
+        stats.used.entries = self.size();
         stats.recent_reads = self.note_reads().in_window();
         stats.reads = self.reads();
         stats.zero_copy_hits = self.lanes.reads(Tally::ZeroCopyHits);

@@ -44,6 +44,8 @@ pub(crate) struct Shard<S> {
     pub bytes: u64,
     /// The number of entries that are packed against a template.
     pub templated: u64,
+    /// The number of entries that are hidden.
+    pub hidden: u64,
     bookkeeping: u64,
     pub size_changes: SizeChanges,
     pub back_offs: BackOffs,
@@ -61,6 +63,7 @@ impl<S: Shared> Shard<S> {
             table: Table::new(),
             bytes: 0,
             templated: 0,
+            hidden: 0,
             bookkeeping,
             size_changes: SizeChanges::default(),
             back_offs: BackOffs::default(),
@@ -149,6 +152,8 @@ impl<S: Shared> Shard<S> {
     ) {
         let entry = self.table.remove(place);
         entry.prefetch_block();
+        let cause = if entry.is_hidden() { Cause::Deleted } else { cause };
+        self.hidden -= u64::from(entry.is_hidden());
         self.order.forget(&entry, self.size_of(&entry), cause, &self.table);
         self.counts.evictions += u64::from(cause == Cause::Evicted);
         self.counts.expirations += u64::from(cause == Cause::Expired);
@@ -220,6 +225,7 @@ impl<S: Shared> Shard<S> {
             self.table.entries().filter(|it| it.is_templated()).count() as u64,
             self.templated
         );
+        assert_eq!(self.table.entries().filter(|it| it.is_hidden()).count() as u64, self.hidden);
         let mut expected = TagIndex::default();
         for entry in self.table.entries() {
             for tag in entry.tags().into_iter().flat_map(Tags::iter) {

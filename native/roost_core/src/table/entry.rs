@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crate::Tags;
+use crate::clock::START;
 use crate::memory::holes::LARGEST_MOVED;
 use crate::memory::payload::{ALLOCATION_OVERHEAD, Boxed, Inline, Payload, Shared};
 use crate::memory::prefetch::prefetch;
@@ -200,6 +201,11 @@ impl<S: Shared> Entry<S> {
     #[inline]
     pub(crate) fn deadline(&self) -> u64 {
         self.times.load(Relaxed) >> WRITTEN_LOW_BITS
+    }
+
+    #[inline]
+    pub(crate) fn is_hidden(&self) -> bool {
+        self.deadline() < START
     }
 
     /// The deadline that no read extends.

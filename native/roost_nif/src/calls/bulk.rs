@@ -33,6 +33,18 @@ pub fn expire_within<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
+/// The second argument is `hide`, `reveal` or `discard`.
+pub fn hiding<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let instance = call.cache(Access::Local)?;
+    match () {
+        _ if call.is(1, atoms::hide()) => instance.cache.hide(),
+        _ if call.is(1, atoms::reveal()) => instance.cache.reveal(),
+        _ => instance.cache.discard_hidden(),
+    }
+    instance.note_use();
+    call.reply(atoms::ok())
+}
+
 pub fn delete_tag<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     if let Some(_kept) = call.key()? {
@@ -87,6 +99,17 @@ pub fn list<'a>(call: &mut Call<'a>) -> Reply<'a> {
         let entries: Vec<_> = batch.iter().map(unpack).collect();
         let next = next.map_or(atoms::done().encode(call.env), |next| next.encode(call.env));
         (entries, next).encode(call.env)
+    })
+}
+
+/// All that a snapshot keeps of a key's entry, in a list.
+pub fn list_one<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let cache = &call.cache(Access::Local)?.cache;
+    let found = call.key()?.and_then(|_kept| cache.list_one(cache.key(call.key_bytes())));
+    let tags = found.iter().filter_map(|listed| Some(&listed.tags.as_ref()?.0));
+    let nodes = found.iter().map(|listed| &listed.payload).chain(tags).map(nodes_of).sum();
+    call.finish(nodes, move |call| {
+        found.map(|listed| unpack_in_full(call, &listed)).as_slice().encode(call.env)
     })
 }
 

@@ -25,6 +25,8 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
             .decode::<bool>()?
             .then(|| Box::new(Published::new())),
         templating: Default::default(),
+        cluster: options.map_get(atoms::mode())?.decode()?,
+        handoff: options.map_get(atoms::handoff())?.decode()?,
         max_stale: options.map_get(atoms::max_stale())?.decode()?,
         id: registry::next_id(),
         name: constant(atoms::name()),
@@ -46,18 +48,14 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply((atoms::ok(), term))
 }
 
-fn backends() -> [(Atom, Backend); 4] {
-    let [invalidate, partition] = cluster_modes();
+fn backends() -> [(Atom, Backend); 5] {
     [
-        invalidate,
-        partition,
+        (atoms::invalidate(), Backend::Invalidate),
+        (atoms::partition(), Backend::Partition),
+        (atoms::client(), Backend::Client),
         (atoms::disabled(), Backend::Disabled),
         (atoms::sandbox(), Backend::Sandbox),
     ]
-}
-
-fn cluster_modes() -> [(Atom, Backend); 2] {
-    [(atoms::invalidate(), Backend::Invalidate), (atoms::partition(), Backend::Partition)]
 }
 
 fn choose<T: Copy>(options: Term, key: Atom, choices: &[(Atom, T)], default: T) -> T {
@@ -157,8 +155,6 @@ pub fn default_times<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// What the Erlang side needs to know of a cache's options.
 pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, env) = (call.cache(Access::Watch)?, call.env);
-    let mode = cluster_modes().into_iter().find(|it| it.1 == instance.backend);
-    let cluster = mode.map_or(atoms::none(), |it| it.0);
     let config = instance.cache.config();
     let policy = match config.policy {
         PolicyKind::Adaptive => atoms::adaptive().encode(env),
@@ -170,7 +166,9 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     };
     let mut pairs = vec![
         (atoms::id(), instance.id.encode(env)),
-        (atoms::cluster(), cluster.encode(env)),
+        (atoms::cluster(), instance.cluster.encode(env)),
+        (atoms::is_client(), (instance.backend == Backend::Client).encode(env)),
+        (atoms::handoff(), instance.handoff.encode(env)),
         (atoms::policy(), policy),
         (atoms::inherit(), encode_bytes(env, &instance.inherit)),
         (atoms::max_stale(), instance.max_stale.encode(env)),

@@ -17,7 +17,7 @@ fn place<'a>(call: &Call<'a>) -> Result<Place, Fault<'a>> {
 
 pub fn line_up<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, tag, env) = (call.cache(Access::Watch)?, call.decode(2)?, call.env);
-    if tag == 0 && instance.backend == Backend::Partition {
+    if tag == 0 && instance.cluster == atoms::partition() {
         return call.reply((atoms::error(), atoms::partition()));
     }
     let Some(key) = call.key()? else { return call.reply((atoms::error(), atoms::too_large())) };

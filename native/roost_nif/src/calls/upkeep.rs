@@ -35,14 +35,16 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
     let was_used = instance.is_used.swap(false, SeqCst);
     let had_owners = cache.has_owners();
     let last_sweep = instance.last_sweep.swap(cache.clock.now(), Relaxed);
-    cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
+    if !cache.is_hiding() {
+        cache.purge(last_sweep, &mut 0, &mut Quota::long())?;
+    }
     leases::collect(env, cache);
     cache.sample_reads();
     let needs_delivery = cache.has_notices() || cache.is_stopped();
     if needs_delivery {
         instance.announce_notices(env);
     }
-    let needs_relay = matches!(instance.backend, Backend::Invalidate | Backend::Partition);
+    let needs_relay = instance.cluster != atoms::none();
     if was_used || had_owners || needs_delivery || needs_relay {
         return Ok(0);
     }
@@ -62,7 +64,7 @@ pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
         let has_room = listener.is_none() || sent < room && weights.len() < most;
         let Some(batch) = has_room.then(|| instance.cache.take_notices()).flatten() else { break };
         if listener.is_some_and(|listener| send(call, listener, &instance, &batch)) {
-            let weight: u64 = batch.iter().map(Notice::weight).sum();
+            let weight: u64 = batch.iter().map(Notice::sent_weight).sum();
             weights.push(weight);
             sent += weight;
         } else {

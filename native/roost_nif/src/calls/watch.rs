@@ -10,7 +10,7 @@ use super::*;
 const STATS_NODES: usize = 512;
 
 pub fn size<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let entries = call.cache(Access::Watch)?.cache.used().entries;
+    let entries = call.cache(Access::Watch)?.cache.size();
     call.reply(entries)
 }
 

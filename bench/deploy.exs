@@ -1,0 +1,1 @@
+RoostBench.main(RoostBench.Topic.Deploy, System.argv())

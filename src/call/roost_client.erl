@@ -1,0 +1,119 @@
+%% @private
+%% The backend of `{role, client}'. It holds nothing, and has a member make what others must see.
+-module(roost_client).
+-behaviour(roost_backend).
+
+-export([call/2]).
+
+-include("../cluster/roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
+
+-define(LARGEST_OPERATION, (1 bsl 30)).
+
+
+-spec call(#view{}, roost_operation:operation()) -> term().
+call(View, nodes) ->
+    lists:usort([node() | forward(View, {operation, nodes}, [])]);
+call(_View, sync) ->
+    ok;
+call(_View, pop) ->
+    error;
+call(View, {delete_where, Test}) ->
+    Pick = fun(Keys) -> roost_walk:pick(Test, Keys) end,
+    or_else(roost_cluster_proxy:call(View, delete_where, Pick, 0), {error, unavailable});
+call(#view{mode = invalidate, store = Store} = View, Operation) ->
+    Result = roost_disabled:call(Store, Operation),
+    case removal(roost_operation:classify(Operation)) of
+        none -> Result;
+        Removal -> unless_failed(forward(View, {operation, Removal}, {error, unavailable}), Result)
+    end;
+call(View, {Name, Keys, #request{} = Request}) when Name =:= fetch; Name =:= fetch_many ->
+    load(View, Name, Keys, Request);
+call(View, {restore, Path}) ->
+    roost_snapshot:restore(fun(Steps) -> forward(View, {steps, Steps}, []) end, Path);
+call(View, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
+    roost_steps:run(fun(Step) -> forward(View, {step, Step}, {error, unavailable}) end, Operation);
+call(_View, {fill, _Fun, _Write, _Replacing}) ->
+    roost_partition:refuse_fill();
+call(#view{store = Store} = View, Operation) ->
+    case {roost_operation:access(Operation), is_sendable(Operation)} of
+        {read, true} -> forward(View, {operation, Operation}, miss(Store, Operation));
+        {read, false} -> miss(Store, Operation);
+        {_Write, true} -> forward(View, {operation, Operation}, {error, unavailable});
+        {_Write, false} -> too_large(View, Operation)
+    end.
+
+
+miss(Store, Read) -> roost_disabled:call(Store, Read).
+
+
+%% Under `invalidate' a write here means only that the members' copies are wrong.
+removal({Access, _Subject}) when Access =:= read; Access =:= load; Access =:= restore ->
+    none;
+removal({_Access, {key, Key}}) ->
+    {delete_many, lists:filter(fun roost_cluster_items:is_storable/1, [Key])};
+removal({_Access, {keys, Keys}}) ->
+    {delete_many, lists:filter(fun roost_cluster_items:is_storable/1, Keys)};
+removal({_Access, {tag, Tag}}) ->
+    case roost_cluster_items:is_storable(Tag) of
+        true -> {delete_tag, Tag};
+        false -> none
+    end;
+removal({_Access, all}) ->
+    clear.
+
+
+unless_failed(ok, Result) -> Result;
+unless_failed(Error, _Result) -> Error.
+
+
+%% As on a member, a value that can't be stored still removes the old one.
+too_large(View, {put_many, Pairs, Write}) ->
+    Results = [ {Key, call(View, {put, Key, Value, Write})} || {Key, Value} <- Pairs ],
+    case [ {Key, Why} || {Key, {error, Why}} <- Results ] of
+        [] -> ok;
+        Failed -> batch_error(Failed)
+    end;
+too_large(View, Operation) ->
+    {Access, _Subject} = Class = roost_operation:classify(Operation),
+    Removed = case roost_operation:is_replacing(Access) andalso removal(Class) of
+                  Nothing when Nothing =:= false; Nothing =:= none -> ok;
+                  Removal -> forward(View, {operation, Removal}, {error, unavailable})
+              end,
+    case Access of
+        remove -> unless_failed(Removed, roost_disabled:call(View#view.store, Operation));
+        _ -> unless_failed(Removed, {error, too_large})
+    end.
+
+
+batch_error(Failed) ->
+    case lists:keymember(unavailable, 2, Failed) of
+        true -> {error, unavailable};
+        false -> {error, {too_large, [ Key || {Key, too_large} <- Failed ]}}
+    end.
+
+
+%% As when an owner can't be reached, it loads without storing if no member can.
+load(#view{store = Store} = View, Name, Keys, Request) ->
+    #request{kind = Kind, loader = Loader, write = Write, timeout = Timeout} = Request,
+    Load = {load, Kind, Keys, #{write => Write, timeout => Timeout}},
+    Callback = fun(Missing) -> roost_loader:invoke(Loader, Missing) end,
+    case is_sendable(Load) andalso roost_cluster_proxy:call(View, Load, Callback, Timeout) of
+        {ok, Result} -> Result;
+        _TooLargeOrUnavailable -> roost_disabled:call(Store, {Name, Keys, Request})
+    end.
+
+
+forward(View, Request, Otherwise) ->
+    case is_sendable(Request) of
+        true -> or_else(roost_cluster_proxy:call(View, Request, none, 0), Otherwise);
+        false -> {error, too_large}
+    end.
+
+
+or_else({ok, Result}, _Otherwise) -> Result;
+or_else(unavailable, Otherwise) -> Otherwise.
+
+
+is_sendable(Term) ->
+    roost_term:wire_bytes(Term, ?LARGEST_OPERATION) =< ?LARGEST_OPERATION.

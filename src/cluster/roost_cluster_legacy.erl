@@ -1,0 +1,66 @@
+%% @private
+%% What the earlier relays of a name leave to the next one on this node. It has to outlast the cache
+%% and the application, so it is kept in a cache of its own.
+-module(roost_cluster_legacy).
+
+-export([inherit/1, note_written/1, leave/2]).
+
+-include("roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
+
+-type logs() :: [{roost_protocol_news:name(), roost_protocol_log:log()}].
+
+-define(MOST_BYTES, (64 * 1024 * 1024)).
+
+
+%% Gives the ends of the earlier logs, and whether this very cache had a relay before.
+-spec inherit(#view{}) -> {logs(), boolean()}.
+inherit(#view{id = Id, name = Name}) ->
+    Lost = roost_protocol_log:lost(erlang:monotonic_time(millisecond)),
+    Logs = [ {Log, Lost} || Log <- read({unclosed, Name}, []) ] ++ read({logs, Name}, []),
+    HadRelay = read({cache, Name}, none) =:= Id,
+    write({cache, Name}, Id),
+    leave_logs(Name, Logs),
+    {Logs, HadRelay}.
+
+
+%% Should the relay crash from now on, it may take invalidations along.
+-spec note_written(#view{}) -> ok.
+note_written(#view{name = Name, mode = Mode, relay = Relay}) ->
+    write({unclosed, Name}, [{Relay, shared} | [ {Relay, private} || Mode =:= partition ]]).
+
+
+-spec leave(#view{}, logs()) -> ok.
+leave(#view{name = Name}, Logs) ->
+    leave_logs(Name, Logs).
+
+
+leave_logs(Name, Logs) ->
+    write({logs, Name}, Logs),
+    write({unclosed, Name}, []).
+
+
+read(Key, Default) ->
+    case roost_store:call(keeper(), {lookup, Key}) of
+        {ok, Value} -> Value;
+        error -> Default
+    end.
+
+
+write(Key, Value) ->
+    ok = roost_store:call(keeper(), {put, Key, Value, #write{}}).
+
+
+%% Relays start one at a time, and the first makes it. After its module was purged, the VM no longer
+%% knows the handle.
+keeper() ->
+    Known = persistent_term:get(?MODULE, none),
+    case is_reference(Known) andalso roost_store:call_running(Known, size) =/= stopped of
+        true ->
+            Known;
+        false ->
+            Config = roost_config:cache([{max_bytes, ?MOST_BYTES}, {policy, lru}]),
+            {ok, New} = roost_nif:new(Config),
+            persistent_term:put(?MODULE, New),
+            New
+    end.

@@ -1,0 +1,196 @@
+%% @private
+%% A client's call, which a member makes for it. The call's functions stay with the caller, since
+%% the member may not have their code, and the member calls back for them.
+-module(roost_cluster_proxy).
+
+-export([call/4, serve/3]).
+
+-export_type([request/0]).
+
+-include("roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
+
+-type request() :: {operation | step, roost_operation:operation()} |
+                   {steps, [roost_operation:step()]} |
+                   {load, one | many, Keys :: term(), #{write := #write{}, timeout := timeout()}} |
+                   delete_where.
+
+%% A member's own waits end first.
+-define(MARGIN, 1000).
+
+
+%% `Extra' is how much longer than usual the member may take.
+-spec call(#view{}, request(), Callback :: fun((term()) -> term()) | none, Extra :: timeout()) ->
+          {ok, term()} | unavailable.
+call(#view{peers = Peers} = View, Request, Callback, Extra) ->
+    Known = lists:filter(fun roost_cluster_rpc:is_connected/1, maps:keys(Peers)),
+    case Known =/= [] andalso ask(hd(Known), View, Request, Callback, Extra) of
+        Gone when Gone =:= false; Gone =:= absent -> call_another(View, Request, Callback, Extra);
+        Answer -> Answer
+    end.
+
+
+call_another(View, Request, Callback, Extra) ->
+    case [ ask(Node, View, Request, Callback, Extra) || Node <- find_member(View) ] of
+        [{ok, _} = Answer] -> Answer;
+        _NoneOrFailed -> unavailable
+    end.
+
+
+%% The first to answer.
+find_member(View) ->
+    Alias = alias(),
+    Probe = fun(Node) ->
+                    Answer = roost_cluster_rpc:call_connected(Node, address(View), probe),
+                    Alias ! {Alias, Answer}
+            end,
+    Probers = [ spawn(fun() -> Probe(Node) end) || Node <- nodes(connected) ],
+    Found = first_relay(Alias, length(Probers), roost_cluster_task:deadline()),
+    lists:foreach(fun roost_cluster_task:stop_linked/1, Probers),
+    forget(Alias),
+    Peers = maps:from_list([ {node(Relay), {Relay, ready}} || Relay <- Found ]),
+    roost_cluster_view:set_peers(View, Peers),
+    maps:keys(Peers).
+
+
+first_relay(_Alias, 0, _Deadline) ->
+    [];
+first_relay(Alias, Left, Deadline) ->
+    receive
+        {Alias, {ok, Relay}} -> [Relay];
+        {Alias, _Absent} -> first_relay(Alias, Left - 1, Deadline)
+    after
+        roost_deadline:time_left(Deadline) ->
+            []
+    end.
+
+
+forget(Alias) ->
+    unalias(Alias),
+    receive
+        {Alias, _TooLate} -> forget(Alias)
+    after
+        0 ->
+            ok
+    end.
+
+
+address(View) -> roost_cluster_rpc:address(View).
+
+
+ask(Node, View, Request, Callback, Extra) ->
+    Alias = alias(),
+    Args = [address(View), {self(), Alias}, Request],
+    Task = roost_cluster_task:start(fun() -> erpc:call(Node, ?MODULE, serve, Args) end),
+    Outcome = await(Task, Alias, Callback, Extra),
+    forget(Alias),
+    case Outcome of
+        {ok, {returned, Result}} ->
+            {ok, Result};
+        {ok, {raised, Class, Reason, Stacktrace}} ->
+            erlang:raise(Class, Reason, Stacktrace);
+        {ok, absent} ->
+            absent;
+        _Failed ->
+            roost_cluster_view:set_peers(View, #{}),
+            unavailable
+    end.
+
+
+await(Task, Alias, Callback, Extra) ->
+    case roost_cluster_task:await(Task, Alias, deadline(Extra), none) of
+        {interim, {Server, Question}} ->
+            Answer = answer(Question, Callback),
+            _ = spawn(erlang, send, [Server, {Alias, Answer}, [noconnect]]),
+            await(Task, Alias, Callback, Extra);
+        Outcome ->
+            Outcome
+    end.
+
+
+deadline(infinity) -> infinity;
+deadline(Extra) -> roost_cluster_task:deadline() + ?MARGIN + Extra.
+
+
+answer(are_you_there, _Callback) -> {returned, true};
+answer({call, Argument}, Callback) -> outcome(fun() -> Callback(Argument) end).
+
+
+outcome(Work) ->
+    try
+        {returned, Work()}
+    catch
+        Class:Reason:Stacktrace -> {raised, Class, Reason, Stacktrace}
+    end.
+
+
+%% Runs on the member. It first asks whether the caller still waits, so that a member which was
+%% frozen makes no write that has been given up.
+-spec serve(roost_cluster_rpc:address(), {pid(), reference()}, request()) -> tuple() | absent.
+serve({Name, Mode}, {Pid, _Alias} = Caller, Request) ->
+    _ = monitor(process, Pid),
+    true = call_back(Caller, are_you_there, roost_cluster_task:timeout()),
+    Callback = fun(Argument) -> call_back(Caller, {call, Argument}, infinity) end,
+    case member_view(roost_store:info(Name), Mode) of
+        gone -> absent;
+        View -> outcome(fun() -> perform(Request, View, Callback) end)
+    end.
+
+
+member_view({_Handle, #{id := Id, cluster := Mode, is_client := false}}, Mode) ->
+    roost_cluster_view:find(Id);
+member_view(_Other, _Mode) ->
+    gone.
+
+
+%% It dies with the caller, as a loader would, so that a waiter takes over its load.
+call_back({Pid, Alias}, Question, Timeout) ->
+    _ = erlang:send(Alias, {Alias, {self(), Question}}, [noconnect]),
+    receive
+        {Alias, {returned, Result}} -> Result;
+        {Alias, {raised, Class, Reason, Stacktrace}} -> erlang:raise(Class, Reason, Stacktrace);
+        {'DOWN', _Monitor, process, Pid, _Reason} -> die()
+    after
+        Timeout ->
+            die()
+    end.
+
+
+die() ->
+    exit(self(), kill),
+    timer:sleep(infinity).
+
+
+perform({operation, Sent}, #view{mode = partition} = View, _Callback) ->
+    roost_partition:call(View, roost_partition_wire:operation(Sent));
+perform({operation, Operation}, #view{mode = invalidate} = View, _Callback) ->
+    confirmed(roost_operation:access(Operation), roost_invalidate:call(View, Operation), View);
+perform({step, Sent}, View, _Callback) ->
+    roost_partition:step(View, roost_partition_wire:operation(Sent));
+perform({steps, Sent}, View, _Callback) ->
+    roost_partition:run(View, lists:map(fun roost_partition_wire:operation/1, Sent));
+perform(delete_where, View, Callback) ->
+    perform({operation, {delete_where, {many, Callback}}}, View, Callback);
+perform({load, Kind, Keys, #{write := Write, timeout := Timeout}}, View, Callback) ->
+    Request = #request{
+                cache = View#view.name,
+                kind = Kind,
+                loader = Callback,
+                write = Write,
+                timeout = Timeout,
+                refresh_after = infinity
+               },
+    case Kind of
+        one -> roost_partition:call(View, {fetch, Keys, Request});
+        many -> roost_partition:call(View, {fetch_many, Keys, Request})
+    end.
+
+
+confirmed(read, Result, _View) ->
+    Result;
+confirmed(_Write, Result, #view{store = Store}) ->
+    #view{peers = Peers} = View = roost_cluster_view:of_cache(Store),
+    case roost_cluster_sync:sync(View, maps:keys(Peers)) of
+        ok -> Result;
+        {error, _Unconfirmed} -> {error, unavailable}
+    end.

@@ -1,0 +1,214 @@
+%% @private
+%% Gives a relay's events to roost_protocol, and carries out the effects. Whatever could block on
+%% another node is left to a helper.
+-module(roost_cluster_runner).
+
+-export([new/3, run/2, member/1, view/1, find_link/2, silent/1]).
+-export([set_clients/2, tidy/1, skip/2, time/1, withdraw/1]).
+
+-export_type([runner/0]).
+
+-include_lib("kernel/include/logger.hrl").
+
+-include("roost_cluster.hrl").
+
+-record(runner, {
+          member :: roost_protocol:member(),
+          view :: #view{},
+          links = #{} :: #{pid() => roost_cluster_link:link()},
+          sweeper = none :: pid() | none,
+          %% Open while a push with entries is taken in.
+          fill = none :: roost_nif:fill() | none,
+          sieve = roost_structs:new() :: roost_structs:sieve(),
+          is_published = true :: boolean(),
+          %% How far a test has moved the clock ahead.
+          skipped = 0 :: non_neg_integer()
+         }).
+
+-opaque runner() :: #runner{}.
+
+
+%% Publishes the first view.
+-spec new(roost_protocol:config(), Legacy :: list(), #view{}) -> runner().
+new(Config, Legacy, View) ->
+    Member = roost_protocol:new(Config, Legacy, erlang:monotonic_time(millisecond)),
+    run(tick, #runner{member = Member, view = View}).
+
+
+-spec member(runner()) -> roost_protocol:member().
+member(#runner{member = Member}) -> Member.
+
+
+-spec view(runner()) -> #view{}.
+view(#runner{view = View}) -> View.
+
+
+-spec find_link(pid(), runner()) -> {ok, roost_cluster_link:link()} | error.
+find_link(Peer, #runner{links = Links}) -> maps:find(Peer, Links).
+
+
+-spec silent(runner()) -> [pid()].
+silent(#runner{links = Links}) ->
+    [ Peer
+      || {Peer, Link} <- maps:to_list(Links),
+         roost_cluster_pulse:is_silent(roost_cluster_link:pulse(Link)) ].
+
+
+-spec set_clients([node()], runner()) -> runner().
+set_clients(Clients, #runner{view = View} = Runner) ->
+    publish(View#view{clients = Clients}, Runner).
+
+
+-spec withdraw(runner()) -> runner().
+withdraw(#runner{view = View} = Runner) ->
+    roost_cluster_view:withdraw(View),
+    roost_cluster_outbox:close(View#view.outbox),
+    Runner#runner{is_published = false}.
+
+
+%% What a hand-off has left out is logged once, when it has ended.
+-spec tidy(runner()) -> runner().
+tidy(#runner{view = #view{is_moving = IsMoving, is_joining = IsJoining} = View} = Runner) ->
+    roost_cluster_gate:tidy(View#view.gate),
+    case IsMoving orelse IsJoining of
+        true ->
+            Runner;
+        false ->
+            roost_structs:log(View#view.store, "a hand-off", Runner#runner.sieve),
+            Runner#runner{sieve = roost_structs:new()}
+    end.
+
+
+-spec skip(Millis :: non_neg_integer(), runner()) -> runner().
+skip(Millis, #runner{skipped = Skipped} = Runner) ->
+    run(tick, Runner#runner{skipped = Skipped + Millis}).
+
+
+-spec time(runner()) -> integer().
+time(#runner{skipped = Skipped}) -> erlang:monotonic_time(millisecond) + Skipped.
+
+
+%% With `none', it only takes in what was written.
+-spec run(roost_protocol:event() | none, runner()) -> runner().
+run(none, Runner) ->
+    drain(Runner);
+run({message, _Peer, #{entries := _}} = Event, #runner{view = #view{store = Store}} = Runner) ->
+    case roost_store:call_running(Store, open_fill) of
+        stopped -> drain(step(Event, Runner));
+        Fill -> drain(take_entries(Event, Fill, Runner))
+    end;
+run(close, Runner) ->
+    drain(step(close, drain(Runner)));
+run(Event, Runner) ->
+    drain(step(Event, Runner)).
+
+
+%% A write on this node is in the log by now, or else the fill sees it.
+take_entries(Event, Fill, #runner{view = #view{store = Store, gate = Gate}} = Runner) ->
+    Usable = case roost_cluster_gate:await(Gate) of
+                 true -> Fill;
+                 false -> none
+             end,
+    Stored = step(Event, (drain(Runner))#runner{fill = Usable}),
+    _ = roost_store:call_running(Store, {close_fill, Fill}),
+    Stored#runner{fill = none}.
+
+
+drain(#runner{view = #view{outbox = Outbox}} = Runner) ->
+    step({written, roost_cluster_outbox:drain(Outbox)}, Runner).
+
+
+step(Event, #runner{member = Member} = Runner) ->
+    {Later, Effects} = roost_protocol:step(Event, time(Runner), Member),
+    lists:foldl(fun perform/2, Runner#runner{member = Later}, Effects).
+
+
+perform({link, Peer}, #runner{links = Links} = Runner) ->
+    Runner#runner{links = Links#{Peer => roost_cluster_link:open(Peer)}};
+perform({unlink, Peer}, #runner{links = Links} = Runner) ->
+    roost_cluster_link:close(map_get(Peer, Links)),
+    Runner#runner{links = maps:remove(Peer, Links)};
+perform({send, Peer, Message}, #runner{links = Links} = Runner) ->
+    roost_cluster_link:send(map_get(Peer, Links), Message),
+    Runner;
+perform({give, Peer, Keys, Message}, #runner{view = View} = Runner) ->
+    perform({send, Peer, maps:merge(Message, roost_cluster_entries:pack(View, Keys))}, Runner);
+perform({store, _Push, _Missed}, #runner{fill = none} = Runner) ->
+    Runner;
+perform({store, Push, Missed}, #runner{view = View, fill = Fill, sieve = Sieve} = Runner) ->
+    try roost_cluster_entries:store(View, Fill, Push, Missed, Sieve) of
+        Later -> Runner#runner{sieve = Later}
+    catch
+        %% The cache was stopped.
+        error:badarg -> Runner
+    end;
+perform({walk, Number, Plan}, #runner{view = View, sweeper = Earlier} = Runner) ->
+    roost_cluster_task:stop_linked(Earlier),
+    Runner#runner{sweeper = spawn_link(roost_cluster_walker, sweep, [View, Number, Plan])};
+perform({copy, To, Bounds}, #runner{view = View} = Runner) ->
+    _ = spawn_link(roost_cluster_walker, copy, [View, To, Bounds]),
+    Runner;
+perform({view, Fields}, Runner) ->
+    change_view(Fields, Runner);
+perform({reply, Alias, Answer}, Runner) ->
+    Alias ! {Alias, Answer},
+    Runner;
+perform({tick_at, Time}, Runner) ->
+    _ = erlang:send_after(max(0, Time - time(Runner)), self(), {event, tick}),
+    Runner;
+perform(OnStore, #runner{view = #view{store = Store}} = Runner) ->
+    _ = on_store(OnStore, Store),
+    Runner.
+
+
+on_store({remove, Items}, Store) ->
+    roost_cluster_items:remove(Store, Items);
+on_store({drop, Keys}, Store) ->
+    [ roost_store:call_running(Store, {delete, Key}) || Key <- Keys ];
+on_store({gap, Origin, Reason}, Store) when is_pid(Origin) ->
+    roost_cluster_gap:report(Store, node(Origin), Reason);
+on_store({gap, Node, Reason}, Store) ->
+    roost_cluster_gap:report(Store, Node, Reason);
+on_store({expire_within, _Millis} = Call, Store) ->
+    roost_store:call_running(Store, Call);
+on_store(Step, Store) when Step =:= hide; Step =:= reveal; Step =:= discard ->
+    roost_store:call_running(Store, {hiding, Step}).
+
+
+change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = Runner) ->
+    Peers = maps:to_list(Standings),
+    PulseOf = fun(Peer) -> roost_cluster_link:pulse(map_get(Peer, Runner#runner.links)) end,
+    New = Old#view{
+            peers = maps:from_list([ {node(Peer), {Peer, Standing}} || {Peer, Standing} <- Peers ]),
+            pulses = maps:from_list([ {node(Peer), PulseOf(Peer)} || {Peer, _Standing} <- Peers ]),
+            ring = Ring,
+            unsettled = map_get(unsettled, Fields),
+            is_joining = map_get(is_joining, Fields),
+            is_moving = map_get(is_moving, Fields),
+            is_majority = map_get(is_majority, Fields)
+           },
+    warn_of_stalled(Old, New),
+    case loses_keys(Old, New) of
+        true -> await_writes(publish(New#view{epoch = make_ref()}, Runner));
+        false -> publish(New, Runner)
+    end.
+
+
+loses_keys(#view{ring = Old}, #view{ring = New, relay = Relay}) ->
+    New -- Old =/= [] orelse lists:keymember(Relay, 1, Old -- New).
+
+
+await_writes(#runner{view = #view{gate = Gate}} = Runner) ->
+    _ = roost_cluster_gate:await(Gate),
+    Runner.
+
+
+publish(View, #runner{is_published = IsPublished} = Runner) ->
+    _ = [ roost_cluster_view:publish(View) || IsPublished ],
+    Runner#runner{view = View}.
+
+
+warn_of_stalled(#view{peers = Old}, #view{peers = New, name = Name}) ->
+    [ ?LOG_WARNING("Roost cache ~tp gets no answer from ~p, and goes on without it until it does",
+                   [Name, Node])
+      || {Node, {_Peer, stalled}} <- maps:to_list(New) -- maps:to_list(Old) ].

@@ -1,0 +1,106 @@
+%% @private
+%% The processes that go through a node's entries for a hand-off. They only list keys. The relay
+%% moves each batch, and the next waits until that has arrived.
+-module(roost_cluster_walker).
+
+-export([sweep/3, copy/3]).
+
+-include("roost_cluster.hrl").
+
+-import(roost_cluster_relay_client, [ask/3, tell/2]).
+
+%% A batch stays well under the 1 MiB at which a connection holds up its senders.
+-define(BATCH_BYTES, (64 * 1024)).
+-define(BATCH_KEYS,  256).
+
+%% How long a member may go on refusing a batch, as it does while it disagrees about the ring.
+-define(PATIENCE, 2000).
+-define(PAUSE,    5).
+
+
+%% Under `partition': deals with the strays and the tainted entries.
+-spec sweep(#view{}, pos_integer(), map()) -> ok.
+sweep(#view{relay = Relay, store = Store} = View, Number, Plan) ->
+    sweep_from(0, Plan, batch_size(roost_store:call_running(Store, stats)), View),
+    tell(Relay, {walked, Number}).
+
+
+sweep_from(done, _Plan, _Size, _View) ->
+    ok;
+sweep_from(Position, Plan, Size, #view{relay = Relay, store = Store} = View) ->
+    case roost_store:call_running(Store, {list, Position, keys}) of
+        {Keys, Next} ->
+            _ = [ insist(Relay, To, Batch)
+                  || {To, Share} <- maps:to_list(by_owner(Keys, Plan, Relay)),
+                     Batch <- split(Share, Size) ],
+            sweep_from(Next, Plan, Size, View);
+        stopped ->
+            ok
+    end.
+
+
+by_owner(Keys, #{ring := Ring, taints := Taints}, Relay) ->
+    ByOwner = maps:groups_from_list(fun(Key) -> roost_ring:owner(Key, Ring) end, Keys),
+    Own = maps:get(Relay, ByOwner, []),
+    ByOwner#{Relay => [ Key || Key <- Own, roost_ring:is_any_owner(Key, Taints) ]}.
+
+
+%% Once the relay has given up on a member, it drops that one's keys.
+insist(Relay, To, Keys) ->
+    case move(Relay, To, Keys, roost_deadline:in(?PATIENCE)) of
+        ok ->
+            ok;
+        error ->
+            tell(Relay, {give_up, To}),
+            insist(Relay, To, Keys)
+    end.
+
+
+move(Relay, To, Keys, Deadline) ->
+    Answer = ask(Relay, {move, To, Keys}, roost_cluster_task:timeout()),
+    case {Answer, roost_deadline:time_left(Deadline)} of
+        {ok, _} ->
+            ok;
+        {moved, Left} when Left > 0 ->
+            timer:sleep(?PAUSE),
+            move(Relay, To, Keys, Deadline);
+        _RefusedOrSilent ->
+            error
+    end.
+
+
+%% Under `invalidate': sends a newcomer what this node values most.
+-spec copy(#view{}, pid(), map()) -> ok.
+copy(#view{relay = Relay, store = Store}, To, Bounds) ->
+    _ = case roost_store:call_running(Store, stats) of
+            stopped -> ok;
+            Stats -> send_all(split(best(Store, Stats, Bounds), batch_size(Stats)), Relay, To)
+        end,
+    tell(Relay, {copied, To}).
+
+
+%% The newcomer may pack entries more tightly than this node, and drops what does not fit.
+best(Store, #{entries := Entries} = Stats, #{max_entries := MostEntries, max_bytes := MostBytes}) ->
+    ByBytes = [ 2 * MostBytes div mean_bytes(Stats) || is_integer(MostBytes) ],
+    case roost_store:call_running(Store, {top, lists:min([Entries, MostEntries | ByBytes])}) of
+        stopped -> [];
+        Ranked -> [ Key || #{key := Key} <- Ranked ]
+    end.
+
+
+send_all(Batches, Relay, To) ->
+    lists:all(fun(Keys) -> move(Relay, To, Keys, roost_deadline:in(0)) =:= ok end, Batches).
+
+
+batch_size(stopped) -> 1;
+batch_size(Stats) -> max(1, min(?BATCH_KEYS, ?BATCH_BYTES div mean_bytes(Stats))).
+
+
+mean_bytes(#{entries := Entries, bytes := Bytes}) -> max(1, Bytes div max(1, Entries)).
+
+
+split([], _Size) ->
+    [];
+split(Keys, Size) ->
+    Batch = lists:sublist(Keys, Size),
+    [Batch | split(lists:nthtail(length(Batch), Keys), Size)].

@@ -1,0 +1,349 @@
+%% @private
+%% The cluster protocol, as a pure state machine: an event goes in, and effects come out, to be
+%% carried out in order. roost_cluster_relay runs one for each clustered cache, and a simulator runs
+%% many. `docs/protocol.md' explains it.
+%%
+%% After each event and its effects, the runner gives a `written' event, even if nothing was. Only
+%% that sends pushes, so a push always includes the writes that were made under an earlier view.
+-module(roost_protocol).
+
+-export([new/3, step/3, legacy/1, recent/2]).
+
+-export_type([member/0, member_id/0, config/0, event/0, effect/0]).
+-export_type([message/0, status/0, standing/0, view/0]).
+
+-include("roost_protocol.hrl").
+
+-import(roost_protocol_member, [emit/2, reply/3, changed/1, next_number/1, setting/2]).
+-import(roost_protocol_member, [peer/2, put_peer/3, statuses/1, is_linked/2, placement/2]).
+
+-type member() :: #member{}.
+
+%% One start of a cache on one node, which is the *origin* of its own invalidations.
+-type member_id() :: term().
+
+-type config() :: #{
+                    self := id(),
+                    name_of := fun((id()) -> node()),
+                    mode := invalidate | partition,
+                    handoff := boolean(),
+                    max_stale := non_neg_integer(),
+                    bounds := map(),
+                    log_bytes := pos_integer(),
+                    %% On a clock that the nodes roughly share. It only decides who gives to whom.
+                    started := integer()
+                   }.
+
+-type event() :: {up, id()} |
+                 {down, id(), disconnected | ended} |
+                 {message, id(), message()} |
+                 {writing, id()} |
+                 {stall, id()} |
+                 {gap, node(), roost_protocol_gap:reason()} |
+                 {written, [{shared | private, roost_protocol_log:item() | lost}]} |
+                 {holds_since, time()} |
+                 {flush, token(), id(), Origin :: id()} |
+                 {want, token(), [roost:key()]} |
+                 {move, token(), To :: id(), [roost:key()]} |
+                 {give_up | copied, To :: id()} |
+                 {walked, pos_integer()} |
+                 {leave, token()} |
+                 close |
+                 tick.
+
+-type effect() :: {link | unlink, id()} |
+                  {send, id(), message()} |
+                  {give, id(), [roost:key()], message()} |
+                  {store, message(), Unless :: [roost_protocol_log:item()]} |
+                  {remove, [roost_protocol_log:item()]} |
+                  {drop, [roost:key()]} |
+                  {gap, id() | node(), roost_protocol_gap:reason()} |
+                  {expire_within, Millis :: non_neg_integer()} |
+                  hide |
+                  reveal |
+                  discard |
+                  {walk, pos_integer(), #{ring := ring(), taints := [{ring(), [id()]}]}} |
+                  {copy, To :: id(), Bounds :: map()} |
+                  {view, view()} |
+                  {reply, token(), term()} |
+                  {tick_at, time()}.
+
+-type message() :: #{session := pos_integer(), atom() => term()}.
+
+%% What a member tells its peers whenever it changes.
+-type status() :: #{
+                    revision := pos_integer(),
+                    self := id(),
+                    links := [id()],
+                    horizon := time(),
+                    started := integer(),
+                    founded := integer(),
+                    handoff := boolean(),
+                    is_leaving := boolean(),
+                    ring := [id()],
+                    strays := [[id()]],
+                    accepts := boolean()
+                   }.
+
+%% A peer is `joining' until each side has applied what it had missed of the other, and `stalled'
+%% from a silence until it has caught up again.
+-type standing() :: joining | ready | stalled.
+
+%% What the callers on a member's node need to know.
+-type view() :: #{
+                  peers := #{id() => standing()},
+                  ring := ring(),
+                  unsettled := [{ring(), [id()]}],
+                  is_joining := boolean(),
+                  is_moving := boolean(),
+                  is_majority := boolean()
+                 }.
+
+-type ring() :: roost_ring:ring(id()).
+
+%% A later revision may add fields and messages. It sends a peer only those that the lower of their
+%% two revisions has.
+-define(REVISION, 1).
+
+-define(MOST_LOST, 256).
+
+%% For this long, a lost peer may be on the other side of a split.
+-define(SPLIT_MILLIS, 300000).
+
+
+%% `Legacy' is what legacy/1 gave at the end of this node's earlier starts.
+-spec new(config(), Legacy :: [{roost_protocol_news:name(), roost_protocol_log:log()}], time()) ->
+          member().
+new(#{self := Self, started := Started} = Config, Legacy, Now) ->
+    #member{
+      self = Self,
+      config = Config,
+      now = Now,
+      logs = maps:from_list(Legacy),
+      since = Now,
+      forgotten = -1 bsl 58,
+      lax_until = Now,
+      founded = Started,
+      ring = [Self]
+     }.
+
+
+-spec legacy(member()) -> [{roost_protocol_news:name(), roost_protocol_log:log()}].
+legacy(Member) -> roost_protocol_news:legacy(Member).
+
+
+-spec recent(time(), member()) -> [{id(), [roost_protocol_log:item()]}].
+recent(Since, Member) -> roost_protocol_news:recent(Since, Member).
+
+
+-spec step(event(), Now :: time(), member()) -> {member(), [effect()]}.
+step(Event, Now, Member) ->
+    #member{effects = Effects} = Later = review(handle(Event, Member#member{now = Now})),
+    {Later#member{effects = []}, lists:reverse(Effects)}.
+
+
+handle({written, Written}, Member) ->
+    push(review(roost_protocol_news:write(Written, Member)));
+handle({up, Id}, #member{self = Self} = Member) ->
+    case Id =:= Self orelse is_linked(Id, Member) of
+        true -> Member;
+        false -> meet(Id, Member)
+    end;
+handle({message, Id, Message}, Member) ->
+    check_session(Id, Message, handle({up, Id}, Member));
+handle({writing, Id}, Member) ->
+    roost_protocol_news:note_writer(Id, Member);
+handle({flush, Token, Id, Origin}, Member) ->
+    roost_protocol_link:flush(Id, {Token, Origin}, handle({up, Id}, Member));
+handle({down, Id, Reason}, #member{peers = Peers} = Member) when is_map_key(Id, Peers) ->
+    part(Id, Reason, Member);
+handle({stall, Id}, #member{peers = Peers} = Member)
+  when (map_get(Id, Peers))#peer.standing =:= ready ->
+    Stalled = put_peer(Id, (peer(Id, Member))#peer{standing = stalled}, Member),
+    changed(roost_protocol_link:flush(Id, ready, Stalled));
+handle({gap, Node, Reason}, Member) ->
+    roost_protocol_gap:declare(Node, Reason, Member);
+handle({holds_since, Time}, Member) ->
+    roost_protocol_news:reach_back(Time, Member);
+handle({want, Token, Keys}, Member) ->
+    case roost_protocol_phase:is_joining(Member) of
+        true -> reply([Token], moved, Member);
+        false -> roost_protocol_handoff:want(Token, Keys, Member)
+    end;
+handle({move, Token, To, Keys}, Member) ->
+    roost_protocol_handoff:move(Token, To, Keys, Member);
+handle({give_up, To}, Member) ->
+    roost_protocol_handoff:give_up(To, Member);
+handle({copied, To}, Member) ->
+    roost_protocol_handoff:copied(To, Member);
+handle({walked, Number}, Member) ->
+    roost_protocol_sweep:walked(Number, Member);
+handle({leave, Token}, Member) ->
+    roost_protocol_phase:leave(Token, Member);
+handle(close, Member) ->
+    roost_protocol_link:hurry(review(roost_protocol_phase:close(Member)));
+handle(tick, Member) ->
+    changed(roost_protocol_doubt:tick(Member));
+handle({down, _Unknown, _Reason}, Member) ->
+    Member;
+handle({stall, _NotReady}, Member) ->
+    Member.
+
+
+%% A push that needs no message is done at once, and that may make another due.
+push(#member{due = Due, peers = Peers} = Member) ->
+    Ids = case Due of
+              all -> maps:keys(Peers);
+              _ -> lists:usort(Due)
+          end,
+    Pushed = lists:foldl(fun roost_protocol_link:push/2, Member#member{due = all}, Ids),
+    case review(Pushed#member{due = []}) of
+        #member{due = []} = Done -> Done;
+        Reviewed -> push(Reviewed)
+    end.
+
+
+meet(Id, Member) ->
+    {Session, Counted} = next_number(Member),
+    meet(Id, #peer{session = Session}, Counted).
+
+
+meet(Id, Peer, #member{self = Self, lost = Lost} = Member) ->
+    Has = maps:from_list([ {{Self, private}, Had} || {Of, _At, Had} <- Lost, Of =:= Id ]),
+    Linked = emit({link, Id}, put_peer(Id, Peer#peer{has = Has, flushes = [ready]}, Member)),
+    changed(roost_protocol_link:hello(Id, Linked)).
+
+
+%% A higher session than before means that the peer has lost this member, and met it again.
+check_session(Id, #{session := Its} = Message, Member) ->
+    #peer{session = Own, its_session = Known} = Peer = peer(Id, Member),
+    if
+        Known =:= none ->
+            check_session(Id, Message, put_peer(Id, Peer#peer{its_session = Its}, Member));
+        Its > Known ->
+            Parted = review(part(Id, disconnected, Member)),
+            check_session(Id, Message, meet(Id, #peer{session = Own}, Parted));
+        Its =:= Known, map_get(your_session, Message) =:= Own ->
+            roost_protocol_link:take_in(Id, Message, take_status(Id, Message, Member));
+        true ->
+            Member
+    end.
+
+
+take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Push, Member) ->
+    #member{self = Self, now = Now} = Member,
+    #peer{status = Earlier, has = Has} = Peer = peer(Id, Member),
+    #{links := Links, ring := Ring, horizon := Age} = Sent,
+    Status = Sent#{links := lists:sort(Links), ring := lists:sort(Ring), horizon := Now - Age},
+    Further = maps:merge_with(fun(_Name, One, Other) -> max(One, Other) end, Has, Positions),
+    Known = Peer#peer{status = Status, has = Further, is_lax = map_get(is_lax, Push)},
+    Updated = put_peer(Id, Known#peer{follows = unknown}, Member),
+    Refused = [ Id || Earlier =:= none, not is_heir(Id, Status, Member) ],
+    Ringed = roost_protocol_sweep:review(Refused, roost_protocol_phase:met(Status, Updated)),
+    changed(roost_protocol_doubt:adopt(maps:remove(Self, Doubts), Ringed));
+take_status(_Id, _Message, Member) ->
+    Member.
+
+
+%% Entries go from an older cluster to a younger one, and the sides of a split are never merged.
+is_heir(Id, #{founded := Its}, #member{founded = Own, lost = Lost}) ->
+    Own =< Its andalso not lists:keymember(Id, 1, Lost).
+
+
+part(Id, Reason, #member{peers = Peers} = Member) ->
+    {Peer, Others} = maps:take(Id, Peers),
+    Without = emit({unlink, Id}, Member#member{peers = Others, due = all}),
+    Answered = roost_protocol_handoff:forget(Id, Peer, roost_protocol_link:forget(Peer, Without)),
+    changed(remember(Id, Reason, Peer, Answered)).
+
+
+remember(Id, disconnected, #peer{was_told = WasTold, has = Has, status = Status}, Member) ->
+    #member{self = Self, now = Now, lost = Lost} = Member,
+    Had = case WasTold of
+              true -> roost_protocol_news:private_position(Member);
+              false -> maps:get({Self, private}, Has, {0, false})
+          end,
+    Others = lists:keydelete(Id, 1, Lost),
+    case Status of
+        #{is_leaving := false} -> Member#member{lost = [{Id, Now, Had} | most_lost(Others)]};
+        _UnmetOrLeaving -> Member
+    end;
+remember(Id, ended, Peer, #member{config = #{mode := partition}} = Member) ->
+    %% Its writes went to their owners, so only those that were away need hear of a crash.
+    case Peer of
+        #peer{has_told = true, status = #{is_leaving := false}} ->
+            roost_protocol_news:note_crash([{Id, shared}, {Id, private}], Member);
+        #peer{} ->
+            Member
+    end;
+remember(Id, ended, #peer{has_told = false}, Member) ->
+    roost_protocol_doubt:await_end(Id, Member);
+remember(Id, ended, _Peer, Member) ->
+    case roost_protocol_news:is_open_writer(Id, Member) of
+        true ->
+            Closed = roost_protocol_news:note_crash([{Id, shared}], Member),
+            roost_protocol_gap:declare(Id, crashed, Closed);
+        false ->
+            Member
+    end.
+
+
+most_lost(Lost) -> lists:sublist(Lost, ?MOST_LOST).
+
+
+review(#member{is_changed = false} = Member) ->
+    Member;
+review(Member) ->
+    Steps = [fun(Acc) -> roost_protocol_sweep:review([], Acc) end,
+             fun roost_protocol_sweep:finish/1,
+             fun roost_protocol_doubt:review/1,
+             fun roost_protocol_phase:review/1,
+             fun publish_status/1,
+             fun publish_view/1],
+    Reviewed = lists:foldl(fun(Step, Acc) -> Step(Acc) end, Member, Steps),
+    Reviewed#member{is_changed = false}.
+
+
+publish_status(#member{status = Earlier} = Member) ->
+    case status(Member) of
+        Earlier -> Member;
+        Status -> Member#member{status = Status, due = all}
+    end.
+
+
+status(#member{peers = Peers, phase = Phase} = Member) ->
+    Untold = [ Id || {Id, _Status} <- statuses(Member), not (peer(Id, Member))#peer.has_told ],
+    IsJoining = roost_protocol_phase:is_joining(Member),
+    #{
+      revision => ?REVISION,
+      self => Member#member.self,
+      links => lists:sort(maps:keys(Peers)),
+      horizon => roost_protocol_news:horizon(Member),
+      started => setting(started, Member),
+      founded => Member#member.founded,
+      handoff => setting(handoff, Member),
+      is_leaving => roost_protocol_phase:is_leaving(Phase),
+      ring => Member#member.ring,
+      strays => roost_protocol_sweep:strays(Member),
+      accepts => setting(handoff, Member) andalso Untold =:= [] andalso not IsJoining
+     }.
+
+
+publish_view(#member{view = Earlier} = Member) ->
+    case view(Member) of
+        Earlier -> Member;
+        View -> emit({view, View}, Member#member{view = View})
+    end.
+
+
+view(#member{peers = Peers, now = Now, lost = Lost, status = Status} = Member) ->
+    Away = [ Id || {Id, At, _Had} <- Lost, Now - At < ?SPLIT_MILLIS, not is_linked(Id, Member) ],
+    Statuses = [Status | [ Its || {_Id, Its} <- statuses(Member) ]],
+    #{
+      peers => maps:map(fun(_Id, #peer{standing = Standing}) -> Standing end, Peers),
+      ring => placement(Member#member.ring, Member),
+      unsettled => roost_protocol_sweep:unsettled(Member),
+      is_joining => roost_protocol_phase:is_joining(Member),
+      is_moving => lists:any(fun(#{strays := Strays}) -> Strays =/= [] end, Statuses),
+      is_majority => length(tl(Statuses)) >= max(1, length(Away))
+     }.

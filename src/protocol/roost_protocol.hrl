@@ -1,0 +1,92 @@
+%% The state of one member. Only the modules of this folder read it.
+
+-type id() :: roost_protocol:member_id().
+-type time() :: integer().
+-type token() :: term().
+
+%% A push that has not been acknowledged yet, and what will hold once it is.
+-record(push, {
+          reached = #{} :: roost_protocol_news:positions(),
+          %% Whether it left nothing to send.
+          is_complete = false :: boolean(),
+          flushes = [] :: [roost_protocol_link:flush()],
+          moves = [] :: [token()],
+          ring :: [id()]
+         }).
+
+-record(peer, {
+          %% Each side numbers its meetings, so that a message from an earlier one is told apart.
+          session :: pos_integer(),
+          its_session = none :: pos_integer() | none,
+          standing = joining :: roost_protocol:standing(),
+          %% What it last said of itself.
+          status = none :: roost_protocol:status() | none,
+          %% Whether it has sent all that this member had missed, and the other way round.
+          has_told = false :: boolean(),
+          was_told = false :: boolean(),
+          %% Whether that included writes of its private log.
+          told_private = false :: boolean(),
+          %% Whether it may still serve what it has missed, as `max_stale' allows.
+          is_lax = false :: boolean(),
+          %% How far it has applied each log, and the logs that it gets from here.
+          has = #{} :: roost_protocol_news:positions(),
+          follows = unknown :: [roost_protocol_news:name()] | unknown,
+          %% The members whose invalidations it passes on to this one.
+          forwards = [] :: [id()],
+          in_flight = none :: #push{} | none,
+          sent_status = none :: roost_protocol:status() | none,
+          sent_forwards = [] :: [id()],
+          acked_ring = [] :: [id()],
+          %% What waits for the next push.
+          flushes = [] :: [roost_protocol_link:flush()],
+          moves = [] :: [{local | remote, token(), [roost:key()]}],
+          mail = #{} :: map()
+         }).
+
+%% What a partition's member has to clear up after its ring has changed.
+-record(sweep, {
+          %% The rings since the last sweep ended. It may hold any key that it owned in one.
+          rings :: [[id()]],
+          %% Latest first: a key that one of these members owned in that ring is not to be trusted.
+          taints = [] :: [{Ring :: [id()], Owners :: [id()]}],
+          %% The keys that are clean again, with the number of taints at the time.
+          cleaned = #{} :: #{roost:key() => pos_integer()},
+          walk = done :: pos_integer() | done
+         }).
+
+-record(member, {
+          self :: id(),
+          config :: roost_protocol:config(),
+          now :: time(),
+          %% Numbers sessions and walks.
+          counter = 0 :: non_neg_integer(),
+          peers = #{} :: #{id() => #peer{}},
+          %% Latest first: when a peer was cut off, and how much of the private log it had.
+          lost = [] :: [{id(), time(), roost_protocol_log:position()}],
+          logs = #{} :: #{roost_protocol_news:name() => roost_protocol_log:log()},
+          %% Nothing that it holds was read from the source before this.
+          since :: time(),
+          %% The last invalidation of the logs that it has forgotten.
+          forgotten :: time(),
+          %% The origins whose invalidations reach it, and the writers whose have ceased to.
+          near = [] :: [id()],
+          doubts = #{} :: #{id() => roost_protocol_doubt:doubt()},
+          reported = [] :: [{id(), time()}],
+          lax_until :: time(),
+          %% When the oldest cluster that it has joined began, on that cluster's clock.
+          founded :: integer(),
+          phase = running :: roost_protocol_phase:phase(),
+          ring :: [id()],
+          sweep = none :: #sweep{} | none,
+          %% For each caller that waits for keys, the peers that have yet to answer.
+          wants = #{} :: #{token() => [id()]},
+          %% The peers that are being sent a copy.
+          copies = [] :: [id()],
+          %% What it last told its peers, and its own node.
+          status = none :: roost_protocol:status() | none,
+          view = none :: roost_protocol:view() | none,
+          is_changed = true :: boolean(),
+          %% The peers that may be owed a push.
+          due = [] :: [id()] | all,
+          effects = [] :: [roost_protocol:effect()]
+         }).

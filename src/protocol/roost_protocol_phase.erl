@@ -1,0 +1,108 @@
+%% @private
+%% Where a member is between its start and its end.
+%%
+%% It is `meeting' from when it finds a cluster older than its own until it has met all of that, and
+%% with `handoff' under `invalidate' it is then `copying'. It is `leaving' while it hands its
+%% entries over, and `closing' until its peers have the end of its logs.
+-module(roost_protocol_phase).
+
+-export([met/2, review/1, copied/2, leave/2, close/1, is_leaving/1, is_joining/1]).
+
+-export_type([phase/0]).
+
+-include("roost_protocol.hrl").
+
+-import(roost_protocol_member, [emit/2, reply/3, changed/1, setting/2, mail/4]).
+-import(roost_protocol_member, [statuses/1, is_linked/2]).
+
+-type phase() :: running |
+                 {meeting, Until :: time()} |
+                 {copying, From :: id(), Until :: time()} |
+                 {leaving, token() | none} |
+                 closing.
+
+%% A member may know of one that this one can't reach.
+-define(PATIENCE, 2000).
+
+
+-spec is_leaving(phase()) -> boolean().
+is_leaving({leaving, _Token}) -> true;
+is_leaving(Phase) -> Phase =:= closing.
+
+
+%% Whether its callers should wait for the entries that it is about to get.
+-spec is_joining(#member{}) -> boolean().
+is_joining(#member{phase = {meeting, _Until}} = Member) -> setting(handoff, Member);
+is_joining(#member{phase = {copying, _From, _Until}}) -> true;
+is_joining(_Member) -> false.
+
+
+-spec met(roost_protocol:status(), #member{}) -> #member{}.
+met(#{founded := Its}, #member{phase = running, founded = Own, now = Now} = Member)
+  when Its < Own ->
+    emit({tick_at, Now + ?PATIENCE}, Member#member{phase = {meeting, Now + ?PATIENCE}});
+met(_Status, Member) ->
+    Member.
+
+
+-spec review(#member{}) -> #member{}.
+review(#member{phase = {meeting, Until}, now = Now} = Member) ->
+    case Now >= Until orelse has_met_all(Member) of
+        true -> join(Member);
+        false -> Member
+    end;
+review(#member{phase = {copying, From, Until}, now = Now} = Member) ->
+    case is_linked(From, Member) of
+        true when Now < Until -> Member;
+        true -> Member#member{phase = running};
+        false -> ask_for_copy(Member#member{phase = running})
+    end;
+review(#member{phase = {leaving, Token}, sweep = none, copies = []} = Member) when Token =/= none ->
+    reply([Token], ok, Member#member{phase = {leaving, none}});
+review(Member) ->
+    Member.
+
+
+has_met_all(#member{self = Self, peers = Peers} = Member) ->
+    Known = lists:usort([ Id || {_Peer, #{links := Links}} <- statuses(Member), Id <- Links ]),
+    HasTold = fun(Id) -> is_linked(Id, Member) andalso (map_get(Id, Peers))#peer.has_told end,
+    lists:all(HasTold, lists:delete(Self, Known) ++ [ Id || {Id, _} <- statuses(Member) ]).
+
+
+join(#member{founded = Own} = Member) ->
+    Founded = lists:min([Own | [ Its || {_Id, #{founded := Its}} <- statuses(Member) ]]),
+    ask_for_copy(Member#member{phase = running, founded = Founded}).
+
+
+%% The peer that has run the longest is likely to be the warmest.
+ask_for_copy(#member{config = #{mode := invalidate, handoff := true}, now = Now} = Member) ->
+    Candidates = [ {IsLeaving, Started, Id}
+                   || {Id, #{is_leaving := IsLeaving, started := Started}} <- statuses(Member),
+                      Started < setting(started, Member) ],
+    case lists:sort(Candidates) of
+        [{_IsLeaving, _Started, From} | _] ->
+            Copying = Member#member{phase = {copying, From, Now + ?PATIENCE}},
+            emit({tick_at, Now + ?PATIENCE}, mail(From, copy, setting(bounds, Member), Copying));
+        [] ->
+            Member
+    end;
+ask_for_copy(Member) ->
+    Member.
+
+
+-spec copied(From :: id(), #member{}) -> #member{}.
+copied(From, #member{phase = {copying, From, _Until}} = Member) ->
+    changed(Member#member{phase = running});
+copied(_From, Member) ->
+    Member.
+
+
+%% Answers once it has no entry left to hand over.
+-spec leave(token(), #member{}) -> #member{}.
+leave(Token, Member) ->
+    changed(Member#member{phase = {leaving, Token}}).
+
+
+-spec close(#member{}) -> #member{}.
+close(Member) ->
+    changed(roost_protocol_news:close(Member#member{phase = closing})).

@@ -1,0 +1,169 @@
+%% @private
+%% Under `partition', the ring of a member, and the *strays* that it holds after a change of that:
+%% entries of keys that are no longer its own.
+%%
+%% A stray stays right while its new owner asks for it before each use of the key. Where that is not
+%% sure the stray is *tainted*: it is dropped by the walk, or before the key is next used here.
+-module(roost_protocol_sweep).
+
+-export([review/2, taint/2, clean/2, received/2, walked/2, finish/1]).
+-export([strays/1, is_settled/1, unsettled/1, sources/1]).
+
+-include("roost_protocol.hrl").
+
+-import(roost_protocol_member, [emit/2, changed/1, next_number/1, setting/2]).
+-import(roost_protocol_member, [statuses/1, placement/2]).
+
+
+%% Takes up the ring that follows from what the peers say. `Refused' get none of the present strays.
+-spec review(Refused :: [id()], #member{}) -> #member{}.
+review(_Refused, #member{config = #{mode := invalidate}} = Member) ->
+    Member;
+review(Refused, #member{self = Self, ring = Old, sweep = Sweep} = Member) ->
+    case ring(Member) of
+        Old ->
+            Member;
+        New when Sweep =:= none ->
+            Later = changed(Member#member{ring = New}),
+            case New -- Old =/= [] orelse lists:member(Self, Old -- New) of
+                true -> restart(Refused, Later#member{sweep = #sweep{rings = [Old]}});
+                false -> Later
+            end;
+        New ->
+            restart(Refused, changed(Member#member{ring = New}))
+    end.
+
+
+%% The last member keeps its keys to the end.
+ring(#member{self = Self, phase = Phase} = Member) ->
+    Staying = [ Id || {Id, #{is_leaving := false}} <- statuses(Member) ],
+    case roost_protocol_phase:is_leaving(Phase) of
+        true when Staying =/= [] -> lists:sort(Staying);
+        _ -> lists:sort([Self | Staying])
+    end.
+
+
+restart(Refused, #member{ring = Ring, sweep = #sweep{rings = Rings} = Sweep} = Member) ->
+    Deaf = [ Id || {Id, Status} <- statuses(Member), not hands_off(Status, Member) ],
+    Later = Member#member{sweep = Sweep#sweep{rings = [Ring | lists:delete(Ring, Rings)]}},
+    walk(add_taint(Refused ++ Deaf, Later)).
+
+
+hands_off(#{handoff := Its}, Member) -> Its andalso setting(handoff, Member).
+
+
+%% For members that may have used their keys without asking for them.
+-spec taint([id()], #member{}) -> #member{}.
+taint(_Owners, #member{sweep = none} = Member) ->
+    Member;
+taint(Owners, Member) ->
+    changed(add_taint(Owners, Member)).
+
+
+add_taint(Owners, #member{ring = Ring, sweep = #sweep{taints = Taints} = Sweep} = Member) ->
+    case [ Id || Id <- Ring, lists:member(Id, Owners) ] of
+        [] -> Member;
+        InRing -> Member#member{sweep = Sweep#sweep{taints = [{Ring, InRing} | Taints]}}
+    end.
+
+
+%% A member that is about to end drops its entries all at once.
+walk(#member{phase = closing} = Member) ->
+    Member;
+walk(#member{ring = Ring, sweep = Sweep} = Member) ->
+    {Number, Counted} = next_number(Member),
+    Plan = #{ring => placement(Ring, Member), taints => taints(Member)},
+    emit({walk, Number, Plan}, Counted#member{sweep = Sweep#sweep{walk = Number}}).
+
+
+taints(#member{sweep = none}) ->
+    [];
+taints(#member{sweep = #sweep{taints = Taints}} = Member) ->
+    [ {placement(Ring, Member), Owners} || {Ring, Owners} <- Taints ].
+
+
+%% Drops the entries of those keys that are tainted, and gives the other keys.
+-spec clean([roost:key()], #member{}) -> {[roost:key()], #member{}}.
+clean(Keys, #member{sweep = #sweep{taints = [_ | _], cleaned = Cleaned}} = Member) ->
+    Taints = taints(Member),
+    IsTainted = fun(Key) ->
+                        Newer = length(Taints) - maps:get(Key, Cleaned, 0),
+                        roost_ring:is_any_owner(Key, lists:sublist(Taints, Newer))
+                end,
+    case lists:partition(IsTainted, Keys) of
+        {[], _All} -> {Keys, Member};
+        {Tainted, Others} -> {Others, emit({drop, Tainted}, Member)}
+    end;
+clean(Keys, Member) ->
+    {Keys, Member}.
+
+
+%% For keys that have arrived or been dropped. Those that it no longer owns must be walked again.
+-spec received([roost:key()], #member{}) -> #member{}.
+received(_Keys, #member{sweep = none} = Member) ->
+    Member;
+received(Keys, #member{self = Self, ring = Ring, sweep = Sweep} = Member) ->
+    #sweep{taints = Taints, cleaned = Cleaned} = Sweep,
+    Placement = placement(Ring, Member),
+    Own = [ Key || Key <- Keys, roost_ring:owner(Key, Placement) =:= Self ],
+    Fresh = maps:from_keys([ Key || Taints =/= [], Key <- Own ], length(Taints)),
+    Later = Member#member{sweep = Sweep#sweep{cleaned = maps:merge(Cleaned, Fresh)}},
+    case length(Own) =:= length(Keys) of
+        true -> Later;
+        false -> walk(Later)
+    end.
+
+
+-spec walked(pos_integer(), #member{}) -> #member{}.
+walked(Number, #member{sweep = #sweep{walk = Number} = Sweep} = Member) ->
+    changed(Member#member{sweep = Sweep#sweep{walk = done}});
+walked(_Earlier, Member) ->
+    Member.
+
+
+%% Ends the sweep if no stray is left, and none can still arrive.
+-spec finish(#member{}) -> #member{}.
+finish(#member{sweep = #sweep{walk = done}} = Member) ->
+    case is_settled(Member) of
+        true -> Member#member{sweep = none};
+        false -> Member
+    end;
+finish(Member) ->
+    Member.
+
+
+%% Whether no entry can be on its way here under an earlier ring.
+-spec is_settled(#member{}) -> boolean().
+is_settled(#member{ring = Ring, peers = Peers} = Member) ->
+    IsAware = fun({Id, _Rings}) -> (map_get(Id, Peers))#peer.acked_ring =:= Ring end,
+    lists:all(IsAware, sources(Member)).
+
+
+%% The rings by which others can tell whether to ask this member for a key.
+-spec strays(#member{}) -> [[id()]].
+strays(#member{sweep = #sweep{rings = Rings}, config = #{handoff := true}}) -> Rings;
+strays(_Member) -> [].
+
+
+%% The peers that may hold entries of this member's keys, each with its test of a key.
+-spec sources(#member{}) -> [{id(), [{roost_ring:ring(id()), [id()]}]}].
+sources(Member) ->
+    [ {Id, [ {placement(Ring, Member), [Id]} || Ring <- Rings ]}
+      || {Id, Status} <- statuses(Member),
+         hands_off(Status, Member),
+         [_ | _] = Rings <- [rings_of(Id, Status, Member)] ].
+
+
+%% A peer that is still meeting this member may be about to find that it has strays.
+rings_of(Id, #{strays := Strays, ring := Ring, founded := Founded}, Member) ->
+    #member{peers = #{Id := #peer{has_told = HasTold}}, founded = Own, lost = Lost} = Member,
+    case HasTold orelse Founded > Own orelse lists:keymember(Id, 1, Lost) of
+        true -> Strays;
+        false -> [Ring | Strays]
+    end.
+
+
+%% The test of the keys that have to be asked for before they are used.
+-spec unsettled(#member{}) -> [{roost_ring:ring(id()), [id()]}].
+unsettled(Member) ->
+    taints(Member) ++ lists:append([ Test || {_Id, Test} <- sources(Member) ]).

@@ -64,9 +64,14 @@ review(Member) ->
 
 
 has_met_all(#member{self = Self, peers = Peers} = Member) ->
-    Known = lists:usort([ Id || {_Peer, #{links := Links}} <- statuses(Member), Id <- Links ]),
-    HasTold = fun(Id) -> is_linked(Id, Member) andalso (map_get(Id, Peers))#peer.has_told end,
-    lists:all(HasTold, lists:delete(Self, Known) ++ [ Id || {Id, _} <- statuses(Member) ]).
+    HasTold = fun(Id) ->
+                      Id =:= Self orelse
+                      is_linked(Id, Member) andalso (map_get(Id, Peers))#peer.has_told
+              end,
+    HasMetItsPeers = fun({_Id, #{links := Links}}) -> lists:all(HasTold, Links) end,
+    Statuses = statuses(Member),
+    lists:all(HasTold, [ Id || {Id, _Status} <- Statuses ]) andalso
+    lists:all(HasMetItsPeers, Statuses).
 
 
 join(#member{founded = Own} = Member) ->

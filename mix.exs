@@ -62,7 +62,7 @@ defmodule Roost.MixProject do
   # Read by scripts/docs. A page goes in the first group that matches it.
   defp docs do
     groups = [
-      "Getting started": ~w(README.md docs/installing.md docs/phoenix.md docs/migrating.md),
+      "Getting started": ~w(README.md docs/*.livemd docs/{installing,phoenix,migrating}.md),
       Guides: ~w(docs/{fetch,starting-warm}.md docs/policies.md docs/{clusters,snapshots}.md),
       Integrations: ~w(integrations/*/README.md examples/*/README.md),
       Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),

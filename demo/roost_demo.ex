@@ -2,13 +2,14 @@ defmodule RoostDemo do
   @moduledoc false
   # What `scripts/demo` runs. It uses only Roost's public interface.
 
-  alias RoostDemo.{Herd, Replay, Trace, Workload}
+  alias RoostDemo.{BesideEts, Herd, Replay, Trace, Workload}
 
   @default_size 10_000
   @max_size 1_000_000_000
   @callers 10_000
   @load_ms 200
-  @generated_requests 2_000_000
+  @rows 20_000
+  @generated_requests 1_000_000
 
   @usage """
   Usage: scripts/demo [TRACE [SIZE]]
@@ -37,10 +38,17 @@ defmodule RoostDemo do
     row("loads", commas(herd.loads))
     row("callers served", "#{commas(herd.served)} in #{commas(herd.ms)} ms")
 
+    IO.puts("\n#{commas(@rows)} Ecto-like structs, beside an ETS table with a deadline check")
+    beside = BesideEts.run(@rows)
+    compare("get", beside.get, "ns")
+    compare("put", beside.put, "ns")
+    compare("memory for each", beside.bytes, "bytes")
+
     IO.puts("\nReplaying #{title} through fetch, with room for #{commas(size)} entries")
     replay = Replay.run(batches, size, &progress/2)
     row("requests", commas(replay.requests))
     row("hit ratio", percent(replay.hit_ratio, 2))
+    row("  with lru", percent(replay.lru_hit_ratio, 2))
     row("memory", "#{commas(replay.bytes)} bytes in #{commas(replay.entries)} entries")
     row("calls per second", "#{commas(replay.calls_per_second)}, from one process")
   end
@@ -73,6 +81,9 @@ defmodule RoostDemo do
     counts = "#{commas(so_far.requests)} requests, #{percent(so_far.hit_ratio, 1)} hits"
     IO.puts(:stderr, "  ... " <> share <> counts)
   end
+
+  defp compare(label, %{roost: roost, ets: ets}, unit),
+    do: row(label, "#{commas(roost)} #{unit}, and in ETS #{commas(ets)}")
 
   defp row(label, value), do: IO.puts("  " <> String.pad_trailing(label, 18) <> value)
 

@@ -6,12 +6,12 @@ defmodule Roost.DocsTest do
   use Roost.Case, async: true
 
   @root Path.expand("..", __DIR__)
-  @block ~r/^(?: *<!-- (install|from \S+) -->\n)? *```(elixir|erlang)\n(.*?)^ *```/ms
+  @block ~r/^(?: *<!-- (install|from \S+) -->\n+)? *```(elixir|erlang)\n(.*?)^ *```/ms
 
   # The examples of this page need Nebulex, so the adapter's tests run them.
   @run_elsewhere "integrations/nebulex/README.md"
 
-  for pattern <- ["*.md", "{docs,bench}/*.md", "{examples,integrations}/*/*.md"],
+  for pattern <- ["*.md", "{docs,bench}/*.{md,livemd}", "{examples,integrations}/*/*.md"],
       path <- Path.wildcard(Path.join(@root, pattern)),
       Regex.match?(@block, File.read!(path)) do
     @page Path.relative_to(path, @root)
@@ -34,6 +34,10 @@ defmodule Roost.DocsTest do
       line = page |> binary_part(0, start) |> String.split("\n") |> length()
       %{marker: text.(marker), language: text.(language), code: text.(code), line: line}
     end
+  end
+
+  defp check_marked(%{marker: "install", code: "Mix.install([" <> rest}, _notebook) do
+    assert read("README.md") =~ "\n" <> String.trim_trailing(rest, "])\n") <> "\n"
   end
 
   defp check_marked(%{marker: "install", code: code, line: line}, page) do

@@ -6,18 +6,23 @@ defmodule RoostDemo.Replay do
 
   @value String.duplicate("v", 100)
 
-  @doc "Fetches every key through a new cache. Calls `on_progress` every `interval_ms`."
+  @doc """
+  Fetches every key through a new cache, and through one with the policy `lru`. Calls `on_progress`
+  every `interval_ms`.
+  """
   @spec run(Enumerable.t(), pos_integer(), (map(), float() | nil -> any()), non_neg_integer()) ::
           map()
   def run(batches, size, on_progress, interval_ms \\ 1000) do
     cache = Roost.new(max_entries: size)
+    lru = Roost.new(max_entries: size, policy: :lru)
 
     # Only the calls are timed: reading the trace is not the cache's work.
     {nanoseconds, _} =
       Enum.reduce(batches, {0, now(:millisecond)}, fn {keys, done}, {spent, reported_at} ->
         start = now(:nanosecond)
-        Enum.each(keys, fn key -> {:ok, _} = Roost.fetch(cache, key, &load/0) end)
+        fetch_all(cache, keys)
         spent = spent + now(:nanosecond) - start
+        fetch_all(lru, keys)
 
         if now(:millisecond) - reported_at >= interval_ms do
           on_progress.(summary(cache, spent), done)
@@ -27,8 +32,11 @@ defmodule RoostDemo.Replay do
         end
       end)
 
-    summary(cache, nanoseconds)
+    Map.put(summary(cache, nanoseconds), :lru_hit_ratio, Roost.stats(lru).hit_ratio)
   end
+
+  defp fetch_all(cache, keys),
+    do: Enum.each(keys, fn key -> {:ok, _} = Roost.fetch(cache, key, &load/0) end)
 
   defp load, do: {:ok, @value}
 

@@ -18,7 +18,9 @@ defmodule RoostDemoTest do
     assert {0, output} = with_io(fn -> RoostDemo.main([path, "5"]) end)
     assert output =~ ~r/loads +1\n +callers served +10,000 in/
     assert output =~ "room for 5 entries"
-    assert output =~ ~r/requests +4\n +hit ratio +50.00%\n/
+    assert output =~ ~r/requests +4\n +hit ratio +50.00%\n +with lru +50.00%\n/
+    assert output =~ ~r/get +[1-9][\d,]* ns, and in ETS [1-9].*\n +put +[1-9]/
+    assert output =~ ~r/memory for each +\d{3} bytes, and in ETS [1-9],\d{3}\n/
     assert output =~ ~r/memory +[1-9][\d,]+ bytes in 2 entries\n +calls per second +[1-9]/
   end
 

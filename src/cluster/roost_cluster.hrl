@@ -34,6 +34,5 @@
           is_joining = false :: boolean(),
           is_moving = false :: boolean(),
           is_majority = false :: boolean(),
-          %% Changes whenever this node may have lost keys to another.
-          epoch = make_ref() :: reference()
+          epoch = none :: {Relay :: pid(), non_neg_integer()} | none
          }).

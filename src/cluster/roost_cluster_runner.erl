@@ -182,20 +182,17 @@ change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = 
             peers = maps:from_list([ {node(Peer), {Peer, Standing}} || {Peer, Standing} <- Peers ]),
             pulses = maps:from_list([ {node(Peer), PulseOf(Peer)} || {Peer, _Standing} <- Peers ]),
             ring = Ring,
+            epoch = {self(), map_get(epoch, Fields)},
             unsettled = map_get(unsettled, Fields),
             is_joining = map_get(is_joining, Fields),
             is_moving = map_get(is_moving, Fields),
             is_majority = map_get(is_majority, Fields)
            },
     warn_of_stalled(Old, New),
-    case loses_keys(Old, New) of
-        true -> await_writes(publish(New#view{epoch = make_ref()}, Runner));
-        false -> publish(New, Runner)
+    case New#view.epoch =:= Old#view.epoch of
+        true -> publish(New, Runner);
+        false -> await_writes(publish(New, Runner))
     end.
-
-
-loses_keys(#view{ring = Old}, #view{ring = New, relay = Relay}) ->
-    New -- Old =/= [] orelse lists:keymember(Relay, 1, Old -- New).
 
 
 await_writes(#runner{view = #view{gate = Gate}} = Runner) ->

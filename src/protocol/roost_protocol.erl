@@ -93,6 +93,7 @@
 -type view() :: #{
                   peers := #{id() => standing()},
                   ring := ring(),
+                  epoch := non_neg_integer(),
                   unsettled := [{ring(), [id()]}],
                   is_joining := boolean(),
                   is_moving := boolean(),
@@ -239,7 +240,11 @@ take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Pu
     Known = Peer#peer{status = Status, has = Further, is_lax = map_get(is_lax, Push)},
     Updated = put_peer(Id, Known#peer{follows = unknown}, Member),
     Refused = [ Id || Earlier =:= none, not is_heir(Id, Status, Member) ],
-    Ringed = roost_protocol_sweep:review(Refused, roost_protocol_phase:met(Status, Updated)),
+    Met = case Earlier of
+              none -> Updated#member{epoch = Member#member.epoch + 1};
+              #{} -> Updated
+          end,
+    Ringed = roost_protocol_sweep:review(Refused, roost_protocol_phase:met(Status, Met)),
     changed(roost_protocol_doubt:adopt(maps:remove(Self, Doubts), Ringed));
 take_status(_Id, _Message, Member) ->
     Member.
@@ -342,6 +347,7 @@ view(#member{peers = Peers, now = Now, lost = Lost, status = Status} = Member) -
     #{
       peers => maps:map(fun(_Id, #peer{standing = Standing}) -> Standing end, Peers),
       ring => placement(Member#member.ring, Member),
+      epoch => Member#member.epoch,
       unsettled => roost_protocol_sweep:unsettled(Member),
       is_joining => roost_protocol_phase:is_joining(Member),
       is_moving => lists:any(fun(#{strays := Strays}) -> Strays =/= [] end, Statuses),

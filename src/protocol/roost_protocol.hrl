@@ -77,6 +77,8 @@
           founded :: integer(),
           phase = running :: roost_protocol_phase:phase(),
           ring :: [id()],
+          %% Grows whenever another member may have come to own or to hold one of its keys.
+          epoch = 0 :: non_neg_integer(),
           sweep = none :: #sweep{} | none,
           %% For each caller that waits for keys, the peers that have yet to answer.
           wants = #{} :: #{token() => [id()]},

@@ -104,8 +104,8 @@ copied(_From, Member) ->
 
 %% Answers once it has no entry left to hand over.
 -spec leave(token(), #member{}) -> #member{}.
-leave(Token, Member) ->
-    changed(Member#member{phase = {leaving, Token}}).
+leave(Token, #member{epoch = Epoch} = Member) ->
+    changed(Member#member{phase = {leaving, Token}, epoch = Epoch + 1}).
 
 
 -spec close(#member{}) -> #member{}.

@@ -6,7 +6,6 @@
 -record(node, {
           member :: roost_protocol:member(),
           view :: roost_protocol:view() | undefined,
-          epoch = 0 :: non_neg_integer(),
           store = #{} :: #{term() => #entry{}},
           hidden = #{} :: #{term() => #entry{}},
           outbox = [] :: list(),

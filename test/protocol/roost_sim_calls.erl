@@ -68,7 +68,7 @@ at_owner(Id, Key, Call, #world{nodes = Nodes} = World) ->
 
 
 settle(Id, Key, Call, World) ->
-    #node{epoch = Epoch, view = #{is_joining := IsJoining}, phase = Phase} = node(Id, World),
+    #node{view = #{epoch := Epoch, is_joining := IsJoining}, phase = Phase} = node(Id, World),
     IfCurrent = fun(At, Acc) -> if_current(At, Epoch, Call, Acc) end,
     Continue = fun(At, ok, Acc) -> add_task(At, {call, IfCurrent}, Acc);
                   (_At, moved, Acc) -> Acc
@@ -83,7 +83,7 @@ settle(Id, Key, Call, World) ->
 
 if_current(Id, Epoch, Call, World) ->
     case node(Id, World) of
-        #node{epoch = Epoch, phase = Phase} when is_atom(Phase) -> Call(Id, World);
+        #node{view = #{epoch := Epoch}, phase = Phase} when is_atom(Phase) -> Call(Id, World);
         #node{} -> World
     end.
 

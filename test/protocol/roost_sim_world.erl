@@ -321,7 +321,7 @@ perform(Id, {walk, Number, #{ring := Ring}}, World) ->
 perform(Id, {copy, To, _Bounds}, World) ->
     add_task(Id, {walk, {copied, To}, batches(To, maps:keys((node(Id, World))#node.store))}, World);
 perform(Id, {view, View}, World) ->
-    update(Id, fun(Node) -> with_view(View, Node) end, World);
+    update(Id, fun(Node) -> Node#node{view = View} end, World);
 perform(Id, {tick_at, At}, World) ->
     update(Id, fun(Node) -> Node#node{ticks = lists:umerge([At], Node#node.ticks)} end, World);
 perform(Id, {reply, Token, Answer}, World) ->
@@ -334,12 +334,6 @@ hiding(reveal, #node{store = Store, hidden = Hidden} = Node) ->
     Node#node{store = maps:merge(Hidden, Store), hidden = #{}};
 hiding(discard, Node) ->
     Node#node{hidden = #{}}.
-
-
-with_view(#{ring := Ring} = View, #node{view = #{ring := Ring}} = Node) ->
-    Node#node{view = View};
-with_view(View, #node{epoch = Epoch} = Node) ->
-    Node#node{view = View, epoch = Epoch + 1}.
 
 
 %% Tries stand for the walker's patience, which lasts until the members could have agreed.

@@ -8,7 +8,7 @@
 -include("../cluster/roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
 
--define(LARGEST_OPERATION, (1 bsl 30)).
+-import(roost_cluster_proxy, [is_sendable/1]).
 
 
 -spec call(#view{}, roost_operation:operation()) -> term().
@@ -113,7 +113,3 @@ forward(View, Request, Otherwise) ->
 
 or_else({ok, Result}, _Otherwise) -> Result;
 or_else(unavailable, Otherwise) -> Otherwise.
-
-
-is_sendable(Term) ->
-    roost_term:wire_bytes(Term, ?LARGEST_OPERATION) =< ?LARGEST_OPERATION.

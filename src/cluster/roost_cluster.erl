@@ -5,7 +5,7 @@
 %% callers, and run roost_protocol. `docs/clusters.md' states what that guarantees.
 -module(roost_cluster).
 
--export([nodes/1, await_handoff/1, hand_over/1, say_farewell/1, delete_where/3, restore/3]).
+-export([nodes/1, await_others/1, hand_over/1, say_farewell/1, delete_where/3, restore/3]).
 
 -export_type([mode/0]).
 
@@ -36,11 +36,12 @@ nodes(#view{peers = Peers}) ->
 
 
 %% So that a node which was connected before its cache started serves no call on its own.
--spec await_handoff(#view{}) -> ok.
-await_handoff(#view{gate = none}) ->
+-spec await_others(#view{}) -> ok.
+await_others(#view{outbox = none}) ->
     ok;
-await_handoff(#view{id = Id} = View) ->
-    _ = roost_cluster_sync:confirm(View, erlang:nodes(), roost_deadline:in(?STRANGER_PATIENCE)),
+await_others(#view{id = Id} = View) ->
+    Unmet = erlang:nodes() -- nodes(View),
+    _ = roost_cluster_sync:confirm(View, Unmet, roost_deadline:in(?STRANGER_PATIENCE)),
     _ = await_view(Id, fun(#view{is_joining = IsJoining}) -> not IsJoining end),
     ok.
 

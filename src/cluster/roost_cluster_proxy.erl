@@ -3,7 +3,7 @@
 %% the member may not have their code, and the member calls back for them.
 -module(roost_cluster_proxy).
 
--export([call/4, serve/3]).
+-export([call/4, serve/4, is_sendable/1]).
 
 -export_type([request/0]).
 
@@ -18,30 +18,43 @@
 %% A member's own waits end first.
 -define(MARGIN, 1000).
 
+%% For one call, while members stop one after another.
+-define(MOST_SEARCHES, 3).
+
+-define(LARGEST_MESSAGE, (1 bsl 30)).
+
 
 %% `Extra' is how much longer than usual the member may take.
 -spec call(#view{}, request(), Callback :: fun((term()) -> term()) | none, Extra :: timeout()) ->
           {ok, term()} | unavailable.
 call(#view{peers = Peers} = View, Request, Callback, Extra) ->
-    Known = lists:filter(fun roost_cluster_rpc:is_connected/1, maps:keys(Peers)),
-    case Known =/= [] andalso ask(hd(Known), View, Request, Callback, Extra) of
-        Gone when Gone =:= false; Gone =:= absent -> call_another(View, Request, Callback, Extra);
+    Known = [ Relay
+              || {Node, {Relay, ready}} <- maps:to_list(Peers),
+                 roost_cluster_rpc:is_connected(Node) ],
+    Ask = fun(Relay) -> ask(Relay, View, Request, Callback, Extra) end,
+    ask_any(Known, Ask, View, ?MOST_SEARCHES).
+
+
+ask_any([Relay], Ask, View, Searches) ->
+    case Ask(Relay) of
+        absent -> ask_any([], Ask, View, Searches);
         Answer -> Answer
+    end;
+ask_any([], _Ask, _View, 0) ->
+    unavailable;
+ask_any([], Ask, View, Searches) ->
+    case find_member(View) of
+        [] -> unavailable;
+        Found -> ask_any(Found, Ask, View, Searches - 1)
     end.
 
 
-call_another(View, Request, Callback, Extra) ->
-    case [ ask(Node, View, Request, Callback, Extra) || Node <- find_member(View) ] of
-        [{ok, _} = Answer] -> Answer;
-        _NoneOrFailed -> unavailable
-    end.
-
-
-%% The first to answer.
+%% The first to answer. A member answers only once it has met the others: until then it takes all
+%% keys for its own, and knows of nobody who should confirm a write.
 find_member(View) ->
     Alias = alias(),
     Probe = fun(Node) ->
-                    Answer = roost_cluster_rpc:call_connected(Node, address(View), probe),
+                    Answer = roost_cluster_rpc:call_connected(Node, address(View), serve_client),
                     Alias ! {Alias, Answer}
             end,
     Probers = [ spawn(fun() -> Probe(Node) end) || Node <- nodes(connected) ],
@@ -50,7 +63,7 @@ find_member(View) ->
     forget(Alias),
     Peers = maps:from_list([ {node(Relay), {Relay, ready}} || Relay <- Found ]),
     roost_cluster_view:set_peers(View, Peers),
-    maps:keys(Peers).
+    Found.
 
 
 first_relay(_Alias, 0, _Deadline) ->
@@ -78,20 +91,18 @@ forget(Alias) ->
 address(View) -> roost_cluster_rpc:address(View).
 
 
-ask(Node, View, Request, Callback, Extra) ->
+ask(Relay, View, Request, Callback, Extra) ->
     Alias = alias(),
-    Args = [address(View), {self(), Alias}, Request],
-    Task = roost_cluster_task:start(fun() -> erpc:call(Node, ?MODULE, serve, Args) end),
+    Args = [address(View), Relay, {self(), Alias}, Request],
+    Task = roost_cluster_task:start(fun() -> erpc:call(node(Relay), ?MODULE, serve, Args) end),
     Outcome = await(Task, Alias, Callback, Extra),
     forget(Alias),
     case Outcome of
-        {ok, {returned, Result}} ->
-            {ok, Result};
-        {ok, {raised, Class, Reason, Stacktrace}} ->
-            erlang:raise(Class, Reason, Stacktrace);
         {ok, absent} ->
             absent;
-        _Failed ->
+        {ok, Made} ->
+            {ok, result(Made)};
+        {error, _} ->
             roost_cluster_view:set_peers(View, #{}),
             unavailable
     end.
@@ -100,12 +111,24 @@ ask(Node, View, Request, Callback, Extra) ->
 await(Task, Alias, Callback, Extra) ->
     case roost_cluster_task:await(Task, Alias, deadline(Extra), none) of
         {interim, {Server, Question}} ->
-            Answer = answer(Question, Callback),
+            Answer = if_sendable(answer(Question, Callback)),
             _ = spawn(erlang, send, [Server, {Alias, Answer}, [noconnect]]),
             await(Task, Alias, Callback, Extra);
         Outcome ->
             Outcome
     end.
+
+
+if_sendable(Answer) ->
+    case is_sendable(Answer) of
+        true -> Answer;
+        false -> too_large
+    end.
+
+
+-spec is_sendable(term()) -> boolean().
+is_sendable(Term) ->
+    roost_term:wire_bytes(Term, ?LARGEST_MESSAGE) =< ?LARGEST_MESSAGE.
 
 
 deadline(infinity) -> infinity;
@@ -124,31 +147,49 @@ outcome(Work) ->
     end.
 
 
+result({returned, Result}) -> Result;
+result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace).
+
+
 %% Runs on the member. It first asks whether the caller still waits, so that a member which was
 %% frozen makes no write that has been given up.
--spec serve(roost_cluster_rpc:address(), {pid(), reference()}, request()) -> tuple() | absent.
-serve({Name, Mode}, {Pid, _Alias} = Caller, Request) ->
+-spec serve(roost_cluster_rpc:address(), Relay :: pid(), {pid(), reference()}, request()) ->
+          tuple() | absent.
+serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, Request) ->
     _ = monitor(process, Pid),
     true = call_back(Caller, are_you_there, roost_cluster_task:timeout()),
     Callback = fun(Argument) -> call_back(Caller, {call, Argument}, infinity) end,
-    case member_view(roost_store:info(Name), Mode) of
+    case member_view(Name, Relay) of
         gone -> absent;
-        View -> outcome(fun() -> perform(Request, View, Callback) end)
+        View -> unless_stopped(outcome(fun() -> perform(Request, View, Callback) end), View)
     end.
 
 
-member_view({_Handle, #{id := Id, cluster := Mode, is_client := false}}, Mode) ->
-    roost_cluster_view:find(Id);
-member_view(_Other, _Mode) ->
-    gone.
+%% A later start of the cache does not stand in for the one that the client has found.
+member_view(Name, Relay) ->
+    Views = [ roost_cluster_view:find(Id) || {_Handle, #{id := Id}} <- [roost_store:info(Name)] ],
+    case Views of
+        [#view{relay = Relay} = View] -> View;
+        _Other -> gone
+    end.
+
+
+%% A call on a cache that has stopped raises, but that is no misuse by the client.
+unless_stopped({raised, error, _Reason, _Stacktrace} = Raised, #view{name = Name, relay = Relay}) ->
+    case member_view(Name, Relay) of
+        gone -> absent;
+        _Running -> Raised
+    end;
+unless_stopped(Outcome, _View) ->
+    Outcome.
 
 
 %% It dies with the caller, as a loader would, so that a waiter takes over its load.
 call_back({Pid, Alias}, Question, Timeout) ->
     _ = erlang:send(Alias, {Alias, {self(), Question}}, [noconnect]),
     receive
-        {Alias, {returned, Result}} -> Result;
-        {Alias, {raised, Class, Reason, Stacktrace}} -> erlang:raise(Class, Reason, Stacktrace);
+        {Alias, too_large} -> die();
+        {Alias, Answer} -> result(Answer);
         {'DOWN', _Monitor, process, Pid, _Reason} -> die()
     after
         Timeout ->

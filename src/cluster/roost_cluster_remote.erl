@@ -9,6 +9,7 @@
 -include("roost_cluster.hrl").
 
 -type request() :: probe |
+                   serve_client |
                    {confirm, [node()], Origin :: pid() | own, Visited :: [node()]} |
                    {keys, roost_walk:position()} |
                    {recent, Age :: integer()} |
@@ -60,6 +61,9 @@ answer(Request, Id, _Store) ->
 
 answer({confirm, Nodes, Origin, Visited}, #view{id = Id} = View) ->
     unless_gone(Id, roost_cluster_sync:pass_on(View, Nodes, Origin, Visited));
+answer(serve_client, #view{id = Id, relay = Relay} = View) ->
+    roost_cluster:await_others(View),
+    unless_gone(Id, Relay);
 answer({recent, _Age} = Request, #view{relay = Relay}) ->
     {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
 answer({run, Sent, Expiry}, View) ->

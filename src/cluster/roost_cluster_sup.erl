@@ -55,7 +55,7 @@ start_relay(Handle) ->
 -spec join(atom()) -> ok.
 join(Name) ->
     adopt(Name),
-    with_view(Name, fun roost_cluster:await_handoff/1).
+    with_view(Name, fun roost_cluster:await_others/1).
 
 
 %% For a cache that is about to stop.

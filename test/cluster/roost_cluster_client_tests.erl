@@ -22,8 +22,13 @@ partition_test_() ->
                  fun a_waiter_takes_over_from_a_killed_client/2 | in_both_modes()]).
 
 
+handoff_test_() ->
+    split_suite([{handoff, true} | ?PARTITION], [fun restarts_of_members_cost_it_no_count/2]).
+
+
 in_both_modes() ->
-    [fun one_link_is_enough_and_its_end_costs_nothing/2,
+    [fun a_member_that_stops_raises_nothing_in_it/2,
+     fun one_link_is_enough_and_its_end_costs_nothing/2,
      fun a_suspended_one_fails_no_sync/2,
      fun without_a_member_its_writes_fail/2].
 
@@ -114,6 +119,8 @@ try_every_call(Cache, Key) ->
     ?assertEqual({ok, error}, {roost:delete_tag(Cache, t), roost:lookup(Cache, Key)}),
     ?assertEqual({error, too_large}, roost:put(Cache, Key, terabytes())),
     ?assertError(own, roost:fetch(Cache, Key, fun() -> error(own) end)),
+    {ok, Huge} = roost:fetch(Cache, Key, fun() -> {ok, terabytes()} end),
+    ?assertEqual({true, error}, {is_list(Huge), roost:lookup(Cache, Key)}),
     LoadMany = fun([a]) -> {ok, #{a => self()}} end,
     ?assertEqual({ok, #{a => Caller}}, roost:fetch_many(Cache, [a], LoadMany)),
     ?assertEqual({ok, loaded}, roost:fetch(Cache, Key, returning({ok, loaded}))),
@@ -131,3 +138,51 @@ a_waiter_takes_over_from_a_killed_client([A, B, _], Cache) ->
     Fetch = fun() -> roost(B, fetch, [Cache, Key, returning({ok, second})]) end,
     ?assertEqual([ok, {ok, second}], roost_cluster_nodes:in_parallel([Kill, Fetch])),
     ?assertEqual(#{Key => second}, found(A, Cache)).
+
+
+restarts_of_members_cost_it_no_count([A | _] = Peers, Cache) ->
+    Client = start_client(Peers, Cache),
+    Options = [{handoff, true} | ?PARTITION],
+    Count = fun() -> [ roost:incr(Cache, Key) || Key <- [1, 2, 3, 4, 5, 6] ] end,
+    Counter = on(Client, fun() -> spawn(fun() -> repeat(Count, []) end) end),
+    Restart = fun(Peer) ->
+                      ok = roost(Peer, stop_cache, [Cache]),
+                      roost_cluster_nodes:start_cache([Peer], Cache, Options),
+                      await_members(Peers, Cache)
+              end,
+    [ Restart(Peer) || _Round <- lists:seq(1, 30), Peer <- Peers ],
+    Results = lists:append(on(Client, fun() -> results(Counter) end)),
+    Acknowledged = length([ ok || {ok, _} <- Results ]),
+    ?assertEqual(Acknowledged, lists:sum(maps:values(found(A, Cache)))),
+    roost_cluster_nodes:stop(Client).
+
+
+repeat(Call, Results) ->
+    receive
+        {stop, From} -> From ! {results, Results}
+    after
+        0 ->
+            repeat(Call, [Call() | Results])
+    end.
+
+
+results(Repeater) ->
+    Repeater ! {stop, self()},
+    receive
+        {results, Results} -> Results
+    end.
+
+
+a_member_that_stops_raises_nothing_in_it([A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    Client = start_client([A], Cache),
+    ok = roost(Client, delete, [Cache, 1]),
+    connect([Client, B]),
+    Member = name(A),
+    StopAndPick = fun(Key) ->
+                          _ = rpc:call(Member, roost, stop_cache, [Cache]),
+                          Key =:= 2
+                  end,
+    ?assert(is_integer(roost(Client, delete_where, [Cache, StopAndPick]))),
+    ?assertEqual([error, error], [ roost(Peer, lookup, [Cache, 2]) || Peer <- [B, C] ]),
+    roost_cluster_nodes:stop(Client).

@@ -63,7 +63,8 @@ defmodule Roost.MixProject do
   defp docs do
     groups = [
       "Getting started": ~w(README.md docs/*.livemd docs/{installing,phoenix,migrating}.md),
-      Guides: ~w(docs/{fetch,starting-warm}.md docs/policies.md docs/{clusters,snapshots}.md),
+      Guides: ~w(docs/{fetch,starting-warm}.md docs/{policies,production}.md
+                 docs/{clusters,snapshots}.md),
       Integrations: ~w(integrations/*/README.md examples/*/README.md),
       Measurements: ~w(docs/performance.md docs/eviction.md bench/README.md),
       Project: ~w(CHANGELOG.md docs/{design,protocol}.md CONTRIBUTING.md LICENSE),

@@ -70,10 +70,11 @@ defmodule Roost do
     * `:zero_copy` - with `true`, values that are read often and are costly to copy come back
       without a copy, from persistent terms. No result changes. Defaults to `false`.
     * `:enabled` - with `false`, nothing is stored or shared: reads miss, writes succeed, and
-      every fetch loads.
+      every fetch loads. It joins no cluster.
     * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
       random times within this long. Defaults to 0, which empties the cache at once.
     * `:handoff` - in a cluster, whether entries move to a node that joins, and from one that stops.
+      Defaults to `false`.
     * `:role` - `:member` (the default), or `:client` for a task or a console, which holds nothing
       and may end in any way.
     * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
@@ -352,6 +353,7 @@ defmodule Roost do
   @doc """
   Removes the keys for which `fun` is truthy, and keeps their loads in flight from being stored.
   Gives the count of entries. It looks at every key, so prefer `delete_tag/2` in a large cache.
+  A `fill/3` that is running stores nothing further.
 
       iex> cache = Roost.new()
       iex> Roost.put_many(cache, [{{:user, 1}, "Ann"}, {{:page, 1}, "Home"}])
@@ -505,8 +507,8 @@ defmodule Roost do
   It takes the options of `put/4`. With `replace: tag` the pairs get that tag, and the other entries
   that have it are removed.
 
-  If about a million keys change meanwhile, or the cache is cleared, it stores nothing further.
-  It invalidates nothing on other nodes, and raises under `cluster: :partition`.
+  After `clear/1`, `delete_where/2` or about a million changes, it stores and removes nothing
+  further. It invalidates nothing on other nodes, and raises under `cluster: :partition`.
 
       iex> cache = Roost.new()
       iex> Roost.fill(cache, fn -> {:ok, [gb: "Pound", de: "Mark"]} end, replace: :currencies)
@@ -663,7 +665,7 @@ defmodule Roost do
   Returns `:ok` once the connected nodes have applied this node's earlier invalidations.
 
   An error names the nodes that did not confirm within the application's `:cluster_timeout`, or
-  that run the cache in another mode.
+  that run the cache in another mode or protocol.
 
       iex> {:ok, _} = Roost.start_cache(:prices, cluster: :invalidate)
       iex> Roost.delete(:prices, "tea")

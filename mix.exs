@@ -74,7 +74,7 @@ defmodule Roost.MixProject do
     pages = for {group, globs} <- groups, g <- globs, page <- Path.wildcard(g), do: {group, page}
     pages = Enum.uniq_by(pages, &elem(&1, 1))
     names = Map.new(pages, fn {_, page} -> {Path.expand(page), page_name(page)} end)
-    copies = for {group, page} <- pages, do: {group, copy_page(page, names), page}
+    copies = for {group, page} <- pages, do: {group, copy_page(page, names)}
     order = [:"Getting started", :Guides, :Integrations, :Reference, :Measurements, :Project]
 
     [
@@ -82,8 +82,8 @@ defmodule Roost.MixProject do
       formatters: ["html"],
       skip_code_autolink_to: ["t:duration/0"],
       assets: %{staged("images") => "images"},
-      extras: for({_, copy, page} <- copies, do: {copy, source: page}),
-      groups_for_extras: for(group <- order, do: {group, for({^group, c, _} <- copies, do: c)}),
+      extras: Keyword.values(copies),
+      groups_for_extras: for(group <- order, do: {group, Keyword.get_values(copies, group)}),
       groups_for_modules: [
         "Elixir": [Roost, Roost.Sandbox, Roost.Error],
         Erlang: [:roost, :roost_kiss]

@@ -1,4 +1,5 @@
-# Draws docs/charts/*.svg from results/*.csv. Run in bench/: gnuplot charts.gp
+# Draws the charts of memory and scale from results/*.csv, and then the README's.
+# Run in bench/: gnuplot charts.gp
 if (!exists("from")) from = "results"
 if (!exists("to")) to = "../docs/charts"
 system sprintf("mkdir -p '%s'", to)
@@ -21,30 +22,6 @@ set yrange [0:*]
 colours = "#D55E00 #0072B2 #56B4E9 #009E73 #E69F00 #CC79A7 #777777"
 do for [i=1:words(colours)] { set linetype i lc rgb word(colours, i) lw 2 pt 7 ps 0.6 }
 
-set style data histograms
-set style histogram clustered gap 1.5
-set style fill solid noborder
-
-if (present("values")) {
-    set output svg("values")
-    set title "get, as a multiple of ETS's speed (the median of five runs)"
-    set logscale y
-    set yrange [0.1:1000]
-    set xtics rotate by -35
-    set key below horizontal
-    # The header has a comma within quotes, so the rows are read without it.
-    values = sprintf("< sed 1d '%s'", csv("values"))
-    set key noautotitle
-    plot values using 2:xtic(1) title "Roost", \
-        "" using 5 title "Roost, zero_copy", \
-        "" using 8 title "Cachex", \
-        1 with lines lc "#000000" lw 1 title "ETS"
-    unset logscale y
-    set yrange [0:*]
-    set xtics norotate
-    set key autotitle columnhead outside right top vertical
-}
-
 set style data linespoints
 
 if (present("scale_get")) {
@@ -64,3 +41,6 @@ if (present("churn")) {
     plot csv("churn") using 1:"resident_mib":xtic(2) title "resident", \
         "" using 1:"charged_mib" title "charged"
 }
+
+reset
+load "readme.gp"

@@ -5,7 +5,8 @@
 %% callers, and run roost_protocol. `docs/clusters.md' states what that guarantees.
 -module(roost_cluster).
 
--export([nodes/1, await_others/1, hand_over/1, say_farewell/1, delete_where/3, restore/3]).
+-export([nodes/1, await_others/1, hand_over/1, say_farewell/1]).
+-export([delete_where/3, own_page/2, restore/3]).
 
 -export_type([mode/0]).
 
@@ -134,8 +135,21 @@ page(Node, View, Position) ->
     end.
 
 
-ask(local, #view{store = Store}, {keys, Position}) ->
-    {ok, {ok, roost_walk:page(Store, Position)}};
+%% To list the loads voids the open fills, and a hand-off would lose the batch that is arriving. So
+%% the relay lists them, between two batches.
+-spec own_page(#view{}, roost_walk:position()) -> {[roost:key()], roost_walk:position() | done}.
+own_page(#view{mode = partition, gate = Gate, relay = Relay}, Position)
+  when Gate =/= none, is_atom(Position) ->
+    case roost_cluster_relay_client:ask(Relay, {keys, Position}, infinity) of
+        gone -> {[], done};
+        Page -> Page
+    end;
+own_page(#view{store = Store}, Position) ->
+    roost_walk:page(Store, Position).
+
+
+ask(local, View, {keys, Position}) ->
+    {ok, {ok, own_page(View, Position)}};
 ask(Node, View, Request) ->
     Address = roost_cluster_rpc:address(View),
     Ask = fun() -> roost_cluster_rpc:call(Node, Address, Request, infinity) end,

@@ -172,6 +172,13 @@ request(leave, Alias, Relay) ->
     reply(Alias, ok, Relay);
 request({stall, _Peer} = Event, Alias, Relay) ->
     reply(Alias, ok, run(Event, Relay));
+request({keys, Position}, Alias, #relay{runner = Runner} = Relay) ->
+    try roost_walk:page((view(Runner))#view.store, Position) of
+        Page -> reply(Alias, Page, Relay)
+    catch
+        %% The cache was stopped.
+        error:badarg -> reply(Alias, gone, Relay)
+    end;
 request({recent, Age}, Alias, Relay) ->
     #relay{runner = Runner} = Drained = run(none, Relay),
     Since = roost_cluster_runner:time(Runner) - Age,

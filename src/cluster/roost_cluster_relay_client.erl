@@ -13,6 +13,7 @@
                    {want, [roost:key()]} |
                    {move, To :: pid(), [roost:key()]} |
                    {stall, Peer :: pid()} |
+                   {keys, roost_walk:position()} |
                    {recent, Age :: integer()} |
                    {restoring, Age :: integer()} |
                    leave.

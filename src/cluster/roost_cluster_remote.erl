@@ -48,8 +48,11 @@ serve(Protocol, Name, Mode, Request) ->
 
 answer(probe, Id, Store) ->
     roost_cluster_sync:answer_probe(Id, Store);
-answer({keys, Position}, _Id, Store) ->
-    {ok, roost_walk:page(Store, Position)};
+answer({keys, Position}, Id, Store) ->
+    case roost_cluster_view:find(Id) of
+        gone -> {ok, roost_walk:page(Store, Position)};
+        View -> {ok, roost_cluster:own_page(View, Position)}
+    end;
 answer({wait, Wait, Timeout}, _Id, Store) ->
     {ok, roost_partition_lease:wait(Store, Wait, Timeout)};
 answer(Request, Id, _Store) ->

@@ -24,6 +24,7 @@ partition_test_() ->
            fun a_receiver_that_dies_costs_entries_and_revives_none/2,
            fun a_frozen_receiver_holds_up_a_stop_only_for_a_while/2,
            fun a_newcomer_gives_the_cluster_nothing_of_its_own/2,
+           fun delete_where_spares_the_entries_that_are_arriving/2,
            fun delete_where_misses_no_entry_on_its_way/2]).
 
 
@@ -185,3 +186,18 @@ sessions_outlast_a_deploy(Sessions) ->
 a_deploy_makes_next_to_no_load() ->
     ?assertEqual(6000, roost_cluster_deploy:loads(false)),
     ?assertEqual(0, roost_cluster_deploy:loads(true)).
+
+
+%% Another node's `delete_where' begins with this request, and may not yet know of the hand-off.
+delete_where_spares_the_entries_that_are_arriving([A, B, C], Cache) ->
+    Keys = lists:seq(1, 20000),
+    ok = roost(A, put_many, [Cache, [ {Key, Key} || Key <- Keys ]]),
+    Lister = on(A, fun() -> spawn(fun() -> list_loads(Cache) end) end),
+    [ ok = roost(Peer, stop_cache, [Cache]) || Peer <- [B, C] ],
+    on(A, fun() -> exit(Lister, kill) end),
+    ?assertEqual(length(Keys), roost(A, size, [Cache])).
+
+
+list_loads(Cache) ->
+    {ok, _Page} = roost_cluster_remote:call(local, {Cache, partition}, {keys, loading}, infinity),
+    list_loads(Cache).

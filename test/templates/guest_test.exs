@@ -292,4 +292,27 @@ defmodule Roost.TemplatesGuestTest do
       end
     end)
   end
+
+  test "a full cache's snapshot fits a cache of the same size in a new VM" do
+    path = Path.join(temporary_folder(), "rows")
+    options = [name: :rows, max_bytes: 1_000_000, persist: path]
+
+    saved =
+      in_new_vm(fn ->
+        {:ok, _} = Roost.start_cache(:rows, max_bytes: 1_000_000)
+        :rows |> store(1..100) |> learnt() |> store(101..20_000)
+        {:ok, count} = Roost.save(:rows, path)
+        count
+      end)
+
+    in_new_vm(fn ->
+      cache = Roost.new(max_bytes: 1_050_000)
+      assert {Roost.restore(cache, path), Roost.size(cache)} == {{:ok, saved}, saved}
+    end)
+
+    in_new_vm(fn ->
+      {:ok, _} = Roost.start_link(options)
+      assert Roost.size(:rows) >= 0.99 * saved
+    end)
+  end
 end

@@ -4,11 +4,14 @@
 
 -export([effect/2, is_storable/1, remove/2, set/1, spare/2]).
 
--export_type([set/0]).
+-export_type([effect/0, set/0]).
 
 -include("../base/roost_internal.hrl").
 
--opaque set() :: #{roost_operation:invalidation() => []}.
+%% `hidden' removes the entries that a gap has hidden.
+-type effect() :: roost_operation:invalidation() | hidden.
+
+-opaque set() :: #{effect() => []}.
 
 %% By roost_term:wire_bytes/2, more than any term that packs into the 1 MiB of a key.
 -define(LARGEST_KEY, (128 * 1024 * 1024)).
@@ -43,6 +46,7 @@ remove(Store, Items) ->
 
 
 removal(all) -> clear;
+removal(hidden) -> {hiding, discard};
 removal({key, Key}) -> {delete, Key};
 removal({tag, Tag}) -> {delete_tag, Tag}.
 

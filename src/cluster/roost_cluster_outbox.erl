@@ -29,7 +29,7 @@ new() ->
 
 
 %% If the outbox went with its relay and there is no new one yet, that one will report a gap.
--spec post(#view{}, kind(), roost_operation:invalidation()) -> ok.
+-spec post(#view{}, kind(), roost_cluster_items:effect()) -> ok.
 post(_View, _Kind, none) ->
     ok;
 post(#view{store = Store} = View, Kind, Effect) ->

@@ -16,7 +16,10 @@ call(View, sync) ->
     roost_cluster_sync:sync(View, nodes());
 call(View, {delete_where, Test}) ->
     Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
-    case roost_cluster:delete_where(View, Test, Delete) of
+    discard_hidden(View),
+    Counts = roost_cluster:delete_where(View, Test, Delete),
+    discard_hidden(View),
+    case Counts of
         {error, _} = Error -> Error;
         {Here, _Elsewhere} -> Here
     end;
@@ -24,6 +27,13 @@ call(#view{store = Store} = View, {restore, Path}) ->
     roost_cluster:restore(View, Path, roost_local:restorer(Store));
 call(View, Operation) ->
     roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
+
+
+%% A walk sees no entry that a gap has hidden, here or on a node that is cut off. So none of those
+%% may come back, whether it was hidden before the walk or during it.
+discard_hidden(#view{store = Store} = View) ->
+    _ = roost_store:call_running(Store, {hiding, discard}),
+    roost_cluster_outbox:post(View, shared, hidden).
 
 
 step(#view{store = Store}, Turn)

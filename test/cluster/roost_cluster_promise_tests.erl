@@ -25,6 +25,7 @@ invalidate_test_() ->
 split_test_() ->
     split_suite(?INVALIDATE,
                 [fun what_a_draining_node_wrote_is_not_stale_for_good/2,
+                 fun what_delete_where_could_not_see_stays_away/2,
                  fun sync_reaches_the_members_beyond_a_single_link/2]).
 
 
@@ -200,3 +201,21 @@ a_brief_visit_fails_no_write_and_revives_nothing([A | _] = Peers, Cache) ->
     IsSwept = fun() -> (roost_cluster_view:of_cache(Cache))#view.unsettled =:= [] end,
     [ await(bound_to(Peer, IsSwept)) || Peer <- Peers ],
     ?assertEqual(Expected, found(A, Cache)).
+
+
+what_delete_where_could_not_see_stays_away([A, B, C] = Peers, Cache) ->
+    synced(A, Cache, fun() -> roost:delete(Cache, other) end),
+    [ delete_while_hidden(Deleter, [A, B, C], Cache) || Deleter <- Peers ].
+
+
+delete_while_hidden(Deleter, [A, B, C] = Peers, Cache) ->
+    warm(Peers, Cache),
+    cut(B, [A, C]),
+    await(fun() -> roost(B, size, [Cache]) =:= 0 end),
+    await_members([A, C], Cache),
+    await_members([B], Cache),
+    ?assert(is_integer(roost(Deleter, delete_where, [Cache, fun(Key) -> Key =:= 1 end]))),
+    connect(Peers),
+    await_members(Peers, Cache),
+    [ ok = roost(Peer, sync, [Cache]) || Peer <- Peers ],
+    ?assertEqual(error, roost(B, lookup, [Cache, 1])).

@@ -81,6 +81,7 @@
                     handoff := boolean(),
                     is_leaving := boolean(),
                     ring := [id()],
+                    refilled := [id()],
                     strays := [[id()]],
                     accepts := boolean()
                    }.
@@ -211,7 +212,8 @@ meet(Id, Member) ->
 
 meet(Id, Peer, #member{self = Self, lost = Lost} = Member) ->
     Has = maps:from_list([ {{Self, private}, Had} || {Of, _At, Had} <- Lost, Of =:= Id ]),
-    Linked = emit({link, Id}, put_peer(Id, Peer#peer{has = Has, flushes = [ready]}, Member)),
+    Known = Peer#peer{has = Has, told_private = Has =/= #{}, flushes = [ready]},
+    Linked = emit({link, Id}, put_peer(Id, Known, Member)),
     changed(roost_protocol_link:hello(Id, Linked)).
 
 
@@ -233,7 +235,8 @@ check_session(Id, #{session := Its} = Message, Member) ->
 
 take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Push, Member) ->
     #member{self = Self, now = Now} = Member,
-    #peer{status = Earlier, has = Has} = Peer = peer(Id, Member),
+    #peer{status = Earlier} = Peer = peer(Id, Member),
+    Has = still_has(Peer, Sent, Self),
     #{links := Links, ring := Ring, horizon := Age} = Sent,
     Status = Sent#{links := lists:sort(Links), ring := lists:sort(Ring), horizon := Now - Age},
     Further = maps:merge_with(fun(_Name, One, Other) -> max(One, Other) end, Has, Positions),
@@ -248,6 +251,14 @@ take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Pu
     changed(roost_protocol_doubt:adopt(maps:remove(Self, Doubts), Ringed));
 take_status(_Id, _Message, Member) ->
     Member.
+
+
+%% Entries that it was handed while they were apart may be older than what it had been told.
+still_has(#peer{status = Earlier, has = Has}, #{refilled := Refilled}, Self) ->
+    case Earlier =:= none andalso lists:member(Self, Refilled) of
+        true -> maps:remove({Self, private}, Has);
+        false -> Has
+    end.
 
 
 %% Entries go from an older cluster to a younger one, and the sides of a split are never merged.
@@ -329,6 +340,7 @@ status(#member{peers = Peers, phase = Phase} = Member) ->
       handoff => setting(handoff, Member),
       is_leaving => roost_protocol_phase:is_leaving(Phase),
       ring => Member#member.ring,
+      refilled => Member#member.refilled,
       strays => roost_protocol_sweep:strays(Member),
       accepts => setting(handoff, Member) andalso Untold =:= [] andalso not IsJoining
      }.

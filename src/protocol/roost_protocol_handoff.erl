@@ -139,9 +139,17 @@ store(#{entries := [_ | _] = Entries, applied := #{horizon := Age} = Applied} = 
     Keys = [ element(1, Entry) || Entry <- Entries ],
     {_Untainted, Clean} = roost_protocol_sweep:clean(Keys, Member),
     Stored = emit({store, Push, Missed}, roost_protocol_news:reach_back(Horizon, Clean)),
-    roost_protocol_sweep:received(Keys, Stored);
+    roost_protocol_sweep:received(Keys, note_refilled(Stored));
 store(_Push, Member) ->
     Member.
+
+
+note_refilled(#member{lost = Lost, refilled = Refilled} = Member) ->
+    IsRefilled = fun(Id) -> not is_linked(Id, Member) orelse lists:member(Id, Refilled) end,
+    case lists:sort([ Id || {Id, _At, _Had} <- Lost, IsRefilled(Id) ]) of
+        Refilled -> Member;
+        More -> changed(Member#member{refilled = More})
+    end.
 
 
 start_copy(Id, #{copy := [Bounds | _]}, #member{copies = Copies} = Member) ->

@@ -168,7 +168,8 @@ completed(Id, Push, Member)
               has_told = HasTold orelse is_map_key(is_all, Push),
               forwards = maps:get(forwards, Push, Forwards)
              },
-    Completed = changed(put_peer(Id, standing(Later), Member#member{due = all})),
+    Told = Member#member{due = all, refilled = lists:delete(Id, Member#member.refilled)},
+    Completed = changed(put_peer(Id, standing(Later), Told)),
     case Push of
         #{copied := _} -> roost_protocol_phase:copied(Id, Completed);
         #{} -> Completed

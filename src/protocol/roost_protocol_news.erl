@@ -20,7 +20,9 @@
 -type name() :: {id(), shared | private}.
 -type positions() :: #{name() => roost_protocol_log:position()}.
 -type news() :: [{name(), roost_protocol_log:news()}].
--type applied() :: #{positions := positions(), horizon := Age :: integer(), told_by := [id()]}.
+-type applied() :: #{
+                     positions := positions(), horizon := Age :: integer(), doubts := [id()], told_by := [id()]
+                    }.
 
 -define(START, {0, false}).
 
@@ -289,6 +291,7 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
     #{
       positions => positions(Member),
       horizon => Now - horizon(Member),
+      doubts => maps:keys(Member#member.doubts),
       told_by => [Self | [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ]]
      }.
 
@@ -296,17 +299,24 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
 %% What this member has applied, and the sender of some entries had not. It keeps no open private
 %% log, so to lack one of those is to lack anything.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
-missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy}, Member) ->
+missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied, Member) ->
     #member{now = Now, logs = Logs, peers = Peers} = Member,
     Untold = [ all
-               || {Id, #peer{told_private = true}} <- maps:to_list(maps:without(ToldBy, Peers)),
+               || map_get(mode, Member#member.config) =:= partition,
+                  {Id, #peer{told_private = true}} <- maps:to_list(maps:without(ToldBy, Peers)),
                   not is_map_key({Id, private}, Positions) ],
     Untold ++
+    [ all || Id <- map_get(doubts, Applied), is_past_doubt(Id, Member) ] ++
     [ Item
       || {{Id, Kind} = Name, Log} <- maps:to_list(Logs),
          Kind =:= shared orelse not lists:member(Id, ToldBy),
          From <- [maps:get(Name, Positions, ?START)],
          Item <- roost_protocol_log:items_after(From, Now - Age - ?DELAY, Log) ].
+
+
+%% The sender has yet to expire its entries for a writer that this member is done with.
+is_past_doubt(Id, #member{near = Near, doubts = Doubts} = Member) ->
+    is_open_writer(Id, Member) andalso not lists:member(Id, Near ++ maps:keys(Doubts)).
 
 
 %% The items that it still has from that time on.

@@ -104,13 +104,12 @@ received(_Keys, #member{sweep = none} = Member) ->
     Member;
 received(Keys, #member{self = Self, ring = Ring, sweep = Sweep} = Member) ->
     #sweep{taints = Taints, cleaned = Cleaned} = Sweep,
-    Placement = placement(Ring, Member),
-    Own = [ Key || Key <- Keys, roost_ring:owner(Key, Placement) =:= Self ],
-    Fresh = maps:from_keys([ Key || Taints =/= [], Key <- Own ], length(Taints)),
+    Fresh = maps:from_keys([ Key || Taints =/= [], Key <- Keys ], length(Taints)),
     Later = Member#member{sweep = Sweep#sweep{cleaned = maps:merge(Cleaned, Fresh)}},
-    case length(Own) =:= length(Keys) of
+    Placement = placement(Ring, Member),
+    case lists:all(fun(Key) -> roost_ring:owner(Key, Placement) =:= Self end, Keys) of
         true -> Later;
-        false -> walk(Later)
+        false -> changed(restart([], Later))
     end.
 
 

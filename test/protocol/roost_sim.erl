@@ -88,10 +88,10 @@ kinds(#{mode := Mode, faults := Faults}) ->
     [ Kind || {Kind, Weight} <- Calls ++ Troubles ++ Common, _ <- lists:seq(1, Weight) ].
 
 
-play(#{nodes := Count} = Setting, Actions, Tamper) ->
+play(#{seed := Seed} = Setting, Actions, Tamper) ->
     try
-        Start = fun(_, World) -> note_started(settle(join(World))) end,
-        World = lists:foldl(Start, world(Setting, Tamper), lists:seq(1, Count)),
+        Formed = formed(maps:remove(seed, Setting), Tamper),
+        World = Formed#world{random = rand:seed_s(exsss, Seed)},
         Played = lists:foldl(fun(Action, Acc) -> act(Action, Acc) end, World, Actions),
         Quiet = roost_sim_promises:once_quiet(pass(3000, mend(Played))),
         roost_sim_promises:in_the_end(pass(?MAX_STALE, pass(?STATED_TIME, Quiet))),
@@ -101,8 +101,20 @@ play(#{nodes := Count} = Setting, Actions, Tamper) ->
     end.
 
 
+%% The first members of a setting are started once, which would take half of each schedule's time.
+formed(#{nodes := Count} = Setting, Tamper) ->
+    case get({Setting, Tamper}) of
+        undefined ->
+            Start = fun(_, World) -> note_started(settle(join(World))) end,
+            put({Setting, Tamper}, lists:foldl(Start, world(Setting, Tamper), lists:seq(1, Count))),
+            formed(Setting, Tamper);
+        Formed ->
+            Formed
+    end.
+
+
 %% Only the logs of a schedule with faults are small enough to overflow.
-world(#{seed := Seed, mode := Mode, handoff := Handoff, faults := Faults} = Setting, Tamper) ->
+world(#{mode := Mode, handoff := Handoff, faults := Faults} = Setting, Tamper) ->
     Config = #{
                mode => Mode,
                max_stale => map_get(max_stale, Setting),
@@ -110,7 +122,7 @@ world(#{seed := Seed, mode := Mode, handoff := Handoff, faults := Faults} = Sett
                handoff => fun(Start) -> has_handoff(Handoff, Start) end,
                loses_nothing => Mode =:= partition andalso Handoff =:= all
               },
-    roost_sim_world:new(Config, Seed, Tamper).
+    roost_sim_world:new(Config, 1, Tamper).
 
 
 has_handoff(some, Start) -> Start rem 2 =:= 0;

@@ -133,6 +133,8 @@ steps(#world{nodes = Nodes, wires = Wires, now = Now}) ->
          Step <- own_steps(Id, Node, Now, Wires) ].
 
 
+own_steps(_Id, #node{outbox = [], tasks = [], downs = [], ticks = []}, _Now, _Wires) ->
+    [];
 own_steps(Id, #node{outbox = Outbox, tasks = Tasks, downs = Downs, ticks = Ticks}, Now, Wires) ->
     [ fun(World) -> event(Id, none, World) end || Outbox =/= [] ] ++
     [ fun(World) -> next_task(Id, World) end || Tasks =/= [] ] ++

@@ -40,7 +40,7 @@ if (present("values")) {
         unset ytics
         unset key
     }
-    set title "Memory\nshorter is better"
+    set title "Memory, beside ETS only\nshorter is better"
     set xrange [0:1.3]
     plot shift = -0.26, figures("memory") @bar lc rgb roost, "" @number, \
         shift = 0, figures("none") @bar lc rgb ets
@@ -49,7 +49,7 @@ if (present("values")) {
 
 if (int(system(sprintf("test -f '%s/eviction.txt' && echo 1 || echo 0", from)))) {
     traces = "web07 orm-busy scarab-recs adaptsize w106 corda"
-    names = '"Web shop" "Database objects" "Recommendations" "Sized objects" "Virtual disk" "Ledger"'
+    names = '"Web shop" "Database objects" "Recommendations" "Cached objects" "Virtual disk" "Ledger"'
     mean = "{ sum[$1] += $column; count[$1]++ } END { n = split(traces, t, \" \"); " . \
         "for (i = 1; i <= n; i++) print i, t[i], sum[t[i]] / count[t[i]] }"
     means(column) = sprintf("< awk -v column=%d -v traces='%s' '%s' '%s/eviction.txt'", \
@@ -66,6 +66,6 @@ if (int(system(sprintf("test -f '%s/eviction.txt' && echo 1 || echo 0", from))))
     set key below horizontal samplen 1.5 reverse Left width 2
     format = "%.1f"
     plot shift = -0.26, means(3) @bar lc rgb roost title "Roost", "" @number notitle, \
-        shift = 0, means(5) @bar lc rgb peer title "Caffeine (Java)", "" @number notitle, \
-        shift = 0.26, means(4) @bar lc rgb ets title "LRU", "" @number notitle
+        shift = 0, means(4) @bar lc rgb ets title "LRU", "" @number notitle, \
+        shift = 0.26, means(5) @bar lc rgb peer title "Caffeine (Java)", "" @number notitle
 }

@@ -63,7 +63,7 @@
           peers = #{} :: #{id() => #peer{}},
           %% Latest first: when a peer was cut off, and how much of the private log it had.
           lost = [] :: [{id(), time(), roost_protocol_log:position()}],
-          %% Those of them in whose absence it was handed entries, until they have told it all again.
+          %% Those of them in whose absence it was handed entries, until they have told it again.
           refilled = [] :: [id()],
           logs = #{} :: #{roost_protocol_news:name() => roost_protocol_log:log()},
           %% Nothing that it holds was read from the source before this.

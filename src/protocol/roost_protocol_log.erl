@@ -35,8 +35,8 @@
           floor = 0 :: seq(),
           floor_at = ?LONG_AGO :: time(),
           bytes = 0 :: non_neg_integer(),
-          %% Its size when it last held no item twice.
-          distinct_bytes = 0 :: non_neg_integer()
+          %% How much more is to be added before it is searched for repeats again.
+          until_search = 0 :: integer()
          }).
 
 -opaque log() :: #log{}.
@@ -82,7 +82,12 @@ split(Rest, _Room, Taken) ->
 
 push(Seq, At, Items, #log{chunks = Chunks, bytes = Bytes} = Log) ->
     Chunk = chunk(Seq, At, Items),
-    Log#log{chunks = [Chunk | Chunks], head = Seq, bytes = Bytes + Chunk#chunk.bytes}.
+    Log#log{
+      chunks = [Chunk | Chunks],
+      head = Seq,
+      bytes = Bytes + Chunk#chunk.bytes,
+      until_search = Log#log.until_search - Chunk#chunk.bytes
+     }.
 
 
 chunk(Seq, At, Items) ->
@@ -196,8 +201,8 @@ items_since(Since, #log{chunks = Chunks}) ->
 -spec trim(Bytes :: pos_integer(), Needed :: position(), log()) -> log().
 trim(Most, _Needed, #log{bytes = Bytes} = Log) when 4 * Bytes =< 5 * Most ->
     Log;
-trim(Most, {Needed, _IsClosed}, #log{bytes = Bytes, distinct_bytes = Distinct} = Log) ->
-    Compact = case 4 * Bytes > 5 * Distinct of
+trim(Most, {Needed, _IsClosed}, Log) ->
+    Compact = case Log#log.until_search =< 0 of
                   true -> without_repeats(Log);
                   false -> Log
               end,
@@ -205,10 +210,16 @@ trim(Most, {Needed, _IsClosed}, #log{bytes = Bytes, distinct_bytes = Distinct} =
     cut(max(Most, min(16 * Most, total(Unsent))), Compact).
 
 
-without_repeats(#log{chunks = Chunks} = Log) ->
+%% A search costs more than all else that is done with an item, so one that finds few is not soon
+%% made again.
+without_repeats(#log{chunks = Chunks, bytes = Bytes} = Log) ->
     {Thinned, _Seen} = lists:mapfoldl(fun without_seen/2, #{}, Chunks),
     Kept = [ Chunk || #chunk{items = [_ | _]} = Chunk <- Thinned ],
-    Log#log{chunks = Kept, bytes = total(Kept), distinct_bytes = total(Kept)}.
+    Pause = case total(Kept) of
+                Left when 10 * Left > 9 * Bytes -> 4 * Left;
+                _Fewer -> 0
+            end,
+    Log#log{chunks = Kept, bytes = total(Kept), until_search = Pause}.
 
 
 without_seen(#chunk{seq = Seq, at = At, items = Items}, Seen) ->
@@ -222,16 +233,10 @@ total(Chunks) ->
 
 %% Keeps only the latest chunks, of about that many bytes.
 -spec cut(non_neg_integer(), log()) -> log().
-cut(Most, #log{chunks = Chunks, distinct_bytes = Distinct} = Log) ->
+cut(Most, #log{chunks = Chunks} = Log) ->
     case take(Chunks, Most, []) of
         {_All, []} ->
             Log;
         {Kept, [#chunk{seq = Floor, at = At} | _]} ->
-            Log#log{
-              chunks = lists:reverse(Kept),
-              floor = Floor,
-              floor_at = At,
-              bytes = total(Kept),
-              distinct_bytes = min(Distinct, total(Kept))
-             }
+            Log#log{chunks = lists:reverse(Kept), floor = Floor, floor_at = At, bytes = total(Kept)}
     end.

@@ -21,7 +21,10 @@
 -type positions() :: #{name() => roost_protocol_log:position()}.
 -type news() :: [{name(), roost_protocol_log:news()}].
 -type applied() :: #{
-                     positions := positions(), horizon := Age :: integer(), doubts := [id()], told_by := [id()]
+                     positions := positions(),
+                     horizon := Age :: integer(),
+                     doubts := [id()],
+                     told_by := [id()]
                     }.
 
 -define(START, {0, false}).

@@ -1,5 +1,6 @@
 //! Replays traces and generated workloads through the real core, without the BEAM.
 
+pub mod patterns;
 pub mod replay;
 pub mod scenario;
 pub mod search;

@@ -7,6 +7,7 @@ use std::sync::Mutex;
 
 use roost_core::{Bounds, Cache, Config, Favor, PolicyKind};
 use roost_sim::replay::{config, forecast_and_truth, hit_percent, replay};
+use roost_sim::search::{FAMILIES, Family, scenario};
 use roost_sim::traces::{Baseline, baselines, for_each_row, trace};
 use roost_sim::{mean, search, workloads};
 
@@ -24,16 +25,19 @@ usage: roost_sim COMMAND [OPTIONS]
   --threads N     replay from N threads at once (1)
   --seeds N       take the mean over N hash seeds (1)
   --entries N     the cache's size for generated workloads (1000)
-  --tries N       how many scenarios to search (1000)
+  --tries N       how many scenarios of each family to search (1000)
+  --mutations N   how often to mutate each of the worst (20)
   --first N       the seed of the first (1)";
 
 const WORST_SHOWN: usize = 8;
+const WORST_MUTATED: usize = 3;
 
 struct Options {
     cores: usize,
     threads: usize,
     seeds: u64,
     entries: u32,
+    mutations: u32,
     scenarios: Range<u64>,
 }
 
@@ -127,9 +131,10 @@ fn load_time(options: &Options) {
     }
 }
 
-fn search(options: &Options) {
+fn search(family: Family, options: &Options) {
+    println!("{family:?}");
     let seeds = Mutex::new(options.scenarios.clone());
-    let next = || seeds.lock().expect("no panic").next().map(search::scenario);
+    let next = || seeds.lock().expect("no panic").next().map(|seed| scenario(family, seed));
     let work = || Vec::from_iter(std::iter::from_fn(next).map(|it| (search::shortfalls(&it), it)));
     let mut found: Vec<_> = std::thread::scope(|scope| {
         let workers: Vec<_> = (0..options.threads).map(|_| scope.spawn(work)).collect();
@@ -148,6 +153,11 @@ fn search(options: &Options) {
         );
         found.iter().take(WORST_SHOWN).for_each(|it| println!("{:>7.2} {:?}", figure(it), it.1));
     }
+    println!("points under lru after {} mutations", options.mutations);
+    for (_, start) in found.iter().take(WORST_MUTATED) {
+        let (under, worst) = search::worsened(start, options.mutations);
+        println!("{under:>7.2} {worst:?}");
+    }
 }
 
 fn run(mut arguments: pico_args::Arguments) -> Result<(), String> {
@@ -159,6 +169,7 @@ fn run(mut arguments: pico_args::Arguments) -> Result<(), String> {
     let (first, tries) = (count("--first", 1, 1 << 30)?, count("--tries", 1000, 1 << 30)?);
     let options = Options {
         scenarios: first.into()..(first + tries).into(),
+        mutations: count("--mutations", 20, 1 << 20)?,
         cores: count("--cores", 2, 1024)? as usize,
         threads: count("--threads", 1, 1024)? as usize,
         seeds: count("--seeds", 1, 1000)?.into(),
@@ -171,7 +182,7 @@ fn run(mut arguments: pico_args::Arguments) -> Result<(), String> {
         (Some("bytes"), [directory]) => bytes(Path::new(directory), &options)?,
         (Some("generated"), []) => generated(&options),
         (Some("load-time"), []) => load_time(&options),
-        (Some("search"), []) => search(&options),
+        (Some("search"), []) => FAMILIES.into_iter().for_each(|family| search(family, &options)),
         _ => return Err(USAGE.into()),
     }
     Ok(())

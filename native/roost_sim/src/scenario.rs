@@ -33,6 +33,8 @@ pub struct Scenario {
     /// What the cache has long served; nothing for a cold start.
     pub before: Mix,
     pub mix: Mix,
+    /// While it is measured, the traffic changes so many times between `mix` and `before`.
+    pub changes: u32,
     pub seed: u64,
 }
 
@@ -51,6 +53,38 @@ struct Losses {
     lost: HashSet<u32>,
 }
 
+/// A mix under way.
+struct Traffic {
+    rng: Rng,
+    sources: Vec<Generator>,
+    /// The index of each source, as many times as its share.
+    shares: Vec<u32>,
+    first_stream: u32,
+}
+
+impl Traffic {
+    fn new(scenario: &Scenario, mix: &Mix, first_stream: u32) -> Traffic {
+        let shares =
+            (0..).zip(mix).flat_map(|(index, it)| std::iter::repeat_n(index, it.0 as usize));
+        Traffic {
+            rng: Rng::with_seed(scenario.seed),
+            sources: mix.iter().map(|it| Generator::new(it.1, scenario.entries)).collect(),
+            shares: shares.collect(),
+            first_stream,
+        }
+    }
+}
+
+impl Iterator for Traffic {
+    type Item = (Op, u32);
+
+    fn next(&mut self) -> Option<(Op, u32)> {
+        let &index = self.rng.choice(&self.shares)?;
+        let (call, key) = self.sources[index as usize].call(&mut self.rng);
+        Some((call, (self.first_stream + index) * KEYS_PER_STREAM + key))
+    }
+}
+
 impl Scenario {
     /// The outcomes under `adaptive` and under `lru`.
     pub fn compare(&self) -> [Measurement; 2] {
@@ -64,24 +98,23 @@ impl Scenario {
         };
         let (lanes, seed) = (self.cores, Some(self.seed));
         let cache = Cache::new(Config { policy, lanes, seed, ..config(bounds) });
-        self.play(&cache, &self.before, 0, WARM_UP);
-        let tally = self.play(&cache, &self.mix, self.before.len() as u32, MEASURED);
+        let mut before = Traffic::new(self, &self.before, 0);
+        let mut main = Traffic::new(self, &self.mix, self.before.len() as u32);
+        self.play(&cache, &mut before, WARM_UP * self.entries, &mut Losses::default());
+        let mut tally = Losses::default();
+        for spell in 0..=self.changes {
+            let is_main = spell % 2 == 0 || self.before.is_empty();
+            let traffic = if is_main { &mut main } else { &mut before };
+            self.play(&cache, traffic, MEASURED * self.entries / (self.changes + 1), &mut tally);
+        }
         Measurement {
             hit_percent: 100.0 * f64::from(tally.hits) / f64::from(tally.reads.max(1)),
             lost_percent: 100.0 * tally.lost.len() as f64 / tally.used.len().max(1) as f64,
         }
     }
 
-    fn play(&self, cache: &Cache<Object>, mix: &Mix, first_stream: u32, length: u32) -> Losses {
-        let (mut rng, mut tally) = (Rng::with_seed(self.seed), Losses::default());
-        let mut sources: Vec<_> = mix.iter().map(|it| Generator::new(it.1, self.entries)).collect();
-        let shares =
-            (0..).zip(mix).flat_map(|(index, it)| std::iter::repeat_n(index, it.0 as usize));
-        let shares: Vec<u32> = shares.collect();
-        for _ in 0..length * self.entries {
-            let Some(&index) = rng.choice(&shares) else { break };
-            let (call, key) = sources[index as usize].call(&mut rng);
-            let key = (first_stream + index) * KEYS_PER_STREAM + key;
+    fn play(&self, cache: &Cache<Object>, traffic: &mut Traffic, calls: u32, tally: &mut Losses) {
+        for (call, key) in traffic.take(calls as usize) {
             let Some(is_hit) = serve(cache, call, Object::new(key, self.size_of(key))) else {
                 continue;
             };
@@ -92,7 +125,6 @@ impl Scenario {
                 tally.lost.extend((!is_hit).then_some(key));
             }
         }
-        tally
     }
 
     fn size_of(&self, key: u32) -> u32 {

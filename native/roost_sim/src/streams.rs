@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use crate::patterns::{Cursor, Pattern};
 use crate::workloads::Zipf;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,6 +41,21 @@ pub enum Stream {
         by: Op,
         in_order: bool,
     },
+    /// Fetches in an order that the pattern gives to so many keys.
+    Ordered(Pattern, u32),
+}
+
+impl Stream {
+    /// How many keys it has in use at once.
+    pub fn size_mut(&mut self) -> Option<&mut u32> {
+        match self {
+            Stream::Zipf { keys, .. } | Stream::Loop { keys } | Stream::Window { keys, .. } => {
+                Some(keys)
+            }
+            Stream::Sessions { live: keys, .. } | Stream::Ordered(_, keys) => Some(keys),
+            Stream::Scan(_) => None,
+        }
+    }
 }
 
 /// A stream under way. Its keys start at 0.
@@ -54,15 +70,12 @@ pub struct Generator {
     /// The place of a session that has just ended, which the next call fills.
     ended: Option<usize>,
     next_key: u32,
+    cursor: Cursor,
 }
 
 impl Generator {
-    pub fn new(stream: Stream, entries: u32) -> Generator {
-        let share = match stream {
-            Stream::Zipf { keys, .. } | Stream::Loop { keys } | Stream::Window { keys, .. } => keys,
-            Stream::Sessions { live, .. } => live,
-            Stream::Scan(_) => 0,
-        };
+    pub fn new(mut stream: Stream, entries: u32) -> Generator {
+        let share = stream.size_mut().map_or(0, |share| *share);
         let size = (entries * share / 100).max(1);
         let zipf = match stream {
             Stream::Zipf { skew, .. } => Some(Zipf::new(size, f64::from(skew) / 100.0)),
@@ -70,7 +83,18 @@ impl Generator {
         };
         let sessions =
             vec![None; if let Stream::Sessions { .. } = stream { size as usize } else { 0 }];
-        Generator { stream, size, zipf, calls: 0, sessions, turns: 0, ended: None, next_key: 0 }
+        let cursor = Cursor::default();
+        Generator {
+            stream,
+            size,
+            zipf,
+            calls: 0,
+            sessions,
+            turns: 0,
+            ended: None,
+            next_key: 0,
+            cursor,
+        }
     }
 
     pub fn call(&mut self, rng: &mut Rng) -> (Op, u32) {
@@ -81,6 +105,9 @@ impl Generator {
             Stream::Loop { .. } => (Op::Fetch, at % self.size),
             Stream::Window { pace, .. } => (Op::Fetch, at / pace + rng.u32(..self.size)),
             Stream::Scan(call) => (call, at),
+            Stream::Ordered(pattern, _) => {
+                (Op::Fetch, self.cursor.key(pattern, self.size, at, rng))
+            }
             Stream::Sessions { uses, by, in_order, .. } => {
                 let turn = self.ended.take().unwrap_or_else(|| {
                     self.turns += 1;

@@ -4,7 +4,7 @@ use roost_core::{Bounds, Cache, Condition, Config, PolicyKind, Reader};
 use roost_sim::Request;
 use roost_sim::replay::{Object, config, hit_percent, replay, store};
 use roost_sim::scenario::{Bound, Mix, Scenario};
-use roost_sim::search::{scenario, shortfalls};
+use roost_sim::search::{Family, scenario, shortfalls};
 use roost_sim::streams::{Op, Stream};
 use roost_sim::workloads::skewed;
 
@@ -15,7 +15,7 @@ fn sessions(live: u32, uses: u32, by: Op) -> Stream {
 }
 
 fn plain(before: Mix, mix: Mix) -> Scenario {
-    Scenario { entries: 2000, bound: Bound::Entries, cores: 2, before, mix, seed: 1 }
+    Scenario { entries: 2000, bound: Bound::Entries, cores: 2, before, mix, changes: 0, seed: 1 }
 }
 
 fn holds(cache: &Cache<Object>, key: u32) -> bool {
@@ -83,7 +83,8 @@ fn entries_that_were_stored_after_a_miss_are_kept_once_a_few_are_not_put_back() 
 
 #[test]
 fn the_worst_scenarios_that_the_search_has_found_stay_near_lru() {
-    for scenario in [8, 50, 83, 90, 144, 224, 395, 1002, 1480, 1969, 1995].map(scenario) {
+    for seed in [8, 50, 83, 90, 144, 224, 395, 1002, 1480, 1969, 1995] {
+        let scenario = scenario(Family::Service, seed);
         let (lost, under) = shortfalls(&scenario);
         assert!(lost < 2.0 && under < 1.5, "{lost} lost and {under} under in {scenario:?}");
     }

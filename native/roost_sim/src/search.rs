@@ -79,8 +79,9 @@ pub fn scenario(family: Family, seed: u64) -> Scenario {
         Family::Ordered | Family::HeldOut => ordered(rng, family),
     };
     mix.push((between(rng, 1, 8), main));
+    let most_entries = if family == Family::Service { 6000 } else { 2000 };
     Scenario {
-        entries: between(rng, 200, 6000) * if rng.u32(..16) == 0 { 4 } else { 1 },
+        entries: between(rng, 200, most_entries) * if rng.u32(..16) == 0 { 4 } else { 1 },
         bound: if rng.bool() { Bound::Entries } else { Bound::Bytes(rng.u32(..8)) },
         cores: if rng.bool() { 2 } else { 64 },
         changes: if family != Family::Service && rng.u32(..4) == 0 { rng.u32(1..8) } else { 0 },
@@ -94,18 +95,14 @@ pub fn scenario(family: Family, seed: u64) -> Scenario {
 pub fn mutated(scenario: &Scenario, rng: &mut Rng) -> Scenario {
     let mut next = scenario.clone();
     let part = rng.usize(..next.mix.len());
-    let mut nudge = |number: &mut u32| *number = (*number * rng.u32(85..=118)).div_ceil(100);
-    let mut nudged = next.clone();
-    nudge(&mut nudged.entries);
-    if let Some(size) = nudged.mix[part].1.size_mut() {
-        nudge(size);
-    }
+    let percent = rng.u32(85..=118);
+    let nudge = |number: &mut u32| *number = (*number * percent).div_ceil(100);
     match rng.u32(..8) {
-        0 => next.entries = nudged.entries,
+        0 => nudge(&mut next.entries),
         1 => next.mix[part].0 = between(rng, 1, 8),
         2 if next.mix.len() > 1 => drop(next.mix.remove(part)),
         3 => next.changes = rng.u32(..8),
-        _ => next.mix = nudged.mix,
+        _ => next.mix[part].1.size_mut().into_iter().for_each(nudge),
     }
     next
 }

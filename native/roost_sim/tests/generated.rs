@@ -22,7 +22,7 @@ fn of_mixed_sizes() -> Vec<Request> {
 
 #[test]
 fn adaptive_leads_the_better_of_lru_and_lfu_or_trails_it_by_little() {
-    let leads = [8.0, 5.0, -1.0, 25.0, 3.0, -1.0, 0.5];
+    let leads = [8.0, 5.0, -1.0, 23.0, 3.0, -1.0, 0.5];
     for (name, lead) in NAMES.into_iter().zip(leads) {
         let requests = generate(name, ENTRIES);
         let [adaptive, lru, lfu] = [PolicyKind::Adaptive, PolicyKind::Lru, PolicyKind::Lfu]

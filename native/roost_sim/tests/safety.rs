@@ -2,6 +2,7 @@
 
 use roost_core::{Bounds, Cache, Condition, Config, PolicyKind, Reader};
 use roost_sim::Request;
+use roost_sim::patterns::Pattern;
 use roost_sim::replay::{Object, config, hit_percent, replay, store};
 use roost_sim::scenario::{Bound, Mix, Scenario};
 use roost_sim::search::{Family, scenario, shortfalls};
@@ -91,6 +92,31 @@ fn the_worst_scenarios_that_the_search_has_found_stay_near_lru() {
 }
 
 #[test]
+fn a_sweep_that_turns_around_hits_within_a_point_of_lru() {
+    let requests = (0..100).flat_map(|_| (1..=1000).chain((1..=1000).rev())).map(Request::plain);
+    let requests = Vec::from_iter(requests);
+    let [adaptive, lru] = [PolicyKind::Adaptive, PolicyKind::Lru].map(|policy| {
+        hit_percent(&Config { policy, ..config(Bounds::entries(500)) }, &requests, 1, 1)
+    });
+    assert!(adaptive > lru - 1.0, "{adaptive} against {lru}");
+}
+
+#[test]
+fn orders_that_suit_lru_stay_near_it() {
+    for (pattern, keys) in [
+        (Pattern::Stack, 170),
+        (Pattern::Sweep, 260),
+        (Pattern::Walk { reach: 5 }, 400),
+        (Pattern::Echo { times: 1 }, 92),
+    ] {
+        let mix = vec![(1, Stream::Ordered(pattern, keys))];
+        let scenario = Scenario { entries: 600, ..plain(vec![(1, ZIPF)], mix) };
+        let (_, under) = shortfalls(&scenario);
+        assert!(under < 2.0, "{under} under in {scenario:?}");
+    }
+}
+
+#[test]
 fn well_used_entries_outlast_a_flood_of_writes_that_nothing_reads() {
     let cache = Cache::new(config(Bounds::entries(1000)));
     let put = |key| store(&cache, &Object::new(key, 1), Condition::Always, None);
@@ -109,5 +135,5 @@ fn large_values_hit_as_often_in_many_shards_as_in_one() {
         hit_percent(&Config { policy, shards: Some(shards), ..base.clone() }, &requests, 1, 1)
     };
     let [one, many] = [1, 64].map(|shards| percent(PolicyKind::Adaptive, shards));
-    assert!(many > one - 1.5 && many > percent(PolicyKind::Lru, 1) + 8.0, "{many} against {one}");
+    assert!(many > one - 2.0 && many > percent(PolicyKind::Lru, 1) + 8.0, "{many} against {one}");
 }

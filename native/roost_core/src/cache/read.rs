@@ -51,7 +51,7 @@ impl<S: Shared> Cache<S> {
         let shard = self.read_shard(key.shard, reader);
         let found = self.find_for_read(&shard, key);
         let (place, entry) = found.inspect_err(|_| shard.order.adaptive.missed(key.hash))?;
-        self.learner.hit(&entry.mark, entry.hash);
+        self.learner.hit(entry);
         self.renew_idle(&shard, place, entry);
         Ok(view(entry))
     }

@@ -1,42 +1,39 @@
-//! Decides which entries the ranks may not evict, so that the policy does no worse than LRU.
+//! Decides which entries the ranks may not evict, so that the policy stays close to LRU.
 //!
 //! An entry that was *written*, not loaded after a miss, may be a session or a counter that nothing
-//! can load again. It is protected up to the `horizon`. A loaded entry is protected for a share of
-//! that, the *caution*, which rises with each hit that the ranks lose against LRU and falls with
-//! each that they gain.
+//! can load again. It is protected up to the horizon of the `shadow`. A loaded entry is protected
+//! for a share of that, the *caution*, which rises with each hit that is lost against the shadow
+//! and falls with each that is gained. From a caution of 1 on, the policy evicts by age alone.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
-use super::horizon::{self, Evicted};
 use super::usage::{TURNOVER, Usage};
 
-/// Entries are protected a little past the horizon, which is only an estimate, and a hit counts as
-/// a gain only past that.
+/// Protection lasts this many horizons, since the shadow follows only a sample of the keys.
 const MARGIN: f32 = 1.05;
+/// And this many ticks more. Where size counts against an entry, they are the least that any is
+/// protected for, or a large one would leave at the next write.
+pub const LEAST_STAY: u32 = 2;
 
 /// The caution of a new cache. More would cost the start of a loop, which is the part to keep.
 const FIRST_CAUTION: f32 = 0.2;
-/// The ranks always decide among the oldest tenth, where a sample is too rough to follow LRU
-/// anyway.
-const MOST_CAUTION: f32 = 0.9;
-/// How far caution moves when as many hits are lost or gained as the cache has entries.
+/// How far caution moves when as many hits are lost or gained as the cache has entries. Faster, it
+/// would follow chance.
 const CAUTION_GAIN: f32 = 8.0;
-/// Past gains take it this far below zero, so that a short bad spell changes nothing.
-const MOST_CREDIT: f32 = 2.0;
-/// A lost entry that is not stored again counts as this many more lost hits.
-const UNREFILLED_COST: f32 = 40.0;
-const REFILL_TICKS: f32 = 4.0;
-/// A miss that LRU has too counts as this share of a gain, or full caution would never end.
-const HOPE: f32 = 0.02;
+/// Below 0 it is credit, so that a short bad spell changes nothing. Above 1 it is debt, so that
+/// ranks that have failed wait before their next try.
+const CAUTION_RANGE: (f32, f32) = (-2.0, 1.7);
+/// Evicting by age gains nothing, so the debt would stand for ever. A remembered key that LRU
+/// misses too pays off this share of a hit, which is also about what the next tries cost.
+const HOPE: f32 = 0.01;
 
 /// The share of the cache from which written entries that were never used are a flood.
 const FLOOD_SHARE: f32 = 0.6;
 /// The first uses, with next to no second ones, that show written entries to be used once.
 const LEAST_FIRST_USES: f32 = 16.0;
-
 /// The history matches a stranger in fewer lookups than this.
 const FALSE_MATCHES: f32 = 1.0 / 400.0;
 
@@ -56,6 +53,8 @@ pub struct Protection {
     pub horizon: u32,
     /// The age up to which an entry is protected if it was loaded, and if it was written.
     pub protected: [u32; 2],
+    /// Whether the policy has lost so many hits to LRU that it evicts by age alone.
+    pub is_behind: bool,
     pub writes: Writes,
 }
 
@@ -66,8 +65,6 @@ enum Event {
     /// A hit that LRU would have missed, and a miss that it would have hit.
     Gain,
     Loss,
-    /// A key that was such a loss is stored again.
-    Refill,
     /// A miss that LRU would have had too, of a key that is remembered.
     LateMiss,
     /// Uses of written entries: the first, the second, and either of those late in the horizon.
@@ -78,30 +75,8 @@ enum Event {
 
 const EVENTS: usize = Event::LateUse as usize + 1;
 
-/// A few entries at one moment, as shares of their room.
-pub struct Census {
-    past_horizon: f32,
-    written_unused: f32,
-}
-
-impl Census {
-    /// Each entry comes with its room.
-    pub fn of(entries: &[(Usage, f32)], now: u32, horizon: u32) -> Census {
-        let room = |counts: &dyn Fn(Usage) -> bool| {
-            entries.iter().filter(|it| counts(it.0)).map(|it| it.1).sum::<f32>()
-        };
-        let all = room(&|_| true).max(1.0);
-        Census {
-            past_horizon: room(&|usage| usage.age(now) > horizon) / all,
-            written_unused: room(&|usage| usage.is_written() && usage.is_unused()) / all,
-        }
-    }
-}
-
-struct State {
-    horizon: f32,
-    caution: f32,
-    unrefilled: f32,
+#[derive(Default)]
+struct WriteCounts {
     unused_share: f32,
     first_uses: f32,
     second_uses: f32,
@@ -109,47 +84,39 @@ struct State {
 }
 
 pub struct Guard {
-    horizon: AtomicU32,
-    protected: [AtomicU32; 2],
+    /// The bits of a float. Only the holder of `write_counts` changes it.
+    caution: AtomicU32,
     writes: AtomicU32,
     counts_hits: bool,
     events: CachePadded<[AtomicU32; EVENTS]>,
-    state: Mutex<State>,
+    write_counts: Mutex<WriteCounts>,
 }
 
 impl Guard {
     /// Caution rises only if the policy `counts_hits`, since other aims give up hits on purpose.
     pub fn new(counts_hits: bool) -> Guard {
-        let state = State {
-            horizon: 1.0,
-            caution: FIRST_CAUTION,
-            unrefilled: 0.0,
-            unused_share: 0.0,
-            first_uses: 0.0,
-            second_uses: 0.0,
-            late_uses: 0.0,
-        };
         Guard {
-            horizon: 1.into(),
-            protected: [TURNOVER.into(), TURNOVER.into()],
+            caution: FIRST_CAUTION.to_bits().into(),
             writes: 0.into(),
             counts_hits,
             events: CachePadded::default(),
-            state: Mutex::new(state),
+            write_counts: Mutex::default(),
         }
     }
 
     #[inline]
-    pub fn horizon(&self) -> u32 {
-        self.horizon.load(Relaxed)
+    fn caution(&self) -> f32 {
+        f32::from_bits(self.caution.load(Relaxed))
     }
 
     #[inline]
-    pub fn limits(&self) -> Protection {
+    pub fn limits(&self, horizon: u32) -> Protection {
         let writes = [Writes::Ordinary, Writes::Flood, Writes::UsedOnce];
+        let (written, caution) = (horizon as f32 * MARGIN + LEAST_STAY as f32, self.caution());
         Protection {
-            horizon: self.horizon(),
-            protected: self.protected.each_ref().map(|age| age.load(Relaxed)),
+            horizon,
+            protected: [(written * caution.min(1.0)) as u32, written as u32],
+            is_behind: caution >= 1.0,
             writes: writes[self.writes.load(Relaxed) as usize % writes.len()],
         }
     }
@@ -165,14 +132,10 @@ impl Guard {
         self.count(Event::Miss, true);
     }
 
-    pub fn count_refill(&self, age: u32) {
-        self.count(Event::Refill, age <= self.horizon());
-    }
-
-    pub fn count_return(&self, usage: Usage, age: u32, is_hit: bool) {
-        let horizon = self.horizon();
-        self.count(Event::Gain, is_hit && age as f32 > horizon as f32 * MARGIN);
-        self.count(Event::Loss, !is_hit && age <= horizon);
+    /// LRU holds only some keys of the horizon's own tick, so those are neither gain nor loss.
+    pub fn count_return(&self, usage: Usage, age: u32, horizon: u32, is_hit: bool) {
+        self.count(Event::Gain, is_hit && age > horizon);
+        self.count(Event::Loss, !is_hit && age < horizon);
         self.count(Event::LateMiss, !is_hit && age > horizon);
         if usage.is_written() && usage.level() < 2 && age <= horizon {
             self.count(if usage.is_unused() { Event::FirstUse } else { Event::SecondUse }, true);
@@ -180,57 +143,40 @@ impl Guard {
         }
     }
 
-    /// Takes in a census that stands for `ticks`. Each counted event stands for `share` of the
-    /// cache.
-    pub fn review(
-        &self,
-        census: Census,
-        evicted: Option<&Evicted>,
-        now: u32,
-        ticks: f32,
-        share: f32,
-    ) {
-        let Some(mut state) = self.state.try_lock() else { return };
+    /// Takes in the events of `ticks`, each of which stands for `share` of the cache. Written
+    /// entries that were never used take `unused_share` of a sample.
+    pub fn review(&self, unused_share: f32, ticks: f32, share: f32) {
+        let Some(mut counts) = self.write_counts.try_lock() else { return };
         let events = self.events.each_ref().map(|count| count.swap(0, Relaxed) as f32);
-        let evicted = evicted.map_or(0.0, |it| it.share_under(self.horizon(), now));
-        state.horizon = horizon::corrected(state.horizon, census.past_horizon, evicted, ticks);
-        state.adjust_caution(&events, ticks, share, self.counts_hits);
-        let writes = state.classify_writes(&events, census.written_unused, ticks);
+        let of = |event: Event| events[event as usize];
 
-        let written = state.horizon * MARGIN + 2.0;
-        self.horizon.store(state.horizon as u32, Relaxed);
-        self.protected[0].store((written * state.caution) as u32, Relaxed);
-        self.protected[1].store(written as u32, Relaxed);
-        self.writes.store(writes as u32, Relaxed);
+        let lost = if self.counts_hits { of(Event::Loss) } else { 0.0 };
+        let gained = of(Event::Gain) + HOPE * of(Event::LateMiss);
+        // Where most of the traffic is writes, few reads are a large share of all reads.
+        let share = share / (1.1 - counts.unused_share);
+        let caution = self.caution() + CAUTION_GAIN * (lost - gained) * share;
+        self.caution.store(caution.clamp(CAUTION_RANGE.0, CAUTION_RANGE.1).to_bits(), Relaxed);
+
+        counts.add(of, unused_share, ticks / TURNOVER as f32);
+        self.writes.store(counts.classify(caution) as u32, Relaxed);
     }
 }
 
-impl State {
-    fn adjust_caution(&mut self, events: &[f32; EVENTS], ticks: f32, share: f32, may_rise: bool) {
-        let of = |event: Event| events[event as usize];
-        self.unrefilled = (self.unrefilled + of(Event::Loss) - of(Event::Refill)).max(0.0);
-        // A refill comes a moment after its miss, so a few are always awaited.
-        let overdue = (self.unrefilled - 2.0).max(0.0) * (ticks / REFILL_TICKS).min(1.0);
-        self.unrefilled -= overdue;
-        let lost = of(Event::Loss) + UNREFILLED_COST * overdue;
-        let lost = if may_rise { lost - of(Event::Miss) * FALSE_MATCHES } else { 0.0 };
-        let gained = of(Event::Gain) + HOPE * of(Event::LateMiss);
-        // Where most of the traffic is writes, few reads are a large share of all reads.
-        let share = share / (1.1 - self.unused_share);
-        self.caution = (self.caution + CAUTION_GAIN * (lost - gained) * share)
-            .clamp(-MOST_CREDIT, MOST_CAUTION);
-    }
-
-    fn classify_writes(&mut self, events: &[f32; EVENTS], unused_share: f32, ticks: f32) -> Writes {
-        let of = |event: Event| events[event as usize];
-        let kept = |turnovers: f32| 1.0 / (1.0 + ticks / (turnovers * TURNOVER as f32));
+impl WriteCounts {
+    fn add(&mut self, of: impl Fn(Event) -> f32, unused_share: f32, turnovers: f32) {
+        let kept = |span: f32| span / (span + turnovers);
+        // A flood must be seen before it has pushed out what is in use.
         self.unused_share += (unused_share - self.unused_share) * (1.0 - kept(0.125));
         self.first_uses = self.first_uses * kept(4.0) + of(Event::FirstUse);
         self.second_uses = self.second_uses * kept(4.0) + of(Event::SecondUse);
         let late_uses = of(Event::LateUse) - of(Event::Miss) * FALSE_MATCHES;
+        // Late uses are rare and end a flood, so they are remembered longest.
         self.late_uses = (self.late_uses * kept(16.0) + late_uses).max(0.0);
-        if self.unused_share > FLOOD_SHARE && self.late_uses < 1.5 && self.caution <= FIRST_CAUTION
-        {
+    }
+
+    fn classify(&self, caution: f32) -> Writes {
+        // One late use may be chance.
+        if self.unused_share > FLOOD_SHARE && self.late_uses < 1.5 && caution <= FIRST_CAUTION {
             Writes::Flood
         } else if self.first_uses > LEAST_FIRST_USES && self.second_uses < self.first_uses / 64.0 {
             Writes::UsedOnce

@@ -7,24 +7,27 @@ use std::sync::{Arc, OnceLock};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::GOLDEN_STEP;
 use super::favor::Scales;
 use super::forecast::{Forecast, Period};
 use super::guard::Guard;
-use super::horizon::{Evicted, WHOLE};
 use super::rates::{Counts, classes};
+use super::shadow::{Shadow, WHOLE, units_of};
 use super::survey::Survey;
-use super::usage::{AGES, ALL_AGES, CLASSES, REAL_WAIT, TICK, TURNOVER, Usage, age_step};
+use super::usage::{
+    AGES, ALL_AGES, CLASSES, OLDEST, REAL_WAIT, TICK, TURNOVER, Usage, WHOLE_LEVELS, age_step,
+};
 use crate::memory::budget::Budget;
 use crate::table::Table;
-use crate::{Config, Favor, PolicyKind, Shared};
+use crate::{Config, Entry, Favor, PolicyKind, Shared};
 
 /// The clock counts in fractions of a tick.
 const TICK_SHIFT: u32 = 24;
 /// Waits are counted in fractions of a tick too.
 pub const WAIT_UNITS: u32 = 16;
 
-/// A larger cache counts only a share of what it sees, so that it seldom writes to shared counts.
-const ENTRIES_COUNTED_IN_FULL: u64 = 2048;
+/// A cache larger than the shadow counts only one event in a stride, so that it seldom writes to
+/// shared counts.
 const LONGEST_STRIDE: u64 = 256;
 
 /// Evictions between updates of the ranks: few at first, then enough to spread the cost.
@@ -37,9 +40,6 @@ const COASTING: u64 = 32;
 
 /// A mark this far behind is in truth just ahead: another reader saw a later tick.
 const AHEAD: u32 = TICK - 0xff;
-
-/// Until the first eviction, each hit counts up to this use level.
-const LEVEL_COUNTED_AT_REST: u32 = 3;
 
 /// Until the first eviction, a turnover is at most this many times the present entries.
 const ROOMY_SPAN: u64 = 4;
@@ -55,6 +55,8 @@ pub(crate) struct Learner {
     skipped: AtomicU32,
     /// Whether the latest new entry came from a snapshot.
     restoring: AtomicBool,
+    /// The shadow's units for an entry and for each of its bytes, as floats. One is zero.
+    room_rates: [AtomicU32; 2],
     /// Made at the first eviction.
     model: OnceLock<Box<Model>>,
     pub(super) scales: Scales,
@@ -86,7 +88,7 @@ pub(super) struct Model {
     returns: Cells,
     waits: Cells,
     order: CachePadded<LoopDetector>,
-    pub evicted: Evicted,
+    pub shadow: Shadow,
     memory: Mutex<Memory>,
 }
 
@@ -104,7 +106,6 @@ struct Memory {
     forecast: Forecast,
     /// The clock at the last update.
     time: u64,
-    turnovers: f32,
 }
 
 impl Model {
@@ -116,8 +117,8 @@ impl Model {
             returns: cells(),
             waits: cells(),
             order: CachePadded::default(),
-            evicted: Evicted::new(),
-            memory: Mutex::new(Memory { counts, forecast, time, turnovers: 0.0 }),
+            shadow: Shadow::new((time >> TICK_SHIFT) as u32),
+            memory: Mutex::new(Memory { counts, forecast, time }),
         });
         model.publish(&model.memory.lock());
         model
@@ -164,7 +165,7 @@ impl Model {
     }
 
     fn publish(&self, memory: &Memory) {
-        memory.counts.rank(memory.turnovers, |row, ranks| {
+        memory.counts.rank(|row, ranks| {
             self.ranks[row].iter().zip(ranks).for_each(|(cell, rank)| cell.store(rank, Relaxed));
         });
     }
@@ -176,6 +177,7 @@ impl Learner {
             tick: AtomicU32::new(0),
             skipped: AtomicU32::new(0),
             restoring: AtomicBool::new(false),
+            room_rates: Default::default(),
             model: OnceLock::new(),
             scales: Scales::new(config),
             guard: Guard::new(config.favor == Favor::Hits),
@@ -206,21 +208,48 @@ impl Learner {
 
     /// Records a hit. Runs beside other readers: when two race, one's use is lost.
     #[inline]
-    pub fn hit(&self, mark: &AtomicU32, hash: u32) {
-        let (usage, now) = (Usage(mark.load(Relaxed)), self.now());
+    pub fn hit<S: Shared>(&self, entry: &Entry<S>) {
+        let (usage, now) = (Usage(entry.mark.load(Relaxed)), self.now());
         if !usage.is_current(now) {
-            mark.store(self.after_hit(usage, hash, now).0, Relaxed);
+            self.record_hit(entry, usage, now);
         }
     }
 
     #[inline(never)]
-    fn after_hit(&self, usage: Usage, hash: u32, now: u32) -> Usage {
+    fn record_hit<S: Shared>(&self, entry: &Entry<S>, usage: Usage, now: u32) {
+        entry.mark.store(self.after_hit(usage, entry.hash, now).0, Relaxed);
+        // LRU would not get back a written entry that it had lost.
+        let is_lost = |model: &Model| usage.age(now) > model.shadow.horizon(now);
+        if !(usage.is_written() && self.model().is_some_and(is_lost)) {
+            self.renew(entry.hash, || self.scales.size(entry), Some(usage), now);
+        }
+    }
+
+    /// Tells the shadow that a key is used `now`, and was last used as in `former`.
+    #[inline]
+    pub(super) fn renew(&self, hash: u32, size: impl Fn() -> u64, former: Option<Usage>, now: u32) {
+        let Some(Model { shadow, .. }) = self.model() else { return };
+        let age = former.map_or(OLDEST, |usage| usage.age(now));
+        if (1..AHEAD).contains(&age) {
+            let units = self.units(hash, size);
+            shadow.add(-units, age, now);
+            shadow.add(units, 0, now);
+        }
+    }
+
+    /// The room that a key takes in the shadow.
+    #[inline]
+    pub(super) fn units(&self, hash: u32, size: impl Fn() -> u64) -> i16 {
+        let rate = |index: usize| f32::from_bits(self.room_rates[index].load(Relaxed));
+        units_of(if rate(1) > 0.0 { rate(1) * size() as i64 as f32 } else { rate(0) }, hash)
+    }
+
+    #[inline]
+    pub(super) fn after_hit(&self, usage: Usage, hash: u32, now: u32) -> Usage {
         match usage.age(now) {
             // The clock of a cache with room may stand still, and its uses are to count all the
             // same.
-            0 if usage.level() < LEVEL_COUNTED_AT_REST && self.model().is_none() => {
-                usage.reused(now, 0)
-            }
+            0 if usage.level() < WHOLE_LEVELS && self.model().is_none() => usage.reused(now, 0),
             0 | AHEAD.. => usage.in_burst(),
             _ => {
                 let luck = luck_of(hash, now);
@@ -237,15 +266,15 @@ impl Learner {
     pub(super) fn count_return(&self, usage: Usage, now: u32, is_hit: bool) {
         if let Some(model) = self.model() {
             model.count_return(usage, now);
-            self.guard.count_return(usage, usage.age(now), is_hit);
+            self.guard.count_return(usage, usage.age(now), model.shadow.horizon(now), is_hit);
             self.coast();
         }
     }
 
     /// A survey over several shards, and a random number for it.
-    pub fn start_survey(&self) -> (Survey<'_>, u32) {
+    pub fn start_survey<S: Shared>(&self, table: &Table<S>) -> (Survey<'_>, u32) {
         let luck = scramble(self.progress.surveys.fetch_add(1, Relaxed));
-        (Survey::new(self, self.is_short_of_bytes()), luck)
+        (Survey::new(self, self.start_learning(table), self.is_short_of_bytes()), luck)
     }
 
     /// Whether the byte bound is the one that forces evictions.
@@ -260,13 +289,19 @@ impl Learner {
         self.skipped.load(Relaxed) + 1
     }
 
-    /// The room that an entry takes for itself, and for each of its bytes, out of [`WHOLE`].
-    pub(super) fn room_rates(&self) -> (f32, f32) {
-        let (limits, whole) = (self.budget.limits(), WHOLE as f32);
-        match self.is_short_of_bytes() {
-            true => (0.0, whole / limits.bytes as f32),
-            false => (whole / limits.entries as f32, 0.0),
+    /// Follows the bound that forces evictions, and says whether that is the one in bytes.
+    pub(super) fn follow_bound(&self) -> bool {
+        let (limits, short_of_bytes) = (self.budget.limits(), self.is_short_of_bytes());
+        let rates = match short_of_bytes {
+            true => [0.0, WHOLE / limits.bytes as f32],
+            false => [WHOLE / limits.entries as f32, 0.0],
+        };
+        for (shared, rate) in self.room_rates.iter().zip(rates.map(f32::to_bits)) {
+            if shared.load(Relaxed) != rate {
+                shared.store(rate, Relaxed);
+            }
         }
+        short_of_bytes
     }
 
     fn coast(&self) {
@@ -287,12 +322,22 @@ impl Learner {
         self.model.get().map(|model| &**model)
     }
 
+    /// The model, which the first eviction makes. The entries of its `table` stand for all.
     #[inline]
-    pub(super) fn start_learning(&self) -> &Model {
+    pub(super) fn start_learning<S: Shared>(&self, table: &Table<S>) -> &Model {
         self.model.get_or_init(|| {
-            let time = self.progress.time.load(Relaxed);
+            let (time, now) = (self.progress.time.load(Relaxed), self.now());
             self.progress.batch_time.store(time, Relaxed);
-            Model::new(time)
+            self.follow_bound();
+            let (model, mut ages) = (Model::new(time), Vec::new());
+            table.sample(0, WHOLE as usize, |_, entry| {
+                ages.push(Usage(entry.mark.load(Relaxed)).age(now));
+            });
+            for &age in ages.iter().cycle().take(WHOLE as usize) {
+                model.shadow.add(1, age, now);
+            }
+            model.shadow.trim(now);
+            model
         })
     }
 
@@ -371,9 +416,8 @@ impl Learner {
         let fresh = model.collect();
         memory.forecast.add(&fresh, &period, |class, age| model.ranks[class][age].load(Relaxed));
         memory.counts.absorb(&fresh, period.turnovers);
-        memory.turnovers += period.turnovers;
         model.publish(memory);
-        let stride = (capacity / ENTRIES_COUNTED_IN_FULL).clamp(1, LONGEST_STRIDE);
+        let stride = (capacity / WHOLE as u64).clamp(1, LONGEST_STRIDE);
         self.skipped.store((1 << stride.ilog2()) - 1, Relaxed);
     }
 
@@ -386,7 +430,7 @@ impl Learner {
 /// A random number that is the same for one key within one tick.
 #[inline]
 pub(super) fn luck_of(hash: u32, now: u32) -> u32 {
-    scramble(hash ^ now.wrapping_mul(0x9e37_79b9))
+    scramble(hash ^ now.wrapping_mul(GOLDEN_STEP))
 }
 
 /// Spreads a number's bits.

@@ -4,8 +4,8 @@
 //! usage of evicted keys. The `learner` counts, for each class and age, how long keys wait and how
 //! many return, present or not; `rates` turns that into ranks and `forecast` into the hit ratios
 //! of other sizes. An eviction takes a `survey` of a few entries, and the lowest rank among them,
-//! scaled by what to `favor`. The `guard` protects the entries that LRU would keep, wherever the
-//! ranks are not known to do better.
+//! scaled by what to `favor`. The `shadow` says which keys LRU would hold, and the `guard` protects
+//! more of those the more hits the ranks lose against it.
 //!
 //! Time is counted in new entries. Nothing is learned before the first eviction.
 
@@ -13,10 +13,10 @@ mod favor;
 mod forecast;
 mod guard;
 mod history;
-mod horizon;
 mod learner;
 mod misses;
 mod rates;
+mod shadow;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -29,14 +29,12 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::policy::{Arrival, Policy, Standing};
 use crate::table::{Place, Table};
 use crate::{Cause, Entry, Score, Shared};
-use guard::Census;
 use history::{Absent, History, ROUND};
-use horizon::Evicted;
 pub(crate) use learner::Learner;
 use learner::{WAIT_UNITS, luck_of, scramble};
 use misses::RecentMisses;
-use survey::{Candidate, NOBODY, Survey, Verdict, WORTH_SHIFT};
-use usage::{TURNOVER, Usage};
+use survey::{Candidate, NOBODY, Survey, Verdict};
+use usage::{OLDEST, TURNOVER, Usage};
 
 const REMEMBERED_PER_ENTRY: u64 = 4;
 
@@ -49,14 +47,9 @@ const MOST_UNSAMPLED: u32 = 3;
 
 /// A new entry is looked at once, when it is the oldest of the newest 1 in this many.
 const NEWCOMER_SHARE: usize = 256;
-/// It loses half a doubling of rank then: between equals, the one that has already waited stays.
-const NEWCOMER_HANDICAP: u64 = 128 << WORTH_SHIFT;
 
 /// The most evictions that a shard keeps to itself before it moves the shared clock.
 const LARGEST_BATCH: u64 = 16;
-
-/// The census holds ages down to this, far from where a mark's tick would wrap.
-const OLDEST: u32 = 128 * TURNOVER;
 
 /// One shard's part of the policy.
 pub(crate) struct Adaptive {
@@ -71,9 +64,8 @@ pub(crate) struct Adaptive {
     next_oldest: Candidate,
     last_victim: Candidate,
     unsampled: u32,
-    /// The room that an entry takes for itself and for each byte, in the bound that forces
-    /// evictions.
-    room_rates: (f32, f32),
+    /// Whether the byte bound is the one that forces evictions.
+    short_of_bytes: bool,
     /// Evictions, refusals and other new entries since the last batch, and how many make the next.
     steps: u32,
     batch: u32,
@@ -87,12 +79,6 @@ pub(crate) struct Adaptive {
     hand: u32,
 }
 
-/// A random number that is nearly always the same for a miss and for its refill.
-#[inline]
-fn slow_luck_of(hash: u32, now: u32) -> u32 {
-    (hash ^ (now / TURNOVER)).wrapping_mul(GOLDEN_STEP) >> 24
-}
-
 impl Adaptive {
     pub fn new(learner: Arc<Learner>, shard: usize) -> Adaptive {
         Adaptive {
@@ -104,7 +90,7 @@ impl Adaptive {
             next_oldest: NOBODY,
             last_victim: 0,
             unsampled: 0,
-            room_rates: (0.0, 0.0),
+            short_of_bytes: false,
             steps: 0,
             batch: 0,
             has_evicted: false,
@@ -126,7 +112,7 @@ impl Adaptive {
     #[inline]
     fn count_miss(&self, hash: u32) {
         let (learner, now) = (&*self.learner, self.learner.now());
-        if self.history.is_open() && learner.is_counted(slow_luck_of(hash, now)) {
+        if self.history.is_open() && learner.is_counted(luck_of(hash, now) >> 16) {
             self.count_sampled_miss(hash, now);
         }
     }
@@ -140,9 +126,9 @@ impl Adaptive {
     }
 
     /// A key is read in order to be removed.
-    pub fn taken<S>(&self, hash: u32, entry: Option<&Entry<S>>) {
+    pub fn taken<S: Shared>(&self, hash: u32, entry: Option<&Entry<S>>) {
         match entry {
-            Some(entry) => self.learner.hit(&entry.mark, hash),
+            Some(entry) => self.learner.hit(entry),
             None => self.count_miss(hash),
         }
     }
@@ -155,7 +141,7 @@ impl Adaptive {
             self.fit_history();
             self.step(table);
             let now = self.learner.now();
-            let refused = Absent { usage: Usage::new(now, 1), for_lack_of_room: true };
+            let refused = Absent { usage: Usage::new(now, 1), for_lack_of_room: false };
             self.history.remember(hash, refused, now);
         }
         is_known
@@ -206,23 +192,6 @@ impl Adaptive {
         }
     }
 
-    #[inline]
-    fn is_short_of_bytes(&self) -> bool {
-        self.room_rates.1 > 0.0
-    }
-
-    /// Counts a key that LRU would still hold as evicted, or with a `sign` of -1 as back.
-    #[inline]
-    fn count_evicted(&self, hash: u32, usage: Usage, size: u64, sign: i32) {
-        let (now, (for_entry, for_byte)) = (self.learner.now(), self.room_rates);
-        if let Some(model) = self.learner.model()
-            && usage.age(now) <= self.learner.guard.horizon().min(Evicted::REACH)
-        {
-            let room = (for_entry + for_byte * size as f32) as u32;
-            model.evicted.count(now.wrapping_sub(usage.age(now)), room, scramble(hash), sign);
-        }
-    }
-
     fn fit_history(&mut self) {
         let remembered =
             self.learner.history.unwrap_or(self.learner.capacity() * REMEMBERED_PER_ENTRY);
@@ -236,11 +205,14 @@ impl Adaptive {
         if self.history.is_open() {
             self.fit_history();
         }
-        self.room_rates = self.learner.room_rates();
+        self.short_of_bytes = self.learner.follow_bound();
         // The census looks back, so it takes the time from before the clock moves.
         let now = self.learner.now();
         let ticks = self.learner.advance(self.steps, self.misses, capacity);
         self.take_census(table, now, ticks, capacity as f32);
+        if let Some(model) = self.learner.model() {
+            model.shadow.trim(self.learner.now());
+        }
         (self.steps, self.misses) = (0, 0);
         let shared_by = u64::from(TURNOVER) * self.learner.shards.max(8) / 4;
         self.batch = (capacity / shared_by).clamp(1, LARGEST_BATCH) as u32;
@@ -249,7 +221,7 @@ impl Adaptive {
     /// Estimates where keys spent the `ticks` of this batch, from a few present and absent ones.
     fn take_census<S: Shared>(&mut self, table: &Table<S>, now: u32, ticks: f32, capacity: f32) {
         let (position, luck) = (self.draw(), self.draw());
-        let (learner, short_of_bytes) = (&*self.learner, self.is_short_of_bytes());
+        let (learner, short_of_bytes) = (&*self.learner, self.short_of_bytes);
         let model = learner.model().filter(|_| learner.is_counted(luck));
         match model {
             None => self.history.sweep(now, self.steps, |_| {}),
@@ -280,10 +252,11 @@ impl Adaptive {
             }
         }
         if learner.is_counted(luck) && !present.is_empty() {
-            let (census, stride) =
-                (Census::of(&present, now, learner.guard.horizon()), learner.stride() as f32);
-            let evicted = model.map(|model| &model.evicted);
-            learner.guard.review(census, evicted, now, ticks * stride, stride / capacity);
+            let unused = present.iter().filter(|it| it.0.is_written() && it.0.is_unused());
+            let all = present.iter().map(|it| it.1).sum::<f32>().max(1.0);
+            let (unused, stride) =
+                (unused.map(|it| it.1).sum::<f32>() / all, learner.stride() as f32);
+            learner.guard.review(unused, ticks * stride, stride / capacity);
         }
     }
 
@@ -307,7 +280,8 @@ impl Adaptive {
         table: &Table<S>,
         spared: Option<Place>,
     ) -> Option<(Place, bool)> {
-        let mut survey = Survey::new(&self.learner, self.is_short_of_bytes());
+        let model = self.learner.start_learning(table);
+        let mut survey = Survey::new(&self.learner, model, self.short_of_bytes);
         let spared = spared.map_or(std::ptr::null(), |place| table.get(place));
         let is_spared = |entry: &Entry<S>| std::ptr::eq(entry, spared);
         let find = |hash: u32| table.find(hash, |entry| !is_spared(entry));
@@ -317,8 +291,8 @@ impl Adaptive {
         let newcomer =
             newcomer.map(|(place, entry)| (place, entry, Usage(entry.mark.load(Relaxed))));
         if let Some((place, entry, usage)) = newcomer.filter(|it| !survey.is_protected(it.2)) {
-            let worth = survey.worth(entry, usage).saturating_sub(NEWCOMER_HANDICAP);
-            survey.by_worth.0 = worth | u64::from(entry.hash);
+            let worth = survey.worth(entry, usage);
+            survey.by_worth.0 = worth;
             if worth < self.runner_up
                 && self.next_oldest == NOBODY
                 && self.unsampled < MOST_UNSAMPLED
@@ -382,12 +356,8 @@ impl Policy for Adaptive {
         self.misses += 1;
         let now = self.learner.now();
         let absent = self.history.take(hash, now);
-        if let Some(absent) = absent.filter(|absent| absent.for_lack_of_room) {
-            self.count_evicted(hash, absent.usage, arrival.size, -1);
-            if self.learner.is_counted(slow_luck_of(hash, now)) {
-                self.learner.guard.count_refill(absent.usage.age(now));
-            }
-        }
+        let evicted = absent.filter(|it| it.for_lack_of_room).map(|it| it.usage);
+        self.learner.renew(hash, || arrival.size, evicted, now);
         let usage = match (absent, arrival.origin.saved_uses()) {
             (_, Some(uses)) => Usage::new(now, uses),
             (Some(absent), _) if is_written && !arrival.is_conditional => absent.usage.at(now),
@@ -407,11 +377,11 @@ impl Policy for Adaptive {
     /// A write makes an entry young. Unless it also reads the entry, it is no sign of a read.
     #[inline]
     fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
-        let mut mark = AtomicU32::new(mark);
+        let (mut usage, now) = (Usage(mark), self.learner.now());
+        self.learner.renew(arrival.hash, || arrival.size, Some(usage), now);
         if arrival.is_conditional {
-            self.learner.hit(&mark, arrival.hash);
+            usage = self.learner.after_hit(usage, arrival.hash, now);
         }
-        let (usage, now) = (Usage(*mark.get_mut()), self.learner.now());
         let weight = self.learner.scales.weigh(arrival, Some(usage.weight()));
         let is_written = self.is_written(arrival) || usage.is_written();
         arrival
@@ -425,7 +395,8 @@ impl Policy for Adaptive {
 
     fn read(&mut self, mark: &AtomicU32) {
         let luck = self.draw();
-        self.learner.hit(mark, luck);
+        let usage = self.learner.after_hit(Usage(mark.load(Relaxed)), luck, self.learner.now());
+        mark.store(usage.0, Relaxed);
     }
 
     fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
@@ -438,13 +409,15 @@ impl Policy for Adaptive {
         if for_lack_of_room {
             if !self.history.is_open() {
                 self.fit_history();
-                self.room_rates = self.learner.room_rates();
+                self.short_of_bytes = self.learner.follow_bound();
             }
-            self.count_evicted(gone.hash, usage, size, 1);
             self.has_evicted = true;
             if !self.learner.is_restoring() {
                 self.step(table);
             }
+        } else if let Some(model) = self.learner.model() {
+            let now = self.learner.now();
+            model.shadow.add(-self.learner.units(gone.hash, || size), usage.age(now), now);
         }
         if self.history.is_open() {
             self.history.remember(
@@ -460,7 +433,9 @@ impl Policy for Adaptive {
         let age = usage.age(self.learner.now());
         let hits_per_tick = match self.learner.model() {
             Some(model) => f32::from_bits(model.rank(usage, age) << 15),
-            None => (usage.uses() + usage.class() as u64 % 2) as f32 / (age + TURNOVER) as f32,
+            None => {
+                (usage.uses() + u64::from(usage.is_in_burst())) as f32 / (age + TURNOVER) as f32
+            }
         };
         let score = hits_per_tick * (self.learner.scales.value(usage) as f32 / 256.0).exp2();
         Standing {

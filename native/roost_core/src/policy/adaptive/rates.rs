@@ -12,25 +12,15 @@ const HALF_LIFE: f32 = 12.0;
 
 /// Where nothing is known, the returns to expect of a key in as long again as it has waited.
 const PRIOR_CHANCE: f32 = 0.4;
-/// How many returns it takes to outweigh the prior: for all keys of one age, for a whole class,
-/// and for the keys of one age that share a trait.
-const AGE_DOUBT: f32 = 1.0;
-const CLASS_DOUBT: f32 = 300.0;
+/// How many returns it takes for the keys of one age that share a trait to outweigh the others.
 const TRAIT_DOUBT: f32 = 20.0;
 
-/// Keys that came back before are worth more than their measured rate, and more with each level.
-const REUSED_BONUS: f32 = 1.2;
-const LEVEL_BONUS: f32 = 0.1;
+/// A key that is kept climbs to levels that earn more, so each level adds this share to a rank.
+const LEVEL_BONUS: f32 = 0.2;
 
-/// How much more a proven key is worth when all keys return in order.
-const PROVEN_BONUS: f32 = 1.25;
 /// The hits per turnover that a proven key is trusted to earn after waiting for one turnover, when
 /// all keys return in order. A loop shows no return until it comes round: by then it is too late.
 const LOOP_TRUST: f32 = 6.0;
-/// The same for a key of the first fill that was never hit. It goes at the first sign of disorder.
-const FIRST_FILL_TRUST: f32 = 3.0;
-/// The turnovers after which that trust has halved, since the rates know the loops by then.
-const TRUST_SPAN: f32 = 10.0;
 /// How many returns it takes to outweigh the prior that keys return in order.
 const ORDER_DOUBT: f32 = 64.0;
 
@@ -66,59 +56,44 @@ impl Counts {
         self.in_order = blend(self.in_order, fresh.in_order);
     }
 
-    /// Gives each row of ranks to `publish`. `turnovers` have passed since the cache filled.
-    pub fn rank(&self, turnovers: f32, mut publish: impl FnMut(usize, Ranks)) {
+    /// Gives each row of ranks to `publish`.
+    pub fn rank(&self, mut publish: impl FnMut(usize, Ranks)) {
         let order = ((self.in_order + ORDER_DOUBT) / (self.late + ORDER_DOUBT)).min(1.0);
-        let fading = 1.0 + (turnovers / TRUST_SPAN).powi(2);
         let patience: Row = from_fn(|age| {
             let waited = (step_start(age) + 6.0) / TURNOVER as f32;
-            1.0 / (waited * waited.sqrt() * fading * TURNOVER as f32)
+            1.0 / (waited * waited.sqrt() * TURNOVER as f32)
         });
         let hazards = self.hazards();
         for class in classes() {
-            let level = traits_of(class).0 as f32;
-            let bonus = if level > 0.0 { REUSED_BONUS * (1.0 + LEVEL_BONUS * level) } else { 1.0 };
+            let level = traits_of(class).0;
+            let bonus = 1.0 + LEVEL_BONUS * level as f32;
             let plain = hit_densities(&hazards[class]).map(|density| density * bonus);
-            let trust = if level > 0.0 {
-                LOOP_TRUST * order.powi(2)
-            } else {
-                FIRST_FILL_TRUST * order.powi(10)
-            };
-            let bonus = 1.0 + PROVEN_BONUS * order.powi(2);
-            let proven = from_fn(|age| plain[age] * bonus + trust * patience[age]);
+            // A key of the first fill that was never hit goes at the first sign of disorder.
+            let trust = LOOP_TRUST * order.powi(if level > 0 { 2 } else { 10 });
+            let proven = from_fn(|age| plain[age] + trust * patience[age]);
             publish(class, to_ranks(&plain));
             publish(CLASSES + class, to_ranks(&proven));
         }
     }
 
     /// Returns per key and tick. Most cells see too few returns to stand alone, so each is the
-    /// product of a curve for all keys, a scale for its class and a curve for each of its traits.
+    /// product of a curve for all keys, a guess from its use level and a curve for each trait.
     fn hazards(&self) -> [Row; CLASSES] {
         let (returns, waits) = (total(&self.returns), total(&self.waits));
-        let mut pooled: Row = from_fn(|age| {
+        let pooled: Row = from_fn(|age| {
             let prior_wait = (step_start(age) + 4.0) / PRIOR_CHANCE;
-            (returns[age] + AGE_DOUBT) / (waits[age] + AGE_DOUBT * prior_wait)
+            (returns[age] + 1.0) / (waits[age] + prior_wait)
         });
-        // The census can miss the first tick of a wait, so there the next age is the prior.
-        pooled[0] = (returns[0] + AGE_DOUBT) / (waits[0] + AGE_DOUBT / pooled[1]);
-        let mut hazards = [pooled; CLASSES];
-        for class in classes() {
-            let seen: f32 = self.returns[class][1..].iter().sum();
-            let expected: f32 = (1..AGES).map(|age| self.waits[class][age] * pooled[age]).sum();
-            let prior = (1 + traits_of(class).0) as f32 / 2.0;
-            let scale = (seen + CLASS_DOUBT * prior) / (expected + CLASS_DOUBT);
-            hazards[class] = pooled.map(|hazard| hazard * scale);
-        }
-        self.refine(&mut hazards, |(level, _, _)| level);
-        self.refine(&mut hazards, |(level, gap, _)| if level == 0 { 4 } else { gap });
-        self.refine(&mut hazards, |(level, _, burst)| 2 * level.min(1) + burst);
-        // A second hit within one tick is no return, so the first age would look idle.
-        hazards.iter_mut().for_each(|row| row[0] = row[0].max(row[1]));
+        let guess = |class| (1 + traits_of(class).0) as f32 / 2.0;
+        let mut hazards = from_fn(|class| pooled.map(|hazard| hazard * guess(class)));
+        self.refine(&mut hazards, |(level, _)| level);
+        // Keys that were used once have no gap, and so are a group of their own.
+        self.refine(&mut hazards, |(level, gap)| if level == 0 { 4 } else { gap });
         hazards
     }
 
     /// Corrects each group of classes by how far its returns are from what `hazards` expects.
-    fn refine(&self, hazards: &mut [Row; CLASSES], group: impl Fn((usize, usize, usize)) -> usize) {
+    fn refine(&self, hazards: &mut [Row; CLASSES], group: impl Fn((usize, usize)) -> usize) {
         let (mut seen, mut expected) = ([[0.0; AGES]; 8], [[0.0; AGES]; 8]);
         for class in classes() {
             let group = group(traits_of(class));
@@ -140,7 +115,7 @@ impl Counts {
 
 /// The classes that occur: a key used once has no gap.
 pub fn classes() -> impl Iterator<Item = usize> {
-    (0..CLASSES).filter(|&class| matches!(traits_of(class), (1.., _, _) | (_, 0, _)))
+    (0..CLASSES).filter(|&class| matches!(traits_of(class), (1.., _) | (_, 0)))
 }
 
 fn total(rows: &[Row; CLASSES]) -> Row {
@@ -186,7 +161,7 @@ fn hit_densities(hazards: &Row) -> Row {
         depth += 1;
         densities[age] = stay.hits / stay.ticks;
     }
-    densities[AGES - 1] = 0.7 * densities[AGES - 2];
+    densities[AGES - 1] = densities[AGES - 2];
     densities
 }
 
@@ -207,7 +182,7 @@ mod tests {
         let (mut counts, mut first) = (Counts::NONE, [0; ALL_AGES]);
         counts.waits[0] = [1e6; AGES];
         counts.returns[0] = from_fn(|age| 1e6 * hazard(age));
-        counts.rank(100.0, |row, ranks| first = if row == 0 { ranks } else { first });
+        counts.rank(|row, ranks| first = if row == 0 { ranks } else { first });
         first
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::guard::{Protection, Writes};
+use super::guard::{LEAST_STAY, Protection, Writes};
 use super::learner::{Learner, Model};
 use super::usage::Usage;
 use crate::table::Table;
@@ -10,7 +10,7 @@ use crate::{Entry, Shared};
 
 /// A candidate for eviction is one number, the first to leave lowest, that ends with its hash.
 pub type Candidate = u64;
-pub const WORTH_SHIFT: u32 = 46;
+const WORTH_SHIFT: u32 = 46;
 pub const NOBODY: Candidate = u64::MAX;
 
 /// The use level that a flood of writes does not displace.
@@ -20,10 +20,6 @@ const TINY_SHARE: u64 = 8;
 
 /// The least entries in a sample. Whole groups are read, so it is about half as many again.
 const SAMPLE: usize = 16;
-
-/// Where size counts against an entry, a large one would leave at the next write without these
-/// ticks.
-const LEAST_STAY: u32 = 2;
 
 /// The two lowest candidates so far.
 #[derive(Clone, Copy)]
@@ -50,8 +46,6 @@ pub(crate) struct Survey<'a> {
     pub(super) by_worth: Lowest,
     /// All the entries, by youth and then by use level.
     pub(super) by_age: Lowest,
-    /// The worth of the oldest entry if that is protected.
-    oldest_worth: Candidate,
     /// The shards of the first by worth and of the first by age.
     shards: [usize; 2],
     seen: usize,
@@ -68,8 +62,9 @@ pub(crate) struct Verdict {
 
 impl<'a> Survey<'a> {
     #[inline]
-    pub(super) fn new(learner: &'a Learner, short_of_bytes: bool) -> Survey<'a> {
-        let mut limits = learner.guard.limits();
+    pub(super) fn new(learner: &'a Learner, model: &'a Model, short_of_bytes: bool) -> Survey<'a> {
+        let now = learner.now();
+        let mut limits = learner.guard.limits(model.shadow.horizon(now));
         if short_of_bytes {
             limits.protected[0] = limits.protected[0].max(LEAST_STAY);
         }
@@ -78,14 +73,13 @@ impl<'a> Survey<'a> {
         let tiny_bytes = used.map_or(0, |used| used.bytes / used.entries.max(1) / TINY_SHARE);
         Survey {
             learner,
-            model: learner.start_learning(),
-            now: learner.now(),
+            model,
+            now,
             short_of_bytes,
             tiny_bytes,
             limits,
             by_worth: Lowest(NOBODY, NOBODY),
             by_age: Lowest(NOBODY, NOBODY),
-            oldest_worth: NOBODY,
             shards: [0; 2],
             seen: 0,
         }
@@ -166,11 +160,6 @@ impl<'a> Survey<'a> {
             self.shards[0] = shard;
         }
         if self.by_age.0 != before[1] {
-            let may_be_protected = age_of(self.by_age.0) <= 2 * self.limits.protected[1];
-            let oldest = may_be_protected.then(|| find(self.by_age.0 as u32)).flatten();
-            let oldest = oldest.map(|(_, entry)| (entry, Usage(entry.mark.load(Relaxed))));
-            let oldest = oldest.filter(|&(_, usage)| self.is_protected(usage));
-            self.oldest_worth = oldest.map_or(NOBODY, |(entry, usage)| self.worth(entry, usage));
             self.shards[1] = shard;
         }
     }
@@ -195,10 +184,10 @@ impl<'a> Survey<'a> {
         self.seen
     }
 
-    /// The entry of least worth among the oldest and those that are not protected.
+    /// The entry of least worth among those that are not protected, or else the oldest.
     #[inline]
     pub fn verdict(&self) -> Option<Verdict> {
-        let is_by_age = self.by_worth.0 == NOBODY || self.oldest_worth < self.by_worth.0;
+        let is_by_age = self.by_worth.0 == NOBODY;
         let victim = if is_by_age { self.by_age.0 } else { self.by_worth.0 };
         (victim != NOBODY).then(|| Verdict {
             shard: self.shards[usize::from(is_by_age)],
@@ -211,8 +200,13 @@ impl<'a> Survey<'a> {
     /// Whether a candidate by age is about as old as the entries that LRU would evict.
     #[inline]
     pub(super) fn is_near_horizon(&self, candidate: Candidate) -> bool {
+        let (age, horizon) = (age_of(candidate), self.limits.horizon);
+        if self.limits.is_behind {
+            // Keys may be returning just before LRU would evict them.
+            return 50 * age > 49 * horizon;
+        }
         let eighths = if self.limits.writes == Writes::Flood { 3 } else { 7 };
-        8 * age_of(candidate) > eighths * self.limits.horizon + 8
+        8 * age > eighths * horizon + 8
     }
 }
 

@@ -7,11 +7,14 @@ pub const TURNOVER: u32 = 64;
 pub const AGES: usize = 20;
 pub const ALL_AGES: usize = 32;
 
-/// Keys are told apart by their use level, their last gap and whether they were used in a burst.
-pub const CLASSES: usize = 64;
+/// Keys are told apart by their use level and their last gap.
+pub const CLASSES: usize = 32;
 
 /// A key hit after this long a wait has proven that it was worth keeping.
 pub const REAL_WAIT: u32 = TURNOVER * 3 / 8;
+
+/// The census holds ages down to this, far from where a mark's tick would wrap.
+pub const OLDEST: u32 = 128 * TURNOVER;
 
 pub const TICK: u32 = 0x7fff;
 /// Stored by a write that followed no miss, so the application may be unable to load it again.
@@ -29,7 +32,7 @@ const WEIGHT_SHIFT: u32 = 24;
 const LEVEL_STARTS: [u64; 8] = [1, 2, 3, 4, 6, 10, 18, 34];
 
 /// The levels that one use climbs.
-const WHOLE_LEVELS: u32 = 3;
+pub const WHOLE_LEVELS: u32 = 3;
 
 /// A number that grows by 256 when `x` doubles.
 #[inline]
@@ -47,9 +50,9 @@ pub const fn step_start(step: usize) -> f32 {
     (((2 + (step & 1)) << (step >> 1)) - 2) as f32
 }
 
-/// The use level, gap level and burst flag of a class.
-pub const fn traits_of(class: usize) -> (usize, usize, usize) {
-    (class >> 3, class >> 1 & 3, class & 1)
+/// The use level and gap level of a class.
+pub const fn traits_of(class: usize) -> (usize, usize) {
+    (class >> 2, class & 3)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,13 +93,13 @@ impl Usage {
 
     #[inline]
     pub fn class(self) -> usize {
-        (self.0 >> 16) as usize % CLASSES
+        (self.0 >> GAP_SHIFT) as usize % CLASSES
     }
 
     /// The class, plus [`CLASSES`] if proven.
     #[inline]
     pub fn rank_row(self) -> usize {
-        (self.0 >> 16) as usize % (2 * CLASSES)
+        (self.0 >> GAP_SHIFT) as usize % (2 * CLASSES)
     }
 
     #[inline]
@@ -131,7 +134,7 @@ impl Usage {
     /// Whether nothing has used it since it was stored.
     #[inline]
     pub fn is_unused(self) -> bool {
-        self.class() == 0
+        self.class() == 0 && !self.is_in_burst()
     }
 
     #[inline]
@@ -148,6 +151,11 @@ impl Usage {
     #[inline]
     pub fn is_current(self, now: u32) -> bool {
         self.0 & (BURST | TICK) == BURST | now & TICK
+    }
+
+    #[inline]
+    pub fn is_in_burst(self) -> bool {
+        self.0 & BURST != 0
     }
 
     #[inline]

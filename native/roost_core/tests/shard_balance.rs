@@ -21,7 +21,11 @@ fn a_shard_evicts_its_own_entries_only_once_it_has_nearly_its_share() {
     let keys = keys_in_shard_order();
     let (first, second) = (&keys[..1000], &keys[3000..]);
     let host = two_shards(1000);
-    first.iter().chain(second).for_each(|&key| _ = host.put(key, &[]));
+    // Each follows a miss, since a shard of young written entries would look in other shards.
+    for &key in first.iter().chain(second) {
+        assert!(host.get(key).is_none());
+        _ = host.put(key, &[]);
+    }
 
     let held = |keys: &[u32]| keys.iter().filter(|&&key| host.get(key).is_some()).count();
     assert_eq!((held(first), held(second)), (531, 469));

@@ -161,15 +161,14 @@ fn hit_densities(hazards: &Row) -> Row {
         depth += 1;
         densities[age] = stay.hits / stay.ticks;
     }
-    densities[AGES - 1] = densities[AGES - 2];
     densities
 }
 
 /// Logarithms, which go on falling past the learned ages: by half for each doubling of the age.
 fn to_ranks(densities: &Row) -> Ranks {
     from_fn(|age| {
-        let beyond = 128 * age.saturating_sub(AGES - 1) as u32;
-        logarithm(densities[age.min(AGES - 1)]).saturating_sub(beyond) as u16
+        let beyond = 128 * age.saturating_sub(AGES - 2) as u32;
+        logarithm(densities[age.min(AGES - 2)]).saturating_sub(beyond) as u16
     })
 }
 

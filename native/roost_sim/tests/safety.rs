@@ -1,4 +1,4 @@
-//! The default policy keeps what `lru` would, where a miss is not put back.
+//! The default policy stays near `lru`, most of all where a miss is not put back.
 
 use roost_core::{Bounds, Cache, Condition, Config, PolicyKind, Reader};
 use roost_sim::Request;

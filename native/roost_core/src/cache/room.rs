@@ -154,7 +154,7 @@ impl<S: Shared> Cache<S> {
             spared.is_some_and(|key| key.hash == entry.hash && key.matches(entry.parts().0))
         };
         let (mut survey, luck) =
-            self.learner.start_survey(&self.read_shard(first, Reader::GUEST).table);
+            self.learner.start_survey(|| self.read_shard(first, Reader::GUEST));
         // An odd stride meets every shard once. Few shards are met more than once.
         for step in 0..self.shards.len().max(SURVEYED_SHARDS) {
             let index = (first + step * (luck as usize | 1)) % self.shards.len();

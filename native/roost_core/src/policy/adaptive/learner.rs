@@ -1,6 +1,7 @@
 //! What the shards of one cache share: the clock, the counts and the ranks.
 
 use std::array::from_fn;
+use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -18,6 +19,7 @@ use super::usage::{
     AGES, ALL_AGES, CLASSES, OLDEST, REAL_WAIT, TICK, TURNOVER, Usage, WHOLE_LEVELS, age_step,
 };
 use crate::memory::budget::Budget;
+use crate::shard::Shard;
 use crate::table::Table;
 use crate::{Config, Entry, Favor, PolicyKind, Shared};
 
@@ -271,10 +273,15 @@ impl Learner {
         }
     }
 
-    /// A survey over several shards, and a random number for it.
-    pub fn start_survey<S: Shared>(&self, table: &Table<S>) -> (Survey<'_>, u32) {
+    /// A survey over several shards, and a random number for it. `shard` locks one of them, which
+    /// only the first eviction needs.
+    pub fn start_survey<S: Shared, G: Deref<Target = Shard<S>>>(
+        &self,
+        shard: impl FnOnce() -> G,
+    ) -> (Survey<'_>, u32) {
         let luck = scramble(self.progress.surveys.fetch_add(1, Relaxed));
-        (Survey::new(self, self.start_learning(table), self.is_short_of_bytes()), luck)
+        let model = self.model().unwrap_or_else(|| self.make_model(&shard().table));
+        (Survey::new(self, model, self.is_short_of_bytes()), luck)
     }
 
     /// Whether the byte bound is the one that forces evictions.
@@ -325,10 +332,15 @@ impl Learner {
     /// The model, which the first eviction makes. The entries of its `table` stand for all.
     #[inline]
     pub(super) fn start_learning<S: Shared>(&self, table: &Table<S>) -> &Model {
+        self.model().unwrap_or_else(|| self.make_model(table))
+    }
+
+    #[cold]
+    fn make_model<S: Shared>(&self, table: &Table<S>) -> &Model {
+        self.follow_bound();
         self.model.get_or_init(|| {
             let (time, now) = (self.progress.time.load(Relaxed), self.now());
             self.progress.batch_time.store(time, Relaxed);
-            self.follow_bound();
             let (model, mut ages) = (Model::new(time), Vec::new());
             table.sample(0, WHOLE as usize, |_, entry| {
                 ages.push(Usage(entry.mark.load(Relaxed)).age(now));

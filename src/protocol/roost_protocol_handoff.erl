@@ -56,6 +56,8 @@ refuse(Tokens, #member{wants = Wants} = Member) ->
 
 %% For a walk. Answers `ok' once these keys are dealt with, or `moved' if they can't be just now.
 -spec move(token(), To :: id(), [roost:key()], #member{}) -> #member{}.
+move(Token, _To, _Keys, #member{phase = closing} = Member) ->
+    reply([Token], ok, Member);
 move(Token, To, Keys, #member{self = Self} = Member) ->
     {Left, Clean} = roost_protocol_sweep:clean(Keys, Member),
     case is_linked(To, Clean) of

@@ -145,7 +145,7 @@ own_steps(Id, #node{outbox = Outbox, tasks = Tasks, downs = Downs, ticks = Ticks
 
 
 %% Runs until nothing more can happen without time passing.
-settle(World) -> settle(World, 100000).
+settle(World) -> settle(World, 20000).
 
 
 settle(_World, 0) ->

@@ -24,6 +24,7 @@
                      positions := positions(),
                      horizon := Age :: integer(),
                      doubts := [id()],
+                     is_lax := boolean(),
                      told_by := [id()]
                     }.
 
@@ -295,12 +296,13 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
       positions => positions(Member),
       horizon => Now - horizon(Member),
       doubts => maps:keys(Member#member.doubts),
+      is_lax => roost_protocol_gap:is_lax(Member),
       told_by => [Self | [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ]]
      }.
 
 
 %% What this member has applied, and the sender of some entries had not. It keeps no open private
-%% log, so to lack one of those is to lack anything.
+%% log, so to lack one of those is to lack anything, as is to have a gap still open.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
 missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied, Member) ->
     #member{now = Now, logs = Logs, peers = Peers} = Member,
@@ -309,6 +311,7 @@ missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied
                   {Id, #peer{told_private = true}} <- maps:to_list(maps:without(ToldBy, Peers)),
                   not is_map_key({Id, private}, Positions) ],
     Untold ++
+    [ all || map_get(is_lax, Applied) ] ++
     [ all || Id <- map_get(doubts, Applied), is_past_doubt(Id, Member) ] ++
     [ Item
       || {{Id, Kind} = Name, Log} <- maps:to_list(Logs),

@@ -30,11 +30,16 @@ is_leaving({leaving, _Token}) -> true;
 is_leaving(Phase) -> Phase =:= closing.
 
 
-%% Whether its callers should wait for the entries that it is about to get.
+%% Whether its callers should wait, because entries are about to move. A partition's member that
+%% takes none waits too: with half a ring it would write keys that others are handing to each other.
 -spec is_joining(#member{}) -> boolean().
-is_joining(#member{phase = {meeting, _Until}} = Member) -> setting(handoff, Member);
-is_joining(#member{phase = {copying, _From, _Until}}) -> true;
-is_joining(_Member) -> false.
+is_joining(#member{phase = {meeting, _Until}} = Member) ->
+    HandingOff = [ Id || {Id, #{handoff := true}} <- statuses(Member) ],
+    setting(handoff, Member) orelse setting(mode, Member) =:= partition andalso HandingOff =/= [];
+is_joining(#member{phase = {copying, _From, _Until}}) ->
+    true;
+is_joining(_Member) ->
+    false.
 
 
 -spec met(roost_protocol:status(), #member{}) -> #member{}.

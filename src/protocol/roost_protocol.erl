@@ -244,13 +244,17 @@ take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Pu
     Updated = put_peer(Id, Known#peer{follows = unknown}, Member),
     Refused = [ Id || Earlier =:= none, not is_heir(Id, Status, Member) ],
     Met = case Earlier of
-              none -> Updated#member{epoch = Member#member.epoch + 1};
+              none -> note_meeting(Id, Updated);
               #{} -> Updated
           end,
     Ringed = roost_protocol_sweep:review(Refused, roost_protocol_phase:met(Status, Met)),
     changed(roost_protocol_doubt:adopt(maps:remove(Self, Doubts), Ringed));
 take_status(_Id, _Message, Member) ->
     Member.
+
+
+note_meeting(Id, #member{epoch = Epoch, lost = Lost, is_healing = IsHealing} = Member) ->
+    Member#member{epoch = Epoch + 1, is_healing = IsHealing orelse lists:keymember(Id, 1, Lost)}.
 
 
 %% Entries that it was handed while they were apart may be older than what it had been told.
@@ -315,6 +319,7 @@ review(Member) ->
              fun roost_protocol_doubt:review/1,
              fun roost_protocol_phase:review/1,
              fun publish_status/1,
+             fun finish_healing/1,
              fun publish_view/1],
     Reviewed = lists:foldl(fun(Step, Acc) -> Step(Acc) end, Member, Steps),
     Reviewed#member{is_changed = false}.
@@ -346,6 +351,17 @@ status(#member{peers = Peers, phase = Phase} = Member) ->
      }.
 
 
+finish_healing(#member{is_healing = true, status = #{accepts := true}} = Member) ->
+    Member#member{is_healing = is_moving(Member)};
+finish_healing(Member) ->
+    Member.
+
+
+is_moving(#member{status = Own} = Member) ->
+    Statuses = [Own | [ Status || {_Id, Status} <- statuses(Member) ]],
+    lists:any(fun(#{strays := Strays}) -> Strays =/= [] end, Statuses).
+
+
 publish_view(#member{view = Earlier} = Member) ->
     case view(Member) of
         Earlier -> Member;
@@ -353,15 +369,14 @@ publish_view(#member{view = Earlier} = Member) ->
     end.
 
 
-view(#member{peers = Peers, now = Now, lost = Lost, status = Status} = Member) ->
+view(#member{peers = Peers, now = Now, lost = Lost} = Member) ->
     Away = [ Id || {Id, At, _Had} <- Lost, Now - At < ?SPLIT_MILLIS, not is_linked(Id, Member) ],
-    Statuses = [Status | [ Its || {_Id, Its} <- statuses(Member) ]],
     #{
       peers => maps:map(fun(_Id, #peer{standing = Standing}) -> Standing end, Peers),
       ring => placement(Member#member.ring, Member),
       epoch => Member#member.epoch,
       unsettled => roost_protocol_sweep:unsettled(Member),
       is_joining => roost_protocol_phase:is_joining(Member),
-      is_moving => lists:any(fun(#{strays := Strays}) -> Strays =/= [] end, Statuses),
-      is_majority => length(tl(Statuses)) >= max(1, length(Away))
+      is_moving => is_moving(Member),
+      is_majority => length(statuses(Member)) >= max(1, length(Away))
      }.

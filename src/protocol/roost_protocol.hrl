@@ -65,6 +65,8 @@
           lost = [] :: [{id(), time(), roost_protocol_log:position()}],
           %% Those of them in whose absence it was handed entries, until they have told it again.
           refilled = [] :: [id()],
+          %% From when one of them returns until no entry is moving any more.
+          is_healing = false :: boolean(),
           logs = #{} :: #{roost_protocol_news:name() => roost_protocol_log:log()},
           %% Nothing that it holds was read from the source before this.
           since :: time(),

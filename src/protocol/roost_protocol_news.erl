@@ -25,7 +25,9 @@
                      horizon := Age :: integer(),
                      doubts := [id()],
                      is_lax := boolean(),
-                     told_by := [id()]
+                     told_by := [id()],
+                     lost := [id()],
+                     is_healing := boolean()
                     }.
 
 -define(START, {0, false}).
@@ -297,20 +299,18 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
       horizon => Now - horizon(Member),
       doubts => maps:keys(Member#member.doubts),
       is_lax => roost_protocol_gap:is_lax(Member),
-      told_by => [Self | [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ]]
+      told_by => [Self | [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ]],
+      lost => [ Id || {Id, _At, _Had} <- Member#member.lost ],
+      is_healing => Member#member.is_healing
      }.
 
 
-%% What this member has applied, and the sender of some entries had not. It keeps no open private
-%% log, so to lack one of those is to lack anything, as is to have a gap still open.
+%% What this member has applied, and the sender of some entries had not. To have a gap still open
+%% is to lack anything.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
 missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied, Member) ->
-    #member{now = Now, logs = Logs, peers = Peers} = Member,
-    Untold = [ all
-               || map_get(mode, Member#member.config) =:= partition,
-                  {Id, #peer{told_private = true}} <- maps:to_list(maps:without(ToldBy, Peers)),
-                  not is_map_key({Id, private}, Positions) ],
-    Untold ++
+    #member{now = Now, logs = Logs} = Member,
+    [ all || setting(mode, Member) =:= partition, may_lack_private(Applied, Member) ] ++
     [ all || map_get(is_lax, Applied) ] ++
     [ all || Id <- map_get(doubts, Applied), is_past_doubt(Id, Member) ] ++
     [ Item
@@ -318,6 +318,17 @@ missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied
          Kind =:= shared orelse not lists:member(Id, ToldBy),
          From <- [maps:get(Name, Positions, ?START)],
          Item <- roost_protocol_log:items_after(From, Now - Age - ?DELAY, Log) ].
+
+
+%% No member keeps another's open private log, so it can't say which keys the sender has missed.
+%% Around a split, a member may have owned and written any key.
+may_lack_private(#{told_by := ToldBy, positions := Positions, lost := Lost} = Applied, Member) ->
+    IsMissed = fun({Id, #peer{told_private = ToldPrivate}}) ->
+                       lists:member(Id, Lost) orelse
+                       ToldPrivate andalso not is_map_key({Id, private}, Positions)
+               end,
+    Untold = maps:to_list(maps:without(ToldBy, Member#member.peers)),
+    map_get(is_healing, Applied) orelse Member#member.is_healing orelse lists:any(IsMissed, Untold).
 
 
 %% The sender has yet to expire its entries for a writer that this member is done with.

@@ -95,7 +95,8 @@ stop(Id, World) ->
     event(Id, {leave, leave}, update(Id, fun(Node) -> Node#node{phase = leaving} end, World)).
 
 
-close({Name, _} = Id, World) ->
+close({Name, _} = Id, Before) ->
+    World = roost_sim_promises:excuse_if(Before#world.cuts =/= #{}, Before),
     Peers = [ Peer || Peer <- maps:keys(World#world.nodes) -- [Id], is_connected(Id, Peer, World) ],
     Closing = fun(Node) -> Node#node{phase = {closing, Peers}, store = #{}, hidden = #{}} end,
     Closed = event(Id, close, update(Id, Closing, event(Id, none, World))),

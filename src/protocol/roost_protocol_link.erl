@@ -154,11 +154,13 @@ take_in(Id, #{push := true} = Push, Member) ->
 take_in(Id, #{ack := true, is_lax := IsLax}, Member) ->
     acknowledged(Id, (peer(Id, Member))#peer{is_lax = IsLax}, Member);
 take_in(Id, #{farewell := News}, Member) ->
-    #peer{status = Status} = Peer = peer(Id, Member),
-    Leaving = put_peer(Id, Peer#peer{status = Status#{is_leaving := true}}, Member),
-    changed(roost_protocol_news:take_in(News, Leaving));
+    changed(roost_protocol_news:take_in(News, put_peer(Id, leaving(peer(Id, Member)), Member)));
 take_in(_Id, _Hello, Member) ->
     Member.
+
+
+leaving(#peer{status = none} = Peer) -> Peer;
+leaving(#peer{status = Status} = Peer) -> Peer#peer{status = Status#{is_leaving := true}}.
 
 
 completed(Id, Push, Member)

@@ -12,6 +12,11 @@ promises_test_() ->
     {timeout, 120 + Count div 10, ?_assertEqual(ok, roost_sim:check(First, First + Count - 1))}.
 
 
+%% These meet a split, a hand-off and a stop at once, as few schedules do.
+rare_schedules_test_() ->
+    [ ?_assertEqual(ok, roost_sim:check(Seed, Seed)) || Seed <- [63216, 68550, 77465, 86774] ].
+
+
 %% A later revision may add fields to any message.
 unknown_fields_are_ignored_test_() ->
     Later = fun(#{status := Status} = Push) ->

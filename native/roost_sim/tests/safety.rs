@@ -108,11 +108,13 @@ fn orders_that_suit_lru_stay_near_it() {
         (Pattern::Sweep, 260),
         (Pattern::Walk { reach: 5 }, 400),
         (Pattern::Echo { times: 1 }, 92),
+        (Pattern::Echo { times: 1 }, 99),
+        (Pattern::Echo { times: 2 }, 98),
     ] {
         let mix = vec![(1, Stream::Ordered(pattern, keys))];
         let scenario = Scenario { entries: 600, ..plain(vec![(1, ZIPF)], mix) };
         let (_, under) = shortfalls(&scenario);
-        assert!(under < 2.0, "{under} under in {scenario:?}");
+        assert!(under < 1.5, "{under} under in {scenario:?}");
     }
 }
 

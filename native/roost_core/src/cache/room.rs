@@ -8,9 +8,8 @@ use crate::sync::{self, Ordering::Relaxed};
 use crate::table::Place;
 use crate::{Bounds, Cache, Cause, Entry, Key, Quota, Reader, Shared};
 
-/// A survey looks at this many entries, in at least this many samples.
-const SURVEYED_ENTRIES: usize = 64;
-const SURVEYED_SHARDS: usize = 4;
+/// The samples that a survey may take even if there are fewer shards.
+const SURVEYED_SHARDS: usize = 8;
 
 /// Where the next bit of room is to come from.
 #[derive(Clone, Copy)]
@@ -169,7 +168,7 @@ impl<S: Shared> Cache<S> {
                 );
                 quota.charge(1);
             }
-            if survey.seen() >= SURVEYED_ENTRIES {
+            if survey.has_seen_enough() {
                 break;
             }
         }

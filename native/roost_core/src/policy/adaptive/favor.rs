@@ -8,10 +8,6 @@ use crate::{Config, Entry, Favor, Shared};
 
 /// A weight grows by 8 for each doubling, where a rank grows by 256.
 const WEIGHT_STEP: u32 = 32;
-/// The weight of an entry whose load was not timed, and of all entries where hits count alike.
-const TYPICAL: u8 = 0;
-/// Added to every worth, so that none is negative.
-const LARGEST_SIZE: u32 = 64 * 256;
 
 pub struct Scales {
     favor: Favor,
@@ -33,13 +29,13 @@ impl Scales {
         Scales { favor: config.favor, bookkeeping: config.entry_bookkeeping(), typical: 0.into() }
     }
 
-    /// The weight of a value that replaces one of weight `former`.
+    /// The weight of a value that replaces one of weight `former`: zero if none is known.
     #[inline]
     pub fn weigh(&self, arrival: Arrival, former: Option<u8>) -> u8 {
         match (self.favor, arrival.origin.load_micros()) {
-            (Favor::Hits, _) => TYPICAL,
+            (Favor::Hits, _) => 0,
             (Favor::Bytes, _) => weight_of(arrival.size),
-            (Favor::LoadTime, None) => former.unwrap_or(TYPICAL),
+            (Favor::LoadTime, None) => former.unwrap_or_default(),
             (Favor::LoadTime, Some(micros)) => self.note_load(weight_of(micros), arrival.hash),
         }
     }
@@ -64,7 +60,7 @@ impl Scales {
     #[inline]
     pub fn value(&self, usage: Usage) -> u32 {
         match usage.weight() {
-            TYPICAL => self.typical.load(Relaxed),
+            0 => self.typical.load(Relaxed),
             weight => u32::from(weight) * WEIGHT_STEP,
         }
     }
@@ -72,7 +68,7 @@ impl Scales {
     /// The inverse of the entry's size.
     #[inline]
     pub fn smallness<S: Shared>(&self, entry: &Entry<S>) -> u32 {
-        LARGEST_SIZE - doublings(self.size(entry))
+        doublings(i64::MAX as u64) - doublings(self.size(entry))
     }
 
     #[inline]
@@ -94,7 +90,7 @@ mod tests {
             let origin = load_micros.map_or(Origin::Written, |micros| Origin::Loaded { micros });
             let weight =
                 scales.weigh(Arrival { hash: 0, size: 1, origin, is_conditional: false }, former);
-            scales.value(Usage(0).weighing(weight))
+            scales.value(Usage::default().with_weight(weight))
         };
         let (quick, slow) = (value(Some(1 << 6), None), value(Some(1 << 16), None));
         assert_eq!(slow - quick, 10 * 256);

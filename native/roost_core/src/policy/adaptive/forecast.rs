@@ -3,16 +3,13 @@
 //! A cache of any size keeps the keys of the highest ranks that fit. The census says how many
 //! keys, present or remembered, have each rank, and the counts say how many returns each rank had.
 
+use std::cmp::Reverse;
+
 use super::rates::{Counts, classes};
 use super::usage::AGES;
 use crate::Reads;
 
 const MULTIPLES: [f64; 4] = [0.5, 1.0, 2.0, 4.0];
-const PRESENT: usize = 1;
-
-/// Ranks are pooled in bands of a quarter of a doubling, up to 8 hits per tick.
-const BANDS: usize = 128;
-const HIGHEST_BAND: usize = 130 * 4;
 
 /// The evidence that a forecast needs.
 const LEAST_TURNOVERS: f64 = 0.25;
@@ -22,8 +19,8 @@ const HALF_LIFE_MILLIS: f64 = 15_000.0;
 
 #[derive(Default)]
 pub struct Forecast {
-    /// The returns that a cache of each of the [`MULTIPLES`] would have hit.
-    caught: [f64; 4],
+    /// The returns that a cache of each of the [`MULTIPLES`] would have hit, less those of this one.
+    saved: [f64; 4],
     misses: f64,
     turnovers: f64,
     /// The time since the last period, by which the counts fade when the next is added.
@@ -41,6 +38,45 @@ pub struct Period {
     pub misses: u64,
 }
 
+/// The counts of one class at one age.
+struct Cell {
+    rank: u16,
+    waits: f32,
+    returns: f32,
+}
+
+/// The cells that have any counts, highest rank first.
+fn by_rank(counts: &Counts, rank: impl Fn(usize, usize) -> u16) -> Vec<Cell> {
+    let mut cells = Vec::new();
+    for class in classes() {
+        // A key reaches an age only if it was kept at every age before.
+        let mut lowest = u16::MAX;
+        for age in 0..AGES {
+            lowest = lowest.min(rank(class, age));
+            let (waits, returns) = (counts.waits[class][age], counts.returns[class][age]);
+            if waits + returns > 0.0 {
+                cells.push(Cell { rank: lowest, waits, returns });
+            }
+        }
+    }
+    cells.sort_by_key(|cell| Reverse(cell.rank));
+    cells
+}
+
+/// The returns of the first cells that fit. Those of one rank share what room is left for them.
+fn caught_in(mut room: f32, cells: &[Cell]) -> f32 {
+    let mut caught = 0.0;
+    for alike in cells.chunk_by(|one, next| one.rank == next.rank) {
+        let waits: f32 = alike.iter().map(|cell| cell.waits).sum();
+        let returns: f32 = alike.iter().map(|cell| cell.returns).sum();
+        if waits > room {
+            return caught + returns * room / waits;
+        }
+        (caught, room) = (caught + returns, room - waits);
+    }
+    caught
+}
+
 impl Forecast {
     pub fn fade(&mut self, millis: u64) {
         self.idle_millis = self.idle_millis.saturating_add(millis);
@@ -51,28 +87,11 @@ impl Forecast {
         let kept = 0.5f64.powf(std::mem::take(&mut self.idle_millis) as f64 / HALF_LIFE_MILLIS);
         // However long ago, enough is kept that a few misses do not decide alone.
         let kept = kept.max(LEAST_MISSES / self.misses.max(LEAST_MISSES));
-        (self.caught, self.misses) = (self.caught.map(|caught| caught * kept), self.misses * kept);
-        let mut bands = [(0.0, 0.0); BANDS];
-        for class in classes() {
-            // A key reaches an age only if it was kept at every age before.
-            let mut lowest = u16::MAX;
-            for age in 0..AGES {
-                lowest = lowest.min(rank(class, age));
-                let band = HIGHEST_BAND.saturating_sub(usize::from(lowest >> 6)).min(BANDS - 1);
-                bands[band].0 += counts.waits[class][age];
-                bands[band].1 += counts.returns[class][age];
-            }
-        }
-        for (caught, multiple) in self.caught.iter_mut().zip(MULTIPLES) {
-            let mut room = period.room * multiple as f32;
-            for (waits, returns) in bands {
-                let share = if waits > room { room / waits } else { 1.0 };
-                *caught += f64::from(share * returns) * f64::from(period.stride);
-                room -= waits;
-                if room <= 0.0 {
-                    break;
-                }
-            }
+        (self.saved, self.misses) = (self.saved.map(|saved| saved * kept), self.misses * kept);
+        let cells = by_rank(counts, rank);
+        let caught = |multiple: f64| f64::from(caught_in(period.room * multiple as f32, &cells));
+        for (saved, multiple) in self.saved.iter_mut().zip(MULTIPLES) {
+            *saved += (caught(multiple) - caught(1.0)) * f64::from(period.stride);
         }
         self.misses += period.misses as f64;
         self.turnovers += f64::from(period.turnovers);
@@ -86,7 +105,7 @@ impl Forecast {
         }
         let (hits, misses) = (reads.hits as f64, reads.misses as f64);
         Some(std::array::from_fn(|index| {
-            let saved = (self.caught[index] - self.caught[PRESENT]) / self.misses;
+            let saved = self.saved[index] / self.misses;
             (MULTIPLES[index], ((hits + saved * misses) / (hits + misses)).clamp(0.0, 1.0))
         }))
     }

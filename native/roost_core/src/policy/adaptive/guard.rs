@@ -5,17 +5,16 @@
 //! for a share of that, the *caution*, which rises with each hit that is lost against the shadow
 //! and falls with each that is gained. From a caution of 1 on, the policy evicts by age alone.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
+use super::survey::LEEWAY;
 use super::usage::{TURNOVER, Usage};
 
-/// Protection lasts this many horizons, since the shadow follows only a sample of the keys.
-const MARGIN: f32 = 1.05;
-/// And this many ticks more. Where size counts against an entry, they are the least that any is
-/// protected for, or a large one would leave at the next write.
+/// Protection lasts this many ticks past the horizon. Where size counts against an entry, they are
+/// the least that any is protected for, or a large one would leave at the next write.
 pub const LEAST_STAY: u32 = 2;
 
 /// The caution of a new cache. More would cost the start of a loop, which is the part to keep.
@@ -25,27 +24,15 @@ const FIRST_CAUTION: f32 = 0.2;
 const CAUTION_GAIN: f32 = 8.0;
 /// Below 0 it is credit, so that a short bad spell changes nothing. Above 1 it is debt, so that
 /// ranks that have failed wait before their next try.
-const CAUTION_RANGE: (f32, f32) = (-2.0, 1.7);
+const CAUTION_RANGE: (f32, f32) = (-0.7, 1.4);
 /// Evicting by age gains nothing, so the debt would stand for ever. A remembered key that LRU
 /// misses too pays off this share of a hit, which is also about what the next tries cost.
-const HOPE: f32 = 0.01;
+const HOPE: f32 = 0.005;
 
 /// The share of the cache from which written entries that were never used are a flood.
 const FLOOD_SHARE: f32 = 0.6;
-/// The first uses, with next to no second ones, that show written entries to be used once.
-const LEAST_FIRST_USES: f32 = 16.0;
 /// The history matches a stranger in fewer lookups than this.
 const FALSE_MATCHES: f32 = 1.0 / 400.0;
-
-/// How written entries are being used.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Writes {
-    Ordinary = 0,
-    /// Entries that were never used fill over half of the cache, and none has been used late.
-    Flood = 1,
-    /// They are used once, and then never again.
-    UsedOnce = 2,
-}
 
 /// What holds for the evictions of one moment.
 #[derive(Clone, Copy)]
@@ -55,41 +42,44 @@ pub struct Protection {
     pub protected: [u32; 2],
     /// Whether the policy has lost so many hits to LRU that it evicts by age alone.
     pub is_behind: bool,
-    pub writes: Writes,
+    /// Whether written entries that were never used fill most of the cache, and none is used late.
+    pub is_flood: bool,
 }
 
 /// The counted events since the last review.
-#[derive(Clone, Copy)]
-enum Event {
-    Miss,
-    /// A hit that LRU would have missed, and a miss that it would have hit.
-    Gain,
-    Loss,
-    /// A miss that LRU would have had too, of a key that is remembered.
-    LateMiss,
-    /// Uses of written entries: the first, the second, and either of those late in the horizon.
-    FirstUse,
-    SecondUse,
-    LateUse,
+#[derive(Default)]
+struct Events {
+    misses: AtomicU32,
+    /// Hits that LRU would have missed, and misses that it would have hit.
+    gains: AtomicU32,
+    losses: AtomicU32,
+    /// Misses that LRU would have had too, of keys that are remembered.
+    late_misses: AtomicU32,
+    /// First and second uses of written entries that came late in the horizon.
+    late_uses: AtomicU32,
 }
 
-const EVENTS: usize = Event::LateUse as usize + 1;
-
+/// Running figures that tell a flood.
 #[derive(Default)]
-struct WriteCounts {
+struct Writes {
     unused_share: f32,
-    first_uses: f32,
-    second_uses: f32,
     late_uses: f32,
 }
 
 pub struct Guard {
-    /// The bits of a float. Only the holder of `write_counts` changes it.
+    /// The bits of a float. Only the holder of `writes` changes it.
     caution: AtomicU32,
-    writes: AtomicU32,
+    is_flood: AtomicBool,
     counts_hits: bool,
-    events: CachePadded<[AtomicU32; EVENTS]>,
-    write_counts: Mutex<WriteCounts>,
+    events: CachePadded<Events>,
+    writes: Mutex<Writes>,
+}
+
+#[inline]
+fn count_if(has_happened: bool, count: &AtomicU32) {
+    if has_happened {
+        count.fetch_add(1, Relaxed);
+    }
 }
 
 impl Guard {
@@ -97,10 +87,10 @@ impl Guard {
     pub fn new(counts_hits: bool) -> Guard {
         Guard {
             caution: FIRST_CAUTION.to_bits().into(),
-            writes: 0.into(),
+            is_flood: false.into(),
             counts_hits,
             events: CachePadded::default(),
-            write_counts: Mutex::default(),
+            writes: Mutex::default(),
         }
     }
 
@@ -111,77 +101,60 @@ impl Guard {
 
     #[inline]
     pub fn limits(&self, horizon: u32) -> Protection {
-        let writes = [Writes::Ordinary, Writes::Flood, Writes::UsedOnce];
-        let (written, caution) = (horizon as f32 * MARGIN + LEAST_STAY as f32, self.caution());
+        // The shadow follows only a sample of the keys, so its horizon may be a little short.
+        let written = horizon + horizon / LEEWAY / 2 + LEAST_STAY;
+        let caution = self.caution();
         Protection {
             horizon,
-            protected: [(written * caution.min(1.0)) as u32, written as u32],
+            protected: [(written as f32 * caution.min(1.0)) as u32, written],
             is_behind: caution >= 1.0,
-            writes: writes[self.writes.load(Relaxed) as usize % writes.len()],
-        }
-    }
-
-    #[inline]
-    fn count(&self, event: Event, has_happened: bool) {
-        if has_happened {
-            self.events[event as usize].fetch_add(1, Relaxed);
+            is_flood: self.is_flood.load(Relaxed),
         }
     }
 
     pub fn count_miss(&self) {
-        self.count(Event::Miss, true);
+        self.events.misses.fetch_add(1, Relaxed);
     }
 
     /// LRU holds only some keys of the horizon's own tick, so those are neither gain nor loss.
     pub fn count_return(&self, usage: Usage, age: u32, horizon: u32, is_hit: bool) {
-        self.count(Event::Gain, is_hit && age > horizon);
-        self.count(Event::Loss, !is_hit && age < horizon);
-        self.count(Event::LateMiss, !is_hit && age > horizon);
-        if usage.is_written() && usage.level() < 2 && age <= horizon {
-            self.count(if usage.is_unused() { Event::FirstUse } else { Event::SecondUse }, true);
-            self.count(Event::LateUse, 3 * age > horizon);
-        }
+        count_if(is_hit && age > horizon, &self.events.gains);
+        count_if(!is_hit && age < horizon, &self.events.losses);
+        count_if(!is_hit && age > horizon, &self.events.late_misses);
+        let is_late = horizon / 3 < age && age <= horizon;
+        count_if(usage.is_written() && usage.level() < 2 && is_late, &self.events.late_uses);
     }
 
     /// Takes in the events of `ticks`, each of which stands for `share` of the cache. Written
     /// entries that were never used take `unused_share` of a sample.
     pub fn review(&self, unused_share: f32, ticks: f32, share: f32) {
-        let Some(mut counts) = self.write_counts.try_lock() else { return };
-        let events = self.events.each_ref().map(|count| count.swap(0, Relaxed) as f32);
-        let of = |event: Event| events[event as usize];
+        let Some(mut writes) = self.writes.try_lock() else { return };
+        let Events { misses, gains, losses, late_misses, late_uses } = &*self.events;
+        let [misses, gains, losses, late_misses, late_uses] =
+            [misses, gains, losses, late_misses, late_uses].map(|it| it.swap(0, Relaxed) as f32);
 
-        let lost = if self.counts_hits { of(Event::Loss) } else { 0.0 };
-        let gained = of(Event::Gain) + HOPE * of(Event::LateMiss);
+        let (lost, unused) =
+            if self.counts_hits { (losses, writes.unused_share) } else { (0.0, 0.0) };
+        let gained = gains + HOPE * late_misses;
         // Where most of the traffic is writes, few reads are a large share of all reads.
-        let share = share / (1.1 - counts.unused_share);
-        let caution = self.caution() + CAUTION_GAIN * (lost - gained) * share;
-        self.caution.store(caution.clamp(CAUTION_RANGE.0, CAUTION_RANGE.1).to_bits(), Relaxed);
+        let caution = self.caution() + CAUTION_GAIN * (lost - gained) * share / (1.1 - unused);
+        // The ranks can't touch those writes, so they would squeeze the loaded entries out.
+        let least = CAUTION_RANGE.0 * (1.0 - 2.0 * unused);
+        self.caution.store(caution.clamp(least, CAUTION_RANGE.1).to_bits(), Relaxed);
 
-        counts.add(of, unused_share, ticks / TURNOVER as f32);
-        self.writes.store(counts.classify(caution) as u32, Relaxed);
+        writes.add(unused_share, late_uses - misses * FALSE_MATCHES, ticks / TURNOVER as f32);
+        // One late use may be chance.
+        let is_flood = writes.unused_share > FLOOD_SHARE && writes.late_uses < 1.5;
+        self.is_flood.store(is_flood && caution < 1.0, Relaxed);
     }
 }
 
-impl WriteCounts {
-    fn add(&mut self, of: impl Fn(Event) -> f32, unused_share: f32, turnovers: f32) {
+impl Writes {
+    fn add(&mut self, unused_share: f32, late_uses: f32, turnovers: f32) {
         let kept = |span: f32| span / (span + turnovers);
         // A flood must be seen before it has pushed out what is in use.
         self.unused_share += (unused_share - self.unused_share) * (1.0 - kept(0.125));
-        self.first_uses = self.first_uses * kept(4.0) + of(Event::FirstUse);
-        self.second_uses = self.second_uses * kept(4.0) + of(Event::SecondUse);
-        let late_uses = of(Event::LateUse) - of(Event::Miss) * FALSE_MATCHES;
-        // Late uses are rare and end a flood, so they are remembered longest.
+        // Late uses are rare and end a flood, so they are remembered long.
         self.late_uses = (self.late_uses * kept(16.0) + late_uses).max(0.0);
-    }
-
-    fn classify(&self, caution: f32) -> Writes {
-        // One late use may be chance.
-        if self.unused_share > FLOOD_SHARE && self.late_uses < 1.5 && caution <= FIRST_CAUTION {
-            Writes::Flood
-        } else if self.first_uses > LEAST_FIRST_USES && self.second_uses < self.first_uses / 64.0 {
-            Writes::UsedOnce
-        } else {
-            Writes::Ordinary
-        }
     }
 }

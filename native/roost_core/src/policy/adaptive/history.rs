@@ -6,20 +6,14 @@
 //! A slot has only 12 bits for its tick. So a sweep holds every age down to [`OLDEST`], and the
 //! history keeps a clock of its own that waits when the sweep falls behind: no age ever wraps.
 
+use bitfield_struct::bitfield;
+
 use super::usage::{TURNOVER, Usage, logarithm};
 use crate::memory::prefetch::prefetch;
 
-const TICK: u32 = 0xfff;
 const OLDEST: u32 = 24 * TURNOVER;
 /// The ticks in which the sweep passes every slot once.
 pub const ROUND: u32 = 2 * TURNOVER;
-const LONGEST_LAG: u32 = 16 * TURNOVER;
-const _: () = assert!(OLDEST + ROUND + LONGEST_LAG < TICK);
-
-/// For each step of the policy, so that a history far larger than its cache slows no write.
-const MOST_LINES_PER_STEP: u64 = 16;
-/// How long the filter from before a change of size is still searched.
-const HANDOVER: u32 = 4 * TURNOVER;
 
 const LINE_SLOTS: usize = 16;
 /// Memory is taken a page at a time, so that no call pays for a whole filter.
@@ -38,37 +32,39 @@ pub struct Absent {
     pub for_lack_of_room: bool,
 }
 
-/// A fingerprint that is never zero, the key's habits, and the tick of its last use.
-#[derive(Clone, Copy, Default)]
-struct Slot(u32);
+#[bitfield(u32)]
+struct Slot {
+    /// Of the key's last use. It wraps.
+    #[bits(12)]
+    tick: u32,
+    habits: u8,
+    /// Zero only if the slot is vacant.
+    #[bits(12)]
+    fingerprint: u32,
+}
 
 impl Slot {
     #[inline]
-    fn fingerprint(self) -> u32 {
-        self.0 >> 20
-    }
-
-    #[inline]
     fn age(self, clock: u32) -> u32 {
-        clock.wrapping_sub(self.0) & TICK
+        Slot(clock.wrapping_sub(self.0)).tick()
     }
 
     #[inline]
     fn aged(self, age: u32, clock: u32) -> Slot {
-        Slot(self.0 & !TICK | clock.wrapping_sub(age.min(OLDEST)) & TICK)
+        self.with_tick(Slot(clock.wrapping_sub(age.min(OLDEST))).tick())
     }
 
     /// No absent key is proven, so that bit holds `for_lack_of_room`.
     #[inline]
     fn unpack(self, clock: u32, now: u32) -> Absent {
-        let usage = Usage::from_habits((self.0 >> 12) as u8, now.wrapping_sub(self.age(clock)));
-        Absent { usage: usage.proven(false), for_lack_of_room: usage.is_proven() }
+        let usage = Usage::from_habits(self.habits(), now.wrapping_sub(self.age(clock)));
+        Absent { usage: usage.with_is_proven(false), for_lack_of_room: usage.is_proven() }
     }
 
     /// Grows with the logarithm of the age. A vacant slot is stalest of all.
     #[inline]
     fn staleness(self, clock: u32) -> u32 {
-        let level = Usage(self.0 << 4).level();
+        let level = Usage::from_habits(self.habits(), 0).level();
         let stale = logarithm((self.age(clock) + 1) as f32) - level * LEVEL_GRACE;
         if self.0 == 0 { u16::MAX.into() } else { stale }
     }
@@ -146,14 +142,14 @@ impl Filter {
         let stalest = stalest_in(spot.buckets[0]).max(stalest_in(spot.buckets[1]));
         let stalest = &mut slots[stalest as usize % LINE_SLOTS];
         self.len += u64::from(stalest.0 == 0);
-        *stalest = Slot(spot.fingerprint << 20 | contents.0);
+        *stalest = contents.with_fingerprint(spot.fingerprint);
     }
 }
 
 #[derive(Default)]
 pub struct History {
     filter: Filter,
-    /// Fingerprints cannot be rehashed, so an outgrown filter stays for a while: until this tick.
+    /// Fingerprints cannot be rehashed, so an outgrown filter stays for two rounds: until this tick.
     former: Option<(Filter, u32)>,
     clock: u32,
     /// The cache's tick when `clock` was last brought up to it.
@@ -191,7 +187,7 @@ impl History {
         let resized = Filter { pages: vec![None; lines.div_ceil(PAGE_LINES)], lines, len: 0 };
         let former = std::mem::replace(&mut self.filter, resized);
         let is_worth_its_memory = former.len > 0 && present <= 2 * lines;
-        self.former = is_worth_its_memory.then_some((former, self.clock.wrapping_add(HANDOVER)));
+        self.former = is_worth_its_memory.then_some((former, self.clock.wrapping_add(2 * ROUND)));
         (self.owed, self.cursor) = (0, 0);
     }
 
@@ -205,7 +201,8 @@ impl History {
     fn catch_up(&mut self, now: u32) {
         let lines = self.filter.lines as u64;
         let lag = self.owed.div_ceil(lines.max(1)) as u32;
-        let ticks = now.wrapping_sub(self.synced).min(LONGEST_LAG - lag);
+        let until_wrap = (1 << Slot::TICK_BITS) - 1 - OLDEST - ROUND;
+        let ticks = now.wrapping_sub(self.synced).min(until_wrap - lag);
         self.owed += u64::from(ticks) * lines;
         (self.clock, self.synced) = (self.clock.wrapping_add(ticks), now);
         self.former.take_if(|(_, until)| self.clock.wrapping_sub(*until) as i32 >= 0);
@@ -252,8 +249,8 @@ impl History {
     #[inline]
     pub fn remember(&mut self, hash: u32, absent: Absent, now: u32) {
         self.sync(now);
-        let habits = absent.usage.proven(absent.for_lack_of_room).habits();
-        let contents = Slot(u32::from(habits) << 12).aged(absent.usage.age(now), self.clock);
+        let habits = absent.usage.with_is_proven(absent.for_lack_of_room).habits();
+        let contents = Slot::new().with_habits(habits).aged(absent.usage.age(now), self.clock);
         self.filter.insert(hash, contents, self.clock);
     }
 
@@ -261,10 +258,9 @@ impl History {
     #[inline]
     pub fn sweep(&mut self, now: u32, steps: u32, mut visit: impl FnMut(Absent)) {
         self.sync(now);
-        let (clock, due) = (
-            self.clock,
-            (self.owed / u64::from(ROUND)).min(MOST_LINES_PER_STEP * u64::from(steps)),
-        );
+        // At most a page for each step, so that a history far larger than its cache slows no write.
+        let due = (self.owed / u64::from(ROUND)).min(PAGE_LINES as u64 * u64::from(steps));
+        let clock = self.clock;
         self.owed -= due * u64::from(ROUND);
         for _ in 0..due {
             self.cursor = if self.cursor + 1 < self.filter.lines { self.cursor + 1 } else { 0 };
@@ -331,7 +327,7 @@ mod tests {
                     if sweeps { history.sweep(now, 16, |_| {}) } else { history.sync(now) }
                 }
                 let age = history.take(hash(1), now).expect("still remembered").usage.age(now);
-                assert!(age >= LONGEST_LAG - ROUND, "{age} after {leaps} leaps of {leap}");
+                assert!(age >= OLDEST - ROUND, "{age} after {leaps} leaps of {leap}");
             }
         }
     }
@@ -350,7 +346,7 @@ mod tests {
         (0..2).for_each(|key| history.remember(hash(key), evicted(0, 3), 0));
         history.fit(3000);
         assert_eq!(history.take(hash(0), 1).map(|absent| absent.usage.uses()), Some(3));
-        assert_eq!((history.take(hash(1), HANDOVER), history.len()), (None, 0));
+        assert_eq!((history.take(hash(1), 2 * ROUND), history.len()), (None, 0));
     }
 
     #[test]

@@ -16,7 +16,7 @@ use super::rates::{Counts, classes};
 use super::shadow::{Shadow, WHOLE, units_of};
 use super::survey::Survey;
 use super::usage::{
-    AGES, ALL_AGES, CLASSES, OLDEST, REAL_WAIT, TICK, TURNOVER, Usage, WHOLE_LEVELS, age_step,
+    AGES, ALL_AGES, CLASSES, OLDEST, REAL_WAIT, TURNOVER, Usage, WHOLE_LEVELS, age_step,
 };
 use crate::memory::budget::Budget;
 use crate::shard::Shard;
@@ -25,23 +25,9 @@ use crate::{Config, Entry, Favor, PolicyKind, Shared};
 
 /// The clock counts in fractions of a tick.
 const TICK_SHIFT: u32 = 24;
-/// Waits are counted in fractions of a tick too.
-pub const WAIT_UNITS: u32 = 16;
-
-/// A cache larger than the shadow counts only one event in a stride, so that it seldom writes to
-/// shared counts.
-const LONGEST_STRIDE: u64 = 256;
 
 /// Evictions between updates of the ranks: few at first, then enough to spread the cost.
 const PERIODS: (u64, u64) = (32, 4096);
-
-/// A return moves the clock by this share of an eviction, so that time passes in a run of hits.
-const RETURN_PACE: f32 = 0.5;
-/// But only this many ticks past the last eviction: a cache that only hits becomes read-only.
-const COASTING: u64 = 32;
-
-/// A mark this far behind is in truth just ahead: another reader saw a later tick.
-const AHEAD: u32 = TICK - 0xff;
 
 /// Until the first eviction, a turnover is at most this many times the present entries.
 const ROOMY_SPAN: u64 = 4;
@@ -53,7 +39,8 @@ const MOST_PLANNED: u64 = 1 << 20;
 
 pub(crate) struct Learner {
     tick: AtomicU32,
-    /// One less than the power of two of returns that each counted one stands for.
+    /// A cache larger than the shadow counts only one event in a *stride*, so that it seldom writes
+    /// to shared counts. This is one less than that power of two.
     skipped: AtomicU32,
     /// Whether the latest new entry came from a snapshot.
     restoring: AtomicBool,
@@ -87,6 +74,7 @@ type Cells = [[AtomicU32; AGES]; CLASSES];
 
 pub(super) struct Model {
     ranks: [[AtomicU16; ALL_AGES]; 2 * CLASSES],
+    spent_rank: AtomicU16,
     returns: Cells,
     waits: Cells,
     order: CachePadded<LoopDetector>,
@@ -113,9 +101,10 @@ struct Memory {
 impl Model {
     fn new(time: u64) -> Box<Model> {
         let cells = || from_fn(|_| from_fn(|_| AtomicU32::new(0)));
-        let (counts, forecast) = (Counts::NONE, Forecast::default());
+        let (counts, forecast) = (Counts::default(), Forecast::default());
         let model = Box::new(Model {
             ranks: from_fn(|_| from_fn(|_| AtomicU16::new(0))),
+            spent_rank: AtomicU16::new(0),
             returns: cells(),
             waits: cells(),
             order: CachePadded::default(),
@@ -132,16 +121,22 @@ impl Model {
         self.ranks[usage.rank_row()][age_step(age)].load(Relaxed).into()
     }
 
+    /// Whether such keys have been seen to earn next to nothing, whatever trust they have.
     #[inline]
-    pub fn count_wait(&self, usage: Usage, now: u32, units: u32) {
-        self.waits[usage.class()][age_step(usage.age(now)).min(AGES - 1)].fetch_add(units, Relaxed);
+    pub fn is_spent(&self, usage: Usage, age: u32) -> bool {
+        self.ranks[usage.class()][age_step(age)].load(Relaxed) < self.spent_rank.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn count_wait(&self, usage: Usage, now: u32, ticks: u32) {
+        self.waits[usage.class()][age_step(usage.age(now)).min(AGES - 1)].fetch_add(ticks, Relaxed);
     }
 
     fn count_return(&self, usage: Usage, now: u32) {
         let age = usage.age(now);
         self.returns[usage.class()][age_step(age).min(AGES - 1)].fetch_add(1, Relaxed);
         if age >= REAL_WAIT && usage.level() == 0 {
-            let (latest, last_use) = (self.order.latest.load(Relaxed), (usage.0 & TICK) as u16);
+            let (latest, last_use) = (self.order.latest.load(Relaxed), usage.tick() as u16);
             let is_near = |other: u32| last_use.wrapping_sub(other as u16).wrapping_add(1) <= 2;
             let in_order = is_near(latest) | is_near(latest >> 16);
             self.order.latest.store(latest << 16 | u32::from(last_use), Relaxed);
@@ -158,15 +153,16 @@ impl Model {
         };
         let order = self.order.counts.swap(0, Relaxed);
         let (late, in_order) = (order as u32 as f32, (order >> 32) as f32);
-        let mut counts = Counts { late, in_order, ..Counts::NONE };
+        let mut counts = Counts { late, in_order, ..Counts::default() };
         for class in classes() {
             counts.returns[class] = from_fn(|age| drain(&self.returns[class][age]));
-            counts.waits[class] = from_fn(|age| drain(&self.waits[class][age]) / WAIT_UNITS as f32);
+            counts.waits[class] = from_fn(|age| drain(&self.waits[class][age]));
         }
         counts
     }
 
     fn publish(&self, memory: &Memory) {
+        self.spent_rank.store(memory.counts.spent_rank(), Relaxed);
         memory.counts.rank(|row, ranks| {
             self.ranks[row].iter().zip(ranks).for_each(|(cell, rank)| cell.store(rank, Relaxed));
         });
@@ -211,7 +207,7 @@ impl Learner {
     /// Records a hit. Runs beside other readers: when two race, one's use is lost.
     #[inline]
     pub fn hit<S: Shared>(&self, entry: &Entry<S>) {
-        let (usage, now) = (Usage(entry.mark.load(Relaxed)), self.now());
+        let (usage, now) = (Usage::of(entry), self.now());
         if !usage.is_current(now) {
             self.record_hit(entry, usage, now);
         }
@@ -219,7 +215,7 @@ impl Learner {
 
     #[inline(never)]
     fn record_hit<S: Shared>(&self, entry: &Entry<S>, usage: Usage, now: u32) {
-        entry.mark.store(self.after_hit(usage, entry.hash, now).0, Relaxed);
+        entry.mark.store(self.after_hit(usage, entry.hash, now).into_bits(), Relaxed);
         // LRU would not get back a written entry that it had lost.
         let is_lost = |model: &Model| usage.age(now) > model.shadow.horizon(now);
         if !(usage.is_written() && self.model().is_some_and(is_lost)) {
@@ -232,7 +228,7 @@ impl Learner {
     pub(super) fn renew(&self, hash: u32, size: impl Fn() -> u64, former: Option<Usage>, now: u32) {
         let Some(Model { shadow, .. }) = self.model() else { return };
         let age = former.map_or(OLDEST, |usage| usage.age(now));
-        if (1..AHEAD).contains(&age) {
+        if age > 0 {
             let units = self.units(hash, size);
             shadow.add(-units, age, now);
             shadow.add(units, 0, now);
@@ -252,7 +248,7 @@ impl Learner {
             // The clock of a cache with room may stand still, and its uses are to count all the
             // same.
             0 if usage.level() < WHOLE_LEVELS && self.model().is_none() => usage.reused(now, 0),
-            0 | AHEAD.. => usage.in_burst(),
+            0 => usage.with_is_in_burst(true),
             _ => {
                 let luck = luck_of(hash, now);
                 if self.is_counted(luck >> 16) {
@@ -311,9 +307,12 @@ impl Learner {
         short_of_bytes
     }
 
+    /// A return moves the clock as a new entry does, so that time passes in a run of hits. But only
+    /// for one turnover past the last new entry: a cache that only hits becomes read-only.
     fn coast(&self) {
         let Progress { time, batch_time, return_time, .. } = &*self.progress;
-        if time.load(Relaxed).wrapping_sub(batch_time.load(Relaxed)) < COASTING << TICK_SHIFT {
+        let coasted = time.load(Relaxed).wrapping_sub(batch_time.load(Relaxed)) >> TICK_SHIFT;
+        if coasted < TURNOVER.into() {
             time.fetch_add(return_time.load(Relaxed), Relaxed);
             self.show_time();
         }
@@ -343,7 +342,7 @@ impl Learner {
             self.progress.batch_time.store(time, Relaxed);
             let (model, mut ages) = (Model::new(time), Vec::new());
             table.sample(0, WHOLE as usize, |_, entry| {
-                ages.push(Usage(entry.mark.load(Relaxed)).age(now));
+                ages.push(Usage::of(entry).age(now));
             });
             for &age in ages.iter().cycle().take(WHOLE as usize) {
                 model.shadow.add(1, age, now);
@@ -358,7 +357,7 @@ impl Learner {
         let (used, limits) = (self.budget.used(), self.budget.limits());
         let mean_bytes = (used.bytes as f32 + TYPICAL_BYTES) / (used.entries + 1) as f32;
         let fitting = limits.entries.min((limits.bytes as f32 / mean_bytes) as u64);
-        fitting.min(MOST_PLANNED.max(4 * used.entries)).max(used.entries).max(1)
+        fitting.min(MOST_PLANNED.max(ROOMY_SPAN * used.entries)).max(used.entries).max(1)
     }
 
     /// Only new entries move the clock far, so in a long run of hits and rewrites all the entries
@@ -369,7 +368,7 @@ impl Learner {
         let position = scramble(self.progress.surveys.fetch_add(1, Relaxed));
         table.sample(position, 32, |_, entry| {
             seen += 1;
-            current += u32::from(Usage(entry.mark.load(Relaxed)).age(now) == 0);
+            current += u32::from(Usage::of(entry).age(now) == 0);
         });
         if self.owns_marks && !self.is_restoring() && seen > 0 && one_in * current >= seen {
             self.progress.time.fetch_add(1 << TICK_SHIFT, Relaxed);
@@ -392,10 +391,7 @@ impl Learner {
             Some(_) => capacity,
         };
         let step_time = (u64::from(TURNOVER) << TICK_SHIFT) / span.max(TURNOVER.into());
-        let stride = u64::from(self.skipped.load(Relaxed)) + 1;
-        self.progress
-            .return_time
-            .store(((step_time * stride) as f32 * RETURN_PACE) as u64, Relaxed);
+        self.progress.return_time.store(step_time * u64::from(self.stride()), Relaxed);
         let taken = step_time * u64::from(steps);
         let time = self.progress.time.fetch_add(taken, Relaxed).wrapping_add(taken);
         let elapsed = time.wrapping_sub(self.progress.batch_time.swap(time, Relaxed)) as i64;
@@ -418,7 +414,7 @@ impl Learner {
         let time = self.progress.time.load(Relaxed);
         let elapsed = time.wrapping_sub(std::mem::replace(&mut memory.time, time));
         let ticks = elapsed as f32 / (1 << TICK_SHIFT) as f32;
-        let stride = self.skipped.load(Relaxed) + 1;
+        let stride = self.stride();
         let period = Period {
             turnovers: ticks / TURNOVER as f32,
             room: ticks * capacity as f32 / stride as f32,
@@ -429,7 +425,7 @@ impl Learner {
         memory.forecast.add(&fresh, &period, |class, age| model.ranks[class][age].load(Relaxed));
         memory.counts.absorb(&fresh, period.turnovers);
         model.publish(memory);
-        let stride = (capacity / WHOLE as u64).clamp(1, LONGEST_STRIDE);
+        let stride = (capacity / WHOLE as u64).clamp(1, u16::MAX.into());
         self.skipped.store((1 << stride.ilog2()) - 1, Relaxed);
     }
 

@@ -31,15 +31,13 @@ use crate::table::{Place, Table};
 use crate::{Cause, Entry, Score, Shared};
 use history::{Absent, History, ROUND};
 pub(crate) use learner::Learner;
-use learner::{WAIT_UNITS, luck_of, scramble};
+use learner::{luck_of, scramble};
 use misses::RecentMisses;
-use survey::{Candidate, NOBODY, Survey, Verdict};
+use survey::{Candidate, LEAST_TO_CHOOSE_AMONG, NOBODY, Survey, Verdict};
 use usage::{OLDEST, TURNOVER, Usage};
 
 const REMEMBERED_PER_ENTRY: u64 = 4;
 
-/// A shard with fewer entries than this leaves the choice to a survey of several.
-const LEAST_TO_CHOOSE_AMONG: usize = 64;
 /// Steps of the golden ratio cover the table more evenly than random samples do.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
 /// A newcomer that ranks below the last sample goes without a new one, this many times in a row.
@@ -88,7 +86,7 @@ impl Adaptive {
             newcomers: VecDeque::new(),
             runner_up: NOBODY,
             next_oldest: NOBODY,
-            last_victim: 0,
+            last_victim: Candidate::default(),
             unsampled: 0,
             short_of_bytes: false,
             steps: 0,
@@ -227,7 +225,7 @@ impl Adaptive {
             None => self.history.sweep(now, self.steps, |_| {}),
             Some(model) => self.history.sweep(now, self.steps, |absent| {
                 if absent.for_lack_of_room {
-                    model.count_wait(absent.usage, now, ROUND * WAIT_UNITS);
+                    model.count_wait(absent.usage, now, ROUND);
                 }
             }),
         }
@@ -236,9 +234,9 @@ impl Adaptive {
         }
         let mut present = smallvec::SmallVec::<[(Usage, f32); 16]>::new();
         table.sample(position, 1, |_, entry| {
-            let usage = Usage(entry.mark.load(Relaxed));
+            let usage = Usage::of(entry);
             if usage.age(now) > OLDEST {
-                entry.mark.store(usage.at(now.wrapping_sub(OLDEST)).0, Relaxed);
+                entry.mark.store(usage.at(now.wrapping_sub(OLDEST)).into_bits(), Relaxed);
             }
             present.push((
                 usage,
@@ -246,9 +244,9 @@ impl Adaptive {
             ));
         });
         if let Some(model) = model {
-            let waited = (ticks * capacity * WAIT_UNITS as f32) as u32;
+            let waited = (ticks * capacity / present.len() as f32).round() as u32;
             for &(usage, _) in &present {
-                model.count_wait(usage, now, waited / present.len() as u32);
+                model.count_wait(usage, now, waited);
             }
         }
         if learner.is_counted(luck) && !present.is_empty() {
@@ -288,8 +286,7 @@ impl Adaptive {
 
         let is_due = self.newcomers.len() >= (table.len() / NEWCOMER_SHARE).max(2);
         let newcomer = is_due.then(|| self.newcomers.pop_front()).flatten().and_then(find);
-        let newcomer =
-            newcomer.map(|(place, entry)| (place, entry, Usage(entry.mark.load(Relaxed))));
+        let newcomer = newcomer.map(|(place, entry)| (place, entry, Usage::of(entry)));
         if let Some((place, entry, usage)) = newcomer.filter(|it| !survey.is_protected(it.2)) {
             let worth = survey.worth(entry, usage);
             survey.by_worth.0 = worth;
@@ -304,7 +301,7 @@ impl Adaptive {
         // So does a runner-up that is as good a victim as the last one.
         if self.unsampled == 0
             && survey.by_worth.0 == NOBODY
-            && let Some((place, entry)) = find(self.runner_up.min(self.next_oldest) as u32)
+            && let Some((place, entry)) = find(self.runner_up.min(self.next_oldest).hash())
             && survey.is_as_good(entry, self.last_victim)
         {
             (self.runner_up, self.next_oldest, self.unsampled) = (NOBODY, NOBODY, 1);
@@ -312,16 +309,17 @@ impl Adaptive {
         }
         self.hand = self.hand.wrapping_add(GOLDEN_STEP);
         let known =
-            [self.runner_up, self.next_oldest].map(|it| (it != NOBODY).then_some(it as u32));
+            [self.runner_up, self.next_oldest].map(|it| (it != NOBODY).then_some(it.hash()));
         survey.look(0, table, self.hand, known, is_spared);
         let Verdict { hash, is_by_age, is_doubtful, .. } = survey.verdict()?;
         (self.runner_up, self.next_oldest) = match is_by_age {
             true => (survey.by_worth.0, survey.by_age.1),
             false => (survey.by_worth.1, NOBODY),
         };
-        (self.unsampled, self.last_victim) = (0, if is_by_age { 0 } else { survey.by_worth.0 });
+        (self.unsampled, self.last_victim) =
+            (0, if is_by_age { Candidate::default() } else { survey.by_worth.0 });
         self.history.prefetch(hash);
-        self.history.prefetch(self.runner_up.min(self.next_oldest) as u32);
+        self.history.prefetch(self.runner_up.min(self.next_oldest).hash());
         table.prefetch_sample(self.hand.wrapping_add(GOLDEN_STEP));
         find(hash).map(|(place, _)| (place, is_doubtful))
     }
@@ -368,16 +366,16 @@ impl Policy for Adaptive {
         // keep.
         let is_proven = self.learner.model().is_none() && !is_written;
         usage
-            .proven(is_proven)
-            .written(is_written)
-            .weighing(self.learner.scales.weigh(arrival, None))
-            .0
+            .with_is_proven(is_proven)
+            .with_is_written(is_written)
+            .with_weight(self.learner.scales.weigh(arrival, None))
+            .into_bits()
     }
 
     /// A write makes an entry young. Unless it also reads the entry, it is no sign of a read.
     #[inline]
     fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
-        let (mut usage, now) = (Usage(mark), self.learner.now());
+        let (mut usage, now) = (Usage::from_bits(mark), self.learner.now());
         self.learner.renew(arrival.hash, || arrival.size, Some(usage), now);
         if arrival.is_conditional {
             usage = self.learner.after_hit(usage, arrival.hash, now);
@@ -388,15 +386,16 @@ impl Policy for Adaptive {
             .origin
             .saved_uses()
             .map_or(usage.at(now), |uses| Usage::new(now, uses))
-            .written(is_written)
-            .weighing(weight)
-            .0
+            .with_is_written(is_written)
+            .with_weight(weight)
+            .into_bits()
     }
 
     fn read(&mut self, mark: &AtomicU32) {
         let luck = self.draw();
-        let usage = self.learner.after_hit(Usage(mark.load(Relaxed)), luck, self.learner.now());
-        mark.store(usage.0, Relaxed);
+        let usage =
+            self.learner.after_hit(Usage::from_bits(mark.load(Relaxed)), luck, self.learner.now());
+        mark.store(usage.into_bits(), Relaxed);
     }
 
     fn victim<S: Shared>(&mut self, table: &Table<S>, spared: Option<Place>) -> Option<Place> {
@@ -405,7 +404,7 @@ impl Policy for Adaptive {
 
     #[inline]
     fn forget<S: Shared>(&mut self, gone: &Entry<S>, size: u64, cause: Cause, table: &Table<S>) {
-        let (usage, for_lack_of_room) = (Usage(gone.mark.load(Relaxed)), cause == Cause::Evicted);
+        let (usage, for_lack_of_room) = (Usage::of(gone), cause == Cause::Evicted);
         if for_lack_of_room {
             if !self.history.is_open() {
                 self.fit_history();
@@ -429,7 +428,7 @@ impl Policy for Adaptive {
     }
 
     fn standing(&self, mark: u32) -> Standing {
-        let usage = Usage(mark);
+        let usage = Usage::from_bits(mark);
         let age = usage.age(self.learner.now());
         let hits_per_tick = match self.learner.model() {
             Some(model) => f32::from_bits(model.rank(usage, age) << 15),

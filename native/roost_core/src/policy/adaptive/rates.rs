@@ -10,10 +10,8 @@ pub type Ranks = [u16; ALL_AGES];
 /// The turnovers in which old counts lose half their weight.
 const HALF_LIFE: f32 = 12.0;
 
-/// Where nothing is known, the returns to expect of a key in as long again as it has waited.
-const PRIOR_CHANCE: f32 = 0.4;
-/// How many returns it takes for the keys of one age that share a trait to outweigh the others.
-const TRAIT_DOUBT: f32 = 20.0;
+/// How many returns it takes to outweigh a guess.
+const DOUBT: f32 = 16.0;
 
 /// A key that is kept climbs to levels that earn more, so each level adds this share to a rank.
 const LEVEL_BONUS: f32 = 0.2;
@@ -21,10 +19,9 @@ const LEVEL_BONUS: f32 = 0.2;
 /// The hits per turnover that a proven key is trusted to earn after waiting for one turnover, when
 /// all keys return in order. A loop shows no return until it comes round: by then it is too late.
 const LOOP_TRUST: f32 = 6.0;
-/// How many returns it takes to outweigh the prior that keys return in order.
-const ORDER_DOUBT: f32 = 64.0;
 
 /// What was seen of the keys of each class and age.
+#[derive(Default)]
 pub struct Counts {
     pub returns: [Row; CLASSES],
     /// The ticks that keys spent there.
@@ -35,13 +32,6 @@ pub struct Counts {
 }
 
 impl Counts {
-    pub const NONE: Counts = Counts {
-        returns: [[0.0; AGES]; CLASSES],
-        waits: [[0.0; AGES]; CLASSES],
-        late: 0.0,
-        in_order: 0.0,
-    };
-
     /// Fades these counts by `turnovers`, and adds the `fresh` ones.
     pub fn absorb(&mut self, fresh: &Counts, turnovers: f32) {
         let kept = 0.5f32.powf(turnovers / HALF_LIFE);
@@ -56,9 +46,15 @@ impl Counts {
         self.in_order = blend(self.in_order, fresh.in_order);
     }
 
+    /// A key is *spent* below this rank: half of what the keys that are known earn on average.
+    pub fn spent_rank(&self) -> u16 {
+        let sum = |rows: &[Row; CLASSES]| rows.as_flattened().iter().sum::<f32>();
+        logarithm(sum(&self.returns) / (sum(&self.waits) + 1.0) / 2.0) as u16
+    }
+
     /// Gives each row of ranks to `publish`.
     pub fn rank(&self, mut publish: impl FnMut(usize, Ranks)) {
-        let order = ((self.in_order + ORDER_DOUBT) / (self.late + ORDER_DOUBT)).min(1.0);
+        let order = ((self.in_order + DOUBT) / (self.late + DOUBT)).min(1.0);
         let patience: Row = from_fn(|age| {
             let waited = (step_start(age) + 6.0) / TURNOVER as f32;
             1.0 / (waited * waited.sqrt() * TURNOVER as f32)
@@ -81,8 +77,8 @@ impl Counts {
     fn hazards(&self) -> [Row; CLASSES] {
         let (returns, waits) = (total(&self.returns), total(&self.waits));
         let pooled: Row = from_fn(|age| {
-            let prior_wait = (step_start(age) + 4.0) / PRIOR_CHANCE;
-            (returns[age] + 1.0) / (waits[age] + prior_wait)
+            // Where nothing is known, a key returns in about as long again as it has waited.
+            (returns[age] + 1.0) / (waits[age] + step_start(age) + 4.0)
         });
         let guess = |class| (1 + traits_of(class).0) as f32 / 2.0;
         let mut hazards = from_fn(|class| pooled.map(|hazard| hazard * guess(class)));
@@ -104,7 +100,7 @@ impl Counts {
         }
         let corrections: [Row; 8] = from_fn(|group| {
             let (seen, expected) = (smoothed(&seen[group]), smoothed(&expected[group]));
-            from_fn(|age| (seen[age] + TRAIT_DOUBT) / (expected[age] + TRAIT_DOUBT))
+            from_fn(|age| (seen[age] + DOUBT) / (expected[age] + DOUBT))
         });
         for class in classes() {
             let correction = &corrections[group(traits_of(class))];
@@ -178,7 +174,7 @@ mod tests {
 
     /// The ranks of keys used once, which return at these rates.
     fn ranks_of_first_uses(hazard: impl Fn(usize) -> f32) -> Ranks {
-        let (mut counts, mut first) = (Counts::NONE, [0; ALL_AGES]);
+        let (mut counts, mut first) = (Counts::default(), [0; ALL_AGES]);
         counts.waits[0] = [1e6; AGES];
         counts.returns[0] = from_fn(|age| 1e6 * hazard(age));
         counts.rank(|row, ranks| first = if row == 0 { ranks } else { first });

@@ -1,25 +1,51 @@
 //! Picks a victim from the entries that an eviction looks at, in one shard or in several.
 
-use std::sync::atomic::Ordering::Relaxed;
+use bitfield_struct::bitfield;
 
-use super::guard::{LEAST_STAY, Protection, Writes};
+use super::guard::{LEAST_STAY, Protection};
 use super::learner::{Learner, Model};
 use super::usage::Usage;
 use crate::table::Table;
 use crate::{Entry, Shared};
 
-/// A candidate for eviction is one number, the first to leave lowest, that ends with its hash.
-pub type Candidate = u64;
-const WORTH_SHIFT: u32 = 46;
-pub const NOBODY: Candidate = u64::MAX;
+/// An entry that might be evicted, as one number. The lowest is the first to leave.
+#[bitfield(u64)]
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Candidate {
+    pub hash: u32,
+    #[bits(14)]
+    tiebreak: u32,
+    #[bits(18)]
+    score: u32,
+}
+
+pub const NOBODY: Candidate = Candidate(u64::MAX);
+
+impl Candidate {
+    #[inline(always)]
+    fn of(hash: u32, score: u32, tiebreak: u32) -> Candidate {
+        // Both are cut to size, since `NOBODY` has every bit of each.
+        let (score, tiebreak) = (score & NOBODY.score(), tiebreak & NOBODY.tiebreak());
+        Candidate::new().with_hash(hash).with_score(score).with_tiebreak(tiebreak)
+    }
+
+    /// Of a candidate by age.
+    #[inline]
+    fn age(self) -> u32 {
+        NOBODY.score() - self.score()
+    }
+}
 
 /// The use level that a flood of writes does not displace.
 const WELL_USED: u32 = 2;
-/// Nor does it displace entries this many times smaller than the mean.
-const TINY_SHARE: u64 = 8;
 
 /// The least entries in a sample. Whole groups are read, so it is about half as many again.
 const SAMPLE: usize = 16;
+/// A shard with fewer entries than this leaves the choice to a wider look, at as many.
+pub const LEAST_TO_CHOOSE_AMONG: usize = 4 * SAMPLE;
+
+/// A sample finds the oldest entries to within about one part in this many of their age.
+pub const LEEWAY: u32 = 8;
 
 /// The two lowest candidates so far.
 #[derive(Clone, Copy)]
@@ -40,7 +66,6 @@ pub(crate) struct Survey<'a> {
     model: &'a Model,
     now: u32,
     short_of_bytes: bool,
-    tiny_bytes: u64,
     limits: Protection,
     /// The entries that are not protected, by worth and then by youth.
     pub(super) by_worth: Lowest,
@@ -48,6 +73,7 @@ pub(crate) struct Survey<'a> {
     pub(super) by_age: Lowest,
     /// The shards of the first by worth and of the first by age.
     shards: [usize; 2],
+    /// About how many entries it has looked at.
     seen: usize,
 }
 
@@ -68,15 +94,11 @@ impl<'a> Survey<'a> {
         if short_of_bytes {
             limits.protected[0] = limits.protected[0].max(LEAST_STAY);
         }
-        let is_flood = short_of_bytes && limits.writes == Writes::Flood;
-        let used = is_flood.then(|| learner.budget.used());
-        let tiny_bytes = used.map_or(0, |used| used.bytes / used.entries.max(1) / TINY_SHARE);
         Survey {
             learner,
             model,
             now,
             short_of_bytes,
-            tiny_bytes,
             limits,
             by_worth: Lowest(NOBODY, NOBODY),
             by_age: Lowest(NOBODY, NOBODY),
@@ -100,31 +122,28 @@ impl<'a> Survey<'a> {
         if self.short_of_bytes {
             worth += scales.smallness(entry);
         }
-        u64::from(worth) << WORTH_SHIFT | u64::from(!age & 0x3fff) << 32 | u64::from(entry.hash)
+        Candidate::of(entry.hash, worth, !age)
     }
 
     #[inline(always)]
     fn offer<S: Shared>(&mut self, entry: &Entry<S>) {
-        let usage = Usage(entry.mark.load(Relaxed));
-        let mut age = usage.age(self.now) + 1;
-        let mut is_protected = self.is_protected(usage);
-        match self.limits.writes {
-            Writes::Flood if usage.level() >= WELL_USED || self.is_tiny(entry) => {
-                (age, is_protected) = (0, true)
-            }
-            Writes::UsedOnce if usage.is_written() && usage.level() == 1 => age += age / 2,
-            _ => {}
-        }
-        let order = u64::from(!age & 0xffff) << 8 | u64::from(usage.level());
-        self.by_age.offer(order << 32 | u64::from(entry.hash));
-        if !is_protected {
+        let usage = Usage::of(entry);
+        let mut age = usage.age(self.now);
+        if self.limits.is_flood && usage.level() >= WELL_USED {
+            age = 0;
+        } else if !self.is_protected(usage) {
             self.by_worth.offer(self.worth(entry, usage));
+        } else if self.is_spent(usage, age) {
+            // It makes way for entries that are about to be used, which a sample might take.
+            age += age / LEEWAY;
         }
+        self.by_age.offer(Candidate::of(entry.hash, !age, usage.level()));
     }
 
-    #[inline]
-    fn is_tiny<S: Shared>(&self, entry: &Entry<S>) -> bool {
-        self.short_of_bytes && self.learner.scales.size(entry) < self.tiny_bytes
+    /// A written entry is owed its first use, however rare those are.
+    #[inline(always)]
+    fn is_spent(&self, usage: Usage, age: u32) -> bool {
+        !(usage.is_written() && usage.is_unused()) && self.model.is_spent(usage, age)
     }
 
     /// Looks at the entries with the `known` hashes, and at a sample from `position`.
@@ -168,20 +187,18 @@ impl<'a> Survey<'a> {
     /// flood.
     #[inline]
     pub(super) fn is_as_good<S: Shared>(&self, entry: &Entry<S>, victim: Candidate) -> bool {
-        let usage = Usage(entry.mark.load(Relaxed));
-        if self.limits.writes == Writes::Flood {
-            usage.is_unused()
-                && 4 * usage.age(self.now) >= 3 * self.limits.horizon
-                && !self.is_tiny(entry)
+        let usage = Usage::of(entry);
+        if self.limits.is_flood {
+            usage.is_unused() && 4 * usage.age(self.now) >= 3 * self.limits.horizon
         } else {
-            !self.is_protected(usage)
-                && self.worth(entry, usage) >> WORTH_SHIFT <= victim >> WORTH_SHIFT
+            !self.is_protected(usage) && self.worth(entry, usage).score() <= victim.score()
         }
     }
 
-    /// About how many entries it has looked at.
-    pub fn seen(&self) -> usize {
-        self.seen
+    /// Whether a wider look may end. It goes on for twice as long while the victim is doubtful.
+    pub fn has_seen_enough(&self) -> bool {
+        let is_doubtful = self.verdict().is_none_or(|verdict| verdict.is_doubtful);
+        self.seen >= LEAST_TO_CHOOSE_AMONG << u32::from(is_doubtful)
     }
 
     /// The entry of least worth among those that are not protected, or else the oldest.
@@ -191,7 +208,7 @@ impl<'a> Survey<'a> {
         let victim = if is_by_age { self.by_age.0 } else { self.by_worth.0 };
         (victim != NOBODY).then(|| Verdict {
             shard: self.shards[usize::from(is_by_age)],
-            hash: victim as u32,
+            hash: victim.hash(),
             is_by_age,
             is_doubtful: is_by_age && !self.is_near_horizon(victim),
         })
@@ -199,19 +216,15 @@ impl<'a> Survey<'a> {
 
     /// Whether a candidate by age is about as old as the entries that LRU would evict.
     #[inline]
-    pub(super) fn is_near_horizon(&self, candidate: Candidate) -> bool {
-        let (age, horizon) = (age_of(candidate), self.limits.horizon);
-        if self.limits.is_behind {
+    fn is_near_horizon(&self, candidate: Candidate) -> bool {
+        let horizon = self.limits.horizon;
+        let leeway = match (self.limits.is_behind, self.limits.is_flood) {
             // Keys may be returning just before LRU would evict them.
-            return 50 * age > 49 * horizon;
-        }
-        let eighths = if self.limits.writes == Writes::Flood { 3 } else { 7 };
-        8 * age > eighths * horizon + 8
+            (true, _) => 0,
+            (false, false) => horizon / LEEWAY,
+            // The well-used entries that it keeps take room from the others.
+            (false, true) => horizon * 5 / 8,
+        };
+        candidate.age() + leeway >= horizon
     }
-}
-
-/// Of a candidate by age.
-#[inline]
-fn age_of(candidate: Candidate) -> u32 {
-    u32::from(!(candidate >> 40) as u16)
 }

@@ -91,7 +91,7 @@ fn an_entry_left_alone_never_looks_young_when_the_tick_wraps() {
         let key = u32::MAX.to_le_bytes();
         let mark =
             cache.peek(Reader::GUEST, cache.key(&key), |entry| entry.mark.load(super::Relaxed));
-        super::Usage(mark.expect("still held")).age(cache.learner.now())
+        super::Usage::from_bits(mark.expect("still held")).age(cache.learner.now())
     });
     assert!(ages.all(|age| age > 900));
 }

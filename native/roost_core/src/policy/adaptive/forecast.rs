@@ -19,7 +19,7 @@ const HALF_LIFE_MILLIS: f64 = 15_000.0;
 
 #[derive(Default)]
 pub struct Forecast {
-    /// The returns that a cache of each of the [`MULTIPLES`] would have hit, less those of this one.
+    /// The returns that a cache of each of the [`MULTIPLES`] would have hit, less this one's.
     saved: [f64; 4],
     misses: f64,
     turnovers: f64,

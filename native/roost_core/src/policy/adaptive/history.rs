@@ -149,7 +149,7 @@ impl Filter {
 #[derive(Default)]
 pub struct History {
     filter: Filter,
-    /// Fingerprints cannot be rehashed, so an outgrown filter stays for two rounds: until this tick.
+    /// Fingerprints cannot be rehashed, so an outgrown filter stays two rounds: until this tick.
     former: Option<(Filter, u32)>,
     clock: u32,
     /// The cache's tick when `clock` was last brought up to it.

@@ -3,7 +3,7 @@
 //! An entry that was *written*, not loaded after a miss, may be a session or a counter that nothing
 //! can load again. It is protected up to the horizon of the `shadow`. A loaded entry is protected
 //! for a share of that, the *caution*, which rises with each hit that is lost against the shadow
-//! and falls with each that is gained. From a caution of 1 on, the policy evicts by age alone.
+//! and falls with each that is gained. From a caution of 1 on, all that LRU holds is protected.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -40,7 +40,7 @@ pub struct Protection {
     pub horizon: u32,
     /// The age up to which an entry is protected if it was loaded, and if it was written.
     pub protected: [u32; 2],
-    /// Whether the policy has lost so many hits to LRU that it evicts by age alone.
+    /// Whether the policy has lost so many hits to LRU that it protects all that LRU holds.
     pub is_behind: bool,
     /// Whether written entries that were never used fill most of the cache, and none is used late.
     pub is_flood: bool,

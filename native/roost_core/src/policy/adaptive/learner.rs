@@ -121,7 +121,7 @@ impl Model {
         self.ranks[usage.rank_row()][age_step(age)].load(Relaxed).into()
     }
 
-    /// Whether such keys have been seen to earn next to nothing, whatever trust they have.
+    /// Whether such keys earn under half the mean of all keys, leaving out any trust in loops.
     #[inline]
     pub fn is_spent(&self, usage: Usage, age: u32) -> bool {
         self.ranks[usage.class()][age_step(age)].load(Relaxed) < self.spent_rank.load(Relaxed)

@@ -7,7 +7,7 @@
 //! scaled by what to `favor`. The `shadow` says which keys LRU would hold, and the `guard` protects
 //! more of those the more hits the ranks lose against it.
 //!
-//! Time is counted in new entries. Nothing is learned before the first eviction.
+//! Time is counted in new entries and returns. Nothing is learned before the first eviction.
 
 mod favor;
 mod forecast;
@@ -298,7 +298,7 @@ impl Adaptive {
                 return Some((place, false));
             }
         }
-        // So does a runner-up that is as good a victim as the last one.
+        // A runner-up that is as good a victim as the last one also saves a sample.
         if self.unsampled == 0
             && survey.by_worth.0 == NOBODY
             && let Some((place, entry)) = find(self.runner_up.min(self.next_oldest).hash())

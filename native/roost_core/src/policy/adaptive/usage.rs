@@ -64,6 +64,7 @@ pub struct Usage {
     gap: u32,
     #[bits(3)]
     pub level: u32,
+    /// Hit after a real wait, or loaded before the first eviction. It ranks higher in a loop.
     pub is_proven: bool,
     /// Half way to the next level.
     is_halfway: bool,

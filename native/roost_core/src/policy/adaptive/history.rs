@@ -64,7 +64,7 @@ impl Slot {
     /// Grows with the logarithm of the age. A vacant slot is stalest of all.
     #[inline]
     fn staleness(self, clock: u32) -> u32 {
-        let level = Usage::from_habits(self.habits(), 0).level();
+        let level = Usage::level_in(self.habits());
         let stale = logarithm((self.age(clock) + 1) as f32) - level * LEVEL_GRACE;
         if self.0 == 0 { u16::MAX.into() } else { stale }
     }

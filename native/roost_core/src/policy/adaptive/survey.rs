@@ -69,7 +69,7 @@ pub(crate) struct Survey<'a> {
     limits: Protection,
     /// The entries that are not protected, by worth and then by youth.
     pub(super) by_worth: Lowest,
-    /// All the entries, by youth and then by use level.
+    /// The others, by youth and then by use level. They count only while `by_worth` has none.
     pub(super) by_age: Lowest,
     /// The shards of the first by worth and of the first by age.
     shards: [usize; 2],
@@ -128,16 +128,20 @@ impl<'a> Survey<'a> {
     #[inline(always)]
     fn offer<S: Shared>(&mut self, entry: &Entry<S>) {
         let usage = Usage::of(entry);
-        let mut age = usage.age(self.now);
-        if self.limits.is_flood && usage.level() >= WELL_USED {
-            age = 0;
-        } else if !self.is_protected(usage) {
+        let outlasts_flood = self.limits.is_flood && usage.level() >= WELL_USED;
+        if !outlasts_flood && !self.is_protected(usage) {
             self.by_worth.offer(self.worth(entry, usage));
-        } else if self.is_spent(usage, age) {
-            // It makes way for entries that are about to be used, which a sample might take.
-            age += age / LEEWAY;
+        } else if self.by_worth.0 == NOBODY {
+            let age = if outlasts_flood { 0 } else { self.felt_age(usage) };
+            self.by_age.offer(Candidate::of(entry.hash, !age, usage.level()));
         }
-        self.by_age.offer(Candidate::of(entry.hash, !age, usage.level()));
+    }
+
+    /// A spent entry makes way for those that are about to be used, which a sample might take.
+    #[inline(always)]
+    fn felt_age(&self, usage: Usage) -> u32 {
+        let age = usage.age(self.now);
+        if self.is_spent(usage, age) { age + age / LEEWAY } else { age }
     }
 
     /// A written entry is owed its first use, however rare those are.

@@ -95,6 +95,11 @@ impl Usage {
         }
     }
 
+    #[inline]
+    pub fn level_in(habits: u8) -> u32 {
+        Usage(u32::from(habits) << Usage::IS_IN_BURST_OFFSET).level()
+    }
+
     /// What the history keeps. The lowest levels have no halves, so there that bit says written.
     #[inline]
     pub fn habits(self) -> u8 {

@@ -143,8 +143,9 @@ start(Applications) ->
 
 
 start(Applications, Flags) ->
-    Paths = [ filename:absname(filename:dirname(code:which(Module)))
-              || Module <- [roost, ?MODULE] ],
+    %% A build by mix also needs Elixir's applications.
+    Files = lists:map(fun code:which/1, [roost, ?MODULE, elixir, 'Elixir.Logger']),
+    Paths = [ filename:absname(filename:dirname(File)) || File <- Files, File =/= non_existing ],
     Args = lists:append([Flags,
                          ["-start_epmd", "false"],
                          application:get_env(?MODULE, flags, []),

@@ -15,7 +15,9 @@ number = "using 3:($1 + shift):(sprintf(format, $3)) with labels left offset 0.3
 if (present("values")) {
     shapes = "integer schema preloaded json flags"
     names = '"Integer" "Ecto struct" "With 20 children" "Decoded JSON" "Map of 100 keys"'
-    pick = "NR == 1 { for (i = 1; i <= NF; i++) if ($i == name) column = i } " . \
+    # A comma inside a heading would shift the columns.
+    pick = "NR == 1 { gsub(/, /, \" \"); " . \
+        "for (i = 1; i <= NF; i++) if ($i == name) column = i } " . \
         "NR > 1 { n = split(shapes, s, \" \"); " . \
         "for (i = 1; i <= n; i++) if (s[i] == $1) print i, $1, (column ? $column : 1) }"
     figures(name) = sprintf("< awk -F, -v name='%s' -v shapes='%s' '%s' '%s'", \
@@ -41,7 +43,7 @@ if (present("values")) {
         unset key
     }
     set title "Memory, beside ETS only\nshorter is better"
-    set xrange [0:1.3]
+    set xrange [0:1.65]
     plot shift = -0.26, figures("memory") @bar lc rgb roost, "" @number, \
         shift = 0, figures("none") @bar lc rgb ets
     unset multiplot

@@ -301,6 +301,11 @@ defmodule Roost.PersistTest do
       assert File.read!(path) == file
     end
 
+    if System.cmd("id", ["-u"]) == {"0\n", 0} and !System.find_executable("setpriv") do
+      IO.puts("Skipping the test of a read-only folder: root needs setpriv for it")
+      @tag :skip
+    end
+
     test "a read-only folder", %{name: name, path: path, folder: folder} do
       file = write(path, a: 1)
       File.chmod!(folder, 0o500)

@@ -97,7 +97,9 @@ defmodule Roost.SnapshotTest do
 
   test "a save keeps every lasting entry while others write", %{path: path} do
     cache = fill(Roost.new(), 1..5_000)
-    while_repeating([fn -> fill(cache, [make_ref()]) end], fn -> Roost.save(cache, path) end)
+    # However long the save takes, the other keys must not fill the cache.
+    write = fn -> fill(cache, [{:other, rem(System.unique_integer([:positive]), 50_000)}]) end
+    while_repeating([write], fn -> Roost.save(cache, path) end)
     assert Enum.filter(keys(restored(path)), &is_integer/1) == Enum.to_list(1..5_000)
   end
 

@@ -8,7 +8,7 @@
 
 -include("roost_sim.hrl").
 
--import(roost_sim_world, [settle/1, advance/2, steps/1, pick/2]).
+-import(roost_sim_world, [settle/1, advance/2, take_step/1]).
 
 -define(ACTIONS, 70).
 -define(KEYS,    8).
@@ -226,12 +226,9 @@ each_key(Call, Id, World) ->
 run(0, World) ->
     World;
 run(Count, World) ->
-    case steps(World) of
-        [] ->
-            World;
-        Steps ->
-            {Step, Picked} = pick(Steps, World),
-            run(Count - 1, roost_sim_promises:always(Step(Picked)))
+    case take_step(World) of
+        quiet -> World;
+        Later -> run(Count - 1, roost_sim_promises:always(Later))
     end.
 
 

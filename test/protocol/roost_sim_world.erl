@@ -3,7 +3,7 @@
 -module(roost_sim_world).
 
 -export([new/3, start/2, kill/2, crash/2, stop/2, cut/3, heal/3, freeze/3]).
--export([rush/1, event/3, post/3, steps/1, pick/2, advance/2, settle/1, update/3, node/2]).
+-export([rush/1, event/3, post/3, take_step/1, advance/2, settle/1, update/3, node/2]).
 -export([is_connected/3, lookup/3, store/4, add_task/3, owner/3, is_unsettled/3]).
 
 -include("roost_sim.hrl").
@@ -152,12 +152,20 @@ settle(World) -> settle(World, 20000).
 settle(_World, 0) ->
     throw({broken, never_quiet});
 settle(World, Fuel) ->
+    case take_step(World) of
+        quiet -> World;
+        Later -> settle(Later, Fuel - 1)
+    end.
+
+
+%% One of the things that could happen next, at random.
+take_step(World) ->
     case steps(World) of
         [] ->
-            World;
+            quiet;
         Steps ->
             {Step, Picked} = pick(Steps, World),
-            settle(Step(Picked), Fuel - 1)
+            Step(Picked)
     end.
 
 

@@ -30,9 +30,8 @@ defmodule Roost do
       42
 
   Its options are merged at start: those of `use`, then those under the module's name in the
-  environment of `:otp_app`, then the child's. For `sandbox: true`, see `Roost.Sandbox`.
-
-  A module that has its own `fill`, `warm` or `with_lock` of the same arity keeps it.
+  environment of `:otp_app`, then the child's. `:otp_app` defaults to the application that Mix is
+  compiling. For `sandbox: true`, see `Roost.Sandbox`.
   """
 
   @doc false
@@ -58,8 +57,9 @@ defmodule Roost do
     * `:ttl_jitter` - a share from 0 to 1. Each lifetime is shortened by a random part of it, up
       to that share, so that entries written together do not expire together. Defaults to 0.
     * `:refresh_after` - the default of that option for `fetch/4` and `fetch_many/4`.
-    * `:inherit` - keys of the process dictionary that a reload or a detached load gets from its
-      caller, such as a tenant, or `{MyApp.Repo, :dynamic_repo}`. Defaults to `[]`.
+    * `:inherit` - what a reload or a detached load gets of its caller's process dictionary, where
+      a tenant may be: `:all` (the default), or a list of keys. It never gets a checked-out
+      database connection.
     * `:policy` - `:adaptive` (the default), `:lru`, `:lfu` or `{:two_tier, frequent, recent}`.
     * `:admit` - `:always` (the default), or `:second_miss` for `fetch/4` to store a value only
       if its key was asked for before.
@@ -285,7 +285,7 @@ defmodule Roost do
   @doc """
   Atomically stores `fun` of the key's value, or of `default`. `fun` runs again if the key changes
   meanwhile, and callers that keep meeting take turns. The key keeps its deadline, and its tags
-  unless others are given.
+  unless others are given. Another update of the key from inside `fun` raises.
 
       iex> Roost.update(Roost.new(), :seen, [], &[:a | &1])
       {:ok, [:a]}
@@ -297,7 +297,7 @@ defmodule Roost do
   @doc """
   Atomically puts, deletes or keeps a key. `fun` gets what `lookup/2` would give, and returns
   `{:put, value}`, `{:put, value, write_options}`, `:delete` or `:keep`. A put starts a new
-  lifetime, unless it has `ttl: :keep`.
+  lifetime, unless it has `ttl: :keep`. It keeps the entry's tags, unless it gives others.
 
   `fun` may run again, as in `update/5`. The result is what it got on its last run.
 
@@ -353,7 +353,7 @@ defmodule Roost do
   @doc """
   Removes the keys for which `fun` is truthy, and keeps their loads in flight from being stored.
   Gives the count of entries. It looks at every key, so prefer `delete_tag/2` in a large cache.
-  A `fill/3` that is running stores nothing further.
+  A `fill/3` that is running is cut short.
 
       iex> cache = Roost.new()
       iex> Roost.put_many(cache, [{{:user, 1}, "Ann"}, {{:page, 1}, "Home"}])
@@ -411,11 +411,13 @@ defmodule Roost do
   """
   @spec stream(cache) :: Enumerable.t()
   def stream(cache) do
+    cache = :roost_sandbox.resolve(cache)
+
     cache
-    |> :roost_sandbox.resolve()
     |> :roost_walk.start(:pairs)
     |> Stream.unfold(fn cursor -> with :done <- :roost_walk.next(cursor), do: nil end)
     |> Stream.concat()
+    |> Stream.map(&:roost_defer.as_read(cache, &1))
   end
 
   @doc """
@@ -427,10 +429,11 @@ defmodule Roost do
     * `{:ok, value}` or `{:ok, value, write_options}` gives `{:ok, value}`, and stores it;
     * `{:ignore, value}` gives `{:ok, value}`;
     * `{:error, reason}` gives that;
-    * a raise, throw or exit reaches each of them with the loader's stacktrace.
+    * a raise or an exit reaches each of them with the loader's stacktrace.
 
-  If the loading process is killed, one waiter runs its own loader. A write or delete of the key
-  during its load wins. A fetch that would wait for itself gives `{:error, :cycle}`.
+  If the loader throws, or its process is killed, one waiter runs its own loader. A write or delete
+  of the key during its load wins. A fetch that would wait for itself gives `{:error, :cycle}`.
+  While the caller has an Ecto connection checked out, its load is neither stored nor shared.
 
   ## Options
 
@@ -439,8 +442,7 @@ defmodule Roost do
       long the caller's own load holds the key. Defaults to 15,000.
     * `:refresh_after` - a hit older than this returns at once, and starts a reload in the
       background. A float from 0.0 to 1.0 is that share of the entry's own lifetime. Defaults to
-      the cache's. The reload keeps the entry's tags. Of the caller's process dictionary, where a
-      tenant may be, it gets only what the cache's `:inherit` names.
+      the cache's. The reload keeps the entry's tags, and has the caller's process dictionary.
     * `:refresh` - `:background` (the default), or `:wait` for the caller to run the reload itself
       and get the new value, or the old one if the loader fails. Others get the old one meanwhile.
     * `:detach` - with `true`, the loader runs in a supervised process. Its value is then stored
@@ -488,7 +490,8 @@ defmodule Roost do
 
   @doc """
   As `fetch!/4`, for a function that returns the bare value. `nil` is stored only for as long as
-  the option `:nil_ttl` says, and by default not at all.
+  the option `:nil_ttl` says, and by default not at all. `:error`, or a tuple that starts with it,
+  is returned and not stored, and counts as a failed load.
 
       iex> cache = Roost.new()
       iex> Roost.get_or_store(cache, {:user, 7}, fn -> nil end)
@@ -507,8 +510,9 @@ defmodule Roost do
   It takes the options of `put/4`. With `replace: tag` the pairs get that tag, and the other entries
   that have it are removed.
 
-  After `clear/1`, `delete_where/2` or about a million changes, it stores and removes nothing
-  further. It invalidates nothing on other nodes, and raises under `cluster: :partition`.
+  After `clear/1`, `delete_where/2` or about a million changes, it stops and gives
+  `{:error, :interrupted}`. It invalidates nothing on other nodes, and raises under
+  `cluster: :partition`.
 
       iex> cache = Roost.new()
       iex> Roost.fill(cache, fn -> {:ok, [gb: "Pound", de: "Mark"]} end, replace: :currencies)
@@ -562,7 +566,10 @@ defmodule Roost do
 
   While `fun` runs, this process's fetches call their loader and neither read, store nor share, so
   nothing uncommitted is cached. Its removals take effect at once, and again when the outermost
-  `fun` ends, however it ends, so no old row outlasts the commit. A `put/4` is made at once.
+  `fun` ends, however it ends, so no old row outlasts the commit.
+
+  Other processes see its `put/4` and `put_many/3` only after that, and never if `fun` raises,
+  throws, exits or gives a tuple that starts with `:error`.
 
       iex> cache = Roost.new()
       iex> Roost.defer(fn -> Roost.get_or_store(cache, :plan, fn -> :uncommitted end) end)

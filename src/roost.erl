@@ -28,7 +28,7 @@
 -export_type([ranked/0, stats/0, snapshot_error/0]).
 
 -compile({no_auto_import, [nodes/1, size/1, whereis/1]}).
--compile({inline, [fetch_directly/3]}).
+-compile({inline, [get_directly/3, fetch_directly/3]}).
 
 -include("base/roost_internal.hrl").
 
@@ -50,7 +50,7 @@
                         {ttl, lifetime()} |
                         {idle_ttl, bound() | duration()} |
                         {enabled, boolean()} |
-                        {inherit, [term()]} |
+                        {inherit, all | [term()]} |
                         {max_stale, non_neg_integer() | duration()} |
                         {zero_copy, boolean()} |
                         {ttl_jitter, number()} |
@@ -192,6 +192,13 @@ get(Cache, Key) -> get(Cache, Key, undefined).
 %% @doc The key's value, or `Default'.
 -spec get(cache(), key(), Default) -> value() | Default.
 get(Cache, Key, Default) ->
+    case erlang:get(?CONTEXT) of
+        undefined -> get_directly(Cache, Key, Default);
+        _Context -> decoded(again, Cache, Key, Default)
+    end.
+
+
+get_directly(Cache, Key, Default) ->
     case roost_nif:get(Cache, Key, Default) of
         Answer when ?IS_SPECIAL(Answer) -> decoded(roost_store:value(Answer), Cache, Key, Default);
         Value -> Value
@@ -206,8 +213,9 @@ decoded(again, Cache, Key, Default) -> decoded(lookup(Cache, Key), Cache, Key, D
 %% @doc As {@link get/2}, but tells any stored value from a miss.
 -spec lookup(cache(), key()) -> {ok, value()} | error.
 lookup(Cache, Key) ->
-    case roost_nif:lookup(Cache, Key) of
+    case erlang:get(?CONTEXT) =:= undefined andalso roost_nif:lookup(Cache, Key) of
         {ok, _} = Hit -> Hit;
+        false -> roost_dispatch:call(Cache, {lookup, Key});
         Other -> roost_dispatch:resume(Other, Cache, {lookup, Key})
     end.
 
@@ -230,7 +238,9 @@ get_many(Cache, Keys) -> roost_dispatch:call(Cache, {get_many, roost_options:key
 %% @doc Folds over every entry that is there throughout, once. Counts as no use.
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
 fold(Cache, Fun, Acc) when is_function(Fun, 2) ->
-    roost_walk:fold(roost_sandbox:resolve(Cache), Fun, Acc);
+    Resolved = roost_sandbox:resolve(Cache),
+    Visit = fun(Pair, Before) -> Fun(roost_defer:as_read(Resolved, Pair), Before) end,
+    roost_walk:fold(Resolved, Visit, Acc);
 fold(_Cache, Fun, _Acc) ->
     roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
 
@@ -243,8 +253,9 @@ keys(Cache) -> roost_walk:keys(roost_sandbox:resolve(Cache)).
 %% @equiv put(Cache, Key, Value, [])
 -spec put(cache(), key(), value()) -> ok | {error, too_large | unavailable}.
 put(Cache, Key, Value) ->
-    case roost_nif:put(Cache, Key, Value) of
+    case erlang:get(?CONTEXT) =:= undefined andalso roost_nif:put(Cache, Key, Value) of
         ok -> ok;
+        false -> roost_dispatch:call(Cache, {put, Key, Value, #write{}});
         Other -> roost_dispatch:resume(Other, Cache, {put, Key, Value, #write{}})
     end.
 
@@ -265,7 +276,7 @@ put_new(Cache, Key, Value) -> put_new(Cache, Key, Value, []).
 -spec put_new(cache(), key(), value(), write_options()) ->
           ok | {error, exists | too_large | unavailable}.
 put_new(Cache, Key, Value, Options) ->
-    Write = roost_options:write(Options),
+    Write = (roost_options:write(Options))#write{kind = atomic},
     case roost_dispatch:call(Cache, {put_new, Key, Value, Write}) of
         {error, busy} -> put_new_in_turn(Cache, Key, Value, Options);
         Result -> Result
@@ -321,7 +332,7 @@ incr(Cache, Key, By) -> incr(Cache, Key, By, []).
 -spec incr(cache(), key(), integer(), write_options()) ->
           {ok, integer()} | {error, not_an_integer | too_large | unavailable}.
 incr(Cache, Key, By, Options) when is_integer(By) ->
-    roost_dispatch:call(Cache, {incr, Key, By, roost_options:write(Options)});
+    roost_dispatch:call(Cache, {incr, Key, By, roost_options:amend(Options)});
 incr(_Cache, _Key, By, _Options) ->
     roost_error:expected("the increment", "an integer", By).
 
@@ -337,7 +348,7 @@ update(Cache, Key, Default, Fun) -> update(Cache, Key, Default, Fun, []).
 -spec update(cache(), key(), value(), fun((value()) -> value()), write_options()) ->
           {ok, value()} | {error, too_large | unavailable}.
 update(Cache, Key, Default, Fun, Options) when is_function(Fun, 1) ->
-    roost_dispatch:call(Cache, {update, Key, Default, Fun, roost_options:write(Options)});
+    roost_dispatch:update(Cache, {update, Key, Default, Fun, roost_options:amend(Options)});
 update(_Cache, _Key, _Default, Fun, _Options) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
 
@@ -347,47 +358,48 @@ update(_Cache, _Key, _Default, Fun, _Options) ->
 -spec compute(cache(), key(), computation()) ->
           {ok, value()} | error | {error, too_large | unavailable}.
 compute(Cache, Key, Fun) when is_function(Fun, 1) ->
-    roost_dispatch:call(Cache, {compute, Key, Fun});
+    roost_dispatch:update(Cache, {compute, Key, Fun});
 compute(_Cache, _Key, Fun) ->
     roost_error:expected("the function", "a fun of one argument", Fun).
 
 
 %% @doc Removes a key, and keeps a load of it that is in flight from being stored.
 -spec delete(cache(), key()) -> ok | {error, unavailable}.
-delete(Cache, Key) -> roost_dispatch:call(Cache, {delete, Key}).
+delete(Cache, Key) -> roost_dispatch:call(Cache, {delete, Key, nothing}).
 
 
 %% @doc Removes a key and gives its value. Of many takers, one gets it.
 -spec take(cache(), key()) -> {ok, value()} | error | {error, unavailable}.
 take(Cache, Key) ->
     case roost_dispatch:call(Cache, {take, Key}) of
-        {error, busy} -> compute(Cache, Key, fun(_Found) -> delete end);
+        {error, busy} -> roost_dispatch:take_in_turn(Cache, Key);
         Result -> Result
     end.
 
 
 %% @doc Removes each key in turn.
 -spec delete_many(cache(), [key()]) -> ok | {error, unavailable}.
-delete_many(Cache, Keys) -> roost_dispatch:call(Cache, {delete_many, roost_options:keys(Keys)}).
+delete_many(Cache, Keys) ->
+    roost_dispatch:call(Cache, {delete_many, roost_options:keys(Keys), nothing}).
 
 
 %% @doc Removes the entries that carry a tag, at a cost in proportion to their number.
 -spec delete_tag(cache(), term()) -> ok | {error, unavailable}.
-delete_tag(Cache, Tag) -> roost_dispatch:call(Cache, {delete_tag, Tag}).
+delete_tag(Cache, Tag) -> roost_dispatch:call(Cache, {delete_tag, Tag, nothing}).
 
 
 %% @doc Removes the keys for which `Fun' is true, and keeps their loads in flight from being
 %% stored. It looks at every key, on every node of a cluster. Gives the count of entries.
 -spec delete_where(cache(), fun((key()) -> term())) -> non_neg_integer() | {error, unavailable}.
 delete_where(Cache, Fun) when is_function(Fun, 1) ->
-    roost_dispatch:call(Cache, {delete_where, Fun});
+    roost_dispatch:call(Cache, {delete_where, Fun, nothing});
 delete_where(_Cache, Fun) ->
     roost_error:expected("the function", "a fun of the key", Fun).
 
 
 %% @doc Removes every entry, and keeps the loads in flight from being stored.
 -spec clear(cache()) -> ok | {error, unavailable}.
-clear(Cache) -> roost_dispatch:call(Cache, clear).
+clear(Cache) -> roost_dispatch:call(Cache, {clear, nothing}).
 
 
 %% @doc Removes the expired entries now, and gives their count.
@@ -398,9 +410,9 @@ purge(Cache) -> roost_dispatch:on_this_node(Cache, purge).
 %% @equiv fetch(Cache, Key, Loader, [])
 -spec fetch(cache(), key(), loader()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader) when ?IS_LOADER(Loader) ->
-    case erlang:get(?DEFERRED) of
+    case erlang:get(?CONTEXT) of
         undefined -> fetch_directly(Cache, Key, Loader);
-        _Deferred -> fetch(Cache, Key, Loader, [])
+        _Context -> fetch(Cache, Key, Loader, [])
     end;
 fetch(Cache, Key, Loader) ->
     fetch(Cache, Key, Loader, []).
@@ -413,16 +425,17 @@ fetch_directly(Cache, Key, Loader) ->
             Hit;
         Miss ->
             Request = #request{cache = Cache, loader = Loader},
-            roost_dispatch:resume(Miss, Cache, {fetch, Key, Request})
+            roost_or_store:for_fetch(roost_dispatch:resume(Miss, Cache, {fetch, Key, Request}))
     end.
 
 
 %% @doc The key's value, loaded if it is missing. The loader runs in the calling process, once
-%% however many callers ask, and all of them get its result or its exception.
+%% however many callers ask, and all of them get its result, or its error or exit. A throw goes to
+%% its own caller alone.
 -spec fetch(cache(), key(), loader(), fetch_options()) -> {ok, value()} | {error, term()}.
 fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
     Request = roost_options:fetch(Options, #request{cache = Cache, loader = Loader}),
-    roost_dispatch:call(Cache, {fetch, Key, Request});
+    roost_or_store:for_fetch(roost_dispatch:call(Cache, {fetch, Key, Request}));
 fetch(_Cache, _Key, Loader, _Options) ->
     Expected = "a fun of no argument, a fun of the key, or `{Module, Function, Args}`",
     roost_error:expected("the loader", Expected, Loader).
@@ -439,7 +452,8 @@ fetch_many(Cache, Keys, Loader) -> fetch_many(Cache, Keys, Loader, []).
           {ok, #{key() => value()}} | {error, term()}.
 fetch_many(Cache, Keys, Loader, Options) when is_function(Loader, 1) ->
     Request = roost_options:fetch(Options, #request{cache = Cache, kind = many, loader = Loader}),
-    roost_dispatch:call(Cache, {fetch_many, roost_options:keys(Keys), Request});
+    Fetch = {fetch_many, roost_options:keys(Keys), Request},
+    roost_or_store:for_fetch(roost_dispatch:call(Cache, Fetch));
 fetch_many(_Cache, _Keys, Loader, _Options) ->
     roost_error:expected("the loader", "a fun of the list of missing keys", Loader).
 
@@ -450,8 +464,8 @@ get_or_store(Cache, Key, Fun) -> get_or_store(Cache, Key, Fun, []).
 
 
 %% @doc As {@link fetch/4}, for a function that returns the bare value. `undefined' is stored only
-%% for `nil_ttl', by default not at all. Raises `{fetch_failed, Reason}' where `fetch' would give
-%% an error.
+%% for `nil_ttl', by default not at all. `error', or a tuple that starts with it, is returned and
+%% not stored. Raises `{fetch_failed, Reason}' where `fetch' would give an error of its own.
 -spec get_or_store(cache(), key(), fun(() -> value()), get_or_store_options()) -> value().
 get_or_store(Cache, Key, Fun, Options) ->
     case roost_or_store:fetch(Cache, Key, Fun, Options, undefined) of
@@ -467,7 +481,8 @@ fill(Cache, Fun) -> fill(Cache, Fun, []).
 
 %% @doc Stores the pairs that `Fun' reads from the source, and gives their count. A key that was
 %% written or deleted after `Fun' began is left out. With `{replace, Tag}' the pairs get that tag,
-%% and the other entries that have it are removed.
+%% and the other entries that have it are removed. One that was cut short gives
+%% `{error, interrupted}'.
 -spec fill(cache(), filler(), fill_options()) -> {ok, non_neg_integer()} | {error, term()}.
 fill(Cache, Fun, Options) when is_function(Fun, 0) ->
     {Write, Replacing} = roost_options:fill(Options),
@@ -498,7 +513,8 @@ with_lock(_Cache, _Key, Fun, _Options) ->
 
 
 %% @doc Wraps a database transaction. While `Fun' runs, this process's fetches call their loader and
-%% neither read, store nor share. Its removals take effect at once, and again when `Fun' ends.
+%% neither read, store nor share. Its removals take effect at once, and again when `Fun' ends. Its
+%% puts are made then, unless `Fun' raises or gives a tuple that starts with `error'.
 -spec defer(fun(() -> Result)) -> Result.
 defer(Fun) when is_function(Fun, 0) -> roost_dispatch:defer(Fun);
 defer(Fun) -> roost_error:expected("the function", "a fun of no argument", Fun).

@@ -80,7 +80,7 @@ fetch(Cache, Module, Function, Args) -> fetch(Cache, Module, Function, Args, ?DE
 -spec fetch(roost:cache(), module(), atom(), [term()], check() | integer()) -> term().
 fetch(Cache, Module, Function, Args, Ttl) when is_integer(Ttl) ->
     fetch(Cache, Module, Function, Args, Ttl, false);
-fetch(Cache, Module, Function, Args, Check) ->
+fetch(Cache, Module, Function, Args, Check) when is_function(Check) ->
     fetch(Cache, Module, Function, Args, Check, fun erlang:apply/3, ?DEFAULT_TTL, false).
 
 
@@ -91,8 +91,8 @@ fetch(Cache, Module, Function, Args, Ttl, Cleanup) ->
 
 
 %% @doc The result of `Apply(Module, Function, Args)', computed once however many ask, and stored
-%% unless `Check' gives `ignore' for it. A crash reaches every caller as
-%% `throw({Reason, Stacktrace})', where the reason of a throw is `{nocatch, Thrown}'.
+%% unless `Check' gives `ignore' for it. A crash reaches every caller as a throw of
+%% the reason that it would end a process with.
 -spec fetch(roost:cache(), module(), atom(), [term()], check(), apply(), integer(), cleanup()) ->
           term().
 fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
@@ -100,20 +100,23 @@ fetch(Cache, Module, Function, Args, Check, Apply, Ttl, Cleanup) ->
     IsDue = is_due(Cleanup),
     Load = fun() ->
                    clean_up(Cache, IsDue),
-                   load(Key)
+                   load_catching(Key)
            end,
     Write = #write{ttl = roost_options:lifetime(Ttl)},
     Request = #request{cache = Cache, loader = Load, write = Write, timeout = infinity},
     case roost_dispatch:call(Cache, {fetch, Key, Request}) of
         {ok, Result} ->
             Result;
+        {error, {?RETURNED, Reason}} ->
+            throw(Reason);
         {error, Reason} ->
             {current_stacktrace, Stacktrace} = process_info(self(), current_stacktrace),
             throw({Reason, Stacktrace})
     end.
 
 
-%% @doc As {@link fetch/8}, but every caller that misses computes the result for itself.
+%% @doc As {@link fetch/8}, but every caller that misses computes the result for itself, and gets
+%% a crash as it was raised.
 -spec fetch_noserialize(roost:cache(),
                         module(),
                         atom(),
@@ -145,16 +148,24 @@ make_fetch_key(Module, Function, Args, Check, Apply) ->
     {fetch, Module, Function, Args, Check, Apply}.
 
 
+load({fetch, Module, Function, Args, nil, Apply}) ->
+    {ok, Apply(Module, Function, Args)};
 load({fetch, Module, Function, Args, Check, Apply}) ->
+    Result = Apply(Module, Function, Args),
+    case Check(Result) of
+        commit -> {ok, Result};
+        ignore -> {ignore, Result}
+    end.
+
+
+%% As an error, a throw too reaches those who wait.
+load_catching(Key) ->
     try
-        Result = Apply(Module, Function, Args),
-        case Check =:= nil orelse Check(Result) =/= ignore of
-            true -> {ok, Result};
-            false -> {ignore, Result}
-        end
+        load(Key)
     catch
-        throw:Reason:Stacktrace -> throw({{nocatch, Reason}, Stacktrace});
-        _Class:Reason:Stacktrace -> throw({Reason, Stacktrace})
+        exit:Reason -> {error, {?RETURNED, Reason}};
+        error:Reason:Stacktrace -> {error, {?RETURNED, {Reason, Stacktrace}}};
+        throw:Thrown:Stacktrace -> {error, {?RETURNED, {{nocatch, Thrown}, Stacktrace}}}
     end.
 
 

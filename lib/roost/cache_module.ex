@@ -4,16 +4,12 @@ defmodule Roost.CacheModule do
 
   @without_cache [:new, :start_cache, :child_spec, :start_link, :caches, :defer]
 
-  # Modules that were written before these calls existed may have functions of the same names.
-  @yielding [:fill, :warm, :with_lock]
-
   @spec define(Macro.t()) :: Macro.t()
   def define(options) do
-    calls = for {name, arity} <- calls(), name not in @yielding, do: call(name, arity)
+    calls = for {name, arity} <- calls(), do: call(name, arity)
+    options = quote do: Roost.CacheModule.with_app(unquote(options), unquote(compiling_app()))
 
     quote do
-      @before_compile Roost.CacheModule
-
       @doc "A child that this cache lives as long as. See `Roost.child_spec/1`."
       @spec child_spec(keyword | map) :: Supervisor.child_spec()
       def child_spec(options),
@@ -34,26 +30,13 @@ defmodule Roost.CacheModule do
     end
   end
 
-  @spec __before_compile__(Macro.Env.t()) :: Macro.t()
-  defmacro __before_compile__(env) do
-    defined = Module.definitions_in(env.module)
-    taken = defined ++ Enum.flat_map(env.macros, &elem(&1, 1)) ++ imports_in_use(env, defined)
-
-    for {name, arity} <- calls(),
-        name in @yielding,
-        {name, arity - 1} not in taken,
-        do: call(name, arity)
+  defp compiling_app do
+    if List.keymember?(Application.started_applications(), :mix, 0),
+      do: apply(Mix.Project, :config, [])[:app]
   end
 
-  defp imports_in_use(env, defined) do
-    for definition <- defined,
-        {_version, _kind, _meta, clauses} = Module.get_definition(env.module, definition),
-        {_meta, _args, _guards, body} <- clauses,
-        {{:., _, [module, name]}, _, args} when is_atom(module) <- Macro.prewalker(body),
-        {imported, _arity} = function <- Keyword.get(env.functions, module, []),
-        imported == name and is_list(args),
-        do: function
-  end
+  @spec with_app(keyword | map, atom) :: map
+  def with_app(of_use, app), do: of_use |> to_map() |> Map.put_new(:otp_app, app)
 
   defp calls, do: Enum.reject(Roost.__info__(:functions), &(elem(&1, 0) in @without_cache))
 

@@ -4,7 +4,8 @@ defmodule Roost.Sandbox do
 
   Give a cache module the option `sandbox: true`, as a rule in `config/test.exs`, and call
   `checkout/1` in each test's `setup`. That process, and those that have it among their `$callers`
-  as tasks and LiveViews do, then use a cache of their own. Any other process gets a disabled one.
+  as tasks and LiveViews do, then use a cache of their own. Any other process finds the cache
+  empty, and its writes and removals raise.
 
       iex> {:ok, _} = Roost.start_link(name: :sandboxed, sandbox: true)
       iex> Roost.Sandbox.checkout(:sandboxed)
@@ -13,10 +14,16 @@ defmodule Roost.Sandbox do
       1
   """
 
-  @doc "Gives the calling process a new, empty cache, which ends when the process does."
-  @spec checkout(atom) :: :ok
-  def checkout(cache) when is_atom(cache), do: :roost_sandbox.checkout(cache)
-  def checkout(other), do: :roost_error.expected("the cache", "a name", other)
+  @doc """
+  Gives the calling process a new, empty cache, which ends when the process does.
+
+  With `shared: true`, it also serves every process that has no sandbox, such as those behind a
+  browser test. That test can't be async.
+  """
+  @spec checkout(atom, shared: boolean) :: :ok
+  def checkout(cache, options \\ [])
+  def checkout(cache, options) when is_atom(cache), do: :roost_sandbox.checkout(cache, options)
+  def checkout(other, _options), do: :roost_error.expected("the cache", "a name", other)
 
   @doc """
   Has another process use the cache that `owner` has checked out. Either may be a pid or a name.

@@ -9,7 +9,7 @@
 
 -include("roost_internal.hrl").
 
-%% The options by name, with the `backend' that they choose and the `warnings' to log at the start.
+%% The options by name, with the `backend' that they choose.
 -type config() :: #{atom() => term()}.
 
 -define(DEFAULT_MAX_BYTES,  (256 * 1024 * 1024)).
@@ -22,11 +22,11 @@ cache(Options) ->
 
 
 -spec named_cache(term(), term()) -> config().
-named_cache(Name, Options) when is_atom(Name) ->
-    Given = roost_options:parse(Options, cache),
-    configure(Given#{name => Name}, cache);
-named_cache(Name, _Options) ->
-    roost_error:bad_setting("the name", "an atom", Name).
+named_cache(Name, Options) ->
+    case roost_schema:check(name, Name) of
+        {ok, Name} -> configure((roost_options:parse(Options, cache))#{name => Name}, cache);
+        error -> roost_error:bad_setting("the name", roost_schema:expectation(name), Name)
+    end.
 
 
 -spec supervised_cache(term()) -> config().
@@ -76,12 +76,12 @@ configure(Given, Group) ->
     Config = maps:merge(Defaults, Given),
     check_bounds(Config),
     check_policy(Config),
+    check_times(Config),
     check_cluster(Config),
     Derived = #{
                 backend => backend(Config),
                 mode => mode(Config),
-                warnings => roost_warnings:of_cache(Config),
-                inherit => term_to_binary(map_get(inherit, Config))
+                settings => term_to_binary(maps:with([inherit, ttl], Config))
                },
     maps:merge(without_absent_listener(Config), Derived).
 
@@ -112,7 +112,7 @@ mode(#{cluster := Mode}) -> Mode.
 
 
 without_absent_listener(#{notify := Nobody} = Config)
-  when Nobody =:= none; Nobody =:= nil; Nobody =:= undefined; is_boolean(Nobody) ->
+  when Nobody =:= none; Nobody =:= nil; Nobody =:= undefined ->
     maps:remove(notify, Config);
 without_absent_listener(Config) ->
     Config.
@@ -149,8 +149,19 @@ check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
             []).
 
 
-check_cluster(#{cluster := none}) ->
-    ok;
+%% A share can work without a `ttl', for the entries that have a lifetime of their own.
+check_times(#{ttl := Ttl, refresh_after := Age}) ->
+    require(Ttl =/= 0,
+            "a ttl of 0 or less would expire each entry as it is stored; for no expiry use ~ts",
+            [infinity]),
+    require(Age =:= infinity orelse is_float(Age) andalso Age < 1 orelse
+            is_integer(Age) andalso Age < Ttl,
+            "refresh_after ~ts contradicts ttl ~ts: each entry would expire before its reload",
+            [Age, Ttl]).
+
+
+check_cluster(#{cluster := none, role := Role}) ->
+    require(Role =:= member, "role ~ts needs the option cluster, or it would reach nobody", [Role]);
 check_cluster(#{cluster := Mode} = Config) ->
     require(lists:member({monitor_scope, 1}, pg:module_info(exports)),
             "cluster ~ts needs OTP 25.1 or later",

@@ -1,8 +1,14 @@
 %% False, not an exception, for an improper list when used in a guard.
 -define(IS_PROPER_LIST(Term), (length(Term) >= 0)).
 
-%% In the dictionary of a process that is inside roost:defer/1: its removals so far.
--define(DEFERRED, '$roost_deferred').
+%% In the dictionary of a process, while it is inside a function that it gave to Roost.
+-define(CONTEXT, '$roost_context').
+
+%% Wraps the error that the function of `get_or_store' returned, to tell it from Roost's own.
+-define(RETURNED, '$roost_returned').
+
+%% `{?WRITE, #write{}}' stands for options that are checked, in a `compute' of Roost's own.
+-define(WRITE, '$roost_write').
 
 %% Of an answer of the NIF that stands for a value. roost_store:value/1 decodes it.
 -define(IS_SPECIAL(Answer), (element(1, Answer) =:= '$roost')).
@@ -11,7 +17,16 @@
 %% `WriteOptions' reads the fields in this order.
 -record(write, {
           ttl = default :: timeout() | default | keep,
-          tags = [] :: [term()] | keep
+          tags = [] :: [term()] | keep,
+          %% Not an option: it follows from the call.
+          kind = put :: roost_operation:kind()
+         }).
+
+%% What a process is in the middle of, innermost first. roost_context keeps it.
+-record(context, {
+          defers = [] :: [roost_defer:state()],
+          loads = [] :: [roost_loader:load()],
+          updates = [] :: [{roost:cache(), roost:key()}]
          }).
 
 %% One fetch. The NIF has the same default timeout, for a fetch without options.
@@ -26,6 +41,8 @@
           refresh_after = default :: roost_nif:refresh_after(),
           refresh = background :: background | wait,
           detach = false :: boolean(),
+          %% Set for a caller on another node whose loads may read uncommitted data.
+          is_private = false :: boolean(),
           %% Set at the first wait, unless a backend has to wait before that.
           deadline = unset :: roost_deadline:deadline() | unset,
           %% Where the keys are leased: a roost_lease_source, and its state.

@@ -3,9 +3,9 @@
 %% and `defer' ask here, so that they can't disagree about a call.
 -module(roost_operation).
 
--export([classify/1, access/1, key/1, is_replacing/1, invalidation/2]).
+-export([classify/1, access/1, key/1, is_replacing/1, invalidation/2, sparing/2]).
 
--export_type([operation/0, step/0, access/0, invalidation/0]).
+-export_type([operation/0, step/0, access/0, invalidation/0, kind/0, spared/0]).
 
 -include("roost_internal.hrl").
 
@@ -21,8 +21,8 @@
                      {fill, roost:filler(), #write{}, roost_fill:replacing()} |
                      {get_many, [key()]} |
                      {put_many, [{key(), value()}], #write{}} |
-                     {delete_many, [key()]} |
-                     {delete_where, roost_walk:test()} |
+                     {delete_many, [key()], spared()} |
+                     {delete_where, roost_walk:test(), spared()} |
                      {restore, file:name_all()} |
                      {take_turn, key(), pid(), Limit :: pos_integer(), Wait :: timeout()} |
                      {end_turn, key(), pid()} |
@@ -37,10 +37,10 @@
                 {put_new, key(), value(), #write{}} |
                 {push, key(), value(), #write{}} |
                 {expire, key(), timeout()} |
-                {delete, key()} |
+                {delete, key(), spared()} |
                 {take, key()} |
-                {delete_tag, Tag :: term()} |
-                clear |
+                {delete_tag, Tag :: term(), spared()} |
+                {clear, spared()} |
                 pop |
                 {peek_version, key(), roost_nif:token()} |
                 {swap, key(), value(), #write{}, Version :: term(), action(), roost_nif:token()} |
@@ -48,6 +48,14 @@
 
 %% What the last step of an update does. `replace' keeps the entry's deadline.
 -type action() :: put | replace | delete.
+
+%% How an entry was stored: by a load, by a write that did not look at the key, or by one that did.
+%% The last two are the *written* entries.
+-type kind() :: loaded | put | atomic.
+
+%% The entries that a removal leaves alone. It is the last element of each removal.
+-type spared() :: nothing | atomic | written.
+
 -type count() :: non_neg_integer().
 
 %% What an operation does:
@@ -61,7 +69,11 @@
 %% What it does that to. `some' is for entries that it picks as it goes.
 -type subject() :: {key, key()} | {keys, [key()]} | {tag, term()} | some | all | none.
 
--type invalidation() :: {key, key()} | {tag, term()} | all | none.
+-type invalidation() :: {key, key()} |
+                        {tag, term()} |
+                        all |
+                        {sparing, atomic | written, invalidation()} |
+                        none.
 
 
 %% There is no catch-all, and a test checks that each operation has its clause.
@@ -92,12 +104,12 @@ classify({expire, Key, _Ttl}) -> {amend, {key, Key}};
 classify({put, Key, _Value, _Write}) -> {replace, {key, Key}};
 classify({push, Key, _Value, _Write}) -> {replace, {key, Key}};
 classify({put_many, Pairs, _Write}) -> {replace, {keys, [ Key || {Key, _Value} <- Pairs ]}};
-classify({delete, Key}) -> {remove, {key, Key}};
+classify({delete, Key, _Spared}) -> {remove, {key, Key}};
 classify({take, Key}) -> {remove, {key, Key}};
-classify({delete_many, Keys}) -> {remove, {keys, Keys}};
-classify({delete_tag, Tag}) -> {remove, {tag, Tag}};
-classify({delete_where, _Test}) -> {remove, some};
-classify(clear) -> {remove, all};
+classify({delete_many, Keys, _Spared}) -> {remove, {keys, Keys}};
+classify({delete_tag, Tag, _Spared}) -> {remove, {tag, Tag}};
+classify({delete_where, _Test, _Spared}) -> {remove, some};
+classify({clear, _Spared}) -> {remove, all};
 classify(pop) -> {evict, some}.
 
 
@@ -118,8 +130,18 @@ is_replacing(Access) ->
     Access =:= replace orelse Access =:= remove.
 
 
+-spec sparing(spared(), Removal :: operation()) -> operation().
+sparing(Spared, Removal) ->
+    setelement(tuple_size(Removal), Removal, Spared).
+
+
 %% What a step that gave `Result' has made stale on other nodes.
 -spec invalidation(operation(), Result :: term()) -> invalidation().
+invalidation({Name, Subject, Spared}, Result)
+  when Name =:= delete orelse Name =:= delete_tag, Spared =/= nothing ->
+    {sparing, Spared, invalidation({Name, Subject, nothing}, Result)};
+invalidation({clear, Spared}, _Result) when Spared =/= nothing ->
+    {sparing, Spared, all};
 invalidation(Step, Result) ->
     case {classify(Step), Result} of
         {{Access, _Subject}, _} when Access =:= read; Access =:= restore -> none;

@@ -4,7 +4,7 @@
 -module(roost_options).
 
 -export([parse/2, defaults/1, lock_timeout/1, millis/1]).
--export([write/1, write/2, fill/1, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
+-export([write/1, write/2, amend/1, fill/1, fetch/2, get_or_store/2, lifetime/1, keys/1, pairs/1]).
 
 -include("roost_internal.hrl").
 
@@ -48,6 +48,18 @@ write(Options, #write{tags = EarlierTags} = Earlier) ->
     Write#write{tags = add_tags(Write#write.tags, EarlierTags)}.
 
 
+%% For a write that builds on the old entry, and so keeps its tags unless it is given some.
+-spec amend(term()) -> #write{}.
+amend([]) ->
+    #write{tags = keep, kind = atomic};
+amend(Ttl) when ?IS_TIME(Ttl) ->
+    (amend([]))#write{ttl = lifetime(Ttl)};
+amend([{ttl, Ttl}]) when ?IS_PLAIN_TTL(Ttl) ->
+    amend(Ttl);
+amend(Options) ->
+    lists:foldl(fun set/2, amend([]), check(Options, write)).
+
+
 add_tags(Tags, Earlier) when Earlier =:= []; Earlier =:= keep -> Tags;
 add_tags(keep, Earlier) -> Earlier;
 add_tags(Tags, Earlier) -> Tags ++ Earlier.
@@ -56,12 +68,12 @@ add_tags(Tags, Earlier) -> Tags ++ Earlier.
 %% Also gives the tag of the option `replace'.
 -spec fill(term()) -> {#write{}, {tag, term()} | none}.
 fill(Ttl) when ?IS_TIME(Ttl) ->
-    {write(Ttl), none};
+    {#write{ttl = lifetime(Ttl), kind = loaded}, none};
 fill(Options) ->
     Set = fun({{replace, _, _}, Tag}, {Write, _Earlier}) -> {Write, {tag, Tag}};
              (Option, {Write, Replacing}) -> {set(Option, Write), Replacing}
           end,
-    case lists:foldl(Set, {#write{}, none}, check(Options, fill)) of
+    case lists:foldl(Set, {#write{kind = loaded}, none}, check(Options, fill)) of
         {#write{tags = keep}, {tag, _Tag}} ->
             roost_error:misuse("tags `keep` contradicts replace, which gives each pair a tag", []);
         Checked ->

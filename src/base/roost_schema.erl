@@ -17,6 +17,7 @@
                  write |
                  fill |
                  lock |
+                 checkout |
                  fetch |
                  get_or_store.
 
@@ -81,7 +82,7 @@ options(cache) ->
      {zero_copy, flag, {default, false}},
      {max_stale, millis, {default, 0}},
      {enabled, flag, {default, true}},
-     {inherit, keys, {default, []}},
+     {inherit, keys, {default, all}},
      {handoff, flag, {default, false}},
      {role, {one_of, [member, client]}, {default, member}}];
 options(supervised) ->
@@ -108,6 +109,8 @@ options(fetch) ->
      {refresh, {one_of, [background, wait]}, {request, #request.refresh}}];
 options(lock) ->
     [{timeout, wait, unset}];
+options(checkout) ->
+    [{shared, flag, unset}];
 options(get_or_store) ->
     options(fetch) ++ [{nil_ttl, lifetime, {default, 0}}].
 
@@ -146,9 +149,11 @@ check(policy, {two_tier, Frequent, Recent}) when ?IS_POSITIVE(Frequent), ?IS_POS
     {ok, {two_tier, min(Frequent, ?HUGE div 2), min(Recent, ?HUGE div 2)}};
 check(policy, Policy) ->
     check({one_of, [adaptive, lru, lfu]}, Policy);
+check(Kind, Flag) when Kind =:= listener orelse Kind =:= name, is_boolean(Flag) ->
+    error;
 check(listener, Listener) when is_atom(Listener); is_pid(Listener), node(Listener) =:= node() ->
     {ok, Listener};
-check(name, Name) when is_atom(Name) ->
+check(name, Name) when is_atom(Name), Name =/= nil, Name =/= undefined ->
     {ok, Name};
 check(warmers, Warmers) when ?IS_PROPER_LIST(Warmers) ->
     {ok, Warmers};
@@ -165,6 +170,8 @@ check({or_keep, _Kind}, keep) ->
     {ok, keep};
 check({or_keep, Kind}, Value) ->
     check(Kind, Value);
+check(keys, all) ->
+    {ok, all};
 check(keys, Keys) when ?IS_PROPER_LIST(Keys) ->
     case roost_term:wire_bytes(Keys, ?MOST_KEY_BYTES) =< ?MOST_KEY_BYTES of
         true -> {ok, Keys};
@@ -212,7 +219,7 @@ expectation(policy) ->
 expectation(listener) ->
     "a pid on this node or a registered name";
 expectation(name) ->
-    "an atom";
+    "an atom other than nil, `undefined`, true and false";
 expectation(warmers) ->
     "a list of `{Module, Function, Args}` or `{{Module, Function, Args}, Options}`";
 expectation(file) ->
@@ -220,7 +227,7 @@ expectation(file) ->
 expectation({or_keep, Kind}) ->
     [expectation(Kind), ", or `keep`"];
 expectation(keys) ->
-    "a short list of keys of the process dictionary";
+    "`all` or a short list of keys of the process dictionary";
 expectation(term) ->
     "any term";
 expectation({one_of, Choices}) ->

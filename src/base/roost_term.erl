@@ -3,12 +3,15 @@
 %% can unfold to terabytes when it is copied.
 -module(roost_term).
 
--export([hidden_bytes/2, is_sendable/1, wire_bytes/2, fields/1]).
+-export([hidden_bytes/2, is_sendable/1, is_sendable/2, is_key/1, wire_bytes/2, fields/1]).
 
 %% An upper bound for what one term and the word that points to it take on a heap.
 -define(NODE_BYTES,      16).
 -define(HANDLE_BYTES,    64).
 -define(LARGEST_MESSAGE, (1 bsl 30)).
+
+%% By wire_bytes/2, more than any term that packs into the 1 MiB of a key.
+-define(LARGEST_KEY, (128 * 1024 * 1024)).
 
 %% The most that a byte of the external format takes on a heap.
 -define(HEAP_BYTES_PER_BYTE, 16).
@@ -56,11 +59,18 @@ measure(Term, How, Limit) ->
 %% Whether a copy of the term is of a size that may be sent to another process.
 -spec is_sendable(term()) -> boolean().
 is_sendable(Term) ->
-    try
-        spend(Term, sent, ?LARGEST_MESSAGE) >= 0
-    catch
-        throw:over_limit -> false
-    end.
+    is_sendable(Term, ?LARGEST_MESSAGE).
+
+
+-spec is_sendable(term(), Bytes :: non_neg_integer()) -> boolean().
+is_sendable(Term, Limit) ->
+    measure(Term, sent, Limit) =< Limit.
+
+
+%% False for a key or a tag that no cache can hold, and that it is not safe to hash or send.
+-spec is_key(term()) -> boolean().
+is_key(Term) ->
+    wire_bytes(Term, ?LARGEST_KEY) =< ?LARGEST_KEY.
 
 
 %% Takes the term's bytes from `Left'. A term is `kept' whole; `sent'; put on the `wire'; or

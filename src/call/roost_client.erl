@@ -18,12 +18,12 @@ call(_View, sync) ->
     ok;
 call(_View, pop) ->
     error;
-call(View, {delete_where, Test}) ->
+call(View, {delete_where, Test, Spared}) ->
     Pick = fun(Keys) -> roost_walk:pick(Test, Keys) end,
-    or_else(roost_cluster_proxy:call(View, delete_where, Pick, 0), {error, unavailable});
+    or_else(roost_cluster_proxy:call(View, {delete_where, Spared}, Pick, 0), {error, unavailable});
 call(#view{mode = invalidate, store = Store} = View, Operation) ->
     Result = roost_disabled:call(Store, Operation),
-    case removal(roost_operation:classify(Operation)) of
+    case removal(Operation) of
         none -> Result;
         Removal -> unless_failed(forward(View, {operation, Removal}, {error, unavailable}), Result)
     end;
@@ -48,19 +48,26 @@ miss(Store, Read) -> roost_disabled:call(Store, Read).
 
 
 %% Under `invalidate' a write here means only that the members' copies are wrong.
-removal({Access, _Subject}) when Access =:= read; Access =:= load; Access =:= restore ->
+removal({Name, _Subject, Spared} = Removal)
+  when Name =:= delete; Name =:= delete_many; Name =:= delete_tag ->
+    removal(roost_operation:classify(Removal), Spared);
+removal({clear, _Spared} = Removal) ->
+    Removal;
+removal(Operation) ->
+    removal(roost_operation:classify(Operation), nothing).
+
+
+removal({Access, _Subject}, _Spared) when Access =:= read; Access =:= load; Access =:= restore ->
     none;
-removal({_Access, {key, Key}}) ->
-    {delete_many, lists:filter(fun roost_cluster_items:is_storable/1, [Key])};
-removal({_Access, {keys, Keys}}) ->
-    {delete_many, lists:filter(fun roost_cluster_items:is_storable/1, Keys)};
-removal({_Access, {tag, Tag}}) ->
-    case roost_cluster_items:is_storable(Tag) of
-        true -> {delete_tag, Tag};
+removal({Access, {key, Key}}, Spared) ->
+    removal({Access, {keys, [Key]}}, Spared);
+removal({_Access, {keys, Keys}}, Spared) ->
+    {delete_many, lists:filter(fun roost_term:is_key/1, Keys), Spared};
+removal({_Access, {tag, Tag}}, Spared) ->
+    case roost_term:is_key(Tag) of
+        true -> {delete_tag, Tag, Spared};
         false -> none
-    end;
-removal({_Access, all}) ->
-    clear.
+    end.
 
 
 unless_failed(ok, Result) -> Result;
@@ -75,8 +82,8 @@ too_large(View, {put_many, Pairs, Write}) ->
         Failed -> batch_error(Failed)
     end;
 too_large(View, Operation) ->
-    {Access, _Subject} = Class = roost_operation:classify(Operation),
-    Removed = case roost_operation:is_replacing(Access) andalso removal(Class) of
+    Access = roost_operation:access(Operation),
+    Removed = case roost_operation:is_replacing(Access) andalso removal(Operation) of
                   Nothing when Nothing =:= false; Nothing =:= none -> ok;
                   Removal -> forward(View, {operation, Removal}, {error, unavailable})
               end,
@@ -96,7 +103,8 @@ batch_error(Failed) ->
 %% As when an owner can't be reached, it loads without storing if no member can.
 load(#view{store = Store} = View, Name, Keys, Request) ->
     #request{kind = Kind, loader = Loader, write = Write, timeout = Timeout} = Request,
-    Load = {load, Kind, Keys, #{write => Write, timeout => Timeout}},
+    IsPrivate = roost_loader:is_private(Request),
+    Load = {load, Kind, Keys, #{write => Write, timeout => Timeout, is_private => IsPrivate}},
     Callback = fun(Missing) -> roost_loader:invoke(Loader, Missing) end,
     case is_sendable(Load) andalso roost_cluster_proxy:call(View, Load, Callback, Timeout) of
         {ok, Result} -> Result;

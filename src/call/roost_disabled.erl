@@ -11,7 +11,7 @@ call(_Cache, {fetch, Key, Request}) -> roost_fetch:unshared([Key], Request);
 call(_Cache, {fetch_many, Keys, Request}) -> roost_fetch:unshared(Keys, Request);
 call(_Cache, {fill, Fun, _Write, _Replacing}) -> roost_fill:unstored(Fun);
 call(_Cache, {get_many, _Keys}) -> #{};
-call(_Cache, {delete_where, _Test}) -> 0;
+call(_Cache, {delete_where, _Test, _Spared}) -> 0;
 call(_Cache, {restore, Path}) -> roost_snapshot:restore(fun(_Steps) -> [] end, Path);
 call(_Cache, nodes) -> [node()];
 call(_Cache, sync) -> ok;
@@ -27,5 +27,5 @@ step({Write, _Key, _Value, _Options}) when Write =:= put; Write =:= put_new -> o
 step({push, _Key, _Value, _Write}) -> {ok, []};
 step({swap, _Key, _Value, _Write, _Version, _Action, _Token}) -> ok;
 step({put_saved, _Key, _Value, _Write, _Uses, _Age}) -> {error, exists};
-step({Removal, _KeyOrTag}) when Removal =:= delete; Removal =:= delete_tag -> ok;
-step(clear) -> ok.
+step({Removal, _KeyOrTag, _Spared}) when Removal =:= delete; Removal =:= delete_tag -> ok;
+step({clear, _Spared}) -> ok.

@@ -5,16 +5,42 @@
 %% changes nothing and answers `{route, Backend, CacheId}'.
 -module(roost_dispatch).
 
--export([call/2, resume/3, on_this_node/2, defer/1]).
+-export([call/2, update/2, take_in_turn/2, resume/3, on_this_node/2, defer/1]).
 
 -include("../base/roost_internal.hrl").
 
 
 -spec call(roost:cache(), roost_operation:operation()) -> term().
 call(Cache, Operation) ->
-    case get(?DEFERRED) of
+    case get(?CONTEXT) of
         undefined -> perform(Cache, Operation);
-        _Removals -> roost_defer:call(Cache, Operation, fun perform/2)
+        #context{} -> roost_nested:call(Cache, Operation, fun unless_deferred/2)
+    end.
+
+
+%% As call/2, for an operation that runs a function of the key's value.
+-spec update(roost:cache(), roost_operation:operation()) -> term().
+update(Cache, Operation) ->
+    Update = fun(Cache1, Checked) ->
+                     Make = fun() -> unless_deferred(Cache1, Checked) end,
+                     roost_context:within(#context.updates, {Cache1, element(2, Checked)}, Make)
+             end,
+    case get(?CONTEXT) of
+        undefined -> Update(Cache, Operation);
+        #context{} -> roost_nested:call(Cache, Operation, Update)
+    end.
+
+
+%% For a `take' that found another's turn. Inside `defer', its repeat has been noted.
+-spec take_in_turn(roost:cache(), roost:key()) -> term().
+take_in_turn(Cache, Key) ->
+    roost_nested:call(Cache, {compute, Key, fun(_Found) -> delete end}, fun perform/2).
+
+
+unless_deferred(Cache, Operation) ->
+    case roost_context:read(#context.defers) of
+        [] -> perform(Cache, Operation);
+        [_State] -> roost_defer:call(roost_sandbox:resolve(Cache), Operation, fun perform/2)
     end.
 
 
@@ -52,7 +78,7 @@ route({route, disabled, _Id}, Cache, Operation) ->
     roost_disabled:call(Cache, Operation);
 route({route, sandbox, _Id}, Cache, Operation) ->
     case roost_sandbox:resolve(Cache) of
-        Cache -> roost_disabled:call(Cache, Operation);
+        Cache -> roost_disabled:call(Cache, roost_sandbox:check_outsider(Cache, Operation));
         Private -> perform(Private, Operation)
     end;
 route(LocalResult, _Cache, _Operation) ->

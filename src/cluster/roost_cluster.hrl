@@ -1,8 +1,7 @@
-%% Every message between nodes carries this, and nodes that differ in it ignore each other. It is
-%% not meant to change again: roost_protocol has revisions, which work together.
--define(PROTOCOL, 3).
+%% Nodes that differ in this ignore each other. It changes with anything that they send each other.
+-define(PROTOCOL, 4).
 
-%% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}', in every version.
+%% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}'.
 -define(SCOPE, roost_cluster_scope).
 
 %% In place of the protocol, in the group that clients join.

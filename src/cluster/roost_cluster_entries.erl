@@ -14,7 +14,8 @@
 pack(#view{mode = Mode, store = Store}, Keys) ->
     PackedAt = os:system_time(millisecond),
     Entries = roost_walk:entries(Store, lists:uniq(Keys)),
-    _ = [ roost_store:call_running(Store, {delete, Key}) || Mode =:= partition, Key <- Keys ],
+    _ = [ roost_store:call_running(Store, {delete, Key, nothing})
+          || Mode =:= partition, Key <- Keys ],
     #{entries => lists:filter(fun is_sendable/1, Entries), packed_at => PackedAt}.
 
 

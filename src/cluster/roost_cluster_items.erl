@@ -2,7 +2,7 @@
 %% Invalidations as they are logged and sent, and what they do to a store.
 -module(roost_cluster_items).
 
--export([effect/2, is_storable/1, remove/2, set/1, spare/2]).
+-export([effect/2, remove/2, set/1, spare/2]).
 
 -export_type([effect/0, set/0]).
 
@@ -13,30 +13,15 @@
 
 -opaque set() :: #{effect() => []}.
 
-%% By roost_term:wire_bytes/2, more than any term that packs into the 1 MiB of a key.
--define(LARGEST_KEY, (128 * 1024 * 1024)).
-
 
 %% What a step that gave `Result' has made stale elsewhere, if other nodes can hold that at all.
 -spec effect(roost_operation:operation(), Result :: term()) -> roost_operation:invalidation().
 effect(Step, Result) ->
-    case roost_operation:invalidation(Step, Result) of
-        {_KeyOrTag, Term} = Effect -> if_storable(Term, Effect);
-        AllOrNone -> AllOrNone
-    end.
-
-
-if_storable(Term, Effect) ->
-    case is_storable(Term) of
+    Effect = roost_operation:invalidation(Step, Result),
+    case roost_term:is_key(Effect) of
         true -> Effect;
         false -> none
     end.
-
-
-%% False for a key or a tag that no cache can hold, and that it is not safe to hash or send.
--spec is_storable(term()) -> boolean().
-is_storable(Term) ->
-    roost_term:wire_bytes(Term, ?LARGEST_KEY) =< ?LARGEST_KEY.
 
 
 %% Removals can be applied in any order.
@@ -45,10 +30,11 @@ remove(Store, Items) ->
     lists:foreach(fun(Item) -> roost_store:call_running(Store, removal(decode(Item))) end, Items).
 
 
-removal(all) -> clear;
+removal({sparing, Spared, Effect}) -> roost_operation:sparing(Spared, removal(Effect));
+removal(all) -> {clear, nothing};
 removal(hidden) -> {hiding, discard};
-removal({key, Key}) -> {delete, Key};
-removal({tag, Tag}) -> {delete_tag, Tag}.
+removal({key, Key}) -> {delete, Key, nothing};
+removal({tag, Tag}) -> {delete_tag, Tag, nothing}.
 
 
 decode(all) -> all;
@@ -56,7 +42,11 @@ decode(Item) -> binary_to_term(Item).
 
 
 -spec set([roost_protocol_log:item()]) -> set().
-set(Items) -> maps:from_keys(lists:map(fun decode/1, Items), []).
+set(Items) -> maps:from_keys([ in_full(decode(Item)) || Item <- Items ], []).
+
+
+in_full({sparing, _Spared, Effect}) -> Effect;
+in_full(Effect) -> Effect.
 
 
 %% Those steps of a restore whose entries none of the invalidations would remove.

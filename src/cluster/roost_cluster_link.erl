@@ -7,8 +7,6 @@
 
 -export_type([link/0]).
 
--include("roost_cluster.hrl").
-
 -opaque link() :: {Sender :: pid(), Beater :: pid(), roost_cluster_pulse:pulse()}.
 
 
@@ -18,7 +16,8 @@ open(Peer) ->
     Relay = self(),
     Stall = fun() -> roost_cluster_relay_client:stall_now(Relay, Peer) end,
     {Beater, Pulse} = roost_cluster_pulse:start_link(node(Peer), Stall),
-    Sender = spawn_link(fun() -> Relay ! {link_down, Peer, self(), run(Relay, Peer)} end),
+    Send = fun() -> Relay ! {link_down, Peer, self(), run(Relay, Peer)} end,
+    Sender = roost_server:spawn_link(Send),
     {Sender, Beater, Pulse}.
 
 
@@ -35,7 +34,7 @@ pass_on(Relay, Peer, Monitor) ->
         {'DOWN', Monitor, process, Peer, Reason} ->
             Reason;
         {send, Message} ->
-            _ = erlang:send(Peer, {?PROTOCOL, {message, Relay, Message}}, [noconnect]),
+            _ = erlang:send(Peer, {message, Relay, Message}, [noconnect]),
             pass_on(Relay, Peer, Monitor)
     end.
 

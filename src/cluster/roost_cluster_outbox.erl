@@ -57,7 +57,7 @@ announce(#view{outbox = {_Table, Counters}, relay = Relay, peers = Peers, mode =
     case atomics:get(Counters, ?IS_ANNOUNCED) of
         0 ->
             roost_cluster_legacy:note_written(View),
-            _ = [ erlang:send(Peer, {?PROTOCOL, {writing, Relay}}, [noconnect, nosuspend])
+            _ = [ erlang:send(Peer, {writing, Relay}, [noconnect, nosuspend])
                   || Mode =:= invalidate, {Peer, _Standing} <- maps:values(Peers) ],
             atomics:put(Counters, ?IS_ANNOUNCED, 1);
         1 ->

@@ -2,7 +2,7 @@
 %% Stands in for the relay of a client. It has a view for the callers, and tells the members through
 %% `pg' that they need not wait for this node.
 -module(roost_cluster_presence).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
@@ -15,7 +15,7 @@
 
 -spec start_link(roost:handle(), roost_nif:info()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Handle, Info) ->
-    gen_server:start_link(?MODULE, {Handle, Info}, []).
+    roost_server:start_link(?MODULE, {Handle, Info}, []).
 
 
 -spec init({roost:handle(), roost_nif:info()}) -> {ok, #view{}, timeout()}.

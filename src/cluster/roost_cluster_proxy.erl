@@ -12,8 +12,8 @@
 
 -type request() :: {operation | step, roost_operation:operation()} |
                    {steps, [roost_operation:step()]} |
-                   {load, one | many, Keys :: term(), #{write := #write{}, timeout := timeout()}} |
-                   delete_where.
+                   {load, one | many, Keys :: term(), #{atom() => term()}} |
+                   {delete_where, roost_operation:spared()}.
 
 %% A member's own waits end first.
 -define(MARGIN, 1000).
@@ -202,18 +202,19 @@ die() ->
     timer:sleep(infinity).
 
 
-perform({operation, Sent}, #view{mode = partition} = View, _Callback) ->
-    roost_partition:call(View, roost_partition_wire:operation(Sent));
+perform({operation, Operation}, #view{mode = partition} = View, _Callback) ->
+    roost_partition:call(View, Operation);
 perform({operation, Operation}, #view{mode = invalidate} = View, _Callback) ->
     confirmed(roost_operation:access(Operation), roost_invalidate:call(View, Operation), View);
-perform({step, Sent}, View, _Callback) ->
-    roost_partition:step(View, roost_partition_wire:operation(Sent));
-perform({steps, Sent}, View, _Callback) ->
-    roost_partition:run(View, lists:map(fun roost_partition_wire:operation/1, Sent));
-perform(delete_where, View, Callback) ->
-    perform({operation, {delete_where, {many, Callback}}}, View, Callback);
-perform({load, Kind, Keys, #{write := Write, timeout := Timeout}}, View, Callback) ->
+perform({step, Step}, View, _Callback) ->
+    roost_partition:step(View, Step);
+perform({steps, Steps}, View, _Callback) ->
+    roost_partition:run(View, Steps);
+perform({delete_where, Spared}, View, Callback) ->
+    perform({operation, {delete_where, {many, Callback}, Spared}}, View, Callback);
+perform({load, Kind, Keys, #{write := Write, timeout := Timeout} = Options}, View, Callback) ->
     Request = #request{
+                is_private = map_get(is_private, Options),
                 cache = View#view.name,
                 kind = Kind,
                 loader = Callback,

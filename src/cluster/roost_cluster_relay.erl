@@ -2,10 +2,10 @@
 %% A clustered cache's process on a member. It turns what happens into events of roost_protocol. No
 %% read goes through it, and until it stops it waits for no other node.
 -module(roost_cluster_relay).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/2]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
+-export([init/1, handle_info/2, terminate/2]).
 
 -include("roost_cluster.hrl").
 
@@ -29,7 +29,7 @@
 
 -spec start_link(roost:handle(), roost_nif:info()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Handle, Info) ->
-    gen_server:start_link(?MODULE, {Handle, Info}, []).
+    roost_server:start_link(?MODULE, {Handle, Info}, []).
 
 
 -spec init({roost:handle(), roost_nif:info()}) -> {ok, #relay{}} | ignore.
@@ -89,16 +89,6 @@ first_events(false, #view{store = Store}) ->
     [ {holds_since, -1 bsl 57} || roost_store:call_running(Store, size) =/= 0 ].
 
 
--spec handle_call(term(), gen_server:from(), #relay{}) -> {reply, {error, unknown_call}, #relay{}}.
-handle_call(_Request, _From, Relay) ->
-    {reply, {error, unknown_call}, Relay}.
-
-
--spec handle_cast(term(), #relay{}) -> {noreply, #relay{}}.
-handle_cast(_Request, Relay) ->
-    {noreply, Relay}.
-
-
 -spec handle_info(term(), #relay{}) -> {noreply, #relay{}} | {stop, term(), #relay{}}.
 handle_info({'EXIT', _Helper, Reason}, Relay) when Reason =/= normal ->
     {stop, {helper_failed, Reason}, Relay};
@@ -111,9 +101,9 @@ handle_info(Message, Relay) ->
     {noreply, handle(Message, Relay)}.
 
 
-handle({?PROTOCOL, {message, _Peer, _Message} = Event}, Relay) ->
+handle({message, _Peer, _Message} = Event, Relay) ->
     run(Event, Relay);
-handle({?PROTOCOL, {writing, _Peer} = Event}, Relay) ->
+handle({writing, _Peer} = Event, Relay) ->
     run(Event, Relay);
 handle(wake, #relay{woken_at = Last} = Relay) ->
     case erlang:monotonic_time(millisecond) of

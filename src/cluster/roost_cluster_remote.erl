@@ -28,7 +28,7 @@ call(Node, Address, Request, Timeout) ->
     roost_cluster_rpc:call(Node, Address, Request, Timeout).
 
 
-%% Every version of Roost has this function.
+%% This is where a node of another protocol is turned away.
 -spec serve(Protocol :: term(), atom(), roost_cluster:mode() | any, request()) ->
           ok | {ok, term()} | {error, absent | incompatible}.
 serve(?PROTOCOL, any, any, {awaited_by, Pid, Ticket}) ->
@@ -69,15 +69,12 @@ answer(serve_client, #view{id = Id, relay = Relay} = View) ->
     unless_gone(Id, Relay);
 answer({recent, _Age} = Request, #view{relay = Relay}) ->
     {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
-answer({run, Sent, Expiry}, View) ->
-    Requests = lists:map(fun roost_partition_wire:operation/1, Sent),
+answer({run, Requests, Expiry}, View) ->
     Keys = [ element(2, roost_partition_owner:classify(Request)) || Request <- Requests ],
     Settled = roost_partition_owner:settle(View, Keys),
     {ok, [ roost_partition_owner:run(Settled, Request, Expiry) || Request <- Requests ]};
 answer({lease, Order}, View) ->
-    {ok, roost_partition_lease:serve(View, Order)};
-answer(_OfLaterRevision, _View) ->
-    {error, incompatible}.
+    {ok, roost_partition_lease:serve(View, Order)}.
 
 
 unless_gone(Id, Answer) ->

@@ -144,9 +144,10 @@ perform({store, Push, Missed}, #runner{view = View, fill = Fill, sieve = Sieve} 
     end;
 perform({walk, Number, Plan}, #runner{view = View, sweeper = Earlier} = Runner) ->
     roost_cluster_task:stop_linked(Earlier),
-    Runner#runner{sweeper = spawn_link(roost_cluster_walker, sweep, [View, Number, Plan])};
+    Sweep = fun() -> roost_cluster_walker:sweep(View, Number, Plan) end,
+    Runner#runner{sweeper = roost_server:spawn_link(Sweep)};
 perform({copy, To, Bounds}, #runner{view = View} = Runner) ->
-    _ = spawn_link(roost_cluster_walker, copy, [View, To, Bounds]),
+    _ = roost_server:spawn_link(fun() -> roost_cluster_walker:copy(View, To, Bounds) end),
     Runner;
 perform({view, Fields}, Runner) ->
     change_view(Fields, Runner);
@@ -164,7 +165,7 @@ perform(OnStore, #runner{view = #view{store = Store}} = Runner) ->
 on_store({remove, Items}, Store) ->
     roost_cluster_items:remove(Store, Items);
 on_store({drop, Keys}, Store) ->
-    [ roost_store:call_running(Store, {delete, Key}) || Key <- Keys ];
+    [ roost_store:call_running(Store, {delete, Key, nothing}) || Key <- Keys ];
 on_store({gap, Origin, Reason}, Store) when is_pid(Origin) ->
     roost_cluster_gap:report(Store, node(Origin), Reason);
 on_store({gap, Node, Reason}, Store) ->

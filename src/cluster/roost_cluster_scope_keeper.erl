@@ -2,10 +2,10 @@
 %% Runs the `pg' scope only while a relay needs it. A scope talks to every connected node, and the
 %% scopes of distant OTP releases don't understand each other.
 -module(roost_cluster_scope_keeper).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0, hold/0]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export([init/1, handle_call/3, handle_info/2]).
 
 -include("roost_cluster.hrl").
 
@@ -18,7 +18,7 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 %% Has the scope run for as long as the calling process does.
@@ -47,11 +47,6 @@ add_holder(idle) ->
     {Scope, 1};
 add_holder({Scope, Holders}) ->
     {Scope, Holders + 1}.
-
-
--spec handle_cast(term(), state()) -> {noreply, state()}.
-handle_cast(_Request, State) ->
-    {noreply, State}.
 
 
 -spec handle_info(term(), state()) -> {noreply, state()} | {noreply, state(), timeout()}.

@@ -2,8 +2,7 @@
 %% Finds the other relays of a cache, and tells its own.
 %%
 %% It asks each node that connects, because `pg' stands still while any one connection is full. From
-%% `pg' it learns of caches of the same name in another mode or protocol, which every version joins,
-%% and of clients.
+%% `pg' it learns of caches of the same name in another mode or protocol, and of clients.
 -module(roost_cluster_watcher).
 
 -export([start_link/1]).
@@ -70,7 +69,7 @@ joined(_OfOtherCache, _Pids, _View) ->
     ok.
 
 
-%% This node has missed whatever one of an older version wrote. So staleness ends with the deploy.
+%% This node has missed whatever one of another protocol wrote. So staleness ends with the deploy.
 left({Name, Mode, ?CLIENTS}, _Pids, #view{name = Name, mode = Mode} = View) ->
     list_clients(View);
 left({Name, _Mode, Protocol}, Pids, #view{name = Name, relay = Relay})

@@ -14,8 +14,8 @@ call(View, nodes) ->
     roost_cluster:nodes(View);
 call(View, sync) ->
     roost_cluster_sync:sync(View, nodes());
-call(View, {delete_where, Test}) ->
-    Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
+call(View, {delete_where, Test, Spared}) ->
+    Delete = fun(Keys) -> call(View, {delete_many, Keys, Spared}) end,
     discard_hidden(View),
     Counts = roost_cluster:delete_where(View, Test, Delete),
     discard_hidden(View),

@@ -25,7 +25,7 @@ call(View, {fetch_many, Keys, Request}) ->
 call(_View, {fill, _Fun, _Write, _Replacing}) ->
     refuse_fill();
 call(View, {get_many, Keys}) ->
-    Distinct = lists:uniq(lists:filter(fun roost_cluster_items:is_storable/1, Keys)),
+    Distinct = lists:uniq(lists:filter(fun roost_term:is_key/1, Keys)),
     Results = run(View, [ {lookup, Key} || Key <- Distinct ]),
     maps:from_list([ {Key, Value} || {Key, {ok, Value}} <- lists:zip(Distinct, Results) ]);
 call(View, {put_many, Pairs, Write}) ->
@@ -35,14 +35,14 @@ call(View, {put_many, Pairs, Write}) ->
         {ok, [_ | _]} -> {error, {too_large, TooLarge}};
         {Result, _} -> Result
     end;
-call(View, {delete_where, Test}) ->
-    Delete = fun(Keys) -> call(View, {delete_many, Keys}) end,
+call(View, {delete_where, Test, Spared}) ->
+    Delete = fun(Keys) -> call(View, {delete_many, Keys, Spared}) end,
     case roost_cluster:delete_where(View, Test, Delete) of
         {error, _} = Error -> Error;
         {Here, Elsewhere} -> Here + Elsewhere
     end;
-call(View, {delete_many, Keys}) ->
-    worst(run(View, [ {delete, Key} || Key <- Keys ]));
+call(View, {delete_many, Keys, Spared}) ->
+    worst(run(View, [ {delete, Key, Spared} || Key <- Keys ]));
 call(#view{id = Id, store = Store} = View, {restore, Path}) ->
     Run = fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end,
     roost_cluster:restore(View, Path, Run);
@@ -55,7 +55,7 @@ call(#view{store = Store} = View, pop) ->
     roost_cluster_outbox:post(View, private, roost_cluster_items:effect(pop, Result)),
     Result;
 call(#view{store = Store, relay = Relay} = View, Operation)
-  when Operation =:= clear; element(1, Operation) =:= delete_tag ->
+  when element(1, Operation) =:= clear; element(1, Operation) =:= delete_tag ->
     ok = roost_invalidate:call(View, Operation),
     Result = confirm(roost_cluster_view:of_cache(Store)),
     case roost_cluster_view:renew(View) of
@@ -107,7 +107,7 @@ worst(Results) ->
 %% A key of this node needs no measuring of the value, and no message.
 run_one(View, Operation) ->
     Key = roost_operation:key(Operation),
-    case roost_cluster_items:is_storable(Key) of
+    case roost_term:is_key(Key) of
         true -> run_here_first(roost_partition_owner:settle(View, [Key]), View, Operation);
         false -> hd(run(View, [Operation]))
     end.
@@ -148,7 +148,7 @@ slice([{Index, Operation} | Left], #view{store = Store} = View, Slice, Bytes, Re
 
 
 measure(Key, Operation) ->
-    case roost_cluster_items:is_storable(Key) of
+    case roost_term:is_key(Key) of
         true -> roost_term:wire_bytes(Operation, ?LARGEST_OPERATION);
         false -> unstorable
     end.
@@ -224,7 +224,8 @@ collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
 conclude(View, {{Key, {Index, Operation}}, unavailable}) ->
     {Access, _Key} = roost_partition_owner:classify(Operation),
     _ = case roost_operation:is_replacing(Access) of
-            true -> roost_invalidate:call(View, {delete, Key});
+            true when element(1, Operation) =:= delete -> roost_invalidate:call(View, Operation);
+            true -> roost_invalidate:call(View, {delete, Key, nothing});
             false -> ok
         end,
     {Index, {error, unavailable}};

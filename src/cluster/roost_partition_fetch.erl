@@ -36,7 +36,7 @@ fetch(View, Key, #request{refresh_after = Age} = Request) ->
 
 lookup_here(#view{refreshes = Refreshes} = View, Key, Age)
   when Age =:= infinity; Age =:= default, not Refreshes ->
-    case roost_cluster_items:is_storable(Key) of
+    case roost_term:is_key(Key) of
         true -> roost_partition_owner:run(roost_partition_owner:settle(View, [Key]), {lookup, Key});
         false -> skipped
     end;
@@ -71,7 +71,7 @@ acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patienc
 
 
 acquire(View, Keys, Attempt, Patience, Request) ->
-    {Storable, TooLarge} = lists:partition(fun roost_cluster_items:is_storable/1, Keys),
+    {Storable, TooLarge} = lists:partition(fun roost_term:is_key/1, Keys),
     {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
     Deadline = case Attempt of
                    reload -> within(infinity);
@@ -116,7 +116,7 @@ acquire_here(_Key, reload, _Request) ->
 acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
     case roost_leases:acquire_key(Key, Attempt, Request) of
         {ok, _NotYetSwept} ->
-            _ = roost_store:call_running(Store, {delete, Key}),
+            _ = roost_store:call_running(Store, {delete, Key, nothing}),
             retry;
         Answer -> Answer
     end.
@@ -156,7 +156,7 @@ order(Node, Address, Order) ->
 
 storable_tags([]) -> [];
 storable_tags(Tags) ->
-    case roost_cluster_items:is_storable(Tags) of
+    case roost_term:is_key(Tags) of
         true -> Tags;
         false -> []
     end.
@@ -209,7 +209,7 @@ settle(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request
 
 send_outcomes(#agent{pid = Pid, keys = Keys}, Outcomes, Micros) ->
     InOrder = [ map_get(Key, Outcomes) || Key <- Keys ],
-    Message = {?PROTOCOL, {settle, {sendable(InOrder), Micros}}},
+    Message = {settle, {sendable(InOrder), Micros}},
     spawn(erlang, send, [Pid, Message, [noconnect]]).
 
 

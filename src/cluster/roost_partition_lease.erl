@@ -74,9 +74,8 @@ moved_if_stopped(Acquired) -> Acquired.
 
 hold(View, Request, Held, Kind) ->
     receive
-        {?PROTOCOL, {settle, {Outcomes, Micros}}} ->
-            Settle = fun({{Ticket, Key}, Sent}) ->
-                             Outcome = roost_partition_wire:outcome(Sent),
+        {settle, {Outcomes, Micros}} ->
+            Settle = fun({{Ticket, Key}, Outcome}) ->
                              settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request)
                      end,
             lists:foreach(Settle, lists:zip(Held, Outcomes)),

@@ -69,7 +69,7 @@ run(View, Request, Expiry) ->
 unless_late(#view{store = Store}, {put, Key, _Value, _Write}, Expiry, Result) ->
     case has_passed(Expiry) of
         true ->
-            _ = roost_store:call_running(Store, {delete, Key}),
+            _ = roost_store:call_running(Store, {delete, Key, nothing}),
             moved;
         false ->
             Result
@@ -118,7 +118,7 @@ perform(Store, {swap, Key, Value, Write, {Node, Creation, Version}, Action, Toke
     end;
 perform(Store, {too_large, Key, _Access} = Request) ->
     _ = case classify(Request) of
-            {replace, Key} -> roost_store:call(Store, {delete, Key});
+            {replace, Key} -> roost_store:call(Store, {delete, Key, nothing});
             _KeepsOldValue -> ok
         end,
     roost_store:call(Store, {count, too_large, 1}),
@@ -160,7 +160,7 @@ undo_unless_kept(#view{store = Store} = View, Key, Result) ->
         true ->
             Result;
         false ->
-            _ = roost_store:call_running(Store, {delete, Key}),
+            _ = roost_store:call_running(Store, {delete, Key, nothing}),
             moved
     end.
 

@@ -20,9 +20,9 @@ load([], _Request, _Deadline, _Fetch) ->
 load(Keys, Request, Deadline, Fetch) ->
     roost_running:require(),
     Plain = Request#request{detach = false},
-    case roost_term:is_sendable({Keys, Plain, roost_worker:context(Request#request.cache)}) of
-        true -> delegate(Keys, Plain, Fetch, Deadline, ?MOST_WORKERS);
-        false -> fetch(Keys, Plain, Fetch)
+    case roost_worker:context(Request#request.cache, {Keys, Plain}) of
+        too_large -> fetch(Keys, Plain, Fetch);
+        Context -> delegate(Keys, Plain, Fetch, Context, Deadline, ?MOST_WORKERS)
     end.
 
 
@@ -36,18 +36,18 @@ fetch(Keys, #request{kind = Kind} = Request, Fetch) ->
     end.
 
 
-delegate(Keys, Request, Fetch, Deadline, Tries) ->
-    case run_worker(Keys, Request, Fetch, Deadline) of
-        {died, _Reason} when Tries > 1 -> delegate(Keys, Request, Fetch, Deadline, Tries - 1);
+delegate(Keys, Request, Fetch, Context, Deadline, Tries) ->
+    case run_worker(Keys, Request, Fetch, Context, Deadline) of
+        {died, _Reason} when Tries > 1 ->
+            delegate(Keys, Request, Fetch, Context, Deadline, Tries - 1);
         {died, Reason} -> exit(Reason);
         unsendable -> fetch(Keys, Request, Fetch);
         Result -> Result
     end.
 
 
-run_worker(Keys, Request, Fetch, Deadline) ->
+run_worker(Keys, Request, Fetch, Context, Deadline) ->
     Caller = self(),
-    Context = roost_worker:context(Request#request.cache),
     Alias = alias(),
     %% The worker holds a ticket of its own, so that a cycle through it is seen.
     Ticket = roost_cycle:own_ticket(),

@@ -17,10 +17,11 @@ fetch(Key, Request) ->
 
 %% Goes on from the first answer for the key.
 -spec continue(term(), roost:key(), #request{}) -> term().
-continue({load, Ticket}, Key, Request) ->
-    {Outcome, Micros} = roost_loader:run([Key], Request, [{Ticket, Key}]),
-    roost_leases:settle_key({Ticket, Key, Outcome}, Micros, load, Request),
-    roost_loader:result(Outcome);
+continue({load, Ticket} = Answer, Key, Request) ->
+    case roost_loader:is_private(Request) of
+        true -> roost_fetch_loop:resume([{Key, Answer}], Request);
+        false -> load(Ticket, Key, Request)
+    end;
 continue(Answer, Key, Request)
   when Answer =:= unshared;
        Answer =:= missing;
@@ -29,6 +30,12 @@ continue(Answer, Key, Request)
     roost_fetch_loop:resume([{Key, Answer}], Request);
 continue(HitOrDeclined, _Key, _Request) ->
     HitOrDeclined.
+
+
+load(Ticket, Key, Request) ->
+    {Outcome, Micros} = roost_loader:run([Key], Request, [{Ticket, Key}]),
+    roost_leases:settle_key({Ticket, Key, Outcome}, Micros, load, Request),
+    roost_loader:result(Outcome).
 
 
 %% Calls the loader, and neither reads, stores nor shares.

@@ -68,10 +68,11 @@ pass_on_unless_leased(Inherited, Answers) ->
 
 use(Answers, #loop{request = #request{detach = true}, deadline = unset} = Loop) ->
     use(Answers, with_deadline(Loop));
-use(Answers, #loop{request = Request, found = Found} = Loop) ->
+use(Acquired, #loop{request = Given, found = Found} = Loop) ->
+    {Answers, Request} = unless_private(Acquired, Given),
     Stale = [ {Key, Value} || {Key, {stale, Value}} <- Answers ],
-    start_reload(Stale, Request),
-    case load_and_refresh(Answers, Stale, Loop) of
+    Refreshing = Request#request{refresh = start_reload(Stale, Given)},
+    case load_and_refresh(Answers, Stale, Loop#loop{request = Refreshing}) of
         {ok, Loaded} ->
             Hits = [ {Key, Value} || {Key, {ok, Value}} <- Answers ],
             Waits = [ {Key, Answer} || {Key, Answer} <- Answers, is_to_await(Answer) ],
@@ -82,10 +83,37 @@ use(Answers, #loop{request = Request, found = Found} = Loop) ->
     end.
 
 
-start_reload(Stale, #request{refresh = background} = Request) ->
-    roost_refresher:reload([ Key || {Key, _Value} <- Stale ], Request, fun reload/2);
-start_reload(_Stale, #request{refresh = wait}) ->
-    ok.
+%% A caller whose loads are private loads each missing key itself, and gives its leases back.
+unless_private(Answers, #request{leases = Leases} = Request) ->
+    case lists:any(fun is_missing/1, Answers) andalso roost_loader:is_private(Request) of
+        true ->
+            Unused = [ {Ticket, Key, retry} || {Key, {load, Ticket}} <- Answers ],
+            Leases:settle(Unused, 0, load, Request),
+            {lists:map(fun unshared_if_missing/1, Answers), Request#request{detach = false}};
+        false ->
+            {Answers, Request}
+    end.
+
+
+is_missing({_Key, Answer}) when Answer =:= missing; element(1, Answer) =:= wait -> true;
+is_missing({_Key, Answer}) -> is_to_load(Answer).
+
+
+unshared_if_missing({Key, _Answer} = Acquired) ->
+    case is_missing(Acquired) of
+        true -> {Key, unshared};
+        false -> Acquired
+    end.
+
+
+%% Gives `wait' if the caller has to run the reload.
+start_reload(Stale, #request{refresh = Refresh}) when Stale =:= []; Refresh =:= wait ->
+    Refresh;
+start_reload(Stale, Request) ->
+    case roost_refresher:reload([ Key || {Key, _Value} <- Stale ], Request, fun reload/2) of
+        ok -> background;
+        too_large -> wait
+    end.
 
 
 load_and_refresh(Answers, Stale, #loop{request = Request} = Loop) ->
@@ -105,11 +133,12 @@ refresh(Stale, #request{refresh = Refresh}) when Stale =:= []; Refresh =:= backg
 refresh(Stale, #request{leases = Leases} = Request) ->
     Old = maps:from_list(Stale),
     {Answers, Leased} = Leases:acquire(maps:keys(Old), reload, Request),
-    Mine = [ Answer || {_Key, {load, _Ticket}} = Answer <- Answers ],
+    {Mine, _Request} = unless_private([ Answer || {_, {load, _}} = Answer <- Answers ], Leased),
     Keys = [ Key || {Key, _Lease} <- Mine ],
     Others = maps:to_list(maps:without(Keys, Old)),
     case load(Mine, reload, Leased) of
         {ok, Reloaded} -> {ok, Others ++ Reloaded};
+        {raise, throw, _Thrown, _Stacktrace} = Throw -> Throw;
         Failure -> add(Others, fall_back(Keys, Failure, Request))
     end.
 
@@ -157,9 +186,19 @@ load(Answers, Kind, #request{leases = Leases} = Request) ->
             Held = [ {Ticket, Key} || {Key, {load, Ticket}} <- Answers ],
             {Outcome, Micros} = roost_loader:run(Keys, Request, Held),
             Parts = [ {Ticket, Key, part(Key, Outcome, Request)} || {Ticket, Key} <- Held ],
-            Leases:settle(Parts, Micros div length(Keys), Kind, Request),
+            _ = [ Leases:settle(Parts, Micros div length(Keys), Kind, Request) || Parts =/= [] ],
+            count_unshared(length(Keys) - length(Held), Micros div length(Keys), Outcome, Request),
             values(Keys, Outcome, Request)
     end.
+
+
+%% The end of a lease counts the other loads.
+count_unshared(0, _Micros, _Outcome, _Request) ->
+    ok;
+count_unshared(Keys, Micros, Outcome, #request{cache = Cache}) ->
+    HasFailed = element(1, Outcome) =:= error orelse element(1, Outcome) =:= raise,
+    _ = roost_store:call_running(Cache, {count_loads, Keys, Keys * Micros, HasFailed}),
+    ok.
 
 
 values(_Keys, {error, _Reason} = Error, _Request) ->

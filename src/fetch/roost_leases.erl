@@ -77,7 +77,12 @@ settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
               {_Failure, load} -> infinity
           end,
     Sharing = roost_store:call_running(Cache, {release, Ticket, Micros, How}),
-    share(Sharing, Ticket, Outcome).
+    share(Sharing, Ticket, for_waiters(Outcome)).
+
+
+%% A throw is meant for a `catch' in its own process, as that of Ecto's `rollback' is.
+for_waiters({raise, throw, _Thrown, _Stacktrace}) -> retry;
+for_waiters(Outcome) -> Outcome.
 
 
 %% A loader that adds a new tag each time pushes out the oldest in the end.

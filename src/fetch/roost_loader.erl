@@ -2,9 +2,9 @@
 %% Runs a user's loader in the calling process.
 -module(roost_loader).
 
--export([run/3, invoke/2, result/1]).
+-export([run/3, is_private/1, invoke/2, result/1]).
 
--export_type([outcome/0]).
+-export_type([outcome/0, load/0]).
 
 %% Every miss runs it.
 -compile({inline, [load_in_span/2]}).
@@ -17,6 +17,19 @@
                    {error, term()} |
                    {raise, error | exit | throw, term(), erlang:stacktrace()} |
                    absent.
+
+%% A load in the process's context. roost_nested makes a set of its keys, and adds a function for
+%% each of them that the loader writes itself. Those get the options that the loader returns.
+-type load() :: {roost_nif:cache(),
+                 [roost:key()] | #{roost:key() => []},
+                 #write{},
+                 [fun((#write{}) -> term())]}.
+
+
+%% Whether the caller's loads may read uncommitted data, and so must be neither stored nor shared.
+-spec is_private(#request{}) -> boolean().
+is_private(#request{is_private = IsPrivate}) ->
+    IsPrivate orelse roost_ecto_connection:is_checked_out().
 
 
 %% Runs the loader under the leases `Held'. Gives its outcome and the microseconds it took.
@@ -52,9 +65,23 @@ load_in_span(Subject, #request{cache = Cache} = Request) ->
 
 
 load({key, Key}, #request{loader = Loader} = Request) ->
-    classify(invoke(Loader, Key), "Value", Request);
+    in_context([Key], Request, fun() -> classify(invoke(Loader, Key), "Value", Request) end);
 load({keys, Keys}, #request{loader = Loader} = Request) ->
-    classify(with_map(Loader(Keys)), "Map", Request).
+    in_context(Keys, Request, fun() -> classify(with_map(Loader(Keys)), "Map", Request) end).
+
+
+in_context(Keys, #request{cache = Cache, write = Write}, Load) ->
+    Run = fun() -> amend_own_writes(Load(), Write) end,
+    roost_context:within(#context.loads, {Cache, Keys, Write, []}, Run).
+
+
+amend_own_writes({store, _Value, Write} = Outcome, OfFetch) when Write =/= OfFetch ->
+    _ = [ Amend(Write)
+          || [{_Cache, _Keys, _Write, Amends} | _] <- [roost_context:read(#context.loads)],
+             Amend <- Amends ],
+    Outcome;
+amend_own_writes(Outcome, _OfFetch) ->
+    Outcome.
 
 
 -spec invoke(roost:loader(), term()) -> term().
@@ -71,41 +98,16 @@ with_map(Result) ->
     Result.
 
 
-classify({ok, Value}, _Noun, #request{write = Write} = Request) ->
-    warn_of_refresh(Request),
+classify({ok, Value}, _Noun, #request{write = Write}) ->
     {store, Value, Write};
-classify({ok, Value, Options}, _Noun, #request{write = OfFetch} = Request) ->
-    Write = roost_options:write(Options, OfFetch),
-    %% A loader may well give some values a short life, such as those for rows that are missing.
-    case Write#write.ttl =:= OfFetch#write.ttl of
-        true -> warn_of_refresh(Request);
-        false -> ok
-    end,
-    {store, Value, Write};
+classify({ok, Value, Options}, _Noun, #request{write = OfFetch}) ->
+    {store, Value, roost_options:write(Options, OfFetch)};
 classify({ignore, Value}, _Noun, _Request) ->
     {ok, Value};
 classify({error, _Reason} = Error, _Noun, _Request) ->
     Error;
 classify(Other, Noun, _Request) ->
     roost_error:bad_result(Other, Noun).
-
-
-%% A fetch with no times of its own has those that were checked when its cache started.
-warn_of_refresh(#request{refresh_after = default, write = #write{ttl = default}}) ->
-    ok;
-warn_of_refresh(#request{cache = Cache, refresh_after = OwnAge, write = #write{ttl = OwnTtl}}) ->
-    case roost_store:call_running(Cache, default_times) of
-        {Age, Ttl} ->
-            Warnings = roost_warnings:of_refresh(or_else(OwnAge, Age), or_else(OwnTtl, Ttl)),
-            _ = [ roost_log:warn_once(Cache, ["in a fetch, ", Warning]) || Warning <- Warnings ],
-            ok;
-        stopped ->
-            ok
-    end.
-
-
-or_else(Unset, Default) when Unset =:= default; Unset =:= keep -> Default;
-or_else(Given, _Default) -> Given.
 
 
 %% What a caller of `fetch' gets of an outcome.

@@ -2,7 +2,7 @@
 %% Parks the callers that wait for a load, hands them its outcome, and names an heir if the loading
 %% process dies. It runs no user code, and holds nothing that a waiter can't tell it again.
 -module(roost_pool_server).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
@@ -22,7 +22,7 @@
 -spec start_link(atom()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Name) ->
     Options = [{spawn_opt, [{message_queue_data, off_heap}]}],
-    gen_server:start_link({local, Name}, ?MODULE, [], Options).
+    roost_server:start_link(Name, ?MODULE, [], Options).
 
 
 -spec init([]) -> {ok, loads()}.

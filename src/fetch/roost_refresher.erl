@@ -2,7 +2,7 @@
 %% Supervises the processes that load in the background: reloads, of which each cache may have
 %% `max_reloads', and detached loads. It cuts off those that hang, and tells of those that fail.
 -module(roost_refresher).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0, reload/3, adopt/1, report/1, report/2]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
@@ -39,13 +39,11 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 %% Starts one reload of the keys if there is room. If not, a later hit tries again.
--spec reload([roost:key()], #request{}, reloader()) -> ok.
-reload([], _Request, _Reload) ->
-    ok;
+-spec reload([roost:key(), ...], #request{}, reloader()) -> ok | too_large.
 reload(Keys, #request{cache = Cache} = Request, Reload) ->
     roost_running:require(),
     case ask_to_start(id_of(Cache), Keys, Request, Reload) of
@@ -53,16 +51,18 @@ reload(Keys, #request{cache = Cache} = Request, Reload) ->
             ok;
         false ->
             _ = roost_store:call_running(Cache, {count, skipped_reloads, length(Keys)}),
-            ok
+            ok;
+        too_large ->
+            too_large
     end.
 
 
-ask_to_start(Id, Keys, Request, Reload) ->
+ask_to_start(Id, Keys, #request{cache = Cache} = Request, Reload) ->
     try
-        Context = has_room(Id) andalso roost_worker:context(Request#request.cache),
-        Context =/= false andalso
-        roost_term:is_sendable({Keys, Request, Context}) andalso
-        gen_server:call(?MODULE, {reload, Id, Keys, Request, {Context, Reload}})
+        case has_room(Id) andalso roost_worker:context(Cache, {Keys, Request}) of
+            Refusal when is_atom(Refusal) -> Refusal;
+            Context -> gen_server:call(?MODULE, {reload, Id, Keys, Request, {Context, Reload}})
+        end
     catch
         _Class:_Restarting -> false
     end.

@@ -2,23 +2,48 @@
 %% What a process that loads in the background takes over from its caller.
 -module(roost_worker).
 
--export([context/1, callers/0, enter/2, supervisor/0]).
+-export([context/2, callers/0, enter/2, supervisor/0]).
 -export_type([context/0]).
 
 -opaque context() :: {Callers :: [pid()], logger:metadata() | undefined, Inherited :: [tuple()]}.
 
 -define(SUPERVISOR, '$roost_supervisor').
 
-
--spec context(roost_nif:cache()) -> context().
-context(Cache) ->
-    {callers(), logger:get_process_metadata(), inherited(roost_store:call_running(Cache, info))}.
+%% A copy of more would cost most callers more than the load that it spares them.
+-define(MOST_INHERITED_BYTES, (8 * 1024 * 1024)).
 
 
-inherited(#{inherit := Keys}) ->
-    [ {Key, Value} || Key <- binary_to_term(Keys), Value <- [get(Key)], Value =/= undefined ];
+%% `too_large' if that, or the `Work' that goes with it, can't be copied to another process.
+-spec context(roost_nif:cache(), Work :: term()) -> context() | too_large.
+context(Cache, Work) ->
+    Inherited = inherited(roost_store:setting(Cache, inherit)),
+    Metadata = logger:get_process_metadata(),
+    case roost_term:is_sendable(Inherited, ?MOST_INHERITED_BYTES) andalso
+         roost_term:is_sendable({Metadata, Work}) of
+        true -> {callers(), Metadata, Inherited};
+        false -> too_large
+    end.
+
+
+inherited(all) ->
+    [ Pair || {Key, _Value} = Pair <- get(), not is_of_one_process(Key) ];
 inherited(stopped) ->
-    [].
+    [];
+inherited(Keys) ->
+    [ {Key, Value}
+      || Key <- Keys,
+         not roost_ecto_connection:is_key(Key),
+         Value <- [get(Key)],
+         Value =/= undefined ].
+
+
+%% OTP's keys and Roost's start with a dollar, except for these.
+is_of_one_process(Key) when Key =:= rand_seed; Key =:= random_seed; Key =:= mnesia_activity_state ->
+    true;
+is_of_one_process(Key) when is_atom(Key) ->
+    lists:prefix("$", atom_to_list(Key));
+is_of_one_process(Key) ->
+    roost_ecto_connection:is_key(Key).
 
 
 %% The calling process, and those that it works for.

@@ -2,10 +2,10 @@
 %% Sweeps caches, delivers notices, and stops a cache whose owner was killed.
 %% No read or write depends on it.
 -module(roost_janitor).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0, flush/2]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export([init/1, handle_call/3, handle_info/2]).
 
 -define(SWEEP_INTERVAL, 500).
 
@@ -28,7 +28,7 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 %% Returns when the notices of a stopped cache have been sent. If this process can't be asked,
@@ -76,11 +76,6 @@ handle_call({flush_to_caller, CacheId}, {Caller, _Tag}, Janitor) ->
     {reply, roost_notices:deliver_all(CacheId, Caller), Janitor};
 handle_call(_Request, _From, Janitor) ->
     {reply, {error, unknown_call}, Janitor}.
-
-
--spec handle_cast(term(), State) -> {noreply, State}.
-handle_cast(_Request, Janitor) ->
-    {noreply, Janitor}.
 
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.

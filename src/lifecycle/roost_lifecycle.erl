@@ -9,7 +9,6 @@
 start(Config) ->
     case roost_nif:new(Config) of
         {ok, Handle} ->
-            _ = [ roost_log:warn(Handle, Warning) || Warning <- map_get(warnings, Config) ],
             case Config of
                 #{name := Name} -> roost_cluster_sup:join(Name);
                 #{} -> ok

@@ -2,10 +2,10 @@
 %% The child in a user's supervision tree that a cache lives as long as. It restores and saves the
 %% cache and runs its warmers. No read or write passes through it.
 -module(roost_owner).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([child_spec/1, start_link/1, warm/1, warmers/1]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
+-export([init/1, handle_call/3, handle_info/2, terminate/2]).
 
 %% A start that awaits its warmers answers nobody.
 -define(STATUS_TIMEOUT, 200).
@@ -33,7 +33,7 @@ child_spec(#{name := Name} = Config) ->
 
 -spec start_link(roost_config:config()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Config) ->
-    gen_server:start_link(?MODULE, Config, []).
+    roost_server:start_link(?MODULE, Config, []).
 
 
 %% Runs each of the cache's warmers in turn, and gives the first error.
@@ -155,11 +155,6 @@ handle_call(warmers, _From, #owner{warmers = Warmers} = Owner) ->
     {reply, [ roost_warmer:status(Warmer) || {_Index, Warmer} <- InOrder ], Owner};
 handle_call(_Request, _From, Owner) ->
     {reply, {error, unknown_call}, Owner}.
-
-
--spec handle_cast(term(), #owner{}) -> {noreply, #owner{}}.
-handle_cast(_Request, Owner) ->
-    {noreply, Owner}.
 
 
 -spec handle_info(term(), #owner{}) -> {noreply, #owner{}}.

@@ -94,7 +94,7 @@ take_over(#persist{path = Path, lock = Lock} = Persist, Every) ->
             Persist#persist{known = identity(Path)};
         {error, Reason} ->
             log(Persist, error, "can't be used: ~ts. ~ts", [explain(Reason), going_without()]),
-            _ = roost_store:call_running(Persist#persist.handle, clear),
+            _ = roost_store:call_running(Persist#persist.handle, {clear, nothing}),
             roost_nif:close_snapshot(Lock),
             off
     end.
@@ -152,7 +152,7 @@ settle({error, Reason}, #persist{handle = Handle} = Persist, _Every)
        Reason =:= truncated;
        Reason =:= corrupt;
        element(1, Reason) =:= unsupported_version ->
-    _ = roost_store:call_running(Handle, clear),
+    _ = roost_store:call_running(Handle, {clear, nothing}),
     set_aside(Persist, <<"damaged">>, ["can't be restored: ", explain(Reason)]);
 settle({error, _} = Error, _Persist, _Every) ->
     Error.

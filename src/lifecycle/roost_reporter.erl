@@ -1,7 +1,7 @@
 %% @private
 %% Emits the telemetry events `[roost, stats]' and `[roost, activity]' for each named cache.
 -module(roost_reporter).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
@@ -18,7 +18,7 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 -spec init([]) -> {ok, counts(), timeout()}.

@@ -1,21 +1,22 @@
 %% @private
-%% Gives test processes private caches in place of a named one. To other processes that one is
-%% disabled.
+%% Gives test processes private caches in place of a named one. Other processes find that one empty,
+%% and can't write to it.
 -module(roost_sandbox).
--behaviour(gen_server).
+-behaviour(roost_server).
 
--export([start_link/0, start_cache/1, checkout/1, allow/3, advance/2, resolve/1]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export([start_link/0, start_cache/1, checkout/2, allow/3, advance/2]).
+-export([resolve/1, check_outsider/2]).
+-export([init/1, handle_call/3, handle_info/2]).
 
 %% Rows of `{Named, Config}' for each sandbox, and `{{Named, Pid}, Owner, Handle}' for each process
-%% in one. `Named' is the handle of the named cache, so that a later cache of that name inherits
-%% nothing.
+%% in one, where `shared' stands for all others. `Named' is the handle of the named cache, so that a
+%% later cache of that name inherits nothing.
 -define(TABLE, ?MODULE).
 
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 %% Starts the named cache that the calling process is to own.
@@ -34,16 +35,25 @@ start_cache(Config) ->
     roost_lifecycle:start(Config).
 
 
--spec checkout(atom()) -> ok.
-checkout(Name) ->
+-spec checkout(atom(), Options :: term()) -> ok.
+checkout(Name, Options) ->
+    IsShared = maps:get(shared, roost_options:parse(Options, checkout), false),
     case lookup(roost_nif:whereis(Name)) of
         [{Named, Config}] ->
             {ok, Handle} = roost_nif:new(Config),
+            IsShared andalso share(Name, Named, Handle),
             gen_server:call(?MODULE, {join, Named, self(), self(), Handle});
         [] ->
             roost_error:misuse("~ts is not running with the option sandbox set to true",
                                [roost_shape:of_setting(Name)])
     end.
+
+
+share(Name, Named, Handle) ->
+    gen_server:call(?MODULE, {allow, Named, shared, self(), Handle}) =:= ok orelse
+    roost_error:misuse("another live process has checked out ~ts as shared: "
+                       "such tests cannot be async",
+                       [roost_shape:of_setting(Name)]).
 
 
 -spec allow(atom(), pid(), pid()) -> ok.
@@ -82,12 +92,30 @@ resolve(NoCache) -> NoCache.
 private_cache(Named, Otherwise) ->
     Private = [ Handle
                 || _Sandbox <- lookup(Named),
-                   Pid <- roost_worker:callers(),
+                   Pid <- roost_worker:callers() ++ [shared],
                    {_Key, Owner, Handle} <- lookup({Named, Pid}),
                    is_process_alive(Owner) ],
     case Private of
         [Nearest | _] -> Nearest;
         [] -> Otherwise
+    end.
+
+
+%% Gives the operation, unless it is a write to a sandboxed cache itself. No test would see that.
+-spec check_outsider(roost:cache(), roost_operation:operation()) -> roost_operation:operation().
+check_outsider(Cache, Operation) ->
+    Named = case is_atom(Cache) of
+                true -> roost_nif:whereis(Cache);
+                false -> Cache
+            end,
+    case lookup(Named) =/= [] andalso roost_operation:access(Operation) of
+        Harmless when Harmless =:= false; Harmless =:= read; Harmless =:= load ->
+            Operation;
+        _Write ->
+            roost_error:misuse("this process has no sandbox of ~ts, so its write would be lost; "
+                               "call Roost.Sandbox.checkout in the test, and Roost.Sandbox.allow "
+                               "for this process, or check out with shared: true",
+                               [roost_log:name(Cache)])
     end.
 
 
@@ -120,11 +148,6 @@ handle_call({join, Named, Pid, Owner, Handle}, _From, State) ->
     _ = monitor(process, Owner, [{tag, {gone, Handle}}]),
     ets:insert(?TABLE, {{Named, Pid}, Owner, Handle}),
     {reply, ok, State}.
-
-
--spec handle_cast(term(), []) -> {noreply, []}.
-handle_cast(_Request, State) ->
-    {noreply, State}.
 
 
 -spec handle_info(term(), []) -> {noreply, []}.

@@ -14,6 +14,12 @@
 %% In the dictionary of a run's process.
 -define(WARMING, '$roost_warming').
 
+%% A run whose fill was cut short is followed by another after this long, and then twice as long
+%% each time, up to a minute. A start waits for a few of those.
+-define(FIRST_RERUN,    50).
+-define(LONGEST_RERUN,  60000).
+-define(AWAITED_RERUNS, 3).
+
 -type options() :: #{
                      call := {module(), atom(), [term()]},
                      every := timeout(),
@@ -50,6 +56,8 @@
           timer = none :: reference() | none,
           %% Those who have asked for a run that has yet to start.
           waiting = [] :: [gen_server:from()],
+          %% How many runs in a row were cut short.
+          interruptions = 0 :: non_neg_integer(),
           last = none :: {result(), last()} | none
          }).
 
@@ -65,7 +73,7 @@ new(Name, Handle, Options) ->
 -spec start(warmer()) -> warmer().
 start(#warmer{run = none, name = Name, options = #{call := Call, timeout := Timeout}} = Warmer) ->
     Owner = self(),
-    Span = roost_telemetry:new_span(#{cache => Name, function => Call}),
+    Span = roost_telemetry:new_span(#{cache => Name, function => function(Warmer)}),
     Pid = spawn_link(fun() -> run(Owner, Name, Call, Span) end),
     Run = #run{
             pid = Pid,
@@ -155,7 +163,11 @@ finish(#run{span = Span, callers = Callers} = Run, {Result, Words}, Warmer) ->
              failure => report(Words, Warmer)
             },
     lists:foreach(fun(From) -> gen_server:reply(From, Result) end, Callers),
-    next(Result, Warmer#warmer{last = {Result, Last}}).
+    Interruptions = case Result of
+                        {error, interrupted} -> Warmer#warmer.interruptions + 1;
+                        _ -> 0
+                    end,
+    next(Result, Warmer#warmer{last = {Result, Last}, interruptions = Interruptions}).
 
 
 report(none, _Warmer) ->
@@ -172,6 +184,9 @@ report(Words, #warmer{name = Name, handle = Handle} = Warmer) ->
 
 next(_Result, #warmer{waiting = [_ | _]} = Warmer) ->
     start(Warmer);
+next({error, interrupted}, #warmer{options = #{retry := Retry, every := Every}} = Warmer) ->
+    Wait = ?FIRST_RERUN bsl min(Warmer#warmer.interruptions - 1, 16),
+    set_timer(lists:min([Wait, ?LONGEST_RERUN, Retry, Every]), Warmer);
 next({error, _}, #warmer{options = #{retry := Retry}} = Warmer) when Retry =/= infinity ->
     set_timer(Retry, Warmer);
 next(_Result, #warmer{options = #{every := Every}} = Warmer) ->
@@ -195,8 +210,9 @@ stop(_Idle) ->
     ok.
 
 
-%% `none' until its first run has ended.
+%% `none' until it has a result that a start should go by.
 -spec last_result(warmer()) -> result() | none.
+last_result(#warmer{interruptions = Count}) when Count > 0, Count =< ?AWAITED_RERUNS -> none;
 last_result(#warmer{last = {Result, _Last}}) -> Result;
 last_result(#warmer{last = none}) -> none.
 

@@ -16,7 +16,11 @@
 
 -spec run(roost:handle(), roost:filler(), #write{}, replacing()) -> result().
 run(Handle, Fun, Write, Replacing) ->
-    while_open(Handle, fun(Fill) -> store(read(Fun), {Handle, Fill}, Write, Replacing) end).
+    Store = fun(Fill) -> store(read(Fun), {Handle, Fill}, Write, Replacing) end,
+    case roost_ecto_connection:is_checked_out() of
+        true -> unstored(Fun);
+        false -> while_open(Handle, Store)
+    end.
 
 
 %% Calls the function, and stores nothing.
@@ -29,14 +33,22 @@ unstored(Fun) ->
 
 
 %% The cache notes what changes for as long as `Work' runs.
--spec while_open(roost_nif:cache(), fun((roost_nif:fill()) -> Result)) -> Result.
+-spec while_open(roost_nif:cache(), fun((roost_nif:fill()) -> Result)) ->
+          Result | {error, interrupted}.
 while_open(Cache, Work) ->
     Fill = roost_store:call(Cache, open_fill),
-    try
-        Work(Fill)
-    after
-        roost_store:call_running(Cache, {close_fill, Fill})
+    Close = fun() -> roost_store:call_running(Cache, {close_fill, Fill}) end,
+    try Work(Fill) of
+        Result -> unless_interrupted(Close(), Result)
+    catch
+        Class:Reason:Stacktrace ->
+            _ = Close(),
+            erlang:raise(Class, Reason, Stacktrace)
     end.
+
+
+unless_interrupted(interrupted, {ok, _Partial}) -> {error, interrupted};
+unless_interrupted(_Closed, Result) -> Result.
 
 
 %% Makes a step of a restore as part of a fill.

@@ -32,12 +32,12 @@ call(Cache, {compute, _Key, _Fun} = Operation) ->
     in_steps(Cache, Operation);
 call(Cache, {put_many, _Pairs, _Write} = Operation) ->
     batch(Cache, Operation);
-call(Cache, {delete_many, _Keys} = Operation) ->
+call(Cache, {delete_many, _Keys, _Spared} = Operation) ->
     batch(Cache, Operation);
 call(Cache, {restore, Path}) ->
     open(Cache, write, fun(Handle) -> roost_snapshot:restore(restorer(Handle), Path) end);
-call(Cache, {delete_where, Test}) ->
-    open(Cache, write, fun(Handle) -> delete_where(Handle, Test) end);
+call(Cache, {delete_where, Test, Spared}) ->
+    open(Cache, write, fun(Handle) -> delete_where(Handle, Test, Spared) end);
 call(Cache, {take_turn, Key, Pid, Limit, Wait}) ->
     roost_turns:take(Cache, Key, Pid, Limit, Wait);
 call(Cache, {end_turn, Key, Pid}) ->
@@ -93,7 +93,7 @@ get_many(Handle, Keys) ->
                      || Key <- Keys, {ok, Value} <- [roost_store:call(Handle, {lookup, Key})] ]).
 
 
-delete_where(Handle, Test) ->
+delete_where(Handle, Test, Spared) ->
     Page = fun(Position) -> roost_walk:page(Handle, Position) end,
-    Delete = fun(Keys) -> batch(Handle, {delete_many, Keys}) end,
+    Delete = fun(Keys) -> batch(Handle, {delete_many, Keys, Spared}) end,
     roost_walk:delete_where(Page, Test, Delete).

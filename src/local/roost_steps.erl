@@ -22,7 +22,7 @@ run(Make, {put_many, Pairs, Write}) ->
         [] -> ok;
         TooLarge -> {error, {too_large, TooLarge}}
     end;
-run(Make, {delete_many, Keys}) ->
-    lists:foreach(fun(Key) -> Make({delete, Key}) end, Keys);
+run(Make, {delete_many, Keys, Spared}) ->
+    lists:foreach(fun(Key) -> Make({delete, Key, Spared}) end, Keys);
 run(Make, Step) ->
     Make(Step).

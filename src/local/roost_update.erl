@@ -23,7 +23,7 @@
 
 -spec incr(roost_steps:stepper(), roost:key(), integer(), #write{}) -> result().
 incr(Make, Key, By, Write) ->
-    Add = fun({ok, Count}) when is_integer(Count) -> replace(Count + By, Write);
+    Add = fun({ok, Count}) when is_integer(Count) -> replace(Count + By, Write#write{ttl = keep});
              ({ok, _Other}) -> {keep, {error, not_an_integer}};
              (error) -> replace(By, Write)
           end,
@@ -33,7 +33,7 @@ incr(Make, Key, By, Write) ->
 -spec update(roost_steps:stepper(), roost:key(), term(), fun((term()) -> term()), #write{}) ->
           result().
 update(Make, Key, Default, Fun, Write) ->
-    Update = fun({ok, Old}) -> replace(Fun(Old), Write);
+    Update = fun({ok, Old}) -> replace(Fun(Old), Write#write{ttl = keep});
                 (error) -> replace(Fun(Default), Write)
              end,
     change(Make, Key, Update, ?UPDATE_RACES).
@@ -48,9 +48,11 @@ compute(Make, Key, Fun) ->
 
 
 decision({put, Value}, Found) ->
-    {put, Value, #write{}, Found};
+    decision({put, Value, []}, Found);
+decision({put, Value, {?WRITE, Write}}, Found) ->
+    {put, Value, Write, Found};
 decision({put, Value, Options}, Found) ->
-    {put, Value, roost_options:write(Options), Found};
+    {put, Value, roost_options:amend(Options), Found};
 decision(delete, Found) ->
     {delete, [], #write{}, Found};
 decision(keep, Found) ->

@@ -72,7 +72,6 @@
 
 %% What a member tells its peers whenever it changes.
 -type status() :: #{
-                    revision := pos_integer(),
                     self := id(),
                     links := [id()],
                     horizon := time(),
@@ -102,10 +101,6 @@
                  }.
 
 -type ring() :: roost_ring:ring(id()).
-
-%% A later revision may add fields and messages. It sends a peer only those that the lower of their
-%% two revisions has.
--define(REVISION, 1).
 
 -define(MOST_LOST, 256).
 
@@ -336,7 +331,6 @@ status(#member{peers = Peers, phase = Phase} = Member) ->
     Untold = [ Id || {Id, _Status} <- statuses(Member), not (peer(Id, Member))#peer.has_told ],
     IsJoining = roost_protocol_phase:is_joining(Member),
     #{
-      revision => ?REVISION,
       self => Member#member.self,
       links => lists:sort(maps:keys(Peers)),
       horizon => roost_protocol_news:horizon(Member),

@@ -2,8 +2,6 @@
 %% What a member and one peer say to each other. Each sends *pushes*, and the next only once the
 %% last is acknowledged, so nothing piles up on a connection. An acknowledgement says that all of
 %% the push has been applied.
-%%
-%% Messages are maps. A field that a member does not know is ignored.
 -module(roost_protocol_link).
 
 -export([hello/2, flush/3, push/2, hurry/1, take_in/3, forget/2]).

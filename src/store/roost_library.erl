@@ -21,10 +21,10 @@
 %% `LoadNif' is erlang:load_nif/2, which only the module of the NIFs may call.
 -spec load(fun((string(), term()) -> ok | {error, {atom(), string()}})) -> ok | {error, term()}.
 load(LoadNif) ->
-    case check() of
+    case source_mark() of
         {ok, Mark} ->
             %% That process lives exactly as long as one boot.
-            explain(LoadNif(path(""), {Mark, whereis(application_controller)}));
+            explain(LoadNif(path(""), {Mark, whereis(application_controller)}), Mark);
         {error, _} = Error ->
             report(Error)
     end.
@@ -40,46 +40,49 @@ ensure_loaded() ->
 
 
 why_not_loaded() ->
-    case check() of
-        {ok, _Mark} -> refusal("~ts did not load; the reason was logged.", [path(".so")]);
+    case source_mark() of
+        {ok, Mark} -> diagnose(Mark, "~ts did not load; the reason was logged.");
         {error, _} = Error -> Error
     end.
 
 
-%% The file is searched before any of its code runs, since an old library checks nothing itself.
-check() ->
-    case {file:read_file(path(".so")), file:read_file(path(".source"))} of
-        {{ok, Library}, {ok, <<"roost-source-", _:8/binary>> = Mark}} ->
-            check_mark(Library, Mark);
-        {{ok, _}, _} ->
+source_mark() ->
+    case file:read_file(path(".source")) of
+        {ok, <<"roost-source-", _:8/binary>> = Mark} ->
+            {ok, Mark};
+        _ ->
             refusal("~ts is missing or damaged, so the library beside it can't be checked. "
                     ?REBUILD,
-                    [path(".source")]);
-        {{error, Reason}, _} ->
+                    [path(".source")])
+    end.
+
+
+explain({error, {load, Text}} = Error, Mark) ->
+    Format = "this VM still holds a library built from other source than ~ts. "
+             ?RESTART,
+    case string:find(Text, ?OTHER_SOURCE) of
+        nomatch -> Error;
+        _ -> report(diagnose(Mark, Format))
+    end;
+explain(Result, _Mark) ->
+    Result.
+
+
+%% `Otherwise' is the reason if the library's file is the right one.
+diagnose(Mark, Otherwise) ->
+    case file:read_file(path(".so")) of
+        {ok, Library} ->
+            case binary:match(Library, Mark) of
+                nomatch ->
+                    Format = "~ts was built from other source than this Roost's. "
+                             ?REBUILD,
+                    refusal(Format, [path(".so")]);
+                _ ->
+                    refusal(Otherwise, [path(".so")])
+            end;
+        {error, Reason} ->
             refusal("cannot read ~ts: ~s. " ?REBUILD, [path(".so"), file:format_error(Reason)])
     end.
-
-
-check_mark(Library, Mark) ->
-    case binary:match(Library, Mark) of
-        nomatch ->
-            refusal("~ts was built from other source than this Roost's. " ?REBUILD, [path(".so")]);
-        _ ->
-            {ok, Mark}
-    end.
-
-
-explain({error, {load, Text}} = Error) ->
-    case string:find(Text, ?OTHER_SOURCE) of
-        nomatch ->
-            Error;
-        _ ->
-            Format = "this VM still holds a library built from other source than ~ts. "
-                     ?RESTART,
-            report(refusal(Format, [path(".so")]))
-    end;
-explain(Result) ->
-    Result.
 
 
 refusal(Format, Args) ->

@@ -2,7 +2,7 @@
 %% Log lines about a cache.
 -module(roost_log).
 
--export([name/1, warn/2, warn_once/2]).
+-export([name/1, warn/2]).
 
 -include_lib("kernel/include/logger.hrl").
 
@@ -22,12 +22,3 @@ name(Cache) ->
 -spec warn(roost_nif:cache() | roost_nif:cache_id(), unicode:chardata()) -> ok.
 warn(Cache, Warning) ->
     ?LOG_WARNING("Roost cache ~ts: ~ts", [name(Cache), roost_shape:code(Warning)]).
-
-
-%% For what a call finds. A cache logs only the first of these.
--spec warn_once(roost_nif:cache(), unicode:chardata()) -> ok.
-warn_once(Cache, Warning) ->
-    case roost_store:call_running(Cache, claim_warning) of
-        true -> warn(Cache, Warning);
-        _WarnedOrStopped -> ok
-    end.

@@ -4,24 +4,16 @@
 -module(roost_nif).
 
 %% A cache's life and settings.
--export([new/1,
-         stop/1,
-         whereis/1,
-         names/0,
-         info/1,
-         open/2,
-         default_times/1,
-         resize/3,
-         claim_warning/1]).
+-export([new/1, stop/1, whereis/1, names/0, info/1, open/2, resize/3]).
 
 %% Reads.
 -export([get/3, lookup/2, peek/2, ttl/2, list/3]).
 
 %% Writes.
--export([put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, expire_within/2]).
+-export([put/3, put_with/4, put_new/4, put_saved/6, push/4, fits/4, expire/3, expire_within/2]).
 
 %% Removals.
--export([delete/2, take/2, pop/1, delete_tag/2, clear/1, purge/1]).
+-export([delete/3, take/2, pop/1, delete_tag/3, clear/2, purge/1]).
 
 %% Updates.
 -export([peek_version/3, swap/7, set_turn/3]).
@@ -37,7 +29,7 @@
          loading/1]).
 
 %% Statistics.
--export([size/1, stats/1, count/3, forecast/1, top/2]).
+-export([size/1, stats/1, count/3, count_loads/4, forecast/1, top/2]).
 
 %% Upkeep.
 -export([sweep/0, deliver_notices/4]).
@@ -125,7 +117,7 @@
                   handoff := boolean(),
                   refreshes := boolean(),
                   max_stale := count(),
-                  inherit := binary(),
+                  settings := binary(),
                   name => atom(),
                   owner => pid(),
                   history => count()
@@ -194,13 +186,12 @@ set_turn(_, _, _) -> erlang:nif_error(not_loaded).
 count(_, _, _) -> erlang:nif_error(not_loaded).
 
 
-%% The cache's `refresh_after' and `ttl'.
--spec default_times(cache()) -> {timeout() | float(), timeout()}.
-default_times(_) -> erlang:nif_error(not_loaded).
+-spec count_loads(cache(), Keys :: count(), Micros :: count(), HasFailed :: boolean()) -> ok.
+count_loads(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec claim_warning(cache()) -> boolean().
-claim_warning(_) -> erlang:nif_error(not_loaded).
+-spec fits(cache(), term(), term(), #write{}) -> ok | {error, too_large}.
+fits(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec ttl(cache(), term()) -> {ok, timeout()} | error.
@@ -232,8 +223,8 @@ push(_, _, _, _) -> erlang:nif_error(not_loaded).
 expire(_, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec delete(cache(), term()) -> ok.
-delete(_, _) -> erlang:nif_error(not_loaded).
+-spec delete(cache(), term(), roost_operation:spared()) -> ok.
+delete(_, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec take(cache(), term()) -> {ok, term()} | error | {error, busy}.
@@ -277,8 +268,8 @@ release(_, _, _, _) -> erlang:nif_error(not_loaded).
 abandon_reload(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec clear(cache()) -> ok.
-clear(_) -> erlang:nif_error(not_loaded).
+-spec clear(cache(), roost_operation:spared()) -> ok.
+clear(_, _) -> erlang:nif_error(not_loaded).
 
 
 -spec expire_within(cache(), count()) -> ok.
@@ -289,8 +280,8 @@ expire_within(_, _) -> erlang:nif_error(not_loaded).
 purge(_) -> erlang:nif_error(not_loaded).
 
 
--spec delete_tag(cache(), term()) -> ok.
-delete_tag(_, _) -> erlang:nif_error(not_loaded).
+-spec delete_tag(cache(), term(), roost_operation:spared()) -> ok.
+delete_tag(_, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec resize(cache(), Entries :: roost:bound() | keep, Bytes :: roost:bound() | keep) -> ok.
@@ -406,7 +397,7 @@ build_value(_) -> erlang:nif_error(not_loaded).
 open_fill(_) -> erlang:nif_error(not_loaded).
 
 
--spec close_fill(cache(), fill()) -> ok.
+-spec close_fill(cache(), fill()) -> ok | interrupted.
 close_fill(_, _) -> erlang:nif_error(not_loaded).
 
 

@@ -3,6 +3,7 @@
 -module(roost_store).
 
 -export([call/2, call_running/2, resume/3, value/1, here/1, handle/1, info/1, label/1]).
+-export([setting/2]).
 
 -export_type([call/0, store/0, measured/0]).
 
@@ -48,8 +49,8 @@
                        forecast |
                        {top, count()} |
                        {count, Stat :: atom(), count()} |
-                       default_times |
-                       claim_warning |
+                       {count_loads, Keys :: count(), Micros :: count(), HasFailed :: boolean()} |
+                       {fits, key(), roost:value(), #write{}} |
                        purge |
                        {skip_clock, Millis :: count()} |
                        {expire_within, Millis :: count()} |
@@ -127,106 +128,15 @@ again(Cache, Call) ->
     decode(invoke(Cache, Call), Cache, Call).
 
 
-invoke(Cache, {lookup, Key}) ->
-    roost_nif:lookup(Cache, Key);
-invoke(Cache, {peek, Key}) ->
-    roost_nif:peek(Cache, Key);
-invoke(Cache, {ttl, Key}) ->
-    roost_nif:ttl(Cache, Key);
-invoke(Cache, {put, Key, Value, Write}) ->
-    roost_nif:put_with(Cache, Key, Value, Write);
-invoke(Cache, {put_new, Key, Value, Write}) ->
-    roost_nif:put_new(Cache, Key, Value, Write);
-invoke(Cache, {push, Key, Value, Write}) ->
-    roost_nif:push(Cache, Key, Value, Write);
-invoke(Cache, {expire, Key, Ttl}) ->
-    roost_nif:expire(Cache, Key, Ttl);
-invoke(Cache, {delete, Key}) ->
-    roost_nif:delete(Cache, Key);
-invoke(Cache, {take, Key}) ->
-    roost_nif:take(Cache, Key);
-invoke(Cache, {delete_tag, Tag}) ->
-    roost_nif:delete_tag(Cache, Tag);
-invoke(Cache, clear) ->
-    roost_nif:clear(Cache);
-invoke(Cache, pop) ->
-    roost_nif:pop(Cache);
-invoke(Cache, {peek_version, Key, Token}) ->
-    roost_nif:peek_version(Cache, Key, Token);
-invoke(Cache, {swap, Key, Value, Write, Version, Action, Token}) ->
-    roost_nif:swap(Cache, Key, Value, Write, Version, Action, Token);
-invoke(Cache, {put_saved, Key, Value, Write, Uses, Age}) ->
-    roost_nif:put_saved(Cache, Key, Value, Write, Uses, Age);
-invoke(Cache, {fetch, Key}) ->
-    roost_nif:fetch(Cache, Key);
-invoke(Cache, {acquire, Key, Timeout, Age, Write, IsFirst}) ->
-    roost_nif:acquire(Cache, Key, Timeout, Age, Write, IsFirst);
-invoke(Cache, {acquire_reload, Key, Timeout, Age, Write, Worker}) ->
-    roost_nif:acquire_reload(Cache, Key, Timeout, Age, Write, Worker);
-invoke(Cache, {join, Ticket}) ->
-    roost_nif:join(Cache, Ticket);
-invoke(Cache, {commit, Key, Value, Write, Ticket, Micros}) ->
-    roost_nif:commit(Cache, Key, Value, Write, Ticket, Micros);
-invoke(Cache, {release, Ticket, Micros, How}) ->
-    roost_nif:release(Cache, Ticket, Micros, How);
-invoke(Cache, {abandon_reload, Ticket, Worker, Age}) ->
-    roost_nif:abandon_reload(Cache, Ticket, Worker, Age);
-invoke(Cache, {set_turn, Key, Token}) ->
-    roost_nif:set_turn(Cache, Key, Token);
-invoke(Cache, {old_tags, Ticket}) ->
-    roost_nif:old_tags(Cache, Ticket);
-invoke(Cache, {line_up, Key, Tag}) ->
-    roost_nif:line_up(Cache, Key, Tag);
-invoke(Cache, {find_in_line, Key, Tag}) ->
-    roost_nif:find_in_line(Cache, Key, Tag);
-invoke(Cache, {skip_clock, Millis}) ->
-    roost_nif:skip_clock(Cache, Millis);
-invoke(Cache, open_fill) ->
-    roost_nif:open_fill(Cache);
-invoke(Cache, {put_filled, Key, Value, Write, Fill, Origin}) ->
-    roost_nif:put_filled(Cache, Key, Value, Write, Fill, Origin);
-invoke(Cache, {tagged, Tag}) ->
-    roost_nif:tagged(Cache, Tag);
-invoke(Cache, {remove_unfilled, Key, Fill}) ->
-    roost_nif:remove_unfilled(Cache, Key, Fill);
-invoke(Cache, {close_fill, Fill}) ->
-    roost_nif:close_fill(Cache, Fill);
-invoke(Cache, seal) ->
-    roost_nif:seal(Cache);
-invoke(Cache, info) ->
-    roost_nif:info(Cache);
-invoke(Cache, {open, Access}) ->
-    roost_nif:open(Cache, Access);
-invoke(Cache, stop) ->
-    roost_nif:stop(Cache);
-invoke(Cache, {resize, Entries, Bytes}) ->
-    roost_nif:resize(Cache, Entries, Bytes);
-invoke(Cache, size) ->
-    roost_nif:size(Cache);
-invoke(Cache, stats) ->
-    roost_nif:stats(Cache);
-invoke(Cache, forecast) ->
-    roost_nif:forecast(Cache);
-invoke(Cache, {top, Count}) ->
-    roost_nif:top(Cache, Count);
-invoke(Cache, {count, Stat, Count}) ->
-    roost_nif:count(Cache, Stat, Count);
-invoke(Cache, default_times) ->
-    roost_nif:default_times(Cache);
-invoke(Cache, claim_warning) ->
-    roost_nif:claim_warning(Cache);
-invoke(Cache, purge) ->
-    roost_nif:purge(Cache);
-invoke(Cache, {expire_within, Millis}) ->
-    roost_nif:expire_within(Cache, Millis);
-invoke(Cache, {list, Cursor, Detail}) ->
-    roost_nif:list(Cache, Cursor, Detail);
-invoke(Cache, {list_one, Key}) ->
-    roost_nif:list_one(Cache, Key);
-invoke(Cache, {hiding, Step}) ->
-    roost_nif:hiding(Cache, Step);
-invoke(Cache, loading) ->
-    roost_nif:loading(Cache).
+%% A call is named after its NIF. One with arguments is a tuple.
+invoke(Cache, {put, Key, Value, Write}) -> roost_nif:put_with(Cache, Key, Value, Write);
+invoke(Cache, Name) when is_atom(Name) -> roost_nif:Name(Cache);
+invoke(Cache, {Name, A}) -> roost_nif:Name(Cache, A);
+invoke(Cache, {Name, A, B}) -> roost_nif:Name(Cache, A, B);
+invoke(Cache, {Name, A, B, C}) -> roost_nif:Name(Cache, A, B, C);
+invoke(Cache, {Name, A, B, C, D}) -> roost_nif:Name(Cache, A, B, C, D);
+invoke(Cache, {Name, A, B, C, D, E}) -> roost_nif:Name(Cache, A, B, C, D, E);
+invoke(Cache, {Name, A, B, C, D, E, F}) -> roost_nif:Name(Cache, A, B, C, D, E, F).
 
 
 measured({'$roost_measured', Cache, Sizes}, Position, Bytes) ->
@@ -257,6 +167,15 @@ info(Name) ->
     case roost_nif:whereis(Name) of
         undefined -> {undefined, stopped};
         Handle -> {Handle, call_running(Handle, info)}
+    end.
+
+
+%% One of the options that only Erlang reads.
+-spec setting(roost_nif:cache(), atom()) -> term() | stopped.
+setting(Cache, Name) ->
+    case call_running(Cache, info) of
+        #{settings := Settings} -> map_get(Name, binary_to_term(Settings));
+        stopped -> stopped
     end.
 
 

@@ -7,10 +7,10 @@
 %% there is one scan for each interval. No read depends on this process.
 %% It looks only at the caches that were used or have something due, so idle ones cost nothing.
 -module(roost_zero_copy).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0, value/2, advance_clock/1]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2]).
+-export([init/1, handle_call/3, handle_info/2, terminate/2]).
 
 -define(TICK, 250).
 
@@ -54,7 +54,7 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], []).
+    roost_server:start_link(?MODULE, ?MODULE, [], []).
 
 
 %% The value at a place. If its batch has gone, the NIF will not name that place again.
@@ -93,11 +93,6 @@ erase_all() ->
           {reply, ok, #state{}}.
 handle_call({advance_clock, Millis}, _From, #state{skew = Skew} = State) ->
     {reply, ok, tick(State#state{skew = Skew + Millis})}.
-
-
--spec handle_cast(term(), #state{}) -> {noreply, #state{}}.
-handle_cast(_Request, State) ->
-    {noreply, State}.
 
 
 -spec handle_info(term(), #state{}) -> {noreply, #state{}}.

@@ -3,10 +3,10 @@
 %% again, and loads the builders. Only a restore waits for it, and the NIF holds all that it has
 %% learnt.
 -module(roost_learner).
--behaviour(gen_server).
+-behaviour(roost_server).
 
 -export([start_link/0, visit/1, keeping_up/2]).
--export([init/1, handle_call/3, handle_cast/2, handle_info/2]).
+-export([init/1, handle_call/3, handle_info/2]).
 
 %% A cache that is being filled gets this long to show more of its values.
 -define(FIRST_PAUSE, 50).
@@ -32,7 +32,7 @@
 
 -spec start_link() -> {ok, pid()} | ignore | {error, term()}.
 start_link() ->
-    gen_server:start_link({local, ?MODULE}, ?MODULE, [], [{hibernate_after, 100}]).
+    roost_server:start_link(?MODULE, ?MODULE, [], [{hibernate_after, 100}]).
 
 
 %% For tests: returns once a cache has the templates that it would get in time.
@@ -92,11 +92,6 @@ init([]) ->
           {reply, ok, pauses()}.
 handle_call({visit, Id}, _From, Pauses) ->
     {reply, ok, visit(Id, Pauses)}.
-
-
--spec handle_cast(term(), pauses()) -> {noreply, pauses()}.
-handle_cast(_Request, Pauses) ->
-    {noreply, Pauses}.
 
 
 -spec handle_info(term(), pauses()) -> {noreply, pauses()}.

@@ -35,5 +35,5 @@ pub use shard::lease::{Owner, Ticket};
 pub use shard::quota::{Busy, Quota};
 pub use shard::turn::Token;
 pub use sync::lock::Reader;
-pub use table::entry::{Cause, Entry};
+pub use table::entry::{Cause, Entry, Kind, Spared};
 pub use table::tags::Tags;

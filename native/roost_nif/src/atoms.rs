@@ -21,10 +21,11 @@ rustler::atoms! {
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
     stale, load, wait, unshared, shared, suspect, pairs, missing, unused,
-    extended, busy, delete, replace,
+    extended, busy, delete,
 
     // Options.
-    keep, inherit, private, backend, sandbox,
+    loaded, put, atomic, written, nothing, interrupted,
+    keep, settings, private, backend, sandbox,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
     favor, history, notify, cluster,
     disabled, max_stale, mode, handoff, client, is_client, hide, reveal,

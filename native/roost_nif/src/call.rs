@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use roost_core::Lifetime::{self, Forever, Millis};
-use roost_core::{Key, Quota, RefreshAfter};
+use roost_core::{Key, Quota, RefreshAfter, Spared};
 use rustler::{Atom, Decoder, Encoder, Env, NewBinary, Term};
 
 use crate::instance::{Backend, Handle, Instance};
@@ -38,6 +38,16 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn lifetime(&self, position: usize) -> Result<Lifetime, Fault<'a>> {
         Ok(decode_lifetime(self.arg(position))?)
+    }
+
+    /// `nothing`, `atomic` or `written`.
+    #[inline]
+    pub fn spared(&self, position: usize) -> Spared {
+        match () {
+            () if self.is(position, atoms::nothing()) => Spared::Nothing,
+            () if self.is(position, atoms::atomic()) => Spared::Atomic,
+            () => Spared::Written,
+        }
     }
 
     #[inline(always)]

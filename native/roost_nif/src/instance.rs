@@ -39,13 +39,11 @@ pub struct Instance {
     pub name: Option<Constant>,
     /// Whether it is a sandbox's own cache, which can't be found by its name.
     pub is_private: bool,
-    /// The option `inherit`, in the external term format.
-    pub inherit: Box<[u8]>,
+    /// The options that only Erlang reads, in the external term format.
+    pub settings: Box<[u8]>,
     pub listener: Option<Constant>,
     /// Whether it is stopped but for its last save, and so still has its entries.
     pub is_sealed: AtomicBool,
-    /// Whether a call's odd option has been logged.
-    pub has_warned: AtomicBool,
     /// The supervised child that it lives as long as, if any.
     pub owner: Option<Constant>,
     /// The time of the janitor's last visit.

@@ -1,6 +1,6 @@
 //! From a value and the `#write{}` record of `roost_internal.hrl` to an entry for the core.
 
-use roost_core::{Keeps, Lifetime, NewEntry};
+use roost_core::{Keeps, Kind, Lifetime, NewEntry};
 use rustler::Term;
 
 use crate::atoms;
@@ -17,13 +17,14 @@ pub struct WriteOptions<'a> {
     /// A list that is yet to be packed.
     pub tags: Argument<'a>,
     keeps: Keeps,
+    kind: Kind,
 }
 
 impl<'a> Call<'a> {
     /// The one reader of the record.
     #[inline(always)]
     pub fn write_options(&self, position: usize) -> Result<WriteOptions<'a>, Fault<'a>> {
-        let [_record, ttl, tags] = elements(self.arg(position)).ok_or(Fault::BadArgument)?;
+        let [_record, ttl, tags, kind] = elements(self.arg(position)).ok_or(Fault::BadArgument)?;
         let keeps = Keeps { deadline: atoms::keep() == ttl, tags: atoms::keep() == tags };
         let has_ttl = !keeps.deadline && atoms::default() != ttl;
         let tags = if keeps.tags { Term::list_new_empty(self.env) } else { tags };
@@ -31,6 +32,11 @@ impl<'a> Call<'a> {
             ttl: if has_ttl { Some(decode_lifetime(ttl)?) } else { None },
             tags: Argument { position, term: tags },
             keeps,
+            kind: match () {
+                () if atoms::put() == kind => Kind::Put,
+                () if atoms::loaded() == kind => Kind::Loaded,
+                () => Kind::Atomic,
+            },
         })
     }
 
@@ -46,7 +52,8 @@ impl<'a> Call<'a> {
             let options = self.write_options(3)?;
             let Ok(tags) = self.tags(options.tags)? else { return Ok(entry) };
             self.stay_if(tags.as_ref().is_none_or(|tags| tags.iter().nth(BRIEF_TAGS).is_none()))?;
-            entry = NewEntry { ttl: options.ttl, tags, keeps: options.keeps, ..entry };
+            let WriteOptions { ttl, keeps, kind, .. } = options;
+            entry = NewEntry { ttl, tags, keeps, kind, ..entry };
         }
         entry.payload = self.value_payload(instance, key)?;
         if let (Some(published), Some(payload)) = (&instance.published, &entry.payload)

@@ -4,7 +4,7 @@ use crate::memory::budget::Reservation;
 use crate::shard::Shard;
 use crate::shard::quota::STEPS_PER_LOCK;
 use crate::sync::Ordering::Relaxed;
-use crate::{Bounds, Busy, Cache, Cause, Entry, Quota, Shared};
+use crate::{Bounds, Busy, Cache, Cause, Entry, Quota, Shared, Spared};
 
 /// The work of making an empty shard and dropping the old one.
 const STEPS_PER_SHARD: u64 = 4;
@@ -51,8 +51,18 @@ impl<S: Shared> Cache<S> {
 
     /// Removes the entries that carry `tag`, and keeps loads in flight from storing any.
     pub fn delete_tag(&self, tag: &[u8], quota: &mut Quota<S>) -> Result<(), Busy> {
+        self.delete_tag_sparing(tag, Spared::Nothing, quota)
+    }
+
+    pub fn delete_tag_sparing(
+        &self,
+        tag: &[u8],
+        spared: Spared,
+        quota: &mut Quota<S>,
+    ) -> Result<(), Busy> {
         let tag_hash = self.hasher.hash_one(tag);
-        let carries_it = |it: &Entry<S>| it.tags().is_some_and(|tags| tags.include(tag));
+        let carries_it =
+            |it: &Entry<S>| it.tags().is_some_and(|tags| tags.include(tag)) && !spared.includes(it);
         self.deleted_tags.note(tag_hash);
         for index in 0..self.shards.len() {
             let mut from = Some(0);
@@ -83,6 +93,29 @@ impl<S: Shared> Cache<S> {
     /// Removes every entry and cancels every load. It takes time in proportion to the entries.
     pub fn clear(&self, quota: &mut Quota<S>) {
         self.remove_all(self.config.notify, quota);
+    }
+
+    /// As [`Cache::clear`], but it looks at each entry.
+    pub fn clear_sparing(&self, spared: Spared, quota: &mut Quota<S>) -> Result<(), Busy> {
+        self.cancel_loads();
+        for index in 0..self.shards.len() {
+            let mut position = 0;
+            self.in_slices(index, quota, |shard, reserved, quota| {
+                let Ok(start) = u32::try_from(position) else { return false };
+                let (entries, end) = shard.table.rest_of_segment(start);
+                let hashes: Vec<_> = entries.map(|(_, entry)| entry.hash).collect();
+                quota.charge(hashes.len() as u64);
+                position = end;
+                for hash in hashes {
+                    while let Some((place, it)) = shard.table.find(hash, |it| !spared.includes(it))
+                    {
+                        shard.remove(place, self.cause_of_deleting(it), reserved, quota);
+                    }
+                }
+                true
+            })?;
+        }
+        Ok(())
     }
 
     fn remove_all(&self, is_told: bool, quota: &mut Quota<S>) {

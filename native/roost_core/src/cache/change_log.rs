@@ -56,6 +56,11 @@ impl ChangeLog {
         log.forgotten = self.count.fetch_add(1, SeqCst) + 1;
     }
 
+    /// Whether it can no longer tell what has changed since the count was `since`.
+    pub fn has_forgotten(&self, since: u64) -> bool {
+        since < self.log.lock().forgotten
+    }
+
     /// Whether one of `hashes` may have changed since the count was `since`.
     #[inline]
     pub fn include(&self, hashes: &[u64], since: u64) -> bool {

@@ -96,6 +96,15 @@ impl<S: Shared> Cache<S> {
         self.fills.retain(|other, _| other != id);
     }
 
+    /// Whether a fill has had to take any key to have changed, and so may have left some out.
+    pub fn is_interrupted(&self, id: FillId) -> bool {
+        let fill = self.fills.open.lock().fills.get(&id).copied();
+        fill.is_none_or(|fill| {
+            self.fills.changed_keys.has_forgotten(fill.keys_since)
+                || self.deleted_tags.has_forgotten(fill.tags_since)
+        })
+    }
+
     /// Keeps the open fills from storing anything, since any key may have changed.
     pub fn void_fills(&self) {
         self.fills.changed_keys.note_all();

@@ -53,7 +53,7 @@ pub enum Released {
     Nothing,
     /// For a reload, this gives the first wait before the next.
     Failed(RefreshAfter),
-    /// Its result is not to be had here.
+    /// No load was made under it, or its result is not to be had here.
     Unused,
 }
 
@@ -264,17 +264,26 @@ impl<S: Shared> Cache<S> {
             if let Released::Failed(after) = how {
                 return self.fail(shard, ticket, micros, after);
             }
+            if how == Released::Unused {
+                return shard.leases.held.remove(&ticket.index()).is_none_or(|it| it.watched);
+            }
             let Some(lease) = end_load(shard, ticket, micros) else { return true };
-            if how == Released::Nothing {
-                let key = ticket.key(lease.key.key());
-                shard.leases.cancel_up_to(key.hash, key.bytes, ticket.id);
-                self.note_change(key.bytes);
-                if let Some(place) = self.find_live(shard, key, reserved, quota) {
-                    shard.remove(place, Cause::Deleted, reserved, quota);
-                }
+            let key = ticket.key(lease.key.key());
+            shard.leases.cancel_up_to(key.hash, key.bytes, ticket.id);
+            self.note_change(key.bytes);
+            if let Some(place) = self.find_live(shard, key, reserved, quota) {
+                shard.remove(place, Cause::Deleted, reserved, quota);
             }
             lease.watched
         })
+    }
+
+    /// Counts loads that were made without a lease.
+    pub fn count_loads(&self, keys: u64, micros: u64, has_failed: bool) {
+        let counts = &mut self.lock_shard(fastrand::usize(..self.shards.len())).counts;
+        counts.loads += keys;
+        counts.load_failures += keys * u64::from(has_failed);
+        counts.load_micros = counts.load_micros.saturating_add(micros);
     }
 
     pub(super) fn fail(

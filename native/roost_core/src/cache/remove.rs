@@ -1,12 +1,16 @@
 //! Removing one entry.
 
 use crate::policy::Policy;
-use crate::{Busy, Cache, Cause, Entry, Key, Payload, Quota, Shared};
+use crate::{Busy, Cache, Cause, Entry, Key, Payload, Quota, Shared, Spared};
 
 impl<S: Shared> Cache<S> {
     /// Removes a key and cancels its load.
     pub fn delete(&self, key: Key, quota: &mut Quota<S>) {
-        self.remove(key, false, quota, |_| ());
+        self.delete_sparing(key, Spared::Nothing, quota);
+    }
+
+    pub fn delete_sparing(&self, key: Key, spared: Spared, quota: &mut Quota<S>) {
+        self.remove(key, false, spared, quota, |_| ());
     }
 
     /// As [`Cache::delete`], but gives `view` of a live entry, and so counts as a use.
@@ -16,13 +20,14 @@ impl<S: Shared> Cache<S> {
         quota: &mut Quota<S>,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
-        self.remove(key, true, quota, view)
+        self.remove(key, true, Spared::Nothing, quota, view)
     }
 
     fn remove<R>(
         &self,
         key: Key,
         is_use: bool,
+        spared: Spared,
         quota: &mut Quota<S>,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Option<R> {
@@ -30,6 +35,9 @@ impl<S: Shared> Cache<S> {
             shard.leases.cancel(key.hash, key.bytes);
             self.note_change(key.bytes);
             let place = self.find_live(shard, key, reserved, quota);
+            if place.is_some_and(|place| spared.includes(shard.table.get(place))) {
+                return None;
+            }
             if !is_use {
                 shard.note_blind_write(place, key.bytes, Cause::Deleted);
             }

@@ -11,8 +11,8 @@ use crate::shard::turn::{Overwritten, Turn};
 use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
-    Busy, Cache, Cause, Entry, Keeps, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota,
-    Reader, Shared, Token, Trouble,
+    Busy, Cache, Cause, Entry, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota, Reader,
+    Shared, Token, Trouble,
 };
 
 impl<S: Shared> Overwritten<S> {
@@ -31,8 +31,6 @@ pub type Expectation<'a, S> = &'a dyn Fn(Option<(&[u8], Option<&S>)>) -> bool;
 
 pub struct Swap<'a, S> {
     pub expected: Expectation<'a, S>,
-    /// Whether the new value keeps the old one's deadline, and its tags unless it has its own.
-    pub inherits: bool,
     pub token: Token,
 }
 
@@ -131,9 +129,6 @@ impl<S: Shared> Cache<S> {
         swap: Swap<S>,
         quota: &mut Quota<S>,
     ) -> Result<Swapped, Busy> {
-        let keeping =
-            |it: NewEntry<S>| if swap.inherits { NewEntry { keeps: Keeps::ALL, ..it } } else { it };
-        let new_entry = new_entry.map(keeping);
         // Only the holder of a turn can be overwritten, so only it needs the entry afterwards.
         let offered = new_entry.as_ref().filter(|_| swap.token != 0).cloned();
         let mut gate = SwapGate { swap, refusal: Swapped::Changed, overwritten: None };

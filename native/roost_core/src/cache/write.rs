@@ -7,7 +7,8 @@ use crate::policy::Arrival;
 use crate::shard::Shard;
 use crate::table::Place;
 use crate::{
-    Bounds, Busy, Cache, Cause, Entry, Key, Lifetime, Origin, Payload, Quota, Shared, Tags, Trouble,
+    Bounds, Busy, Cache, Cause, Entry, Key, Kind, Lifetime, Origin, Payload, Quota, Shared, Tags,
+    Trouble,
 };
 
 /// An entry to be written.
@@ -20,6 +21,7 @@ pub struct NewEntry<S> {
     pub ttl: Option<Lifetime>,
     pub keeps: Keeps,
     pub origin: Origin,
+    pub kind: Kind,
 }
 
 /// What a new entry takes over from the one that it replaces, if there is one.
@@ -44,7 +46,7 @@ impl<S> NewEntry<S> {
     #[inline]
     pub fn too_large() -> NewEntry<S> {
         let (keeps, origin) = (Keeps::NOTHING, Origin::Written);
-        NewEntry { payload: None, tags: None, ttl: None, keeps, origin }
+        NewEntry { payload: None, tags: None, ttl: None, keeps, origin, kind: Kind::Put }
     }
 }
 
@@ -158,11 +160,7 @@ impl<S: Shared> Cache<S> {
 
     /// What an entry would be charged, unless it can never fit.
     #[inline(always)]
-    pub(super) fn size_of(
-        &self,
-        payload: Option<&Payload<S>>,
-        tags: Option<&Tags<S>>,
-    ) -> Option<u64> {
+    pub fn size_of(&self, payload: Option<&Payload<S>>, tags: Option<&Tags<S>>) -> Option<u64> {
         let idles = self.config.idle_ttl != Lifetime::Forever;
         let size = Entry::footprint_of(payload?, tags, idles) + self.bookkeeping;
         (size <= self.largest_entry()).then_some(size)
@@ -244,7 +242,8 @@ impl<S: Shared> Cache<S> {
                     Origin::Written | Origin::Loaded { .. } => (self.jittered(ttl), 0),
                 };
                 let times = self.times_from_now(ttl, limit, age).within(gate.limit());
-                let entry = Entry::new(key.hash, payload, new_entry.tags.or(inherited), times);
+                let tags = new_entry.tags.or(inherited);
+                let entry = Entry::new(key.hash, payload, tags, times, new_entry.kind);
                 let is_conditional = gate.is_conditional();
                 let arrival = Arrival { hash: key.hash, size, origin, is_conditional };
                 shard.store(entry, old, arrival, &mut reserved, quota);

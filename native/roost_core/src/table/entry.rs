@@ -11,13 +11,50 @@ use crate::memory::prefetch::prefetch;
 const WRITTEN_LOW_BITS: u32 = 20;
 const WRITTEN_LOW_MASK: u64 = (1 << WRITTEN_LOW_BITS) - 1;
 
-/// The high bits of the time of the last write. They fill the gap after [`Body`]'s tag.
-type WrittenHigh = [u8; 3];
+/// The time of the last write has 42 bits, which last 139 years.
+const WRITTEN_HIGH_BITS: u32 = 22;
+const WRITTEN_HIGH_MASK: u64 = (1 << WRITTEN_HIGH_BITS) - 1;
+
+/// The entry's [`Kind`], above the high bits of the time of the last write. It fills the gap after
+/// [`Body`]'s tag.
+type Stamp = [u8; 3];
 
 #[inline]
-fn written_high(written: u64) -> WrittenHigh {
-    let [a, b, c, ..] = (written >> WRITTEN_LOW_BITS).to_le_bytes();
+fn stamp(kind: Kind, written: u64) -> Stamp {
+    let high = (written >> WRITTEN_LOW_BITS).min(WRITTEN_HIGH_MASK);
+    let [a, b, c, ..] = ((kind as u64) << WRITTEN_HIGH_BITS | high).to_le_bytes();
     [a, b, c]
+}
+
+/// How an entry's value was stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// By a load, so it can be had again.
+    Loaded,
+    /// By a write that did not look at the key.
+    Put,
+    /// By a write that did, such as a claim or a counter.
+    Atomic,
+}
+
+/// The entries that a removal leaves alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Spared {
+    Nothing,
+    Atomic,
+    /// All that were not loaded.
+    Written,
+}
+
+impl Spared {
+    #[inline]
+    pub(crate) fn includes<S: Shared>(self, entry: &Entry<S>) -> bool {
+        match self {
+            Spared::Nothing => false,
+            Spared::Atomic => entry.kind() == Kind::Atomic,
+            Spared::Written => entry.kind() != Kind::Loaded,
+        }
+    }
 }
 
 #[repr(C, align(32))]
@@ -34,10 +71,10 @@ const _: () = assert!(size_of::<Option<Entry<std::sync::Arc<u8>>>>() == 32);
 
 #[repr(u8)]
 enum Body<S> {
-    Inline(WrittenHigh, Inline),
-    Boxed(WrittenHigh, Boxed),
-    Shared(WrittenHigh, S),
-    Extended(WrittenHigh, Box<Extended<S>>),
+    Inline(Stamp, Inline),
+    Boxed(Stamp, Boxed),
+    Shared(Stamp, S),
+    Extended(Stamp, Box<Extended<S>>),
 }
 
 /// What only entries with tags or an idle lifetime pay for.
@@ -73,8 +110,14 @@ impl Times {
 
 impl<S: Shared> Entry<S> {
     #[inline]
-    pub(crate) fn new(hash: u32, payload: Payload<S>, tags: Option<Tags<S>>, times: Times) -> Self {
-        let high = written_high(times.written);
+    pub(crate) fn new(
+        hash: u32,
+        payload: Payload<S>,
+        tags: Option<Tags<S>>,
+        times: Times,
+        kind: Kind,
+    ) -> Self {
+        let high = stamp(kind, times.written);
         let body = match payload {
             payload if tags.is_some() || times.limit.is_some() => {
                 let limit = times.limit.unwrap_or(times.deadline);
@@ -132,7 +175,7 @@ impl<S: Shared> Entry<S> {
             return std::mem::replace(&mut extended.payload, payload);
         }
         let times = Times { written: self.written(), deadline: self.deadline(), limit: None };
-        let mut entry = Entry::new(self.hash, payload, None, times);
+        let mut entry = Entry::new(self.hash, payload, None, times, self.kind());
         *entry.mark.get_mut() = *self.mark.get_mut();
         std::mem::replace(self, entry).into_payload()
     }
@@ -213,21 +256,34 @@ impl<S: Shared> Entry<S> {
         if let Body::Extended(_, extended) = &self.body { extended.limit } else { self.deadline() }
     }
 
-    pub(crate) fn written(&self) -> u64 {
+    fn stamp(&self) -> u64 {
         let (Body::Inline([a, b, c], _)
         | Body::Boxed([a, b, c], _)
         | Body::Shared([a, b, c], _)
         | Body::Extended([a, b, c], _)) = self.body;
-        let high = u64::from(u32::from_le_bytes([a, b, c, 0]));
+        u32::from_le_bytes([a, b, c, 0]).into()
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self.stamp() >> WRITTEN_HIGH_BITS {
+            0 => Kind::Loaded,
+            1 => Kind::Put,
+            _ => Kind::Atomic,
+        }
+    }
+
+    pub(crate) fn written(&self) -> u64 {
+        let high = self.stamp() & WRITTEN_HIGH_MASK;
         high << WRITTEN_LOW_BITS | self.times.load(Relaxed) & WRITTEN_LOW_MASK
     }
 
     pub(crate) fn set_written(&mut self, written: u64) {
+        let kind = self.kind();
         let (Body::Inline(high, _)
         | Body::Boxed(high, _)
         | Body::Shared(high, _)
         | Body::Extended(high, _)) = &mut self.body;
-        *high = written_high(written);
+        *high = stamp(kind, written);
         *self.times.get_mut() = self.deadline() << WRITTEN_LOW_BITS | written & WRITTEN_LOW_MASK;
     }
 

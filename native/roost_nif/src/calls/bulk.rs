@@ -1,6 +1,6 @@
 //! Calls on many entries.
 
-use roost_core::{Listed, Payload};
+use roost_core::{Listed, Payload, Spared};
 
 use super::lifecycle::decode_bound;
 use super::read::Form;
@@ -12,7 +12,10 @@ const LIST_NODES: usize = 4096;
 pub fn clear<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     call.stay_if(!instance.is_large())?;
-    call.with_quota(instance, |quota| instance.cache.clear(quota));
+    match call.spared(1) {
+        Spared::Nothing => call.with_quota(instance, |quota| instance.cache.clear(quota)),
+        spared => call.with_quota(instance, |quota| instance.cache.clear_sparing(spared, quota))?,
+    }
     instance.published.iter().for_each(|published| published.withdraw_all());
     call.reply(atoms::ok())
 }
@@ -48,8 +51,8 @@ pub fn hiding<'a>(call: &mut Call<'a>) -> Reply<'a> {
 pub fn delete_tag<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
     if let Some(_kept) = call.key()? {
-        let tag = call.key_bytes().to_vec();
-        call.with_quota(instance, |quota| instance.cache.delete_tag(&tag, quota))?;
+        let (tag, spared) = (call.key_bytes().to_vec(), call.spared(2));
+        call.with_quota(instance, |quota| instance.cache.delete_tag_sparing(&tag, spared, quota))?;
     }
     call.reply(atoms::ok())
 }

@@ -11,9 +11,12 @@ pub fn open_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(id)
 }
 
+/// Gives `interrupted` if it has left out keys that may not have changed.
 pub fn close_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    call.cache(Access::Local)?.cache.close_fill(call.decode(1)?);
-    call.reply(atoms::ok())
+    let (cache, id) = (&call.cache(Access::Local)?.cache, call.decode(1)?);
+    let answer = if cache.is_interrupted(id) { atoms::interrupted() } else { atoms::ok() };
+    cache.close_fill(id);
+    call.reply(answer)
 }
 
 /// The last argument is `new`, or the use count and age that a snapshot kept.

@@ -31,10 +31,9 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         id: registry::next_id(),
         name: constant(atoms::name()),
         is_private: options.map_get(atoms::private()).is_ok(),
-        inherit: options.map_get(atoms::inherit())?.decode::<Binary>()?.as_slice().into(),
+        settings: options.map_get(atoms::settings())?.decode::<Binary>()?.as_slice().into(),
         listener,
         is_sealed: false.into(),
-        has_warned: false.into(),
         owner: constant(atoms::owner()),
         last_sweep: 0.into(),
         is_used: false.into(),
@@ -142,16 +141,6 @@ pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(registry::names())
 }
 
-pub fn default_times<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let (config, env) = (call.cache(Access::Watch)?.cache.config(), call.env);
-    let refresh_after = match config.refresh_after {
-        RefreshAfter::Never => atoms::infinity().encode(env),
-        RefreshAfter::Millis(age) => age.encode(env),
-        RefreshAfter::Share(share) => share.encode(env),
-    };
-    call.reply((refresh_after, encode_lifetime(env, config.ttl)))
-}
-
 /// What the Erlang side needs to know of a cache's options.
 pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, env) = (call.cache(Access::Watch)?, call.env);
@@ -170,7 +159,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::is_client(), (instance.backend == Backend::Client).encode(env)),
         (atoms::handoff(), instance.handoff.encode(env)),
         (atoms::policy(), policy),
-        (atoms::inherit(), encode_bytes(env, &instance.inherit)),
+        (atoms::settings(), encode_bytes(env, &instance.settings)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
     ];

@@ -1,7 +1,7 @@
 //! The steps of a fetch: taking a lease, waiting on one, and ending one.
 
 use roost_core::{
-    Acquired, Entry, Lifetime, NewEntry, Origin, RefreshAfter, Released, Tags, Ticket,
+    Acquired, Entry, Kind, Lifetime, NewEntry, Origin, RefreshAfter, Released, Tags, Ticket,
 };
 
 use super::read::{Form, Found, after_miss, read_packed};
@@ -167,7 +167,8 @@ pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let ticket = call.ticket(4)?;
     let origin = Origin::Loaded { micros: call.decode(5)? };
     let key = call.key()?.ok_or(Fault::BadArgument)?;
-    let new_entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
+    let new_entry =
+        NewEntry { origin, kind: Kind::Loaded, ..call.new_entry::<true>(instance, &key)? };
     let end =
         call.with_key(instance, |key, quota| instance.cache.commit(key, ticket, new_entry, quota))?;
     let sharing = match (end.watched, end.suspect) {

@@ -21,12 +21,10 @@ pub fn peek_version<'a>(call: &mut Call<'a>) -> Reply<'a> {
     }
 }
 
-/// If the key still has the given version, or is still `absent`: does `put`, `delete`, or
-/// `replace`, which keeps the entry's deadline.
+/// If the key still has the given version, or is still `absent`: does `put` or `delete`.
 pub fn swap<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
-    let inherits = call.is(5, atoms::replace());
-    let is_delete = !inherits && call.is(5, atoms::delete());
+    let is_delete = call.is(5, atoms::delete());
     let Some(key) = call.key()? else {
         return if is_delete { call.reply(atoms::ok()) } else { key_too_large(call, instance) };
     };
@@ -38,7 +36,7 @@ pub fn swap<'a>(call: &mut Call<'a>) -> Reply<'a> {
         Some((_, Some(block))) => !was_absent && block.encode(env) == version,
         Some((value, None)) => bytes == Some(value),
     };
-    let swap = Swap { expected: &expected, inherits, token: call.decode(6)? };
+    let swap = Swap { expected: &expected, token: call.decode(6)? };
     match call.with_key(instance, |key, quota| instance.cache.swap(key, new_entry, swap, quota))? {
         Swapped::Done(Outcome::Refused) | Swapped::Changed => {
             call.reply((atoms::error(), atoms::changed()))

@@ -1,7 +1,5 @@
 //! What a cache tells of itself.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier, Trouble};
 
 use super::*;
@@ -76,10 +74,11 @@ pub fn count<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// True only the first time that it is called for a cache.
-pub fn claim_warning<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let has_warned = call.cache(Access::Local)?.has_warned.swap(true, Relaxed);
-    call.reply(!has_warned)
+/// Counts the keys and the microseconds of a load that had no lease, and whether it failed.
+pub fn count_loads<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let cache = &call.cache(Access::Local)?.cache;
+    cache.count_loads(call.decode(1)?, call.decode(2)?, call.decode(3)?);
+    call.reply(atoms::ok())
 }
 
 fn encode_bound(env: Env, bound: u64) -> Term {

@@ -70,6 +70,17 @@ pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     write::<true>(call, instance, Condition::Absent)
 }
 
+/// What a `put` would answer on this node, without storing anything.
+pub fn fits<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let instance = call.cache(Access::Local)?;
+    let Some(key) = call.key()? else { return key_too_large(call, instance) };
+    let entry = call.new_entry::<true>(instance, &key)?;
+    match instance.cache.size_of(entry.payload.as_ref(), entry.tags.as_ref()) {
+        Some(_) => call.reply(atoms::ok()),
+        None => key_too_large(call, instance),
+    }
+}
+
 /// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.
 pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Write)?;
@@ -137,7 +148,8 @@ pub fn expire<'a>(call: &mut Call<'a>) -> Reply<'a> {
 }
 
 pub fn delete<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    change_key(call, |it, key, quota| it.cache.delete(key, quota))?;
+    let spared = call.spared(2);
+    change_key(call, |it, key, quota| it.cache.delete_sparing(key, spared, quota))?;
     call.reply(atoms::ok())
 }
 

@@ -1,4 +1,6 @@
-//! Monotonic time in milliseconds, at the lowest price that is still exact enough.
+//! Time in milliseconds, at the lowest price that is still exact enough.
+
+mod system;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -93,41 +95,5 @@ impl Clock {
             skipped @ ..FROZEN => START + skipped + source(),
             frozen => frozen - FROZEN,
         }
-    }
-}
-
-#[cfg(target_os = "linux")]
-mod system {
-    #[inline]
-    pub fn precise() -> u64 {
-        read(libc::CLOCK_MONOTONIC)
-    }
-
-    #[inline]
-    pub fn coarse() -> u64 {
-        read(libc::CLOCK_MONOTONIC_COARSE)
-    }
-
-    #[inline]
-    fn read(clock: libc::clockid_t) -> u64 {
-        // SAFETY: all zeroes is a valid `timespec`, and the call only writes to it.
-        let time = unsafe {
-            let mut time: libc::timespec = std::mem::zeroed();
-            libc::clock_gettime(clock, &mut time);
-            time
-        };
-        time.tv_sec as u64 * 1000 + u64::from(time.tv_nsec as u32 / 1_000_000)
-    }
-}
-
-#[cfg(not(target_os = "linux"))]
-mod system {
-    use std::{sync::LazyLock, time::Instant};
-
-    pub use precise as coarse;
-
-    pub fn precise() -> u64 {
-        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        ORIGIN.elapsed().as_millis() as u64
     }
 }

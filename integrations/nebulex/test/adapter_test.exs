@@ -35,6 +35,17 @@ defmodule Roost.Nebulex.AdapterTest do
     Code.eval_string(example)
   end
 
+  test "a detached load is not inside its caller's transaction" do
+    start()
+
+    load = fn ->
+      {:ok, {Cache.in_transaction?(), Cache.transaction(fn -> :ran end, retries: 1)}}
+    end
+
+    assert {:ok, {:ok, {{:ok, false}, {:error, %{reason: :transaction_aborted}}}}} =
+             Cache.transaction(fn -> Roost.fetch(Roost.new(), :key, load, detach: true) end)
+  end
+
   test "decorators load once, replace and evict" do
     start()
     assert Users.get(1) == %{id: 1} and Users.get(1) == %{id: 1}

@@ -189,7 +189,7 @@ defmodule Roost.Nebulex do
   def transaction(meta, fun, opts) do
     opts = Options.for_transaction(opts)
 
-    if Process.get({__MODULE__, meta.pid}) do
+    if holds_lock?(meta) do
       {:ok, fun.()}
     else
       server = Server.under(meta.pid)
@@ -197,7 +197,7 @@ defmodule Roost.Nebulex do
       case Server.lock(server, opts) do
         {:ok, lock} ->
           try do
-            Process.put({__MODULE__, meta.pid}, true)
+            Process.put({__MODULE__, meta.pid}, self())
             {:ok, fun.()}
           after
             Process.delete({__MODULE__, meta.pid})
@@ -212,7 +212,10 @@ defmodule Roost.Nebulex do
 
   @impl true
   @spec in_transaction?(meta, keyword) :: {:ok, boolean}
-  def in_transaction?(meta, _opts), do: {:ok, Process.get({__MODULE__, meta.pid}, false)}
+  def in_transaction?(meta, _opts), do: {:ok, holds_lock?(meta)}
+
+  # A reload of any Roost cache inherits its caller's dictionary, but not its lock.
+  defp holds_lock?(meta), do: Process.get({__MODULE__, meta.pid}) == self()
 
   @impl true
   @spec info(meta, atom | [atom], keyword) :: {:ok, map}

@@ -23,8 +23,7 @@ defmodule RoostDashboard.Remote do
   end
 
   # A cache may stop between any two calls. No public call tells a disabled cache from an empty
-  # one, so this asks the native library where it would send a read. A node with an older Roost
-  # can't tell of its warmers.
+  # one, so this asks the native library where it would send a read.
   @read parse.("""
         case lists:keymember(roost, 1, application:loaded_applications()) of
             false -> {error, no_roost};
@@ -36,7 +35,7 @@ defmodule RoostDashboard.Remote do
                                          {route, sandbox, _} -> true;
                                          _ -> false
                                      end,
-                        Warmers = try roost_owner:warmers(Name) catch error:undef -> [] end,
+                        Warmers = roost_owner:warmers(Name),
                         [\#{name => Name, 'disabled?' => IsDisabled, warmers => Warmers,
                            stats => roost:stats(Name), forecast => roost:forecast(Name)}]
                     catch error:badarg -> []

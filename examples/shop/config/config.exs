@@ -20,8 +20,6 @@ config :shop, ShopWeb.Endpoint,
 config :shop, Shop.Cache,
   warm: [{{Shop.Catalog, :warm, []}, await: true, timeout: 10_000, retry: 5_000}]
 
-config :shop, Shop.Cache, inherit: [{Shop.Repo, :org_id}, {Shop.Repo, :dynamic_repo}]
-
 config :shop, Shop.Cache, cluster: :invalidate, handoff: true
 config :shop, Shop.Sessions, cluster: :partition, handoff: true
 config :shop, Shop.Limits, cluster: :partition, handoff: true

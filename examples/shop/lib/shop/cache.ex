@@ -1,3 +1,3 @@
 defmodule Shop.Cache do
-  use Roost, otp_app: :shop, ttl: :timer.minutes(5)
+  use Roost, ttl: :timer.minutes(5)
 end

@@ -1,3 +1,3 @@
 defmodule Shop.Limits do
-  use Roost, otp_app: :shop, max_entries: 100_000
+  use Roost, max_entries: 100_000
 end

@@ -1,3 +1,3 @@
 defmodule Shop.Sessions do
-  use Roost, otp_app: :shop, idle_ttl: :timer.minutes(30), ttl: :timer.hours(12)
+  use Roost, idle_ttl: :timer.minutes(30), ttl: :timer.hours(12)
 end

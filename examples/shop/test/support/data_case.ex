@@ -5,7 +5,7 @@ defmodule Shop.DataCase do
   setup tags do
     pid = Ecto.Adapters.SQL.Sandbox.start_owner!(Shop.Repo, shared: not tags[:async])
     on_exit(fn -> Ecto.Adapters.SQL.Sandbox.stop_owner(pid) end)
-    Roost.Sandbox.checkout(Shop.Cache)
-    Roost.Sandbox.checkout(Shop.Limits)
+    Roost.Sandbox.checkout(Shop.Cache, shared: not tags[:async])
+    Roost.Sandbox.checkout(Shop.Limits, shared: not tags[:async])
   end
 end

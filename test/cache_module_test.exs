@@ -5,6 +5,10 @@ defmodule Roost.CacheModuleTest do
     use Roost, otp_app: :cache_module_test, max_entries: 1, max_bytes: 1_000_000, ttl: 1
   end
 
+  defmodule Configured do
+    use Roost
+  end
+
   defmodule Sandboxed do
     use Roost, sandbox: true, max_entries: 7, cluster: :partition
   end
@@ -22,6 +26,13 @@ defmodule Roost.CacheModuleTest do
     assert_raise ArgumentError, ~r/not running with the option sandbox/, fn ->
       Roost.Sandbox.checkout(Cache)
     end
+  end
+
+  test "without otp_app, it reads the environment of the application that compiled it" do
+    Application.put_env(:roost, Configured, max_entries: 3)
+    on_exit(fn -> Application.delete_env(:roost, Configured) end)
+    start_supervised!(Configured)
+    assert Configured.stats().max_entries == 3
   end
 
   test "it has each call of Roost that takes a cache" do
@@ -60,8 +71,7 @@ defmodule Roost.CacheModuleTest do
     assert {Sandboxed.keys(), Sandboxed.size(), Sandboxed.stats().max_entries} == {[:key], 1, 7}
     assert Task.await(Task.async(fn -> Sandboxed.get(:key) end)) == :mine
 
-    assert outcome(start_caller(fn -> {Sandboxed.put(:key, 1), Sandboxed.get(:key)} end)) ==
-             {:ok, nil}
+    assert outcome(start_caller(fn -> Sandboxed.get(:key) end)) == nil
 
     other = fn ->
       {Roost.Sandbox.checkout(Sandboxed), Sandboxed.incr(:key), :roost_sandbox.resolve(Sandboxed)}

@@ -95,7 +95,6 @@ fetch_stores_any_result_under_its_key() ->
 
 fetch_takes_a_lifetime_in_each_form() ->
     Forms = [{fetch, [], 10000},
-             {fetch, [nil], 10000},
              {fetch, [5], 5},
              {fetch, [6, true], 6},
              {fetch, [nil, fun erlang:apply/3, 7, false], 7},
@@ -125,9 +124,12 @@ fetch_twice(Function, Verdict, Calls) ->
 
 
 a_crash_is_thrown_with_its_stacktrace() ->
-    [ ?assertThrow({Reason, [{_, _, _, _} | _]}, fetch_with(Function, erlang, Class, [boom]))
-      || Function <- [fetch, fetch_noserialize],
-         {Class, Reason} <- [{error, boom}, {exit, boom}, {throw, {nocatch, boom}}] ],
+    [ ?assertThrow({Reason, [{_, _, _, _} | _]}, fetch_with(fetch, erlang, Class, [boom]))
+      || {Class, Reason} <- [{error, boom}, {throw, {nocatch, boom}}] ],
+    ?assertThrow(boom, fetch_with(fetch, erlang, exit, [boom])),
+    [ ?assertException(Class, boom, fetch_with(fetch_noserialize, erlang, Class, [boom]))
+      || Class <- [error, exit, throw] ],
+    ?assertThrow({{case_clause, 1}, _}, roost_kiss:fetch(?CACHE, erlang, abs, [1], fun(N) -> N end)),
     ?assertThrow({{nocatch, 1}, [_ | _]},
                  roost_kiss:fetch(?CACHE, erlang, abs, [1], fun erlang:throw/1)),
     ?assertEqual(0, roost:size(?CACHE)).

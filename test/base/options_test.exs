@@ -116,7 +116,8 @@ defmodule Roost.OptionsTest do
     cache = Roost.new()
 
     for {call, args, explanation} <- [
-          {:start_cache, [1], "the name to be an atom, got: 1"},
+          {:start_cache, [1],
+           "the name to be an atom other than nil, :undefined, true and false, got: 1"},
           {:whereis, [1], "the name to be an atom, got: 1"},
           {:put, [cache, :a, 1, 1.5],
            "the options to be a map or a list of pairs with keys from: ttl, tags, got: a float"},

@@ -61,7 +61,8 @@ defmodule Roost.DeferTest do
     [kept, stopped] = [Roost.new(), Roost.new()]
 
     Roost.defer(fn ->
-      Enum.each([kept, stopped], &Roost.clear/1) && Roost.stop_cache(stopped) && fill(kept, [1])
+      Enum.each([stopped, kept, stopped], &Roost.clear/1) && Roost.stop_cache(stopped)
+      elsewhere(fn -> fill(kept, [1]) end)
     end)
 
     assert {keys(kept), Roost.get_or_store(kept, 1, fn -> 2 end), keys(kept)} == {[], 2, [1]}
@@ -91,7 +92,7 @@ defmodule Roost.DeferTest do
         Roost.delete(other, :row)
         Roost.delete(:gone, :secret)
         Roost.stop_cache(:gone)
-        fill(other, [:row])
+        elsewhere(fn -> fill(other, [:row]) end)
         :committed
       end
 

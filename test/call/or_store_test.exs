@@ -6,9 +6,9 @@ defmodule Roost.OrStoreTest do
       assert Roost.get_or_store(cache, 1, fn -> nil end) == nil
       assert :roost.get_or_store(cache, 2, fn -> :undefined end) == :undefined
       Roost.get_or_store(cache, 3, fn -> nil end, nil_ttl: 50, tags: [:tag])
-      Roost.get_or_store(cache, 4, fn -> {:error, :bare} end, nil_ttl: 50)
+      Roost.get_or_store(cache, 4, fn -> {:ignore, :bare} end, nil_ttl: 50)
       :roost.get_or_store(cache, 5, fn -> nil end, 70)
-      assert contents(cache) == %{3 => nil, 4 => {:error, :bare}, 5 => nil}
+      assert contents(cache) == %{3 => nil, 4 => {:ignore, :bare}, 5 => nil}
       assert Enum.map(3..5, &Roost.ttl(cache, &1)) == [ok: 50, ok: 1_000, ok: 70]
     end
   end

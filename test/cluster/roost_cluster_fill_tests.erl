@@ -54,5 +54,5 @@ a_change_on_another_node_keeps_its_key_out([A, B, _C], Cache) ->
     ?assertEqual({ok, 1}, Fill(put, [a, new])),
     ?assertEqual([b], keys(A, Cache)),
     ?assertEqual({ok, 0}, Fill(delete_tag, [rows])),
-    ?assertEqual({ok, 0}, Fill(clear, [])),
+    ?assertEqual({error, interrupted}, Fill(clear, [])),
     ?assertEqual([], keys(A, Cache)).

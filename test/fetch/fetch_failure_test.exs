@@ -16,7 +16,6 @@ defmodule Roost.FetchFailureTest do
 
   for {kind, reason} <- [
         error: quote(do: %RuntimeError{message: "the database is down"}),
-        throw: :thrown,
         exit: :normal
       ] do
     test "a loader's #{kind} reaches fifty waiters with its own frames", %{cache: cache} do

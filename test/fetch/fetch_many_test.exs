@@ -54,7 +54,7 @@ defmodule Roost.FetchManyTest do
   test "a failure reaches the waiters of each key, and stores nothing", %{cache: cache} do
     for {ending, kind} <- [
           {{:error, :down}, :error},
-          {fn -> throw(:up) end, :caught},
+          {fn -> exit(:up) end, :caught},
           {{:ok, [{1, 1}]}, :caught}
         ] do
       batch = start_batch(cache, [1, 2], [1, 2])

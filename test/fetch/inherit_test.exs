@@ -33,7 +33,28 @@ defmodule Roost.InheritTest do
     for cache <- each_cache(inherit: [@tenant, :flag, :unset]),
         do: assert(seen_by_loaders(cache) == [%{@tenant => 7, flag: false}])
 
-    assert seen_by_loaders(Roost.new()) == [%{}]
+    assert seen_by_loaders(Roost.new(inherit: [])) == [%{}]
+  end
+
+  test "by default they get the whole dictionary" do
+    for cache <- each_cache(),
+        do: assert(seen_by_loaders(cache) == [%{@tenant => 7, flag: false, unlisted: true}])
+  end
+
+  test "they never get a checked-out connection, a random seed or the keys of OTP" do
+    connection = {Ecto.Adapters.SQL, self()}
+    Process.put(connection, :connection)
+    Process.put(:"$process_label", :caller)
+    :rand.uniform()
+    test = self()
+
+    for inherit <- [:all, [connection, @tenant]] do
+      cache = fill(Roost.new(inherit: inherit), [:key])
+      Roost.fetch(cache, :key, fn -> {:ok, send(test, Process.get_keys())} end, refresh_after: 0)
+      assert_receive keys when is_list(keys)
+      assert @tenant in keys
+      assert Enum.filter([connection, :rand_seed, :"$process_label"], &(&1 in keys)) == []
+    end
   end
 
   test "each load has its own caller's values, and changes none of them" do
@@ -62,15 +83,15 @@ defmodule Roost.InheritTest do
     assert outcome(caller) == {:ok, %{@tenant => 8}}
   end
 
-  test "a value too large to copy starts no reload, and keeps a detached load in its caller" do
+  test "a value too large to copy keeps a reload and a detached load in their caller" do
     cache = fill(Roost.new(inherit: [:huge]), [:key])
     Process.put(:huge, Enum.reduce(1..60, [], fn _, half -> [half | half] end))
     where = fn -> {:ok, self()} end
     reloaded = Roost.fetch(cache, :key, where, refresh_after: 0)
     detached = Roost.fetch(cache, :missing, where, detach: true)
     Process.delete(:huge)
-    assert {reloaded, detached} == {{:ok, :key}, {:ok, self()}}
-    assert Roost.stats(cache).skipped_reloads == 1
+    assert {reloaded, detached} == {{:ok, self()}, {:ok, self()}}
+    assert contents(cache) == %{key: self(), missing: self()}
   end
 
   test "it works in a cache module and a sandbox; disabled or in defer the caller loads" do

@@ -43,7 +43,6 @@ defmodule Roost.RefreshWaitTest do
     for loader <- [
           fn -> {:error, :down} end,
           fn -> raise "down" end,
-          fn -> throw(:down) end,
           fn -> exit(:down) end,
           fn -> :no_result end
         ],

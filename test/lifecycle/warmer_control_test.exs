@@ -186,7 +186,8 @@ defmodule Roost.WarmerControlTest do
       Process.register(self(), :observer)
       Code.put_compiler_option(:ignore_module_conflict, true)
       Module.create(:telemetry, stand_in, file: "telemetry")
-      {function, _} = warmer = paused(:watched, retry: 1)
+      warmer = paused(:watched, retry: 1)
+      function = {__MODULE__, :run, 3}
       {:ok, _} = Roost.start_link(name: name, warm: [warmer])
 
       for {ending, event, expected} <- [

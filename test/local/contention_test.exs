@@ -113,7 +113,7 @@ defmodule Roost.ContentionTest do
       advance(cache, 400)
       assert Roost.compute(cache, :key, fn {:ok, 1} -> :keep end) == {:ok, 1}
       assert Roost.ttl(cache, :key) == {:ok, 600}
-      assert Roost.compute(cache, :key, fn {:ok, 1} -> {:put, 2} end) == {:ok, 1}
+      assert Roost.compute(cache, :key, fn {:ok, 1} -> {:put, 2, tags: []} end) == {:ok, 1}
       Roost.delete_tag(cache, :tag)
       assert Roost.ttl(cache, :key) == {:ok, 1_000}
       assert Roost.compute(cache, :key, fn {:ok, 2} -> :delete end) == {:ok, 2}

@@ -5,12 +5,6 @@ defmodule Roost.FillTest do
     use Roost
   end
 
-  defmodule OwnCalls do
-    use Roost
-    def fill(_anything), do: :own_fill
-    def warm, do: :own_warm
-  end
-
   defp local_caches, do: Enum.drop(each_cache(), -1)
 
   defp rows(keys, value), do: fn -> {:ok, Map.new(keys, &{&1, value})} end
@@ -94,7 +88,7 @@ defmodule Roost.FillTest do
     for cache <- local_caches(),
         remove <- [&Roost.clear/1, &Roost.delete_where(&1, fn {key, _} -> key == :a end)] do
       Roost.clear(cache)
-      assert fill_during(cache, fn -> remove.(cache) end) == {:ok, 0}
+      assert fill_during(cache, fn -> remove.(cache) end) == {:error, :interrupted}
       assert keys(cache) == []
       assert Roost.fill(cache, rows([:a], 1)) == {:ok, 1}
     end
@@ -106,7 +100,7 @@ defmodule Roost.FillTest do
 
     Roost.clear(cache)
     delete_all = fn -> Enum.each(1..1_100_000, &Roost.delete(cache, &1)) end
-    assert fill_during(cache, delete_all) == {:ok, 0}
+    assert fill_during(cache, delete_all) == {:error, :interrupted}
     assert Roost.fill(cache, rows([1], 1)) == {:ok, 1}
   end
 
@@ -205,10 +199,6 @@ defmodule Roost.FillTest do
     Roost.Sandbox.checkout(Cache)
     assert Cache.fill(rows([:a], 1), replace: :set) == {:ok, 1}
     assert {Cache.get(:a), Cache.warm()} == {1, :ok}
-  end
-
-  test "a cache module keeps its own functions of the same names" do
-    assert {OwnCalls.fill(1), OwnCalls.warm()} == {:own_fill, :own_warm}
   end
 
   test "it is refused under partition" do

@@ -1,9 +1,9 @@
 %% A cache as a map. It predicts the result of each call and all that the cache then holds.
 -module(roost_cache_model).
 
--export([new/1, call/3, entries/1, tags/1, written/1, top/1]).
+-export([new/1, call/3, entries/1, tags/1, written/1, top/1, puts/1]).
 
--record(entry, {value, tags, limit, deadline}).
+-record(entry, {value, tags, limit, deadline, kind}).
 -record(model, {options, order, entries = #{}, now = 0, survivors = [], written = []}).
 
 
@@ -31,6 +31,13 @@ tags(#model{entries = Entries}) ->
     maps:map(fun(_Key, #entry{tags = Tags}) -> Tags end, Entries).
 
 
+%% The calls that would store its entries in another model.
+puts(#model{entries = Entries, now = Now}) ->
+    Listed = maps:to_list(Entries),
+    [ {put, Key, Value, #{tags => Tags, ttl => add(Limit, -Now), kind => Kind}}
+      || {Key, #entry{value = Value, tags = Tags, limit = Limit, kind = Kind}} <- Listed ].
+
+
 %% Every key and value that was ever stored.
 written(#model{written = Written}) ->
     Written.
@@ -46,6 +53,13 @@ step({clear}, Model) ->
     {ok, remove_where(fun(_Entry) -> true end, Model)};
 step({delete_tag, Tag}, Model) ->
     {ok, remove_where(fun(#entry{tags = Tags}) -> lists:member(Tag, Tags) end, Model)};
+step({sparing, Kinds, Removal}, #model{entries = Entries} = Model) ->
+    {ok, #model{entries = Left}} = step(Removal, Model),
+    Removed = [ Key
+                || {Key, #entry{kind = Kind}} <- maps:to_list(Entries),
+                   not is_map_key(Key, Left),
+                   not lists:member(Kind, Kinds) ],
+    {ok, lists:foldl(fun remove/2, Model, Removed)};
 step({resize, #{max_entries := Size}}, #model{options = Options} = Model) ->
     {ok, element(2, evict_down_to(Size, Model#model{options = Options#{max_entries := Size}}))};
 step({restore, Saved}, Model) ->
@@ -69,17 +83,19 @@ on_key({push, Key, Value, Options}, _Entry, Model) ->
 on_key({delete, Key}, _Entry, Model) ->
     {ok, remove(Key, Model)};
 on_key({compute, Key, OnMiss, _OnHit}, absent, Model) ->
-    {error, decide(OnMiss, Key, Model)};
-on_key({compute, Key, _OnMiss, OnHit}, #entry{value = Value}, Model) ->
-    {{ok, Value}, decide(OnHit, Key, Model)};
+    {error, decide(OnMiss, Key, [], Model)};
+on_key({compute, Key, _OnMiss, OnHit}, #entry{value = Value, tags = Tags}, Model) ->
+    {{ok, Value}, decide(OnHit, Key, Tags, Model)};
 on_key({update, Key, Mark, Options}, absent, Model) ->
-    {{ok, {Mark, none}}, element(2, write(Key, {Mark, none}, Options, Model))};
+    {{ok, {Mark, none}}, element(2, write(Key, {Mark, none}, Options#{kind => atomic}, Model))};
 on_key({update, Key, Mark, Options}, #entry{value = Old} = Entry, Model) ->
     replace(Key, {Mark, Old}, Options, Entry, Model);
 on_key({put_new, Key, Value, Options}, absent, Model) ->
-    on_key({put, Key, Value, Options}, absent, Model);
-on_key({Creating, Key, Value, Options}, absent, Model) when Creating =:= fetch; Creating =:= incr ->
-    {{ok, Value}, element(2, write(Key, Value, Options, Model))};
+    on_key({put, Key, Value, Options#{kind => atomic}}, absent, Model);
+on_key({fetch, Key, Value, Options}, absent, Model) ->
+    {{ok, Value}, element(2, write(Key, Value, Options#{kind => loaded}, Model))};
+on_key({incr, Key, By, Options}, absent, Model) ->
+    {{ok, By}, element(2, write(Key, By, Options#{kind => atomic}, Model))};
 on_key(_Call, absent, Model) ->
     {error, Model};
 on_key({put_new, _Key, _Value, _Options}, _Entry, Model) ->
@@ -100,13 +116,16 @@ on_key({incr, _Key, _By, _Options}, _Entry, Model) ->
     {{error, not_an_integer}, Model}.
 
 
-decide(keep, _Key, Model) -> Model;
-decide(delete, Key, Model) -> remove(Key, Model);
-decide({put, Value, Options}, Key, Model) -> element(2, write(Key, Value, Options, Model)).
+decide(keep, _Key, _Tags, Model) ->
+    Model;
+decide(delete, Key, _Tags, Model) ->
+    remove(Key, Model);
+decide({put, Value, Options}, Key, Tags, Model) ->
+    element(2, write(Key, Value, maps:merge(#{tags => Tags, kind => atomic}, Options), Model)).
 
 
 replace(Key, Value, Options, #entry{tags = Tags} = Old, Model) ->
-    New = Old#entry{value = Value, tags = maps:get(tags, Options, Tags)},
+    New = Old#entry{value = Value, tags = maps:get(tags, Options, Tags), kind = atomic},
     {{ok, Value}, store_new(Key, New, Model)}.
 
 
@@ -117,7 +136,8 @@ store_new(Key, #entry{value = Value} = Entry, #model{written = Written} = Model)
 write(Key, Value, Given, #model{options = Options, entries = Entries, now = Now} = Model) ->
     #{max_entries := Size} = Options,
     Ttl = maps:get(ttl, maps:merge(Options, Given)),
-    Entry = #entry{value = Value, tags = maps:get(tags, Given, []), limit = add(Ttl, Now)},
+    #{tags := Tags, kind := Kind} = maps:merge(#{tags => [], kind => put}, Given),
+    Entry = #entry{value = Value, tags = Tags, limit = add(Ttl, Now), kind = Kind},
     case is_map_key(Key, Entries) orelse map_size(Entries) < Size of
         true ->
             {[], store_new(Key, Entry, Model)};

@@ -12,8 +12,9 @@
 %% An update that has lost this many races has the key's turn.
 -define(RACES, 3).
 
-%% One way in which the calls so far may have happened. Inside `defer', it lists their removals.
--record(history, {model, removals = outside}).
+%% One way in which the calls so far may have happened. Inside `defer', it lists their removals,
+%% and has a second model for the puts that are held back.
+-record(history, {model, removals = outside, held}).
 
 
 calls_that_meet_follow_the_model_test_() ->
@@ -57,7 +58,12 @@ follows_the_model(Folder) ->
 
 
 step() ->
-    frequency([{4, call()}, {1, {defer, resize(3, list(call())), blind_write()}}]).
+    Inside = resize(5, list(oneof([call(), {elsewhere, by_another()}]))),
+    frequency([{2, call()}, {1, {defer, Inside, by_another(), elements([ok, {error, rollback}])}}]).
+
+
+by_another() ->
+    oneof([blind_write(), {oneof([fetch, put_new]), key(), value(), options()}]).
 
 
 call() ->
@@ -103,7 +109,7 @@ options() ->
 
 
 agrees(Policy, Steps, Folder) ->
-    Options = #{policy => Policy, max_entries => 100, ttl => infinity, idle_ttl => infinity},
+    Options = cache_options(Policy),
     Cache = roost_test_support:frozen_cache(Options#{max_bytes => ?MAX_BYTES, notify => self()}),
     Start = [#history{model = roost_cache_model:new(Options)}],
     Follow = fun(Step, Histories) -> follow(Step, Histories, {Cache, Folder}) end,
@@ -113,16 +119,25 @@ agrees(Policy, Steps, Folder) ->
     lists:member(Noticed, Written).
 
 
+cache_options(Policy) ->
+    #{policy => Policy, max_entries => 100, ttl => infinity, idle_ttl => infinity}.
+
+
 %% Makes the step, and keeps the histories that agree with its result and with the entries.
-follow({defer, Calls, Other}, Histories, {Cache, _Folder} = Real) ->
-    Inside = [ History#history{removals = []} || History <- Histories ],
+follow({defer, Calls, Other, Ending}, Histories, {Cache, _Folder} = Real) ->
+    Held = roost_cache_model:new(cache_options(lru)),
+    Inside = [ History#history{removals = [], held = Held} || History <- Histories ],
     Follow = fun(Call, Before) -> follow(Call, Before, Real) end,
     Transaction = fun() ->
-                          Made = lists:foldl(Follow, Inside, Calls),
-                          elsewhere(Other, Real),
-                          [ by_other(Other, History) || History <- Made ]
+                          Made = lists:foldl(Follow, Inside, Calls ++ [{elsewhere, Other}]),
+                          put(histories, Made),
+                          Ending
                   end,
-    matching(Cache, lists:map(fun end_defer/1, roost:defer(Transaction)));
+    Ending = roost:defer(Transaction),
+    matching(Cache, [ end_defer(Ending, History) || History <- erase(histories) ]);
+follow({elsewhere, Call}, Histories, {Cache, _Folder} = Real) ->
+    elsewhere(Call, Real),
+    matching(Cache, [ by_other(Call, History) || History <- Histories ]);
 follow(Call, Histories, {Cache, _Folder} = Real) ->
     Result = perform(Call, Real),
     Outcomes = lists:append([ predict(Call, History) || History <- Histories ]),
@@ -147,10 +162,13 @@ predicted_entries(#history{model = Model}) ->
 
 
 predict({overlapped, Races, Change, Other}, History) ->
-    Rivals = [ rival(Change, Run) || Run <- lists:seq(1, Races) ],
-    Raced = lists:foldl(fun by_other/2, History, Rivals),
-    {Result, ChangedFirst} = by_caller(Change, Raced),
-    [{Result, by_other(Other, ChangedFirst)}, by_caller(Change, by_other(Other, Raced))];
+    case {is_held(element(2, Change), History), Races, Change} of
+        {false, _, _} -> overlap(Races, Change, Other, History);
+        {true, 0, _} -> [by_caller(Change, by_other(Other, History))];
+        {true, _, {compute, Key, _OnMiss, _OnHit}} ->
+            [by_caller({compute, Key, delete, delete}, by_other(rival(Change, 1), History))];
+        {true, _, _Update} -> [by_caller(Change, by_other(rival(Change, 1), History))]
+    end;
 predict({fetch, _Key, Value, _Options}, #history{removals = Removals} = History)
   when Removals =/= outside ->
     [{{ok, Value}, History}];
@@ -161,13 +179,24 @@ predict({fill, Pairs, Given, Replaced, Other}, #history{model = Before} = Histor
     Options = with_tag(Replaced, Given),
     Changed = changed_keys(Other, Before),
     IsTagDeleted = lists:member(Other, [ {delete_tag, Tag} || Tag <- maps:get(tags, Options, []) ]),
-    Puts = [ {put, Key, Value, Options}
+    Puts = [ {put, Key, Value, Options#{kind => loaded}}
              || {Key, Value} <- Pairs, not IsTagDeleted, not lists:member(Key, Changed) ],
     LeftOut = (tagged(Replaced, Before) -- proplists:get_keys(Pairs)) -- Changed,
     Calls = [Other | Puts] ++ [ {delete, Key} || Key <- LeftOut ],
-    [{{ok, length(Puts)}, lists:foldl(fun by_other/2, History, Calls)}];
+    Result = case Other of
+                 {clear} -> {error, interrupted};
+                 _ -> {ok, length(Puts)}
+             end,
+    [{Result, lists:foldl(fun by_other/2, History, Calls)}];
 predict(Call, History) ->
     [by_caller(Call, History)].
+
+
+overlap(Races, Change, Other, History) ->
+    Rivals = [ rival(Change, Run) || Run <- lists:seq(1, Races) ],
+    Raced = lists:foldl(fun by_other/2, History, Rivals),
+    {Result, ChangedFirst} = by_caller(Change, Raced),
+    [{Result, by_other(Other, ChangedFirst)}, by_caller(Change, by_other(Other, Raced))].
 
 
 with_tag(none, Options) -> Options;
@@ -201,26 +230,54 @@ by_other(Call, #history{model = Model} = History) ->
     History#history{model = element(2, roost_cache_model:call(Call, [], Model))}.
 
 
-by_caller(Call, #history{model = Model, removals = Removals}) ->
-    {Result, Next} = roost_cache_model:call(Call, [], Model),
-    {Result, #history{model = Next, removals = note(removals(Call, Result), Removals)}}.
+by_caller(Call, #history{removals = outside} = History) ->
+    on(#history.model, Call, History);
+by_caller({put, _Key, _Value, _Options} = Put, History) ->
+    on(#history.held, Put, History);
+by_caller(Call, History) when element(1, Call) =:= restore; element(1, Call) =:= advance ->
+    on(#history.model, Call, History);
+by_caller(Call, History) when Call =:= {clear}; element(1, Call) =:= delete_tag ->
+    {ok, Unheld} = on(#history.held, Call, History),
+    {ok, repeating([atomic], Call, by_other(Call, Unheld))};
+by_caller(Call, History) ->
+    Key = element(2, Call),
+    IsHeld = is_held(Key, History),
+    {Result, Next} = on(if IsHeld -> #history.held; true -> #history.model end, Call, History),
+    case is_removal(Call, Result) of
+        false -> {Result, Next};
+        true when element(1, Call) =:= take, not IsHeld ->
+            {Result, repeating([put, atomic], {delete, Key}, Next)};
+        true -> {Result, repeating([atomic], {delete, Key}, by_other({delete, Key}, Next))}
+    end.
 
 
-note(_New, outside) -> outside;
-note(New, Removals) -> New ++ Removals.
+on(Field, Call, History) ->
+    {Result, Next} = roost_cache_model:call(Call, [], element(Field, History)),
+    {Result, setelement(Field, History, Next)}.
 
 
-removals({Removal, Key}, _Result) when Removal =:= delete; Removal =:= take -> [{delete, Key}];
-removals({expire, Key, 0}, _Result) -> [{delete, Key}];
-removals({compute, Key, delete, _OnHit}, error) -> [{delete, Key}];
-removals({compute, Key, _OnMiss, delete}, {ok, _Found}) -> [{delete, Key}];
-removals({delete_tag, _Tag} = Call, _Result) -> [Call];
-removals({clear}, _Result) -> [{clear}];
-removals(_Call, _Result) -> [].
+is_held(Key, #history{removals = Removals, held = Held}) ->
+    Removals =/= outside andalso is_map_key(Key, roost_cache_model:entries(Held)).
 
 
-end_defer(#history{removals = Removals} = History) ->
-    lists:foldl(fun by_other/2, History#history{removals = outside}, Removals).
+repeating(Spared, Removal, #history{removals = Removals} = History) ->
+    History#history{removals = [{sparing, Spared, Removal} | Removals]}.
+
+
+is_removal({Removal, _Key}, _Result) -> Removal =:= delete orelse Removal =:= take;
+is_removal({expire, _Key, Ttl}, _Result) -> Ttl =:= 0;
+is_removal({compute, _Key, OnMiss, _OnHit}, error) -> OnMiss =:= delete;
+is_removal({compute, _Key, _OnMiss, OnHit}, {ok, _Found}) -> OnHit =:= delete;
+is_removal(_Call, _Result) -> false.
+
+
+end_defer(Ending, #history{removals = Removals, held = Held} = History) ->
+    Puts = roost_cache_model:puts(Held),
+    Last = case Ending of
+               ok -> Puts;
+               _Failed -> [ {sparing, [put, atomic], {delete, Key}} || {put, Key, _, _} <- Puts ]
+           end,
+    lists:foldl(fun by_other/2, #history{model = History#history.model}, Removals ++ Last).
 
 
 perform({overlapped, Races, Change, Other}, {Cache, _Folder} = Real) ->

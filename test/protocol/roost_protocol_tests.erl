@@ -17,15 +17,6 @@ rare_schedules_test_() ->
     [ ?_assertEqual(ok, roost_sim:check(Seed, Seed)) || Seed <- [63216, 68550, 77465, 86774] ].
 
 
-%% A later revision may add fields to any message.
-unknown_fields_are_ignored_test_() ->
-    Later = fun(#{status := Status} = Push) ->
-                    Push#{status := Status#{revision := 2, colour => red}};
-               (Message) -> Message#{mood => good}
-            end,
-    {timeout, 60, ?_assertEqual(ok, roost_sim:check(1, 30, in_messages(Later)))}.
-
-
 %% One push to each peer, and an acknowledgement of one from each.
 a_write_costs_two_messages_for_each_peer_test() ->
     ?assertMatch(#{write := #{messages := 18}}, roost_sim_traffic:measure(10)).

@@ -62,7 +62,8 @@ defmodule Roost.ExtremeNumbersTest do
       cache = fill(Roost.new(), [:expire])
       assert {Roost.put(cache, :put, 1, n), Roost.expire(cache, :expire, n)} == {:ok, :ok}
       assert Roost.fetch(cache, :fetch, fn -> {:ok, 1} end, ttl: n) == {:ok, 1}
-      assert {contents(cache), contents(fill(Roost.new(ttl: n), [1]))} == {%{}, %{}}
+      assert contents(cache) == %{}
+      assert_raise ArgumentError, fn -> Roost.new(ttl: n) end
     end
   end
 

@@ -507,7 +507,10 @@ with_lock(Cache, Key, Fun) -> with_lock(Cache, Key, Fun, []).
           {ok, Result} | {error, timeout}.
 with_lock(Cache, Key, Fun, Options) when is_function(Fun, 0) ->
     Timeout = roost_options:lock_timeout(Options),
-    roost_line:with_lock(roost_sandbox:resolve(Cache), Key, Fun, Timeout);
+    case roost_line:lock(roost_sandbox:resolve(Cache), Key, Timeout) of
+        {ok, Unlock} -> {ok, roost_defer:holding(Fun, Unlock)};
+        {error, timeout} -> {error, timeout}
+    end;
 with_lock(_Cache, _Key, Fun, _Options) ->
     roost_error:expected("the function", "a fun of no argument", Fun).
 

@@ -81,7 +81,7 @@ configure(Given, Group) ->
     Derived = #{
                 backend => backend(Config),
                 mode => mode(Config),
-                settings => term_to_binary(maps:with([inherit, ttl], Config))
+                settings => term_to_binary(maps:with([inherit], Config))
                },
     maps:merge(without_absent_listener(Config), Derived).
 

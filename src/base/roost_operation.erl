@@ -5,7 +5,7 @@
 
 -export([classify/1, access/1, key/1, is_replacing/1, invalidation/2, sparing/2]).
 
--export_type([operation/0, step/0, access/0, invalidation/0, kind/0, spared/0]).
+-export_type([operation/0, step/0, access/0, invalidation/0, kind/0, spared/0, transaction/0]).
 
 -include("roost_internal.hrl").
 
@@ -36,6 +36,9 @@
                 {put, key(), value(), #write{}} |
                 {put_new, key(), value(), #write{}} |
                 {push, key(), value(), #write{}} |
+                {intend, key(), value(), #write{}, transaction()} |
+                {put_intended, key(), value(), #write{}, transaction()} |
+                {withdraw, key(), transaction()} |
                 {expire, key(), timeout()} |
                 {delete, key(), spared()} |
                 {take, key()} |
@@ -48,6 +51,10 @@
 
 %% What the last step of an update does. `replace' keeps the entry's deadline.
 -type action() :: put | replace | delete.
+
+%% Names one `defer'. Each of its puts is announced when it is called, and is then made or
+%% withdrawn. One that another write or removal of its key has overtaken is not made.
+-type transaction() :: pos_integer().
 
 %% How an entry was stored: by a load, by a write that did not look at the key, or by one that did.
 %% The last two are the *written* entries.
@@ -85,6 +92,8 @@ classify({get_many, Keys}) -> {read, {keys, Keys}};
 classify({peek_version, Key, _Token}) -> {read, {key, Key}};
 classify({take_turn, Key, _Pid, _Limit, _Wait}) -> {read, {key, Key}};
 classify({end_turn, Key, _Pid}) -> {read, {key, Key}};
+classify({intend, Key, _Value, _Write, _Transaction}) -> {read, {key, Key}};
+classify({withdraw, Key, _Transaction}) -> {read, {key, Key}};
 classify(nodes) -> {read, none};
 classify(sync) -> {read, none};
 classify({fetch, Key, _Request}) -> {load, {key, Key}};
@@ -102,6 +111,7 @@ classify({swap, Key, _Value, _Write, _Version, delete, _Token}) -> {remove, {key
 classify({expire, Key, 0}) -> {remove, {key, Key}};
 classify({expire, Key, _Ttl}) -> {amend, {key, Key}};
 classify({put, Key, _Value, _Write}) -> {replace, {key, Key}};
+classify({put_intended, Key, _Value, _Write, _Transaction}) -> {replace, {key, Key}};
 classify({push, Key, _Value, _Write}) -> {replace, {key, Key}};
 classify({put_many, Pairs, _Write}) -> {replace, {keys, [ Key || {Key, _Value} <- Pairs ]}};
 classify({delete, Key, _Spared}) -> {remove, {key, Key}};

@@ -3,26 +3,35 @@
 %% Its puts are held back until the end, and its removals are made at once and again at the end.
 -module(roost_defer).
 
--export([run/2, call/3, as_read/2]).
+-export([run/2, call/3, as_read/2, holding/2]).
 
 -export_type([state/0]).
 
 -include("../base/roost_internal.hrl").
 
 -record(defer, {
+          transaction :: roost_operation:transaction(),
+          %% Each key that it has put, whether or not that still stands.
+          intended = [] :: [{roost:cache(), roost:key()}],
           held = roost_held:new() :: roost_held:held(),
-          repeats :: roost_repeat:repeats()
+          repeats :: roost_repeat:repeats(),
+          %% Of the locks under which a put was held back.
+          unlocks = [] :: [fun(() -> term())]
          }).
 
 -opaque state() :: #defer{}.
 
--define(IS_ERROR(Result), (element(1, Result) =:= error)).
+%% As Ecto, Mnesia and epgsql report a rollback.
+-define(IS_ERROR(Result),
+        (element(1, Result) =:= error orelse element(1, Result) =:= aborted orelse
+         element(1, Result) =:= rollback)).
 
 
 -spec run(fun(() -> Result), roost_repeat:perform()) -> Result.
 run(Fun, Perform) ->
     Outer = roost_context:read(#context.defers),
-    _ = [ put_state(#defer{repeats = roost_repeat:new(Perform)}) || Outer =:= [] ],
+    _ = [ put_state(#defer{transaction = new_transaction(), repeats = roost_repeat:new(Perform)})
+          || Outer =:= [] ],
     try Fun() of
         Result when ?IS_ERROR(Result) ->
             leave(Outer, failed),
@@ -37,21 +46,31 @@ run(Fun, Perform) ->
     end.
 
 
+%% Unique among the nodes too, as far as a hash of this one's name makes it.
+new_transaction() ->
+    erlang:phash2(node(), 1 bsl 20) bsl 38 + erlang:unique_integer([positive]) rem (1 bsl 38).
+
+
 leave(Outer, Ending) ->
     _ = [ leave(Outer, Ending, State) || State <- roost_context:read(#context.defers) ],
     ok.
 
 
-leave([], Ending, #defer{held = Held, repeats = Repeats}) ->
+leave([], failed, #defer{held = Held, repeats = Repeats} = State) ->
+    leave([], committed, State#defer{held = roost_held:new(), repeats = doubt(Held, Repeats)});
+leave([], committed, #defer{transaction = Transaction, held = Held} = State) ->
     roost_context:write(#context.defers, []),
-    case Ending of
-        committed -> roost_repeat:finish(roost_held:puts(Held), Repeats);
-        failed -> roost_repeat:finish([], doubt(Held, Repeats))
-    end;
+    Puts = [ {Cache, {put_intended, Key, Value, Write, Transaction}}
+             || {Cache, Key, Value, Write} <- roost_held:puts(Held) ],
+    Withdrawals = [ {Cache, {withdraw, Key, Transaction}}
+                    || {Cache, Key} <- State#defer.intended,
+                       roost_held:find(Cache, Key, Held) =:= error ],
+    roost_repeat:finish(Puts ++ Withdrawals, State#defer.repeats),
+    lists:foreach(fun(Unlock) -> Unlock() end, State#defer.unlocks);
 leave([_Outer], committed, _State) ->
     ok;
-leave([#defer{held = Earlier}], failed, #defer{held = Held, repeats = Repeats}) ->
-    put_state(#defer{held = roost_held:revert(Held, Earlier), repeats = doubt(Held, Repeats)}).
+leave([#defer{held = Earlier}], failed, #defer{held = Held, repeats = Repeats} = State) ->
+    put_state(State#defer{held = roost_held:revert(Held, Earlier), repeats = doubt(Held, Repeats)}).
 
 
 %% The function may have failed after its commit. A loaded value of a key that it put is old then.
@@ -84,11 +103,12 @@ call(Cache, Operation, Perform) ->
         {_, {load, _Keys}} ->
             roost_disabled:call(Cache, Operation);
         {{get_many, Keys}, _} ->
-            maps:merge(Perform(Cache, Operation), roost_held:values(Cache, Keys, held()));
-        {{put_many, Pairs, Write}, _} ->
-            hold(Cache, Pairs, Write, Perform);
+            roost_held:values(Cache, Keys, Perform(Cache, Operation), held());
+        {{put_many, _Pairs, _Write}, _} ->
+            Hold = fun({put, Key, Value, Write}) -> hold(Cache, Key, Value, Write, Perform) end,
+            roost_steps:run(Hold, Operation);
         {{put, Key, Value, Write}, _} ->
-            for_one(hold(Cache, [{Key, Value}], Write, Perform));
+            hold(Cache, Key, Value, Write, Perform);
         {_, {_Access, {key, Key}}} ->
             on_key(roost_held:find(Cache, Key, held()), Cache, Operation, Perform);
         {_, {remove, _Several}} ->
@@ -102,28 +122,30 @@ held() ->
     (state())#defer.held.
 
 
-for_one({error, {too_large, _Keys}}) -> {error, too_large};
-for_one(Result) -> Result.
-
-
-hold(Cache, Pairs, #write{ttl = 0}, Perform) ->
-    remove(Cache, {delete_many, [ Key || {Key, _Value} <- Pairs ], nothing}, Perform);
-hold(Cache, Pairs, Write, Perform) ->
-    Fits = fun({Key, Value}) -> roost_store:call(Cache, {fits, Key, Value, Write}) =:= ok end,
-    {Fitting, Others} = lists:partition(Fits, Pairs),
-    #defer{held = Held, repeats = Repeats} = state(),
-    IfKilled = {delete_many, [ Key || {Key, _Value} <- Fitting ], written},
-    put_state(#defer{
-                held = roost_held:put(Cache, Fitting, Write, Held),
-                repeats = roost_repeat:add_if_killed(Cache, IfKilled, Repeats)
-               }),
-    case [ Key || {Key, _Value} <- Others ] of
-        [] ->
-            ok;
-        TooLarge ->
-            _ = remove(Cache, {delete_many, TooLarge, nothing}, Perform),
-            {error, {too_large, TooLarge}}
+hold(Cache, Key, _Value, #write{ttl = 0}, Perform) ->
+    remove(Cache, {delete, Key, nothing}, Perform);
+hold(Cache, Key, Value, Given, Perform) ->
+    Write = roost_held:keeping(Cache, Key, Given, held()),
+    case Perform(Cache, {intend, Key, Value, Write, (state())#defer.transaction}) of
+        {ok, Ttl, Tags} ->
+            note_put(Cache, Key, Value, Write#write{ttl = Ttl, tags = Tags});
+        {error, too_large} ->
+            _ = remove(Cache, {delete, Key, nothing}, Perform),
+            {error, too_large};
+        _NoStoreToAsk ->
+            note_put(Cache, Key, Value, Write)
     end.
+
+
+note_put(Cache, Key, Value, Write) ->
+    #defer{transaction = Transaction, intended = Intended, held = Held} = State = state(),
+    IfKilled = [{delete, Key, written}, {withdraw, Key, Transaction}],
+    Add = fun(Call, Repeats) -> roost_repeat:add_if_killed(Cache, Call, Repeats) end,
+    put_state(State#defer{
+                intended = [{Cache, Key} | Intended],
+                held = roost_held:put(Cache, Key, Value, Write, Held),
+                repeats = lists:foldl(Add, State#defer.repeats, IfKilled)
+               }).
 
 
 on_key(_Held, Cache, {delete, _Key, _Spared} = Removal, Perform) ->
@@ -138,6 +160,9 @@ on_key(error, Cache, {compute, Key, Fun}, Perform) ->
     compute(Cache, Key, Fun, Perform);
 on_key(error, Cache, Operation, Perform) ->
     Perform(Cache, Operation);
+on_key({ok, _Value, #write{ttl = 0}}, Cache, Operation, Perform) ->
+    _Expired = remove(Cache, {delete, roost_operation:key(Operation), nothing}, Perform),
+    on_key(error, Cache, Operation, Perform);
 on_key({ok, _Value, _Write}, Cache, Operation, Perform) ->
     Step = fun(Next) ->
                    Held = roost_held:find(Cache, roost_operation:key(Next), held()),
@@ -168,19 +193,18 @@ on_held({peek_version, _Key, _Token}, {ok, Value, _Write}, _Cache, _Perform) ->
 on_held({swap, Key, _Value, _Write, _Version, delete, _Token}, _Held, Cache, Perform) ->
     remove(Cache, {delete, Key, nothing}, Perform);
 on_held({swap, Key, Value, Write, _Version, _Put, _Token}, _Held, Cache, Perform) ->
-    for_one(hold(Cache, [{Key, Value}], Write, Perform));
+    hold(Cache, Key, Value, Write, Perform);
 on_held({Read, _Key}, {ok, Value, _Write}, _Cache, _Perform) when Read =:= lookup; Read =:= peek ->
     {ok, Value};
-on_held({ttl, _Key} = Step, {ok, _Value, #write{ttl = Ttl}}, Cache, Perform) ->
-    case Ttl =:= keep andalso Perform(Cache, Step) of
-        {ok, Left} -> {ok, Left};
-        _ when Ttl =:= keep; Ttl =:= default -> {ok, roost_store:setting(Cache, ttl)};
+on_held({ttl, _Key}, {ok, _Value, #write{ttl = Ttl}}, _Cache, _Perform) ->
+    case Ttl of
+        Unknown when Unknown =:= default; Unknown =:= keep -> error;
         _ -> {ok, Ttl}
     end;
 on_held({put_new, _Key, _Value, _Write}, _Held, _Cache, _Perform) ->
     {error, exists};
 on_held({expire, Key, Ttl}, {ok, Value, Write}, Cache, Perform) ->
-    for_one(hold(Cache, [{Key, Value}], Write#write{ttl = Ttl}, Perform));
+    hold(Cache, Key, Value, Write#write{ttl = Ttl}, Perform);
 on_held({take, Key}, {ok, Value, _Write}, Cache, Perform) ->
     _ = remove(Cache, {delete, Key, nothing}, Perform),
     {ok, Value}.
@@ -188,18 +212,30 @@ on_held({take, Key}, {ok, Value, _Write}, Cache, Perform) ->
 
 remove(Cache, Removal, Perform) ->
     repeat(Cache, roost_operation:sparing(atomic, Removal)),
-    IsStored = fun(Key) -> Perform(Cache, {ttl, Key}) =/= error end,
-    Heirs = lists:filter(IsStored, roost_held:keeping_tags(Cache, Removal, held())),
     Result = Perform(Cache, Removal),
-    Orphans = {delete_many, [ Key || Key <- Heirs, not IsStored(Key) ], nothing},
-    Left = roost_held:remove(Cache, Orphans, roost_held:remove(Cache, Removal, held())),
-    put_state((state())#defer{held = Left}),
+    put_state((state())#defer{held = roost_held:remove(Cache, Removal, held())}),
     Result.
 
 
 repeat(Cache, Removal) ->
     #defer{repeats = Repeats} = State = state(),
     put_state(State#defer{repeats = roost_repeat:add(Cache, Removal, Repeats)}).
+
+
+%% Runs `Fun' under a lock, and unlocks. If a put is held back by then, the lock stays until that
+%% is made, or else its next holder would read the old value.
+-spec holding(fun(() -> Result), Unlock :: fun(() -> term())) -> Result.
+holding(Fun, Unlock) ->
+    try
+        Fun()
+    after
+        case [ State
+               || #defer{held = Held} = State <- roost_context:read(#context.defers),
+                  roost_held:keys(Held) =/= [] ] of
+            [#defer{unlocks = Others} = Open] -> put_state(Open#defer{unlocks = [Unlock | Others]});
+            [] -> Unlock()
+        end
+    end.
 
 
 %% An entry of a walk as the calling process reads it, with the value of its own put.

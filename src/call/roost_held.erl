@@ -2,7 +2,7 @@
 %% The puts that `defer' holds back, as plain data.
 -module(roost_held).
 
--export([new/0, put/4, find/3, values/3, remove/3, keeping_tags/3, revert/2, keys/1, puts/1]).
+-export([new/0, put/5, keeping/4, find/3, values/4, remove/3, revert/2, keys/1, puts/1]).
 
 -export_type([held/0]).
 
@@ -10,25 +10,36 @@
 
 %% By the label of each cache, so that its name and its handle are one.
 -opaque held() :: #{roost:cache() => {roost:cache(), #{roost:key() => put()}}}.
--type put() :: {Order :: integer(), roost:value(), #write{}}.
+-type put() :: {Called :: integer(), roost:value(), #write{}}.
 
 
 -spec new() -> held().
 new() -> #{}.
 
 
--spec put(roost:cache(), [{roost:key(), roost:value()}], #write{}, held()) -> held().
-put(Cache, Pairs, Write, Held) ->
-    Add = fun({Key, Value}, Puts) ->
-                  Order = erlang:unique_integer([monotonic]),
-                  Puts#{Key => {Order, Value, keeping(Write, maps:find(Key, Puts))}}
-          end,
-    put_cache(Cache, lists:foldl(Add, of_cache(Cache, Held), Pairs), Held).
+-spec put(roost:cache(), roost:key(), roost:value(), #write{}, held()) -> held().
+put(Cache, Key, Value, Write, Held) ->
+    Put = {erlang:monotonic_time(), Value, Write},
+    put_cache(Cache, (of_cache(Cache, Held))#{Key => Put}, Held).
 
 
-keeping(#write{ttl = Ttl, tags = Tags} = Write, {ok, {_Order, _Value, Old}}) ->
-    Write#write{ttl = kept(Ttl, Old#write.ttl), tags = kept(Tags, Old#write.tags)};
-keeping(Write, error) ->
+%% Write options in which `keep' stands for what the key's earlier put has, if there is one.
+-spec keeping(roost:cache(), roost:key(), #write{}, held()) -> #write{}.
+keeping(Cache, Key, #write{ttl = Ttl, tags = Tags} = Write, Held) ->
+    case with([Key], of_cache(Cache, Held)) of
+        [{_Key, Put}] ->
+            Old = aged(Put),
+            Write#write{ttl = kept(Ttl, Old#write.ttl), tags = kept(Tags, Old#write.tags)};
+        [] ->
+            Write
+    end.
+
+
+%% A lifetime runs from the call.
+aged({Called, _Value, #write{ttl = Ttl} = Write}) when is_integer(Ttl) ->
+    Elapsed = erlang:convert_time_unit(erlang:monotonic_time() - Called, native, millisecond),
+    Write#write{ttl = max(0, Ttl - Elapsed)};
+aged({_Called, _Value, Write}) ->
     Write.
 
 
@@ -51,14 +62,22 @@ put_cache(Cache, Puts, Held) ->
 -spec find(roost:cache(), roost:key(), held()) -> {ok, roost:value(), #write{}} | error.
 find(Cache, Key, Held) ->
     case with([Key], of_cache(Cache, Held)) of
-        [{_Key, {_Order, Value, Write}}] -> {ok, Value, Write};
+        [{_Key, {_Called, Value, _Write} = Put}] -> {ok, Value, aged(Put)};
         [] -> error
     end.
 
 
--spec values(roost:cache(), [roost:key()], held()) -> #{roost:key() => roost:value()}.
-values(Cache, Keys, Held) ->
-    maps:from_list([ {Key, Value} || {Key, {_, Value, _}} <- with(Keys, of_cache(Cache, Held)) ]).
+%% Puts the held values of some keys in place of those that were `Found' in the cache.
+-spec values(roost:cache(), [roost:key()], Found, held()) -> Found
+              when Found :: #{roost:key() => roost:value()}.
+values(Cache, Keys, Found, Held) ->
+    Replace = fun({Key, {_Called, Value, _Write} = Put}, Values) ->
+                      case aged(Put) of
+                          #write{ttl = 0} -> maps:remove(Key, Values);
+                          #write{} -> Values#{Key => Value}
+                      end
+              end,
+    lists:foldl(Replace, Found, with(Keys, of_cache(Cache, Held))).
 
 
 with(_Keys, Puts) when map_size(Puts) =:= 0 -> [];
@@ -88,14 +107,6 @@ removed({clear, _Spared}, Puts) ->
     maps:keys(Puts).
 
 
-%% The keys whose puts a removal reaches if it removes their stored entries, whose tags they keep.
--spec keeping_tags(roost:cache(), roost_operation:operation(), held()) -> [roost:key()].
-keeping_tags(Cache, {delete_tag, _Tag, _Spared}, Held) ->
-    [ Key || {Key, {_, _, #write{tags = keep}}} <- maps:to_list(of_cache(Cache, Held)) ];
-keeping_tags(_Cache, _Removal, _Held) ->
-    [].
-
-
 %% Undoes the puts since `Earlier', and none of the removals.
 -spec revert(held(), Earlier :: held()) -> held().
 revert(Held, Earlier) ->
@@ -108,15 +119,10 @@ keys(Held) ->
     [ {Cache, maps:keys(Puts)} || {Cache, Puts} <- maps:values(Held) ].
 
 
-%% The operations that make them.
--spec puts(held()) -> [{roost:cache(), roost_operation:operation()}].
+%% In the order of their calls.
+-spec puts(held()) -> [{roost:cache(), roost:key(), roost:value(), #write{}}].
 puts(Held) ->
-    [ {Cache, {put_many, Pairs, Write}}
-      || {Cache, Puts} <- maps:values(Held), {Write, Pairs} <- maps:to_list(by_options(Puts)) ].
-
-
-by_options(Puts) ->
-    InOrder = lists:keysort(2, maps:to_list(Puts)),
-    maps:groups_from_list(fun({_Key, {_Order, _Value, Write}}) -> Write end,
-                          fun({Key, {_Order, Value, _Write}}) -> {Key, Value} end,
-                          InOrder).
+    Timed = [ {Called, {Cache, Key, Value, Write}}
+              || {Cache, Puts} <- maps:values(Held),
+                 {Key, {Called, Value, Write}} <- maps:to_list(Puts) ],
+    [ Put || {_Called, Put} <- lists:keysort(1, Timed) ].

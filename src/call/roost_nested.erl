@@ -32,6 +32,8 @@ refuse_in_own_update(Cache, Operation) ->
 builds_on(Key, {Name, Key, _Value, #write{ttl = Ttl, tags = Tags}})
   when Name =:= put; Name =:= push ->
     Ttl =:= keep orelse Tags =:= keep;
+builds_on(Key, {put_many, Pairs, Write}) ->
+    lists:any(fun({Own, Value}) -> builds_on(Key, {put, Own, Value, Write}) end, Pairs);
 builds_on(Key, Operation) when element(2, Operation) =:= Key ->
     lists:member(element(1, Operation), [incr, update, compute]);
 builds_on(_Key, _Operation) ->
@@ -46,8 +48,7 @@ is_same(Cache, Other) ->
 %% tags and the lifetime that this would have had.
 in_loader(Cache, {Name, Key, Value, Own}, Perform)
   when Name =:= put; Name =:= put_new; Name =:= push ->
-    Amend = fun(OfLoad) -> amend(Cache, Key, Value, merge(Own, OfLoad), Perform) end,
-    Perform(Cache, {Name, Key, Value, for_key(Cache, Key, Own, Amend)});
+    Perform(Cache, {Name, Key, Value, for_key(Cache, Key, Own, Perform)});
 in_loader(Cache, {put_many, Pairs, Write} = Operation, Perform) ->
     case lists:partition(fun({Key, _Value}) -> find(Cache, Key) =/= none end, Pairs) of
         {[], _Others} ->
@@ -58,11 +59,11 @@ in_loader(Cache, {put_many, Pairs, Write} = Operation, Perform) ->
                   Perform(Cache, {put_many, Others, Write}))
     end;
 in_loader(Cache, {incr, Key, By, Own}, Perform) ->
-    Perform(Cache, {incr, Key, By, for_key(Cache, Key, Own, none)});
+    Perform(Cache, {incr, Key, By, for_key(Cache, Key, Own, Perform)});
 in_loader(Cache, {update, Key, Default, Fun, Own}, Perform) ->
-    Perform(Cache, {update, Key, Default, Fun, for_key(Cache, Key, Own, none)});
+    Perform(Cache, {update, Key, Default, Fun, for_key(Cache, Key, Own, Perform)});
 in_loader(Cache, {compute, Key, Fun}, Perform) ->
-    Perform(Cache, {compute, Key, fun(Found) -> decision(Fun(Found), Cache, Key) end});
+    Perform(Cache, {compute, Key, fun(Found) -> decision(Fun(Found), Cache, Key, Perform) end});
 in_loader(Cache, Operation, Perform) ->
     Perform(Cache, Operation).
 
@@ -72,20 +73,21 @@ worst(Result, ok) -> Result;
 worst(_Result, Error) -> Error.
 
 
-decision({put, Value}, Cache, Key) ->
-    decision({put, Value, []}, Cache, Key);
-decision({put, Value, Options}, Cache, Key) when not is_tuple(Options) ->
-    {put, Value, {?WRITE, for_key(Cache, Key, roost_options:amend(Options), none)}};
-decision(Other, _Cache, _Key) ->
+decision({put, Value}, Cache, Key, Perform) ->
+    decision({put, Value, []}, Cache, Key, Perform);
+decision({put, Value, Options}, Cache, Key, Perform) when not is_tuple(Options) ->
+    {put, Value, {?WRITE, for_key(Cache, Key, roost_options:amend(Options), Perform)}};
+decision(Other, _Cache, _Key, _Perform) ->
     Other.
 
 
-for_key(Cache, Key, Own, Amend) ->
+for_key(Cache, Key, Own, Perform) ->
     case find(Cache, Key) of
         none ->
             Own;
         {Inner, [{Loaded, Keys, OfFetch, Amends} | Outer]} ->
-            Load = {Loaded, Keys, OfFetch, [ Amend || Amend =/= none ] ++ Amends},
+            Amend = fun(OfLoad) -> amend(Cache, Key, merge(Own, OfLoad), Perform) end,
+            Load = {Loaded, Keys, OfFetch, [Amend | Amends]},
             roost_context:write(#context.loads, Inner ++ [Load | Outer]),
             merge(Own, OfFetch)
     end.
@@ -114,18 +116,17 @@ has_key(Key, [Only]) -> Key =:= Only;
 has_key(Key, Set) -> roost_term:is_key(Key) andalso is_map_key(Key, Set).
 
 
-merge(#write{ttl = default} = Own, #write{ttl = Ttl} = OfLoad) when Ttl =/= default ->
-    merge(Own#write{ttl = Ttl}, OfLoad);
-merge(Own, #write{tags = Tags}) when Tags =:= []; Tags =:= keep ->
-    Own;
-merge(#write{tags = keep} = Own, #write{tags = Tags}) ->
-    Own#write{tags = Tags};
-merge(#write{tags = OwnTags} = Own, #write{tags = Tags}) ->
-    Own#write{tags = Tags ++ (OwnTags -- Tags)}.
+%% With no tags on either side it keeps the old ones, as a reload does.
+merge(#write{ttl = Ttl, tags = Own}, #write{tags = OfLoad} = Write) ->
+    Tags = case lists:uniq(lists:append([ Given || Given <- [OfLoad, Own], Given =/= keep ])) of
+               [] -> keep;
+               All -> All
+           end,
+    #write{ttl = hd([ Ttl || Ttl =/= default ] ++ [Write#write.ttl]), tags = Tags}.
 
 
-amend(Cache, Key, Value, Write, Perform) ->
-    Decide = fun({ok, Found}) when Found =:= Value -> {put, Value, {?WRITE, Write}};
-                (_Changed) -> keep
+amend(Cache, Key, Write, Perform) ->
+    Decide = fun({ok, Value}) -> {put, Value, {?WRITE, Write}};
+                (error) -> keep
              end,
     Perform(Cache, {compute, Key, Decide}).

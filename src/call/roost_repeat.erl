@@ -36,7 +36,8 @@ add_if_killed(Cache, Removal, #repeats{backup = none} = Repeats) ->
     Backup = spawn(fun() -> back_up(monitor(process, Caller), Empty) end),
     add_if_killed(Cache, Removal, Repeats#repeats{backup = Backup});
 add_if_killed(Cache, Removal, #repeats{backup = Backup} = Repeats) ->
-    case roost_term:is_sendable(Removal) of
+    %% A function of the keys may depend on its process, as on a tenant in the dictionary.
+    case element(1, Removal) =/= delete_where andalso roost_term:is_sendable(Removal) of
         true -> Backup ! {Cache, Removal};
         false -> Backup ! {Cache, {clear, written}}
     end,
@@ -54,10 +55,10 @@ back_up(Monitor, #repeats{removals = Removals} = Repeats) ->
     end.
 
 
-%% Makes the removals, and then the puts.
--spec finish(Puts :: [call()], repeats()) -> ok.
-finish(Puts, #repeats{perform = Perform, removals = Removals, backup = Backup}) ->
-    lists:foreach(fun(Call) -> make(Call, Perform) end, lists:reverse(Removals, Puts)),
+%% Makes the removals, and then the other calls.
+-spec finish(Others :: [call()], repeats()) -> ok.
+finish(Others, #repeats{perform = Perform, removals = Removals, backup = Backup}) ->
+    lists:foreach(fun(Call) -> make(Call, Perform) end, lists:reverse(Removals, Others)),
     _ = [ Backup ! finished || Backup =/= none ],
     ok.
 

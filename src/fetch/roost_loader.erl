@@ -29,7 +29,7 @@
 %% Whether the caller's loads may read uncommitted data, and so must be neither stored nor shared.
 -spec is_private(#request{}) -> boolean().
 is_private(#request{is_private = IsPrivate}) ->
-    IsPrivate orelse roost_ecto_connection:is_checked_out().
+    IsPrivate orelse roost_transaction:is_open().
 
 
 %% Runs the loader under the leases `Held'. Gives its outcome and the microseconds it took.
@@ -78,7 +78,7 @@ in_context(Keys, #request{cache = Cache, write = Write}, Load) ->
 amend_own_writes({store, _Value, Write} = Outcome, OfFetch) when Write =/= OfFetch ->
     _ = [ Amend(Write)
           || [{_Cache, _Keys, _Write, Amends} | _] <- [roost_context:read(#context.loads)],
-             Amend <- Amends ],
+             Amend <- lists:reverse(Amends) ],
     Outcome;
 amend_own_writes(Outcome, _OfFetch) ->
     Outcome.

@@ -9,6 +9,10 @@
 
 -define(SUPERVISOR, '$roost_supervisor').
 
+-define(KEYS_OF_OTP,
+        ['$ancestors', '$callers', '$initial_call', '$logger_metadata$', '$process_label',
+         rand_seed, random_seed]).
+
 %% A copy of more would cost most callers more than the load that it spares them.
 -define(MOST_INHERITED_BYTES, (8 * 1024 * 1024)).
 
@@ -32,18 +36,16 @@ inherited(stopped) ->
 inherited(Keys) ->
     [ {Key, Value}
       || Key <- Keys,
-         not roost_ecto_connection:is_key(Key),
+         not roost_transaction:is_key(Key),
          Value <- [get(Key)],
          Value =/= undefined ].
 
 
-%% OTP's keys and Roost's start with a dollar, except for these.
-is_of_one_process(Key) when Key =:= rand_seed; Key =:= random_seed; Key =:= mnesia_activity_state ->
-    true;
 is_of_one_process(Key) when is_atom(Key) ->
-    lists:prefix("$", atom_to_list(Key));
+    lists:member(Key, ?KEYS_OF_OTP) orelse roost_transaction:is_key(Key) orelse
+    lists:prefix("$roost_", atom_to_list(Key));
 is_of_one_process(Key) ->
-    roost_ecto_connection:is_key(Key).
+    roost_transaction:is_key(Key).
 
 
 %% The calling process, and those that it works for.

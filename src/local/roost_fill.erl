@@ -17,8 +17,8 @@
 -spec run(roost:handle(), roost:filler(), #write{}, replacing()) -> result().
 run(Handle, Fun, Write, Replacing) ->
     Store = fun(Fill) -> store(read(Fun), {Handle, Fill}, Write, Replacing) end,
-    case roost_ecto_connection:is_checked_out() of
-        true -> unstored(Fun);
+    case roost_transaction:is_open() of
+        true -> {error, in_transaction};
         false -> while_open(Handle, Store)
     end.
 

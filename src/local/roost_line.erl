@@ -3,24 +3,20 @@
 %% ahead of it, so no server is needed, and a death wakes only the next in line.
 -module(roost_line).
 
--export([with_lock/4, enter/4, leave/1]).
+-export([lock/3, enter/4, leave/1]).
 
 %% Locks and turns have lines of their own, and a turn's tag is any other number.
 -define(LOCK, 0).
 
 
--spec with_lock(roost:cache(), roost:key(), fun(() -> Result), timeout()) ->
-          {ok, Result} | {error, timeout}.
-with_lock(Cache, Key, Fun, Timeout) ->
+%% Gives the function that unlocks.
+-spec lock(roost:cache(), roost:key(), timeout()) -> {ok, fun(() -> ok)} | {error, timeout}.
+lock(Cache, Key, Timeout) ->
     case enter(Cache, Key, ?LOCK, Timeout) of
         {ok, Place} ->
-            try
-                {ok, Fun()}
-            after
-                leave(Place)
-            end;
+            {ok, fun() -> leave(Place) end};
         held ->
-            {ok, Fun()};
+            {ok, fun() -> ok end};
         {error, timeout} ->
             {error, timeout};
         {error, too_large} ->

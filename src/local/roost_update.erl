@@ -88,10 +88,18 @@ use_turn(Make, Key, Decide, Limit, Token) ->
     case attempt(Make, Key, Decide, Token) of
         {error, Lost} when ?IS_LOST(Lost) ->
             Took = erlang:monotonic_time(millisecond) - Started,
+            Took >= Limit andalso Limit > ?LEAST_TURN andalso refuse_endless(),
             in_turn(Make, Key, Decide, max(Limit, ?TURN_RUNS * Took));
         Result ->
             Result
     end.
+
+
+-spec refuse_endless() -> no_return().
+refuse_endless() ->
+    roost_error:misuse("the function of an update outlasted two turns in a row; it may be waiting "
+                       "for a process that updates the same key",
+                       []).
 
 
 attempt(Make, Key, Decide, Token) ->

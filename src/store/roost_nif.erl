@@ -10,7 +10,10 @@
 -export([get/3, lookup/2, peek/2, ttl/2, list/3]).
 
 %% Writes.
--export([put/3, put_with/4, put_new/4, put_saved/6, push/4, fits/4, expire/3, expire_within/2]).
+-export([put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, expire_within/2]).
+
+%% Puts that `defer' holds back.
+-export([intend/5, put_intended/5, withdraw/3]).
 
 %% Removals.
 -export([delete/3, take/2, pop/1, delete_tag/3, clear/2, purge/1]).
@@ -190,8 +193,18 @@ count(_, _, _) -> erlang:nif_error(not_loaded).
 count_loads(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec fits(cache(), term(), term(), #write{}) -> ok | {error, too_large}.
-fits(_, _, _, _) -> erlang:nif_error(not_loaded).
+-spec intend(cache(), term(), term(), #write{}, roost_operation:transaction()) ->
+          {ok, Ttl :: timeout(), Tags :: [term()]} | {error, too_large}.
+intend(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec put_intended(cache(), term(), term(), #write{}, roost_operation:transaction()) ->
+          ok | {error, too_large}.
+put_intended(_, _, _, _, _) -> erlang:nif_error(not_loaded).
+
+
+-spec withdraw(cache(), term(), roost_operation:transaction()) -> ok.
+withdraw(_, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec ttl(cache(), term()) -> {ok, timeout()} | error.

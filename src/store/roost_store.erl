@@ -50,7 +50,6 @@
                        {top, count()} |
                        {count, Stat :: atom(), count()} |
                        {count_loads, Keys :: count(), Micros :: count(), HasFailed :: boolean()} |
-                       {fits, key(), roost:value(), #write{}} |
                        purge |
                        {skip_clock, Millis :: count()} |
                        {expire_within, Millis :: count()} |
@@ -128,8 +127,12 @@ again(Cache, Call) ->
     decode(invoke(Cache, Call), Cache, Call).
 
 
-%% A call is named after its NIF. One with arguments is a tuple.
+%% A call is named after its NIF. The commonest are spelt out, which saves looking the NIF up.
 invoke(Cache, {put, Key, Value, Write}) -> roost_nif:put_with(Cache, Key, Value, Write);
+invoke(Cache, {lookup, Key}) -> roost_nif:lookup(Cache, Key);
+invoke(Cache, {delete, Key, Spared}) -> roost_nif:delete(Cache, Key, Spared);
+invoke(Cache, {acquire, A, B, C, D, E}) -> roost_nif:acquire(Cache, A, B, C, D, E);
+invoke(Cache, {commit, A, B, C, D, E}) -> roost_nif:commit(Cache, A, B, C, D, E);
 invoke(Cache, Name) when is_atom(Name) -> roost_nif:Name(Cache);
 invoke(Cache, {Name, A}) -> roost_nif:Name(Cache, A);
 invoke(Cache, {Name, A, B}) -> roost_nif:Name(Cache, A, B);

@@ -8,15 +8,16 @@ defmodule Roost.DeferPutTest do
       Roost.put(cache, :a, :old)
 
       Roost.defer(fn ->
-        Roost.defer(fn -> :ok = Roost.put(cache, :a, :new, ttl: 50) end)
+        Roost.defer(fn -> :ok = Roost.put(cache, :a, :new, ttl: 50_000) end)
         :ok = Roost.put_many(cache, b: :new)
         assert elsewhere(fn -> contents(cache) end) == %{a: :old}
         assert {Roost.get(cache, :a), Roost.lookup(cache, :b)} == {:new, {:ok, :new}}
         assert Roost.get_many(cache, [:a, :b]) == %{a: :new, b: :new}
-        assert {contents(cache).a, Roost.ttl(cache, :a)} == {:new, {:ok, 50}}
+        assert {contents(cache).a, elem(Roost.ttl(cache, :a), 1) in 1..50_000} == {:new, true}
+        advance(cache, 10_000)
       end)
 
-      assert {contents(cache), Roost.ttl(cache, :a)} == {%{a: :new, b: :new}, {:ok, 50}}
+      assert {contents(cache), Roost.ttl(cache, :a)} == {%{a: :new, b: :new}, {:ok, 40_000}}
     end
   end
 
@@ -26,6 +27,7 @@ defmodule Roost.DeferPutTest do
       fn -> throw(:failed) end,
       fn -> exit(:failed) end,
       fn -> {:error, :rollback} end,
+      fn -> {:aborted, :reason} end,
       fn -> {:error, :step, :reason, %{}} end
     ]
 
@@ -33,6 +35,35 @@ defmodule Roost.DeferPutTest do
       Roost.put(cache, :a, :old)
       capture(fn -> Roost.defer(fn -> Roost.put_many(cache, a: 1, b: 2) && ending.() end) end)
       assert contents(cache) == %{a: :old}
+    end
+  end
+
+  test "a write or a removal that is called later wins over a put that is held back" do
+    for cache <- each_cache(),
+        {later, left} <- [
+          {&Roost.delete(&1, :key), %{}},
+          {&Roost.take(&1, :key), %{}},
+          {&Roost.delete_tag(&1, :tag), %{}},
+          {&Roost.delete_where(&1, fn key -> key == :key end), %{}},
+          {&Roost.clear/1, %{}},
+          {&Roost.put(&1, :key, :later), %{key: :later}},
+          {&Roost.defer(fn -> Roost.put(&1, :key, :later) end), %{key: :later}},
+          {&Roost.get_or_store(&1, :key, fn -> :old_row end), %{key: :held}}
+        ] do
+      Roost.clear(cache)
+      put = fn -> Roost.put(cache, :key, :held, tags: [:tag]) end
+      Roost.defer(fn -> put.() && elsewhere(fn -> later.(cache) end) end)
+      assert contents(cache) == left
+    end
+  end
+
+  test "a put with keep takes what the entry had when it was called" do
+    for cache <- each_cache() do
+      Roost.put(cache, :key, 5, ttl: 50, tags: [:tag])
+
+      Roost.defer(fn -> Roost.put(cache, :key, 6, ttl: :keep) && Roost.delete_tag(cache, :tag) end)
+
+      assert {contents(cache), Roost.ttl(cache, :key)} == {%{key: 6}, {:ok, 50}}
     end
   end
 
@@ -122,6 +153,20 @@ defmodule Roost.DeferPutTest do
       kill(caller)
       assert eventually(fn -> keys(cache) == [] end)
     end
+  end
+
+  test "a lock under which a put was held back stays until the put is made" do
+    cache = Roost.new()
+    read = fn -> Roost.with_lock(cache, :n, fn -> Roost.get(cache, :n) end, timeout: 0) end
+
+    Roost.defer(fn ->
+      {:ok, nil} = read.()
+      assert elsewhere(read) == {:ok, nil}
+      Roost.with_lock(cache, :n, fn -> Roost.put(cache, :n, 1) end)
+      assert {read.(), elsewhere(read)} == {{:ok, 1}, {:error, :timeout}}
+    end)
+
+    assert elsewhere(read) == {:ok, 1}
   end
 
   test "its loads count in the stats" do

@@ -50,12 +50,20 @@ defmodule Roost.OwnKeyTest do
     end
   end
 
+  test "it keeps the tags of the value that is being reloaded" do
+    cache = fill(Roost.new(refresh_after: 0), [:key], tags: [:old])
+    Roost.fetch(cache, :key, fn -> {Roost.put(cache, :key, 2), 2} end, refresh: :wait)
+    Roost.delete_tag(cache, :old)
+    assert keys(cache) == []
+  end
+
   test "an update's function that builds on its own key raises, and changes nothing" do
     inner = [
       &Roost.incr(&1, :key),
       &Roost.update(&1, :key, 0, fn n -> n + 1 end),
       &Roost.compute(&1, :key, fn {:ok, n} -> {:put, n + 1} end),
-      &Roost.put(&1, :key, System.unique_integer(), ttl: :keep)
+      &Roost.put(&1, :key, System.unique_integer(), ttl: :keep),
+      &Roost.put_many(&1, [key: System.unique_integer()], tags: :keep)
     ]
 
     for cache <- each_cache(), write <- inner, outer <- [:update, :compute] do

@@ -74,8 +74,23 @@ defmodule Roost.LoadOutcomeTest do
     end
 
     cache = Roost.new()
-    assert in_transaction(fn -> Roost.fill(cache, fn -> {:ok, [row: 1]} end) end) == {:ok, 0}
+
+    assert in_transaction(fn -> Roost.fill(cache, fn -> {:ok, [row: 1]} end) end) ==
+             {:error, :in_transaction}
+
     assert keys(cache) == []
+  end
+
+  @tag skip: :code.lib_dir(:mnesia) == {:error, :bad_name}
+  test "a load inside a transaction of Mnesia is not stored" do
+    in_new_vm(fn ->
+      :ok = apply(:mnesia, :start, [])
+      cache = Roost.new()
+      load = &fn -> Roost.get_or_store(cache, &1, fn -> :row end) end
+      assert apply(:mnesia, :transaction, [load.(:uncommitted)]) == {:atomic, :row}
+      assert apply(:mnesia, :async_dirty, [load.(:dirty)]) == :row
+      assert keys(cache) == [:dirty]
+    end)
   end
 
   test "a load with a connection checked out neither waits for another nor is waited for" do

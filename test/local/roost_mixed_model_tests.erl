@@ -14,7 +14,7 @@
 
 %% One way in which the calls so far may have happened. Inside `defer', it lists their removals,
 %% and has a second model for the puts that are held back.
--record(history, {model, removals = outside, held}).
+-record(history, {model, removals = outside, held, overtaken = []}).
 
 
 calls_that_meet_follow_the_model_test_() ->
@@ -58,7 +58,7 @@ follows_the_model(Folder) ->
 
 
 step() ->
-    Inside = resize(5, list(oneof([call(), {elsewhere, by_another()}]))),
+    Inside = resize(5, list(oneof([?LET(Call, call(), lasting(Call)), {elsewhere, by_another()}]))),
     frequency([{2, call()}, {1, {defer, Inside, by_another(), elements([ok, {error, rollback}])}}]).
 
 
@@ -106,6 +106,15 @@ tag() -> elements([red, green]).
 
 options() ->
     elements([#{}, #{ttl => 8}, #{tags => [red]}, #{tags => [green]}, #{tags => [red, green]}]).
+
+
+%% A held put's lifetime also runs on the VM's clock, which a test can't stop.
+lasting({put, Key, Value, Options}) -> {put, Key, Value, maps:remove(ttl, Options)};
+lasting({expire, Key, 5}) -> {expire, Key, infinity};
+lasting({overlapped, Races, {compute, Key, OnMiss, OnHit}, Other}) ->
+    {overlapped, Races, {compute, Key, lasting(OnMiss), lasting(OnHit)}, Other};
+lasting({put, Value, Options}) -> {put, Value, maps:remove(ttl, Options)};
+lasting(Call) -> Call.
 
 
 agrees(Policy, Steps, Folder) ->
@@ -182,7 +191,7 @@ predict({fill, Pairs, Given, Replaced, Other}, #history{model = Before} = Histor
     Puts = [ {put, Key, Value, Options#{kind => loaded}}
              || {Key, Value} <- Pairs, not IsTagDeleted, not lists:member(Key, Changed) ],
     LeftOut = (tagged(Replaced, Before) -- proplists:get_keys(Pairs)) -- Changed,
-    Calls = [Other | Puts] ++ [ {delete, Key} || Key <- LeftOut ],
+    Calls = [Other | Puts] ++ [ {sparing, [], {delete, Key}} || Key <- LeftOut ],
     Result = case Other of
                  {clear} -> {error, interrupted};
                  _ -> {ok, length(Puts)}
@@ -226,15 +235,27 @@ rival(Change, Run) ->
     {put, element(2, Change), {rival, Run, Change}, #{tags => [red]}}.
 
 
-by_other(Call, #history{model = Model} = History) ->
-    History#history{model = element(2, roost_cache_model:call(Call, [], Model))}.
+by_other(Call, #history{removals = outside} = History) ->
+    element(2, on(#history.model, Call, History));
+by_other(Call, #history{held = Held, overtaken = Overtaken} = History) ->
+    Later = History#history{overtaken = overtakes(Call, Held) ++ Overtaken},
+    element(2, on(#history.model, Call, Later)).
+
+
+overtakes({put, _Key, _Value, #{kind := loaded}}, _Held) -> [];
+overtakes({sparing, _Kinds, _Removal}, _Held) -> [];
+overtakes({expire, Key, Ttl}, _Held) -> [ Key || Ttl =:= 0 ];
+overtakes(Call, _Held) when element(1, Call) =:= fetch; element(1, Call) =:= put_new -> [];
+overtakes(Call, Held) -> changed_keys(Call, Held).
 
 
 by_caller(Call, #history{removals = outside} = History) ->
     on(#history.model, Call, History);
 by_caller({put, _Key, _Value, _Options} = Put, History) ->
     on(#history.held, Put, History);
-by_caller(Call, History) when element(1, Call) =:= restore; element(1, Call) =:= advance ->
+by_caller({restore, _Entries} = Call, History) ->
+    {element(1, on(#history.model, Call, History)), by_other(Call, History)};
+by_caller({advance, _Millis} = Call, History) ->
     on(#history.model, Call, History);
 by_caller(Call, History) when Call =:= {clear}; element(1, Call) =:= delete_tag ->
     {ok, Unheld} = on(#history.held, Call, History),
@@ -252,8 +273,14 @@ by_caller(Call, History) ->
 
 
 on(Field, Call, History) ->
-    {Result, Next} = roost_cache_model:call(Call, [], element(Field, History)),
-    {Result, setelement(Field, History, Next)}.
+    Earlier = element(Field, History),
+    {Result, Next} = roost_cache_model:call(Call, [], Earlier),
+    Written = roost_cache_model:written(Next) -- roost_cache_model:written(Earlier),
+    %% A key that is put again has a new place in the order of calls.
+    Again = [ Key || {Key, _Value} <- Written ] ++ [ Key || {expire, Key, _Ttl} <- [Call] ],
+    Renewed = [ Key || Field =:= #history.held, Key <- Again ],
+    Overtaken = [ Key || Key <- History#history.overtaken, not lists:member(Key, Renewed) ],
+    {Result, setelement(Field, History#history{overtaken = Overtaken}, Next)}.
 
 
 is_held(Key, #history{removals = Removals, held = Held}) ->
@@ -271,10 +298,10 @@ is_removal({compute, _Key, _OnMiss, OnHit}, {ok, _Found}) -> OnHit =:= delete;
 is_removal(_Call, _Result) -> false.
 
 
-end_defer(Ending, #history{removals = Removals, held = Held} = History) ->
+end_defer(Ending, #history{removals = Removals, held = Held, overtaken = Overtaken} = History) ->
     Puts = roost_cache_model:puts(Held),
     Last = case Ending of
-               ok -> Puts;
+               ok -> [ Put || Put <- Puts, not lists:member(element(2, Put), Overtaken) ];
                _Failed -> [ {sparing, [put, atomic], {delete, Key}} || {put, Key, _, _} <- Puts ]
            end,
     lists:foldl(fun by_other/2, #history{model = History#history.model}, Removals ++ Last).

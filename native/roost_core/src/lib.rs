@@ -30,6 +30,7 @@ pub use config::{Admit, Config, Favor, PolicyKind, RefreshAfter};
 pub use memory::budget::Bounds;
 pub use memory::payload::{Payload, Shared};
 pub use policy::{ForecastError, Origin, Reads, Score, Tier};
+pub use shard::intent::Transaction;
 pub use shard::key::Key;
 pub use shard::lease::{Owner, Ticket};
 pub use shard::quota::{Busy, Quota};

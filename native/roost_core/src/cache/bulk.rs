@@ -67,6 +67,10 @@ impl<S: Shared> Cache<S> {
         for index in 0..self.shards.len() {
             let mut from = Some(0);
             self.in_slices(index, quota, |shard, reserved, quota| {
+                if from == Some(0) && spared == Spared::Nothing {
+                    quota.charge(shard.intents.open.len() as u64 / 16);
+                    shard.intents.overtake_if(|intent| intent.tags.contains(&tag_hash));
+                }
                 let Some(hash) = from.and_then(|from| shard.tag_index.next_key(tag_hash, from))
                 else {
                     return false;
@@ -147,6 +151,8 @@ impl<S: Shared> Cache<S> {
         }
         let mut old = std::mem::replace(&mut *shard, empty);
         shard.counts = old.counts;
+        std::mem::swap(&mut shard.intents, &mut old.intents);
+        shard.intents.overtake_if(|_| true);
         shard.turns = std::mem::take(&mut old.turns);
         let bytes = old.bytes + old.back_offs.charged();
         Reservation::new(&self.budget).gain(Bounds { entries: old.table.len() as u64, bytes });

@@ -13,7 +13,7 @@ pub enum Renewed {
 }
 
 impl<S: Shared> Cache<S> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn jittered(&self, ttl: Lifetime) -> Lifetime {
         match ttl {
             Lifetime::Millis(span @ 1..) if self.config.ttl_jitter > 0.0 => {
@@ -25,7 +25,7 @@ impl<S: Shared> Cache<S> {
     }
 
     /// The times of an entry written `age` ago that lives for `ttl` from now, or until `limit`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn times_from_now(&self, ttl: Lifetime, limit: Option<u64>, age: u64) -> Times {
         let idle = self.config.idle_ttl;
         let now = self.start_of(if idle.is_short() { idle } else { ttl });
@@ -88,6 +88,9 @@ impl<S: Shared> Cache<S> {
     /// cut, the reloaded value keeps to that too.
     pub fn expire(&self, key: Key, ttl: Lifetime, quota: &mut Quota<S>) -> Renewed {
         self.change_shard(key.shard, quota, |shard, reserved, quota| {
+            if ttl == Lifetime::Millis(0) {
+                shard.intents.overtake(key.hash, key.bytes, u64::MAX);
+            }
             let Some(place) = self.find_live(shard, key, reserved, quota) else {
                 return Renewed::Missing;
             };

@@ -164,10 +164,13 @@ impl<S: Shared> Cache<S> {
         (0..self.shards.len()).map(of_shard).sum()
     }
 
+    /// The keys that are being loaded, or that a transaction is about to put.
     pub fn leased_keys(&self) -> Vec<Payload<S>> {
         let of_shard = |index| {
             let shard = self.read_shard(index, Reader::GUEST);
-            shard.leases.held.values().map(|lease| lease.key.clone()).collect::<Vec<_>>()
+            let intended = shard.intents.open.values().map(|intent| &intent.key);
+            let leased = shard.leases.held.values().map(|lease| &lease.key);
+            leased.chain(intended).cloned().collect::<Vec<_>>()
         };
         (0..self.shards.len()).flat_map(of_shard).collect()
     }

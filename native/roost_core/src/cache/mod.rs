@@ -5,6 +5,7 @@ mod change_log;
 mod compact;
 mod fill;
 mod hide;
+mod intend;
 mod lifetime;
 mod list;
 mod load;

@@ -95,7 +95,7 @@ impl<S: Shared> Cache<S> {
     }
 
     /// The present time, as exact as a span of `lifetime` from it needs.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start_of(&self, lifetime: Lifetime) -> u64 {
         if lifetime.is_short() { self.clock.now() } else { self.clock.roughly_now() }
     }

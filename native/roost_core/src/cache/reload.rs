@@ -99,6 +99,7 @@ impl<S: Shared> Cache<S> {
         let mut oldest = self.fills.retain(|_, owner| is_alive(owner)).unwrap_or(count).min(count);
         for index in 0..self.shards.len() {
             self.collect_back_offs(index);
+            self.collect_intents(index);
             self.collect_turns(index, &is_alive);
             let mut from = Some((0, 0));
             while let Some(start) = from {

@@ -34,6 +34,9 @@ impl<S: Shared> Cache<S> {
         self.change_shard(key.shard, quota, |shard, reserved, quota| {
             shard.leases.cancel(key.hash, key.bytes);
             self.note_change(key.bytes);
+            if spared == Spared::Nothing {
+                shard.intents.overtake(key.hash, key.bytes, u64::MAX);
+            }
             let place = self.find_live(shard, key, reserved, quota);
             if place.is_some_and(|place| spared.includes(shard.table.get(place))) {
                 return None;

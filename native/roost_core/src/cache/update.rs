@@ -140,6 +140,7 @@ impl<S: Shared> Cache<S> {
                     return Outcome::Refused;
                 }
                 gate.take_effect(shard, key, old);
+                shard.intents.overtake(key.hash, key.bytes, u64::MAX);
                 self.note_change(key.bytes);
                 old.inspect(|&place| shard.remove(place, Cause::Deleted, reserved, quota));
                 Outcome::Stored

@@ -124,10 +124,11 @@ impl<S: Shared> Gate<S> for Condition<'_, S> {
         !matches!(self, Condition::Fits)
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
         shard.leases.cancel(key.hash, key.bytes);
         if !self.is_conditional() {
+            shard.intents.overtake(key.hash, key.bytes, u64::MAX);
             shard.note_blind_write(old, key.bytes, Cause::Replaced);
         }
     }

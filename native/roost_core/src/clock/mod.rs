@@ -62,7 +62,7 @@ impl Clock {
     }
 
     /// Up to a kernel tick behind [`Clock::now`], and several times cheaper.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn roughly_now(&self) -> u64 {
         self.read(system::coarse)
     }
@@ -89,7 +89,7 @@ impl Clock {
         let _ = self.setting.fetch_update(Relaxed, Relaxed, later);
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(&self, source: fn() -> u64) -> u64 {
         match self.setting.load(Relaxed) {
             skipped @ ..FROZEN => START + skipped + source(),

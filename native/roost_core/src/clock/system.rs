@@ -30,7 +30,7 @@ pub fn precise() -> u64 {
 }
 
 /// One cheap reading of the wall clock, except for the first call in each of its ticks.
-#[inline]
+#[inline(always)]
 pub fn coarse() -> u64 {
     let tick = wall_tick();
     if tick != TICK.load(SeqCst) {

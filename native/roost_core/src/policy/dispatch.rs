@@ -74,7 +74,7 @@ impl Policy for ShardPolicy {
         dispatch!(self.as_deref_mut().admit(arrival, table))
     }
 
-    #[inline]
+    #[inline(always)]
     fn rewrite(&mut self, mark: u32, arrival: Arrival) -> u32 {
         dispatch!(self.as_deref_mut().rewrite(mark, arrival))
     }

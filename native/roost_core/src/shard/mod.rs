@@ -1,6 +1,7 @@
 //! One part of the key space: its entries, and everything that has to change with them.
 
 pub(crate) mod back_off;
+pub(crate) mod intent;
 pub(crate) mod key;
 pub(crate) mod lease;
 pub(crate) mod quota;
@@ -18,6 +19,7 @@ use crate::memory::prefetch::prefetch_end;
 use crate::policy::dispatch::ShardPolicy;
 use crate::policy::{Arrival, Policy};
 use crate::shard::back_off::BackOffs;
+use crate::shard::intent::Intents;
 use crate::shard::lease::Leases;
 use crate::shard::turn::Turn;
 use crate::table::tags::TagIndex;
@@ -51,6 +53,7 @@ pub(crate) struct Shard<S> {
     pub back_offs: BackOffs,
     pub counts: Counters,
     pub leases: Leases<S>,
+    pub intents: Intents<S>,
     pub turns: BTreeMap<Box<[u8]>, Turn<S>>,
     pub order: ShardPolicy,
     pub tag_index: TagIndex,
@@ -69,6 +72,7 @@ impl<S: Shared> Shard<S> {
             back_offs: BackOffs::default(),
             counts: Counters::default(),
             leases: Leases::new(),
+            intents: Intents::new(),
             turns: BTreeMap::new(),
             order,
             tag_index: TagIndex::default(),

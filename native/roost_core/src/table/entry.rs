@@ -109,7 +109,7 @@ impl Times {
 }
 
 impl<S: Shared> Entry<S> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         hash: u32,
         payload: Payload<S>,
@@ -180,7 +180,7 @@ impl<S: Shared> Entry<S> {
         std::mem::replace(self, entry).into_payload()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_templated(&self) -> bool {
         match &self.body {
             Body::Boxed(_, boxed) => boxed.is_templated(),
@@ -204,7 +204,7 @@ impl<S: Shared> Entry<S> {
     }
 
     /// The memory held outside the table's slot.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn footprint(&self) -> u64 {
         match &self.body {
             Body::Inline(..) => 0,
@@ -217,7 +217,7 @@ impl<S: Shared> Entry<S> {
     }
 
     /// The footprint that an entry made of these would have.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn footprint_of(payload: &Payload<S>, tags: Option<&Tags<S>>, idles: bool) -> u64 {
         let extension = size_of::<Extended<S>>() as u64 + ALLOCATION_OVERHEAD;
         let extension = if idles || tags.is_some() { extension } else { 0 };

@@ -70,15 +70,41 @@ pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     write::<true>(call, instance, Condition::Absent)
 }
 
-/// What a `put` would answer on this node, without storing anything.
-pub fn fits<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let instance = call.cache(Access::Local)?;
+/// Announces a put of the transaction that is the last argument. Gives its lifetime and its tags.
+pub fn intend<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (instance, transaction) = (call.cache(Access::Read)?, call.decode(4)?);
+    let (cache, Some(key)) = (&instance.cache, call.key()?) else {
+        return key_too_large(call, instance);
+    };
+    let entry = call.new_entry::<true>(instance, &key)?;
+    if cache.size_of(entry.payload.as_ref(), entry.tags.as_ref()).is_none() {
+        return key_too_large(call, instance);
+    }
+    let kept = call.key_payload(&key);
+    let (ttl, tags) = cache.intend(cache.key(call.key_bytes()), kept, &entry, transaction);
+    call.finish(tags.as_ref().map_or(0, |tags| nodes_of(&tags.0)), move |call| {
+        let tags = tags.map_or(Vec::new(), |tags| call.unpack_tags(&tags));
+        (atoms::ok(), encode_lifetime(call.env, ttl), tags).encode(call.env)
+    })
+}
+
+pub fn put_intended<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (instance, transaction) = (call.cache(Access::Write)?, call.decode(4)?);
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
     let entry = call.new_entry::<true>(instance, &key)?;
-    match instance.cache.size_of(entry.payload.as_ref(), entry.tags.as_ref()) {
-        Some(_) => call.reply(atoms::ok()),
-        None => key_too_large(call, instance),
+    let put = |key: Key, quota: &mut _| instance.cache.put_intended(key, entry, transaction, quota);
+    match call.with_key(instance, put)? {
+        Outcome::Refused => call.reply(atoms::ok()),
+        outcome => reply_to(call, outcome),
     }
+}
+
+pub fn withdraw<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (cache, transaction) = (&call.cache(Access::Read)?.cache, call.decode(2)?);
+    if let Some(_kept) = call.key()? {
+        cache.withdraw(cache.key(call.key_bytes()), transaction);
+    }
+    call.reply(atoms::ok())
 }
 
 /// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.

@@ -34,9 +34,11 @@ defmodule Roost do
   compiling. For `sandbox: true`, see `Roost.Sandbox`.
   """
 
+  @calls Roost.Calls.read(__ENV__.file)
+
   @doc false
   @spec __using__(Macro.t()) :: Macro.t()
-  defmacro __using__(options), do: Roost.CacheModule.define(options)
+  defmacro __using__(options), do: Roost.CacheModule.define(options, @calls)
 
   @type cache :: :roost.cache()
   @type handle :: :roost.handle()

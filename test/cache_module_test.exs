@@ -41,6 +41,55 @@ defmodule Roost.CacheModuleTest do
         do: assert(function_exported?(Cache, name, arity - 1))
   end
 
+  describe "a compiled cache module" do
+    setup do
+      folder = temporary_folder()
+      source = Path.join(folder, "shop.ex")
+
+      File.write!(source, """
+      defmodule Shop.Cache do
+        alias Shop.Path, warn: false
+        use Roost
+      end
+      """)
+
+      # In another VM, because `mix test` turns off docs and debug info for this one.
+      ebin = Application.app_dir(:roost, "ebin")
+      args = ["--warnings-as-errors", "-pa", ebin, "-o", folder, source]
+      assert System.cmd("elixirc", args, stderr_to_stdout: true) == {"", 0}
+      %{beam: Path.join(folder, "Elixir.Shop.Cache.beam")}
+    end
+
+    test "has argument names and a summary for each function", %{beam: beam} do
+      {:docs_v1, _, _, _, _, _, entries} = Code.fetch_docs(beam)
+      docs = Map.new(entries, fn {_, _, [head], %{"en" => doc}, _} -> {head, doc} end)
+
+      assert docs["fetch(key, loader, options)"] ==
+               "The key's value, loaded if it is missing.\n\nCalls `Roost.fetch/4` on this cache."
+
+      assert docs["get(key)"] =~ "Calls `Roost.get/3` on this cache, with `default` as `nil`."
+      assert docs["put_new(key, value)"] =~ "As `Roost.put/4`, unless"
+      assert docs["defer(fun)"] =~ "Wraps a database transaction"
+      for {head, doc} <- docs, do: refute(head =~ ~r/arg\d/ or doc =~ "iex>")
+    end
+
+    test "has Roost's specs without the cache", %{beam: beam} do
+      {:ok, specs} = Code.Typespec.fetch_specs(File.read!(beam))
+
+      specs =
+        Map.new(specs, fn {{name, _} = function, [spec]} ->
+          text = name |> Code.Typespec.spec_to_quoted(spec) |> Macro.to_string()
+          {function, String.replace(text, ~r/\s+/, " ")}
+        end)
+
+      assert specs[{:lookup, 1}] == "lookup(Roost.key()) :: {:ok, Roost.value()} | :error"
+      assert specs[{:fetch!, 2}] == "fetch!(Roost.key(), :roost.loader()) :: Roost.value()"
+      assert specs[{:get, 2}] =~ "get(Roost.key(), default) :: Roost.value() | default when"
+      assert specs[{:save, 1}] =~ "save(Path.t())"
+      assert Configured.__info__(:functions) -- Map.keys(specs) == [start_link: 0]
+    end
+  end
+
   test "put_many takes a struct that is not enumerable as the map that it is" do
     cache = Roost.new()
     assert Roost.put_many(cache, %URI{host: "shop"}) == :ok

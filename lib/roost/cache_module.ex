@@ -2,11 +2,17 @@ defmodule Roost.CacheModule do
   @moduledoc false
   # What `use Roost` defines.
 
-  @without_cache [:new, :start_cache, :child_spec, :start_link, :caches, :defer]
+  @not_copied [:new, :start_cache, :child_spec, :start_link, :caches]
 
-  @spec define(Macro.t()) :: Macro.t()
-  def define(options) do
-    calls = for {name, arity} <- calls(), do: call(name, arity)
+  @spec define(Macro.t(), [Roost.Calls.call()]) :: Macro.t()
+  def define(options, calls) do
+    # A function for each arity, because a default argument would cost `get/1` another call.
+    functions =
+      for call <- calls,
+          call.name not in @not_copied,
+          omitted <- 0..length(call.defaults),
+          do: function(call, length(call.args) - omitted)
+
     options = quote do: Roost.CacheModule.with_app(unquote(options), unquote(compiling_app()))
 
     quote do
@@ -21,11 +27,7 @@ defmodule Roost.CacheModule do
         Roost.start_link(Roost.CacheModule.merge(__MODULE__, unquote(options), options))
       end
 
-      @doc "See `Roost.defer/1`."
-      @spec defer((() -> result)) :: result when result: term
-      defdelegate defer(fun), to: Roost
-
-      unquote_splicing(calls)
+      unquote_splicing(functions)
       defoverridable child_spec: 1, start_link: 0, start_link: 1
     end
   end
@@ -38,23 +40,41 @@ defmodule Roost.CacheModule do
   @spec with_app(keyword | map, atom) :: map
   def with_app(of_use, app), do: of_use |> to_map() |> Map.put_new(:otp_app, app)
 
-  defp calls, do: Enum.reject(Roost.__info__(:functions), &(elem(&1, 0) in @without_cache))
-
-  defp call(name, arity) do
-    args = Macro.generate_arguments(arity - 1, __MODULE__)
-
+  defp function(%{name: :defer} = call, 1) do
     quote do
-      @doc unquote("See `Roost.#{name}/#{arity}`.")
-      @spec unquote(name)(unquote_splicing(Enum.map(args, fn _ -> quote(do: term) end))) :: term
-      def unquote(name)(unquote_splicing(args)),
-        do: unquote(body(name, [quote(do: __MODULE__) | args]))
+      @doc unquote("#{call.summary}\n\nSee `Roost.defer/1`.")
+      @spec unquote(call.spec)
+      defdelegate defer(unquote_splicing(call.args)), to: Roost
     end
   end
 
+  defp function(%{name: name} = call, arity) do
+    {[_cache | args], omitted} = Enum.split(call.args, arity)
+    defaults = Enum.take(call.defaults, -length(omitted))
+
+    notes =
+      for {arg, default} <- Enum.zip(omitted, defaults),
+          do: ", with `#{Macro.to_string(arg)}` as `#{Macro.to_string(default)}`"
+
+    doc = "#{call.summary}\n\nCalls `Roost.#{name}/#{length(call.args)}` on this cache#{notes}."
+
+    quote do
+      @doc unquote(doc)
+      @spec unquote(spec(call.spec, args))
+      def unquote(name)(unquote_splicing(args)),
+        do: unquote(callee(name)).unquote(name)(__MODULE__, unquote_splicing(args ++ defaults))
+    end
+  end
+
+  defp spec({:when, meta, [spec, variables]}, args),
+    do: {:when, meta, [spec(spec, args), variables]}
+
+  defp spec({:"::", meta, [{name, _, [_cache | types]}, result]}, args),
+    do: {:"::", meta, [{name, [], Enum.take(types, length(args))}, result]}
+
   # One call fewer keeps a read as fast as `Roost.get/3`.
-  defp body(:get, [cache, key]), do: quote(do: :roost.get(unquote(cache), unquote(key), nil))
-  defp body(:get, args), do: quote(do: :roost.get(unquote_splicing(args)))
-  defp body(name, args), do: quote(do: Roost.unquote(name)(unquote_splicing(args)))
+  defp callee(:get), do: :roost
+  defp callee(_), do: Roost
 
   @spec child_spec(module, keyword | map, keyword | map) :: Supervisor.child_spec()
   def child_spec(module, of_use, of_child) do

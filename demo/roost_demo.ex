@@ -14,7 +14,8 @@ defmodule RoostDemo do
   @usage """
   Usage: scripts/demo [TRACE [SIZE]]
 
-    TRACE  a text file with one key a line, in UTF-8 or UTF-16, plain or gzipped
+    TRACE  a text file with one key a line, plain or gzipped, in UTF-8
+           or in UTF-16 with a byte-order mark
            (default: a generated workload)
     SIZE   how many entries the cache holds (default: #{@default_size})\
   """

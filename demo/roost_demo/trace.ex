@@ -1,14 +1,13 @@
 defmodule RoostDemo.Trace do
   @moduledoc false
   # Streams a trace, so memory does not follow its length. A key is a line's bytes without
-  # the white space around them, so any encoding that extends ASCII works. UTF-16 is first
-  # turned into UTF-8.
-
-  alias RoostDemo.Encoding
+  # the white space around them, so any encoding that extends ASCII works. A file that starts
+  # with the byte-order mark of UTF-16 or UTF-32 is first turned into UTF-8.
 
   @chunk_bytes 64 * 1024
   @max_line_bytes 1024 * 1024
   @gzip_window_bits 31
+  @max_character_bytes 4
 
   @doc """
   The file's keys, as batches for `RoostDemo.Replay`.
@@ -95,20 +94,45 @@ defmodule RoostDemo.Trace do
   end
 
   defp decode(chunks, path) do
-    step = fn {bytes, done}, decoder ->
-      case Encoding.decode(decoder, bytes) do
-        {:ok, text, decoder} -> {[{text, done}], decoder}
-        {:error, problem} -> refuse(path, problem)
-      end
+    step = fn {bytes, done}, {encoding, unfinished} ->
+      {text, state} = to_utf8(unfinished <> bytes, encoding, path)
+      {[{text, done}], state}
     end
 
-    transform(chunks, Encoding.new(), step, fn decoder ->
-      case Encoding.finish(decoder) do
-        {:ok, text} -> [{text, 1.0}]
-        {:error, problem} -> refuse(path, problem)
-      end
+    transform(chunks, {:undecided, ""}, step, fn
+      {_, ""} -> []
+      {:undecided, short} -> [{whole_text(short, path), 1.0}]
+      {encoding, _} -> damaged(path, encoding)
     end)
   end
+
+  defp whole_text(bytes, path) do
+    case to_utf8(bytes, marked_encoding(bytes), path) do
+      {text, {_, ""}} -> text
+      {_, {encoding, _}} -> damaged(path, encoding)
+    end
+  end
+
+  # A pipe or gzip can give less than a whole byte-order mark at a time.
+  defp to_utf8(bytes, :undecided, _) when byte_size(bytes) < @max_character_bytes,
+    do: {"", {:undecided, bytes}}
+
+  defp to_utf8(bytes, :undecided, path), do: to_utf8(bytes, marked_encoding(bytes), path)
+  defp to_utf8(bytes, encoding, _) when encoding in [:latin1, :utf8], do: {bytes, {encoding, ""}}
+
+  defp to_utf8(bytes, encoding, path) do
+    case :unicode.characters_to_binary(bytes, encoding) do
+      {_error_or_incomplete, text, rest} ->
+        if IO.iodata_length(rest) >= @max_character_bytes, do: damaged(path, encoding)
+        {text, {encoding, IO.iodata_to_binary(rest)}}
+
+      text ->
+        {text, {encoding, ""}}
+    end
+  end
+
+  # OTP gives `:latin1` where there is no mark.
+  defp marked_encoding(bytes), do: bytes |> :unicode.bom_to_encoding() |> elem(0)
 
   defp lines(chunks, path) do
     step = fn {bytes, done}, {unfinished, at_start?} ->
@@ -152,11 +176,17 @@ defmodule RoostDemo.Trace do
     Stream.transform(stream, fn -> initial end, step, &{at_end.(&1), &1}, fn _ -> :ok end)
   end
 
+  @spec damaged(Path.t(), {:utf16 | :utf32, :little | :big}) :: no_return()
+  defp damaged(path, {form, _order}) do
+    name = if form == :utf16, do: "UTF-16", else: "UTF-32"
+    refuse(path, "has the byte-order mark of #{name}, but is damaged or cut short")
+  end
+
   @spec not_text(Path.t()) :: no_return()
   defp not_text(path) do
     refuse(
       path,
-      "has NUL bytes, so it is not text, or its encoding cannot be told; " <>
+      "has NUL bytes, so it is not text, or is UTF-16 without a byte-order mark; " <>
         "save it as UTF-8, or as UTF-16 with a byte-order mark"
     )
   end

@@ -66,9 +66,9 @@ defmodule RoostDemo.TraceTest do
   for order <- [:little, :big] do
     @order order
 
-    test "#{order}-endian UTF-16 gives the same keys, with or without its mark", context do
-      for mark <- ["", "\uFEFF"], newline <- ["\n", "\r\n", "\r"] do
-        text = utf16(mark <> String.replace(@plain, "\n", newline), @order)
+    test "#{order}-endian UTF-16 with its mark gives the same keys", context do
+      for newline <- ["\n", "\r\n", "\r"] do
+        text = utf16("\uFEFF" <> String.replace(@plain, "\n", newline), @order)
         assert read(text, context) == @keys
         assert read(:zlib.gzip(text), context) == @keys
         assert read(text <> text, context) == @keys ++ @keys
@@ -86,48 +86,34 @@ defmodule RoostDemo.TraceTest do
       assert read([bytewise, rest], context) == keys
     end
 
-    test "damaged #{order}-endian UTF-16 is refused with the place and the cause", context do
+    test "damaged #{order}-endian UTF-16 is refused as such", context do
       high = binary_part(utf16("😀", @order), 0, 2)
       low = binary_part(utf16("😀", @order), 2, 2)
       line = utf16("b\n", @order)
-      swapped = utf16("\uFEFFb\n", hd([:little, :big] -- [@order]))
 
-      for lines <- [1, 20_000],
-          {ending, cause} <- [
-            {"b", "it has an odd number of bytes"},
-            {high, "half of a surrogate pair"},
-            {high <> line, "half of a surrogate pair"},
-            {low <> line, "half of a surrogate pair"},
-            {swapped, "the byte order changes"},
-            {<<0, 0>> <> line, "it has a NUL character"}
-          ] do
+      for lines <- [0, 1, 20_000], ending <- ["b", high, high <> line, low <> line] do
         good = utf16("\uFEFF" <> String.duplicate("a\n", lines), @order)
-        message = ~r/is damaged UTF-16, seen #{byte_size(good)} bytes into its text: #{cause}/
+        message = ~r/byte-order mark of UTF-16, but is damaged or cut short/
         assert_refused(good <> ending, context, message)
         assert_refused(:zlib.gzip(good <> ending), context, message)
       end
     end
 
-    test "#{order}-endian UTF-16 that falls out of step and back is refused", context do
-      [start, middle] = for text <- ["\uFEFFa\r\n", "b\r\nc\r\n"], do: utf16(text, @order)
-      assert_refused([start, "x", middle, "x", middle], context, ~r/a byte is missing or extra/)
-    end
-
-    test "#{order}-endian UTF-32 is refused", context do
+    test "#{order}-endian UTF-32 is read only with its mark", context do
       utf32 = &:unicode.characters_to_binary(&1, :utf8, {:utf32, @order})
-      assert_refused(utf32.("\uFEFF" <> @plain), context, ~r/is UTF-32/)
+      assert read(utf32.("\uFEFF" <> @plain), context) == @keys
       assert_refused(utf32.(@plain), context, ~r/has NUL bytes/)
     end
   end
 
-  test "UTF-8 lines appended to UTF-16 are refused", context do
-    assert_refused(utf16("\uFEFFa\r\n", :little) <> "bc\r\n", context, ~r/8-bit text is mixed/)
+  test "a file shorter than a byte-order mark is read", context do
+    assert read("a", context) == ["a"]
   end
 
-  test "without a mark, what is not plainly UTF-16 is not guessed at", context do
+  test "without a mark, UTF-16 is refused", context do
     integers = for n <- 1..100, do: <<n::little-16>>
 
-    for contents <- [utf16("ключ\n", :little), "abcd\n\0efgh\n\n", integers],
+    for contents <- [utf16(@plain, :little), utf16(@plain, :big), "abcd\n\0efgh\n\n", integers],
         do: assert_refused(contents, context, ~r/has NUL bytes.*with a byte-order mark/)
   end
 

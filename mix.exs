@@ -41,7 +41,7 @@ defmodule Roost.MixProject do
   end
 
   def application do
-    [extra_applications: extra_applications(Mix.env())] ++
+    [extra_applications: [telemetry: :optional] ++ extra_applications(Mix.env())] ++
       Keyword.take(@app, [:mod, :registered, :env])
   end
 

@@ -132,7 +132,11 @@ start_cache(Name) -> start_cache(Name, []).
 
 %% @doc Starts a named cache. No process owns it: it lasts until {@link stop_cache/1}.
 -spec start_cache(atom(), cache_options()) -> {ok, handle()} | {error, already_started}.
-start_cache(Name, Options) -> roost_lifecycle:start(roost_config:named_cache(Name, Options)).
+start_cache(Name, Options) ->
+    case roost_lifecycle:start(roost_config:named_cache(Name, Options)) of
+        {ok, Handle, _NoFile} -> {ok, Handle};
+        {error, _Taken} -> {error, already_started}
+    end.
 
 
 %% @equiv new([])
@@ -143,7 +147,7 @@ new() -> new([]).
 %% @doc Makes a cache without a name, which is freed with its last reference.
 -spec new(cache_options()) -> handle().
 new(Options) ->
-    {ok, Handle} = roost_lifecycle:start(roost_config:cache(Options)),
+    {ok, Handle} = roost_nif:new(roost_config:cache(Options)),
     Handle.
 
 
@@ -169,7 +173,8 @@ whereis(Name) ->
 child_spec(Options) -> roost_owner:child_spec(roost_config:supervised_cache(Options)).
 
 
-%% @doc Starts what {@link child_spec/1} describes, linked to the caller.
+%% @doc Starts what {@link child_spec/1} describes, linked to the caller, as a `gen_server' with a
+%% name is started. The child ends when its cache is stopped.
 -spec start_link(child_options()) -> {ok, pid()} | ignore | {error, term()}.
 start_link(Options) -> roost_owner:start_link(roost_config:supervised_cache(Options)).
 
@@ -181,7 +186,9 @@ caches() -> lists:sort(roost_nif:names()).
 
 %% @doc Changes the bounds of a running cache, and returns once they hold.
 -spec resize(cache(), bound_options()) -> ok.
-resize(Cache, Options) -> roost_lifecycle:resize(roost_sandbox:resolve(Cache), Options).
+resize(Cache, Options) ->
+    {Entries, Bytes} = roost_config:bounds(Options, roost_dispatch:on_this_node(Cache, info)),
+    roost_dispatch:on_this_node(Cache, {resize, Entries, Bytes}).
 
 
 %% @equiv get(Cache, Key, undefined)
@@ -242,7 +249,8 @@ fold(Cache, Fun, Acc) when is_function(Fun, 2) ->
     Visit = fun(Pair, Before) -> Fun(roost_defer:as_read(Resolved, Pair), Before) end,
     roost_walk:fold(Resolved, Visit, Acc);
 fold(_Cache, Fun, _Acc) ->
-    roost_error:expected("the function", "a fun of `{Key, Value}` and `Acc`", Fun).
+    Expected = ["a fun of ", roost_shape:form({"Key", "Value"}), " and ", roost_shape:form("Acc")],
+    roost_error:expected("the function", Expected, Fun).
 
 
 %% @doc The keys on this node, in no set order. No value is rebuilt.
@@ -437,7 +445,8 @@ fetch(Cache, Key, Loader, Options) when ?IS_LOADER(Loader) ->
     Request = roost_options:fetch(Options, #request{cache = Cache, loader = Loader}),
     roost_or_store:for_fetch(roost_dispatch:call(Cache, {fetch, Key, Request}));
 fetch(_Cache, _Key, Loader, _Options) ->
-    Expected = "a fun of no argument, a fun of the key, or `{Module, Function, Args}`",
+    Expected = ["a fun of no argument, a fun of the key, or ",
+                roost_shape:form({"Module", "Function", "Args"})],
     roost_error:expected("the loader", Expected, Loader).
 
 
@@ -507,7 +516,7 @@ with_lock(Cache, Key, Fun) -> with_lock(Cache, Key, Fun, []).
           {ok, Result} | {error, timeout}.
 with_lock(Cache, Key, Fun, Options) when is_function(Fun, 0) ->
     Timeout = roost_options:lock_timeout(Options),
-    case roost_line:lock(roost_sandbox:resolve(Cache), Key, Timeout) of
+    case roost_queue:lock(roost_sandbox:resolve(Cache), Key, Timeout) of
         {ok, Unlock} -> {ok, roost_defer:holding(Fun, Unlock)};
         {error, timeout} -> {error, timeout}
     end;

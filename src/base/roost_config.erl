@@ -142,11 +142,11 @@ check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
             [Favor, Policy]),
     require(Policy =:= adaptive orelse Admit =:= second_miss orelse not is_map_key(history, Config),
             "history contradicts policy ~ts: "
-            "only the adaptive policy and admit `second_miss` use one",
-            [Policy]),
+            "only the adaptive policy and admit ~ts use one",
+            [Policy, second_miss]),
     require(Admit =:= always orelse maps:get(history, Config, default) =/= 0,
-            "admit `second_miss` contradicts history 0: no key would ever be seen again",
-            []).
+            "admit ~ts contradicts history 0: no key would ever be seen again",
+            [Admit]).
 
 
 %% A share can work without a `ttl', for the entries that have a lifetime of their own.

@@ -7,7 +7,6 @@
 -export([explain/2, format_error/2]).
 
 
-%% What stands between backticks in `Format' is put in the caller's language.
 -spec misuse(string(), [term()]) -> no_return().
 misuse(Format, Args) ->
     raise(badarg, text(Format, Args)).
@@ -17,13 +16,13 @@ misuse(Format, Args) ->
 -spec expected(unicode:chardata(), unicode:chardata(), term()) -> no_return().
 expected(What, Expected, Got) ->
     misuse("expected ~ts to be ~ts, got: ~ts",
-           [What, roost_shape:code(Expected), roost_shape:of_data(Got)]).
+           [What, Expected, roost_shape:of_data(Got)]).
 
 
 -spec bad_setting(unicode:chardata(), unicode:chardata(), term()) -> no_return().
 bad_setting(What, Expected, Got) ->
     misuse("expected ~ts to be ~ts, got: ~ts~ts",
-           [What, roost_shape:code(Expected), roost_shape:of_setting(Got), hint(Got)]).
+           [What, Expected, roost_shape:of_setting(Got), hint(Got)]).
 
 
 hint(Text) ->
@@ -58,15 +57,14 @@ not_started() ->
 %% The reason holds the explanation too, since it is passed to waiters and seen in crash logs.
 -spec bad_result(term(), string()) -> no_return().
 bad_result(Result, Value) ->
-    Forms = io_lib:format("`{ok, ~s}`, `{ok, ~s, WriteOpts}`, `{ignore, ~s}` or `{error, Reason}`",
-                          [Value, Value, Value]),
+    Forms = [{ok, Value}, {ok, Value, "WriteOpts"}, {ignore, Value}, {error, "Reason"}],
     Got = case Result of
               {Tag, Other} when Tag =:= ok; Tag =:= ignore ->
                   [roost_shape:of_data(Result), " with ", roost_shape:of_data(Other)];
               _ ->
                   roost_shape:of_data(Result)
           end,
-    Text = text("expected the loader to return ~ts, got: ~ts", [roost_shape:code(Forms), Got]),
+    Text = text("expected the loader to return ~ts, got: ~ts", [roost_shape:one_of(Forms), Got]),
     raise({badarg, Text}, Text).
 
 
@@ -85,8 +83,7 @@ format_error(_Reason, [{_Module, _Function, _Arity, Location} | _]) ->
 
 
 text(Format, Args) ->
-    Translated = unicode:characters_to_list(roost_shape:code(Format)),
-    unicode:characters_to_binary(io_lib:format(Translated, Args)).
+    unicode:characters_to_binary(io_lib:format(Format, Args)).
 
 
 -spec raise(term(), binary()) -> no_return().

@@ -10,6 +10,10 @@
 %% `{?WRITE, #write{}}' stands for options that are checked, in a `compute' of Roost's own.
 -define(WRITE, '$roost_write').
 
+%% The error of a call on a cache's store, once that has stopped. roost_dispatch turns it into the
+%% exception that users get.
+-define(STOPPED, roost_cache_stopped).
+
 %% Of an answer of the NIF that stands for a value. roost_store:value/1 decodes it.
 -define(IS_SPECIAL(Answer), (element(1, Answer) =:= '$roost')).
 
@@ -41,6 +45,8 @@
           refresh_after = default :: roost_nif:refresh_after(),
           refresh = background :: background | wait,
           detach = false :: boolean(),
+          %% Set in a worker, which runs the loader as a job and cuts it off after this long.
+          job = none :: {reload | detached, timeout()} | none,
           %% Set for a caller on another node whose loads may read uncommitted data.
           is_private = false :: boolean(),
           %% Set at the first wait, unless a backend has to wait before that.

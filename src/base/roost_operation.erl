@@ -47,7 +47,10 @@
                 pop |
                 {peek_version, key(), roost_nif:token()} |
                 {swap, key(), value(), #write{}, Version :: term(), action(), roost_nif:token()} |
-                {put_saved, key(), value(), #write{}, Uses :: count(), Age :: count()}.
+                {import, key(), value(), #write{}, history(), replace | keep, Fill :: count()}.
+
+%% What the eviction policy knew of an entry in the cache that it comes from.
+-type history() :: {Uses :: count(), Age :: count()}.
 
 %% What the last step of an update does. `replace' keeps the entry's deadline.
 -type action() :: put | replace | delete.
@@ -100,7 +103,7 @@ classify({fetch, Key, _Request}) -> {load, {key, Key}};
 classify({fetch_many, Keys, _Request}) -> {load, {keys, Keys}};
 classify({fill, _Fun, _Write, _Replacing}) -> {load, some};
 classify({restore, _Path}) -> {restore, some};
-classify({put_saved, Key, _Value, _Write, _Uses, _Age}) -> {restore, {key, Key}};
+classify({import, Key, _Value, _Write, _History, _Existing, _Fill}) -> {restore, {key, Key}};
 classify({put_new, Key, _Value, _Write}) -> {add, {key, Key}};
 classify({incr, Key, _By, _Write}) -> {amend, {key, Key}};
 classify({update, Key, _Default, _Fun, _Write}) -> {amend, {key, Key}};

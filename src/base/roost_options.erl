@@ -75,7 +75,8 @@ fill(Options) ->
           end,
     case lists:foldl(Set, {#write{kind = loaded}, none}, check(Options, fill)) of
         {#write{tags = keep}, {tag, _Tag}} ->
-            roost_error:misuse("tags `keep` contradicts replace, which gives each pair a tag", []);
+            roost_error:misuse("tags ~ts contradicts replace, which gives each pair a tag",
+                               [roost_shape:form(keep)]);
         Checked ->
             Checked
     end.
@@ -98,8 +99,8 @@ fetch(Options, Request) ->
 
 
 consistent(#request{refresh = wait, detach = true}) ->
-    roost_error:misuse("refresh `wait` contradicts detach: the first runs the loader in its caller",
-                       []);
+    roost_error:misuse("refresh ~ts contradicts detach: the first runs the loader in its caller",
+                       [roost_shape:form(wait)]);
 consistent(Request) ->
     Request.
 
@@ -154,14 +155,15 @@ pairs(Pairs) when ?IS_PROPER_LIST(Pairs) ->
     _ = lists:foldl(fun check_pair/2, 1, Pairs),
     Pairs;
 pairs(Other) ->
-    roost_error:expected("the pairs", "a proper list of `{Key, Value}`, or a map", Other).
+    Expected = ["a proper list of ", roost_shape:form({"Key", "Value"}), ", or a map"],
+    roost_error:expected("the pairs", Expected, Other).
 
 
 check_pair({_Key, _Value}, Index) ->
     Index + 1;
 check_pair(Other, Index) ->
     What = ["element ", integer_to_list(Index), " of the pairs"],
-    roost_error:expected(What, "`{Key, Value}`", Other).
+    roost_error:expected(What, roost_shape:form({"Key", "Value"}), Other).
 
 
 %% Each option's row of the schema, with its value. They come last first, so that of two with one

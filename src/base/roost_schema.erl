@@ -5,6 +5,8 @@
 
 -export([options/1, most_tags/0, check/2, expectation/1, is_time/1]).
 
+-import(roost_shape, [form/1, one_of/1]).
+
 -export_type([group/0, option/0, kind/0]).
 
 -include("roost_internal.hrl").
@@ -192,18 +194,17 @@ is_path(Path) when is_binary(Path) -> Path =/= <<>>;
 is_path(Path) -> Path =/= [] andalso io_lib:deep_char_list(Path).
 
 
-%% What stands between backticks is put in the caller's language.
 -spec expectation(kind()) -> unicode:chardata().
 expectation(bound) ->
-    "a positive integer or `infinity`";
+    ["a positive integer or ", form(infinity)];
 expectation(lifetime) ->
-    "an integer of milliseconds or `infinity`";
+    ["an integer of milliseconds or ", form(infinity)];
 expectation(Kind) when Kind =:= period; Kind =:= interval ->
-    "a positive integer of milliseconds or `infinity`";
+    ["a positive integer of milliseconds or ", form(infinity)];
 expectation(wait) ->
-    "a non-negative integer of milliseconds or `infinity`";
+    ["a non-negative integer of milliseconds or ", form(infinity)];
 expectation(age) ->
-    "a non-negative integer of milliseconds, a float from 0.0 to 1.0 or `infinity`";
+    ["a non-negative integer of milliseconds, a float from 0.0 to 1.0 or ", form(infinity)];
 expectation(millis) ->
     "a non-negative integer of milliseconds";
 expectation(share) ->
@@ -215,24 +216,24 @@ expectation(tags) ->
 expectation(history) ->
     ["a number of keys from 0 to ", integer_to_list(?MOST_HISTORY)];
 expectation(policy) ->
-    "`adaptive`, `lru`, `lfu` or `{two_tier, Frequent, Recent}` with two positive sizes";
+    [one_of([adaptive, lru, lfu, {two_tier, "Frequent", "Recent"}]), " with two positive sizes"];
 expectation(listener) ->
     "a pid on this node or a registered name";
 expectation(name) ->
-    "an atom other than nil, `undefined`, true and false";
+    ["an atom other than nil, ", form(undefined), ", true and false"];
 expectation(warmers) ->
-    "a list of `{Module, Function, Args}` or `{{Module, Function, Args}, Options}`";
+    Call = {"Module", "Function", "Args"},
+    ["a list of ", one_of([Call, {Call, "Options"}])];
 expectation(file) ->
-    "a path or `{Path, Options}`";
+    ["a path or ", form({"Path", "Options"})];
 expectation({or_keep, Kind}) ->
-    [expectation(Kind), ", or `keep`"];
+    [expectation(Kind), ", or ", form(keep)];
 expectation(keys) ->
-    "`all` or a short list of keys of the process dictionary";
+    [form(all), " or a short list of keys of the process dictionary"];
 expectation(term) ->
     "any term";
 expectation({one_of, Choices}) ->
-    Quoted = [ ["`", atom_to_list(Choice), "`"] || Choice <- Choices ],
-    [lists:join(", ", lists:droplast(Quoted)), " or ", lists:last(Quoted)].
+    one_of(Choices).
 
 
 %% Whether Elixir's `Duration' may stand for the value.

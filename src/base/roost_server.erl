@@ -4,7 +4,7 @@
 -module(roost_server).
 -behaviour(gen_server).
 
--export([start_link/3, start_link/4, spawn_link/1]).
+-export([start_link/3, start_link/4, spawn_link/1, await_exit/1]).
 -export([init/1, handle_call/3, handle_cast/2, handle_info/2, terminate/2, format_status/1]).
 
 -compile({no_auto_import, [spawn_link/1]}).
@@ -36,6 +36,14 @@ start_link(Name, Module, Argument, Options) ->
 -spec spawn_link(fun(() -> term())) -> pid().
 spawn_link(Work) ->
     erlang:spawn_link(fun() -> redacting(erlang, apply, [Work, []]) end).
+
+
+-spec await_exit(pid() | atom()) -> ok.
+await_exit(Process) ->
+    Monitor = monitor(process, Process),
+    receive
+        {'DOWN', Monitor, process, _, _} -> ok
+    end.
 
 
 -spec init({module(), term()}) -> term().

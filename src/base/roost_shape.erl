@@ -1,9 +1,9 @@
 %% @private
-%% Describes terms for errors and logs, in the caller's language. Keys and values may be secret or
-%% huge, so of those it tells only the shape.
+%% Describes terms for errors and logs, as Elixir writes them in a VM that runs it. Keys and values
+%% may be secret or huge, so of those it tells only the shape.
 -module(roost_shape).
 
--export([of_data/1, of_setting/1, of_reason/1, of_module/1, frame/1, code/1]).
+-export([of_data/1, of_setting/1, of_reason/1, of_module/1, frame/1, form/1, one_of/1]).
 
 %% Atoms that are likelier to be a mistaken result than a user's data.
 -define(TAGS, [ok, error, nil, undefined, true, false, ignore, commit, put, keep, delete, noreply]).
@@ -107,64 +107,31 @@ frame(_OfFun) ->
     "a function".
 
 
-%% Text in which what stands between backticks is Erlang.
--spec code(unicode:chardata()) -> unicode:chardata().
-code(Text) ->
-    Parts = string:split(Text, "`", all),
+%% A pattern, in which a string is a variable as Erlang would name it.
+-spec form(atom() | string() | tuple()) -> unicode:chardata().
+form(Atom) when is_atom(Atom) ->
+    atom(Atom);
+form(Tuple) when is_tuple(Tuple) ->
+    ["{", lists:join(", ", lists:map(fun form/1, tuple_to_list(Tuple))), "}"];
+form(Variable) ->
     case is_elixir() of
-        true -> translate(Parts);
-        false -> Parts
+        true -> 'Elixir.Macro':underscore(list_to_binary(Variable));
+        false -> Variable
     end.
 
 
-translate([Prose, Code | Rest]) -> [Prose, to_elixir(Code) | translate(Rest)];
-translate(Last) -> Last.
-
-
-to_elixir(Code) ->
-    WithAtoms = re:replace(Code, "\\b(?!true|false)[a-z]\\w*", ":&", [global]),
-    string:lowercase(re:replace(WithAtoms, "([a-z])([A-Z])", "\\1_\\2", [global, {return, list}])).
+-spec one_of([atom() | string() | tuple(), ...]) -> unicode:chardata().
+one_of(Forms) ->
+    Written = lists:map(fun form/1, Forms),
+    [lists:join(", ", lists:droplast(Written)), " or ", lists:last(Written)].
 
 
 atom(Atom) ->
-    case {is_elixir(), atom_to_list(Atom)} of
-        {false, _} -> io_lib:write_atom(Atom);
-        {true, "Elixir." ++ Alias} -> Alias;
-        {true, Name} when Atom =:= nil; is_boolean(Atom) -> Name;
-        {true, Name} -> [$: | quote_if_needed(Name)]
+    case is_elixir() of
+        true -> 'Elixir.Kernel':inspect(Atom);
+        false -> io_lib:write_atom(Atom)
     end.
 
 
-quote_if_needed(Name) ->
-    case re:run(Name, "^[\\pL_][\\pL\\d_@]*[?!]?$", [unicode]) of
-        nomatch -> io_lib:write_string(Name);
-        {match, _} -> Name
-    end.
-
-
-%% Goes by the nearest caller that is no part of Roost or OTP. Tail calls may have left none.
 is_elixir() ->
-    {current_stacktrace, Frames} = process_info(self(), current_stacktrace),
-    case [ Module || {Module, _, _, _} <- Frames, not is_library(Module) ] of
-        [Caller | _] -> is_elixir(atom_to_list(Caller));
-        [] -> erlang:module_loaded('Elixir.Roost')
-    end.
-
-
-%% A script runs in a module that the compiler names.
-is_elixir("Elixir." ++ _Alias) -> true;
-is_elixir("elixir_compiler_" ++ _Number) -> true;
-is_elixir(_Module) -> false.
-
-
-is_library(telemetry) ->
-    true;
-is_library(Module) ->
-    lists:member(Module, lists:flatmap(fun modules/1, [roost, kernel, stdlib]) -- ['Elixir.Roost']).
-
-
-modules(Application) ->
-    case application:get_key(Application, modules) of
-        {ok, Modules} -> Modules;
-        undefined -> []
-    end.
+    erlang:module_loaded(elixir).

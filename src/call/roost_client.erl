@@ -30,7 +30,8 @@ call(#view{mode = invalidate, store = Store} = View, Operation) ->
 call(View, {Name, Keys, #request{} = Request}) when Name =:= fetch; Name =:= fetch_many ->
     load(View, Name, Keys, Request);
 call(View, {restore, Path}) ->
-    roost_snapshot:restore(fun(Steps) -> forward(View, {steps, Steps}, []) end, Path);
+    Put = fun(Steps) -> forward(View, {steps, Steps}, []) end,
+    roost_import:restore(View#view.store, Path, #{fill => none, existing => keep, put => Put});
 call(View, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     roost_steps:run(fun(Step) -> forward(View, {step, Step}, {error, unavailable}) end, Operation);
 call(_View, {fill, _Fun, _Write, _Replacing}) ->

@@ -91,7 +91,7 @@ put_state(State) ->
 -spec call(roost:cache(), roost_operation:operation(), roost_repeat:perform()) -> term().
 call(Cache, Operation, Perform) ->
     %% Raises if there is no such cache.
-    _ = roost_store:handle(Cache),
+    _ = roost_store:pin(Cache),
     _ = roost_sandbox:check_outsider(Cache, Operation),
     case {Operation, roost_operation:classify(Operation)} of
         {{push, _Key, _Value, _Write}, _} ->

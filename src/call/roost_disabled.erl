@@ -12,10 +12,13 @@ call(_Cache, {fetch_many, Keys, Request}) -> roost_fetch:unshared(Keys, Request)
 call(_Cache, {fill, Fun, _Write, _Replacing}) -> roost_fill:unstored(Fun);
 call(_Cache, {get_many, _Keys}) -> #{};
 call(_Cache, {delete_where, _Test, _Spared}) -> 0;
-call(_Cache, {restore, Path}) -> roost_snapshot:restore(fun(_Steps) -> [] end, Path);
+call(Cache, {restore, Path}) -> roost_import:restore(Cache, Path, nowhere());
 call(_Cache, nodes) -> [node()];
 call(_Cache, sync) -> ok;
 call(_Cache, Operation) -> roost_steps:run(fun step/1, Operation).
+
+
+nowhere() -> #{fill => none, put => fun(_Steps) -> [] end}.
 
 
 %% What an empty cache would answer. There is no catch-all, so a new step has to say.
@@ -29,6 +32,6 @@ step({put_intended, _Key, _Value, _Write, _Transaction}) -> ok;
 step({withdraw, _Key, _Transaction}) -> ok;
 step({push, _Key, _Value, _Write}) -> {ok, []};
 step({swap, _Key, _Value, _Write, _Version, _Action, _Token}) -> ok;
-step({put_saved, _Key, _Value, _Write, _Uses, _Age}) -> {error, exists};
+step({import, _Key, _Value, _Write, _History, _Existing, _Fill}) -> {error, exists};
 step({Removal, _KeyOrTag, _Spared}) when Removal =:= delete; Removal =:= delete_tag -> ok;
 step({clear, _Spared}) -> ok.

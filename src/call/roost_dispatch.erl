@@ -69,11 +69,11 @@ perform(Cache, Operation) ->
 
 
 route({route, invalidate, Id}, Cache, Operation) ->
-    roost_invalidate:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+    in_cluster(roost_invalidate, Id, Cache, Operation);
 route({route, partition, Id}, Cache, Operation) ->
-    roost_partition:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+    in_cluster(roost_partition, Id, Cache, Operation);
 route({route, client, Id}, Cache, Operation) ->
-    roost_client:call(roost_cluster_view:of_cache(Id, Cache), Operation);
+    in_cluster(roost_client, Id, Cache, Operation);
 route({route, disabled, _Id}, Cache, Operation) ->
     roost_disabled:call(Cache, Operation);
 route({route, sandbox, _Id}, Cache, Operation) ->
@@ -83,3 +83,11 @@ route({route, sandbox, _Id}, Cache, Operation) ->
     end;
 route(LocalResult, _Cache, _Operation) ->
     LocalResult.
+
+
+in_cluster(Backend, Id, Cache, Operation) ->
+    try
+        Backend:call(roost_cluster_view:of_cache(Id, Cache), Operation)
+    catch
+        error:?STOPPED -> roost_error:stopped(Cache)
+    end.

@@ -19,10 +19,10 @@
 -type mode() :: invalidate | partition.
 
 %% How long a start or a stop waits for nodes that may not have the cache at all.
--define(STRANGER_PATIENCE, 1000).
+-define(STRANGER_TIMEOUT, 1000).
 
 %% How long a stop waits for members to confirm its last invalidations.
--define(FAREWELL_PATIENCE, 3000).
+-define(FAREWELL_TIMEOUT, 3000).
 
 %% How long it waits for its hand-off, as a multiple of `cluster_timeout'.
 -define(HANDOFF_TIMEOUTS, 3).
@@ -42,7 +42,7 @@ await_others(#view{outbox = none}) ->
     ok;
 await_others(#view{id = Id} = View) ->
     Unmet = erlang:nodes() -- nodes(View),
-    _ = roost_cluster_sync:confirm(View, Unmet, roost_deadline:in(?STRANGER_PATIENCE)),
+    _ = roost_cluster_sync:confirm(View, Unmet, roost_deadline:in(?STRANGER_TIMEOUT)),
     _ = await_view(Id, fun(#view{is_joining = IsJoining}) -> not IsJoining end),
     ok.
 
@@ -66,7 +66,7 @@ await_view(Id, Holds, Deadline) ->
 
 %% Returns once this node's entries are with the others, or the time for that is up.
 -spec hand_over(#view{}) -> ok.
-hand_over(#view{gate = none}) ->
+hand_over(#view{barrier = none}) ->
     ok;
 hand_over(#view{relay = Relay, name = Name}) ->
     Limit = ?HANDOFF_TIMEOUTS * roost_cluster_task:timeout(),
@@ -87,8 +87,8 @@ say_farewell(#view{mode = Mode, outbox = Outbox, peers = Peers} = View) ->
     HasWritten = roost_cluster_outbox:has_written(Outbox),
     Members = [ Node || HasWritten orelse Mode =:= partition, Node <- maps:keys(Peers) ],
     Strangers = [ Node || HasWritten, Node <- erlang:nodes() -- maps:keys(Peers) ],
-    Deadline = roost_deadline:in(?FAREWELL_PATIENCE),
-    _ = roost_cluster_sync:confirm(View, Strangers, roost_deadline:in(?STRANGER_PATIENCE)),
+    Deadline = roost_deadline:in(?FAREWELL_TIMEOUT),
+    _ = roost_cluster_sync:confirm(View, Strangers, roost_deadline:in(?STRANGER_TIMEOUT)),
     _ = roost_cluster_sync:confirm(View, Members, Deadline),
     ok.
 
@@ -138,8 +138,8 @@ page(Node, View, Position) ->
 %% To list the loads voids the open fills, and a hand-off would lose the batch that is arriving. So
 %% the relay lists them, between two batches.
 -spec own_page(#view{}, roost_walk:position()) -> {[roost:key()], roost_walk:position() | done}.
-own_page(#view{mode = partition, gate = Gate, relay = Relay}, Position)
-  when Gate =/= none, is_atom(Position) ->
+own_page(#view{mode = partition, barrier = Barrier, relay = Relay}, Position)
+  when Barrier =/= none, is_atom(Position) ->
     case roost_cluster_relay_client:ask(Relay, {keys, Position}, infinity) of
         gone -> {[], done};
         Page -> Page
@@ -153,17 +153,17 @@ ask(local, View, {keys, Position}) ->
 ask(Node, View, Request) ->
     Address = roost_cluster_rpc:address(View),
     Ask = fun() -> roost_cluster_rpc:call(Node, Address, Request, infinity) end,
-    Pulse = roost_cluster_view:pulse(View, Node),
-    roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), Pulse).
+    Heartbeat = roost_cluster_view:heartbeat(View, Node),
+    roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), Heartbeat).
 
 
 %% A snapshot from before this cache started knows nothing of what has changed since. So it leaves
 %% out the entries that the members' logs have an invalidation for.
--spec restore(#view{}, file:name_all(), fun(([roost_operation:step()]) -> [term()])) ->
-          {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
-restore(View, Path, Put) ->
-    Changed = roost_cluster_items:set(changed_since(roost_snapshot:age(Path), View)),
-    roost_snapshot:restore(fun(Steps) -> Put(roost_cluster_items:spare(Steps, Changed)) end, Path).
+-spec restore(#view{}, file:name_all(), roost_import:options()) ->
+          {ok, non_neg_integer()} | {error, roost:snapshot_error() | interrupted}.
+restore(#view{store = Store} = View, Path, Options) ->
+    IsStale = roost_cluster_items:test(changed_since(roost_snapshot:age(Path), View)),
+    roost_import:restore(Store, Path, Options#{existing => keep, is_stale => IsStale}).
 
 
 changed_since(unknown, _View) ->

@@ -24,12 +24,12 @@
           %% A client has none.
           outbox = none :: roost_cluster_outbox:outbox() | none,
           %% Only with `handoff'.
-          gate = none :: roost_cluster_gate:gate() | none,
+          barrier = none :: roost_cluster_barrier:barrier() | none,
           peers = #{} :: #{node() => {pid(), roost_protocol:standing()}},
-          pulses = #{} :: #{node() => roost_cluster_pulse:pulse()},
+          heartbeats = #{} :: #{node() => roost_cluster_heartbeat:heartbeat()},
           clients = [] :: [node()],
           ring = [] :: roost_ring:ring(pid()),
-          unsettled = [] :: [{roost_ring:ring(pid()), [pid()]}],
+          in_transit = [] :: [{roost_ring:ring(pid()), [pid()]}],
           is_joining = false :: boolean(),
           is_moving = false :: boolean(),
           is_majority = false :: boolean(),

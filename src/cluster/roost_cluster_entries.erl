@@ -24,39 +24,29 @@ is_sendable(Entry) ->
 
 
 %% `Missed' are the invalidations that their sender had not applied, and the fill sees later ones.
--spec store(#view{}, roost_nif:fill(), map(), [roost_protocol_log:item()], roost_structs:sieve()) ->
-          roost_structs:sieve().
-store(#view{mode = Mode, store = Store}, Fill, Push, Missed, Sieve) ->
-    #{entries := Entries, packed_at := PackedAt} = Push,
-    Live = roost_snapshot:steps(PackedAt, Entries),
-    Valid = roost_cluster_items:spare(Live, roost_cluster_items:set(Missed)),
-    {Unchanged, Later} = roost_structs:sift(Valid, Sieve),
-    _ = case Mode of
-            partition -> put_all(lists:reverse(Unchanged), Store, Fill);
-            invalidate -> put_in_free_room(missing(lists:reverse(Unchanged), Store), Store, Fill)
-        end,
-    Later.
-
-
-missing(Steps, Store) ->
-    [ Step || Step <- Steps, roost_store:call(Store, {ttl, roost_operation:key(Step)}) =:= error ].
-
-
-put_all(Steps, Store, Fill) ->
-    lists:foreach(fun(Step) -> roost_fill:put_saved(Store, Fill, Step) end, Steps).
+-spec store(#view{}, roost_nif:fill(), map(), [roost_protocol_log:item()], roost_import:import()) ->
+          roost_import:import().
+store(#view{mode = Mode, store = Store}, Fill, Push, Missed, Import) ->
+    Batch = {map_get(packed_at, Push), map_get(entries, Push)},
+    Options = #{fill => Fill, is_stale => roost_cluster_items:test(Missed)},
+    Copying = #{existing => keep, put => fun(Steps) -> put_in_free_room(Steps, Store) end},
+    case Mode of
+        partition -> roost_import:add(Store, Batch, Options, Import);
+        invalidate -> roost_import:add(Store, Batch, maps:merge(Options, Copying), Import)
+    end.
 
 
 %% A copy comes best first, so its later entries must not push out its earlier ones.
-put_in_free_room(Steps, Store, Fill) ->
+put_in_free_room(Steps, Store) ->
     case {fits(Steps, roost_store:call(Store, stats)), Steps} of
         {true, _} ->
-            put_all(Steps, Store, Fill);
+            [ roost_store:call(Store, Step) || Step <- Steps ];
         {false, [_, _ | _]} ->
             {Better, Worse} = lists:split(length(Steps) div 2, Steps),
-            put_in_free_room(Better, Store, Fill),
-            put_in_free_room(Worse, Store, Fill);
+            First = put_in_free_room(Better, Store),
+            First ++ put_in_free_room(Worse, Store);
         {false, _One} ->
-            ok
+            []
     end.
 
 

@@ -2,16 +2,12 @@
 %% Invalidations as they are logged and sent, and what they do to a store.
 -module(roost_cluster_items).
 
--export([effect/2, remove/2, set/1, spare/2]).
+-export([effect/2, remove/2, test/1]).
 
--export_type([effect/0, set/0]).
-
--include("../base/roost_internal.hrl").
+-export_type([effect/0]).
 
 %% `hidden' removes the entries that a gap has hidden.
 -type effect() :: roost_operation:invalidation() | hidden.
-
--opaque set() :: #{effect() => []}.
 
 
 %% What a step that gave `Result' has made stale elsewhere, if other nodes can hold that at all.
@@ -41,20 +37,15 @@ decode(all) -> all;
 decode(Item) -> binary_to_term(Item).
 
 
--spec set([roost_protocol_log:item()]) -> set().
-set(Items) -> maps:from_keys([ in_full(decode(Item)) || Item <- Items ], []).
+%% Gives the test of whether one of the invalidations would remove a key that has those tags.
+-spec test([roost_protocol_log:item()]) -> fun((roost:key(), [term()]) -> boolean()).
+test([]) ->
+    fun(_Key, _Tags) -> false end;
+test(Items) ->
+    Set = maps:from_keys([ in_full(decode(Item)) || Item <- Items ], []),
+    IsListed = fun(Effect) -> is_map_key(Effect, Set) end,
+    fun(Key, Tags) -> lists:any(IsListed, [all, {key, Key} | [ {tag, Tag} || Tag <- Tags ]]) end.
 
 
 in_full({sparing, _Spared, Effect}) -> Effect;
 in_full(Effect) -> Effect.
-
-
-%% Those steps of a restore whose entries none of the invalidations would remove.
--spec spare([roost_operation:step()], set()) -> [roost_operation:step()].
-spare(Steps, Set) when map_size(Set) =:= 0 ->
-    Steps;
-spare(Steps, Set) ->
-    [ Step
-      || {put_saved, Key, _Value, #write{tags = Tags}, _Uses, _Age} = Step <- Steps,
-         Effects <- [[all, {key, Key} | [ {tag, Tag} || Tag <- Tags ]]],
-         map_size(maps:with(Effects, Set)) =:= 0 ].

@@ -3,11 +3,11 @@
 %% even a monitor of one, can suspend whoever makes it, and a relay must never be.
 -module(roost_cluster_link).
 
--export([open/1, send/2, pulse/1, is_its/2, close/1]).
+-export([open/1, send/2, heartbeat/1, is_its/2, close/1]).
 
 -export_type([link/0]).
 
--opaque link() :: {Sender :: pid(), Beater :: pid(), roost_cluster_pulse:pulse()}.
+-opaque link() :: {Sender :: pid(), Pinger :: pid(), roost_cluster_heartbeat:heartbeat()}.
 
 
 %% The calling relay gets `{link_down, Peer, Sender, Reason}' when the peer ends or is cut off.
@@ -15,10 +15,10 @@
 open(Peer) ->
     Relay = self(),
     Stall = fun() -> roost_cluster_relay_client:stall_now(Relay, Peer) end,
-    {Beater, Pulse} = roost_cluster_pulse:start_link(node(Peer), Stall),
+    {Pinger, Heartbeat} = roost_cluster_heartbeat:start_link(node(Peer), Stall),
     Send = fun() -> Relay ! {link_down, Peer, self(), run(Relay, Peer)} end,
     Sender = roost_server:spawn_link(Send),
-    {Sender, Beater, Pulse}.
+    {Sender, Pinger, Heartbeat}.
 
 
 %% A monitor would connect the node again, which is not a cache's to decide.
@@ -40,19 +40,19 @@ pass_on(Relay, Peer, Monitor) ->
 
 
 -spec send(link(), roost_protocol:message()) -> ok.
-send({Sender, _Beater, _Pulse}, Message) ->
+send({Sender, _Pinger, _Heartbeat}, Message) ->
     Sender ! {send, Message},
     ok.
 
 
--spec pulse(link()) -> roost_cluster_pulse:pulse().
-pulse({_Sender, _Beater, Pulse}) -> Pulse.
+-spec heartbeat(link()) -> roost_cluster_heartbeat:heartbeat().
+heartbeat({_Sender, _Pinger, Heartbeat}) -> Heartbeat.
 
 
 -spec is_its(pid(), link()) -> boolean().
-is_its(Pid, {Sender, _Beater, _Pulse}) -> Pid =:= Sender.
+is_its(Pid, {Sender, _Pinger, _Heartbeat}) -> Pid =:= Sender.
 
 
 -spec close(link()) -> ok.
-close({Sender, Beater, _Pulse}) ->
-    lists:foreach(fun roost_cluster_task:stop_linked/1, [Sender, Beater]).
+close({Sender, Pinger, _Heartbeat}) ->
+    lists:foreach(fun roost_cluster_task:stop_linked/1, [Sender, Pinger]).

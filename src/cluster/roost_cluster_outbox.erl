@@ -56,7 +56,7 @@ try_post(#view{outbox = {Table, Counters}, relay = Relay} = View, Kind, Effect) 
 announce(#view{outbox = {_Table, Counters}, relay = Relay, peers = Peers, mode = Mode} = View) ->
     case atomics:get(Counters, ?IS_ANNOUNCED) of
         0 ->
-            roost_cluster_legacy:note_written(View),
+            roost_cluster_checkpoint:note_written(View),
             _ = [ erlang:send(Peer, {writing, Relay}, [noconnect, nosuspend])
                   || Mode =:= invalidate, {Peer, _Standing} <- maps:values(Peers) ],
             atomics:put(Counters, ?IS_ANNOUNCED, 1);

@@ -161,7 +161,7 @@ serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, Request) ->
     Callback = fun(Argument) -> call_back(Caller, {call, Argument}, infinity) end,
     case member_view(Name, Relay) of
         gone -> absent;
-        View -> unless_stopped(outcome(fun() -> perform(Request, View, Callback) end), View)
+        View -> unless_stopped(outcome(fun() -> perform(Request, View, Callback) end))
     end.
 
 
@@ -174,14 +174,8 @@ member_view(Name, Relay) ->
     end.
 
 
-%% A call on a cache that has stopped raises, but that is no misuse by the client.
-unless_stopped({raised, error, _Reason, _Stacktrace} = Raised, #view{name = Name, relay = Relay}) ->
-    case member_view(Name, Relay) of
-        gone -> absent;
-        _Running -> Raised
-    end;
-unless_stopped(Outcome, _View) ->
-    Outcome.
+unless_stopped({raised, error, ?STOPPED, _Stacktrace}) -> absent;
+unless_stopped(Outcome) -> Outcome.
 
 
 %% It dies with the caller, as a loader would, so that a waiter takes over its load.
@@ -215,7 +209,7 @@ perform({delete_where, Spared}, View, Callback) ->
 perform({load, Kind, Keys, #{write := Write, timeout := Timeout} = Options}, View, Callback) ->
     Request = #request{
                 is_private = map_get(is_private, Options),
-                cache = View#view.name,
+                cache = View#view.store,
                 kind = Kind,
                 loader = Callback,
                 write = Write,

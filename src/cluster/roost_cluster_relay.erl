@@ -8,6 +8,7 @@
 -export([init/1, handle_info/2, terminate/2]).
 
 -include("roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
 
 -import(roost_cluster_runner, [view/1]).
 
@@ -32,7 +33,7 @@ start_link(Handle, Info) ->
     roost_server:start_link(?MODULE, {Handle, Info}, []).
 
 
--spec init({roost:handle(), roost_nif:info()}) -> {ok, #relay{}} | ignore.
+-spec init({roost:handle(), roost_nif:info()}) -> {ok, #relay{}}.
 init({Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes} = Info}) ->
     process_flag(trap_exit, true),
     View = #view{
@@ -43,18 +44,18 @@ init({Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
              refreshes = Refreshes,
              relay = self(),
              outbox = roost_cluster_outbox:new(),
-             gate = gate(Info)
+             barrier = barrier(Info)
             },
-    case roost_store:call_running(Handle, stats) of
-        stopped -> ignore;
-        Stats -> {ok, start(View, config(Info, Stats))}
-    end.
+    {ok, start(View, config(Info, roost_store:call_running(Handle, stats)))}.
 
 
-gate(#{handoff := true}) -> roost_cluster_gate:new();
-gate(#{handoff := false}) -> none.
+barrier(#{handoff := true}) -> roost_cluster_barrier:new();
+barrier(#{handoff := false}) -> none.
 
 
+%% If the cache has just stopped, the relay ends at its first check.
+config(Info, stopped) ->
+    config(Info, #{max_entries => 1, max_bytes => 1});
 config(#{cluster := Mode, handoff := IsHandoff, max_stale := MaxStale}, Stats) ->
     #{
       self => self(),
@@ -69,10 +70,10 @@ config(#{cluster := Mode, handoff := IsHandoff, max_stale := MaxStale}, Stats) -
 
 
 start(View, Config) ->
-    {Legacy, HadRelay} = roost_cluster_legacy:inherit(View),
+    {Checkpoint, HadRelay} = roost_cluster_checkpoint:inherit(View),
     Events = first_events(HadRelay, View),
     Runner = lists:foldl(fun roost_cluster_runner:run/2,
-                         roost_cluster_runner:new(Config, Legacy, View),
+                         roost_cluster_runner:new(Config, Checkpoint, View),
                          Events),
     roost_cluster_watcher:start_link(View),
     erlang:send_after(?CHECK_INTERVAL, self(), check),
@@ -125,8 +126,6 @@ handle({link_down, Peer, Sender, Reason}, #relay{runner = Runner} = Relay) ->
     end;
 handle({clients, Nodes}, #relay{runner = Runner} = Relay) ->
     Relay#relay{runner = roost_cluster_runner:set_clients(Nodes, Runner)};
-handle({skip_clock, Millis}, #relay{runner = Runner} = Relay) ->
-    Relay#relay{runner = roost_cluster_runner:skip(Millis, Runner)};
 handle(check, #relay{runner = Runner} = Relay) ->
     erlang:send_after(?CHECK_INTERVAL, self(), check),
     Events = [none | [ {stall, Peer} || Peer <- roost_cluster_runner:silent(Runner) ]],
@@ -166,8 +165,7 @@ request({keys, Position}, Alias, #relay{runner = Runner} = Relay) ->
     try roost_walk:page((view(Runner))#view.store, Position) of
         Page -> reply(Alias, Page, Relay)
     catch
-        %% The cache was stopped.
-        error:badarg -> reply(Alias, gone, Relay)
+        error:?STOPPED -> reply(Alias, gone, Relay)
     end;
 request({recent, Age}, Alias, Relay) ->
     #relay{runner = Runner} = Drained = run(none, Relay),
@@ -190,7 +188,7 @@ terminate(shutdown, #relay{runner = Runner} = Relay) ->
     #relay{runner = Left} = Later = serve_while(fun() -> roost_cluster:hand_over(View) end, Relay),
     Closed = run(close, Later#relay{runner = roost_cluster_runner:withdraw(Left)}),
     roost_cluster_items:remove(View#view.store, [all]),
-    roost_cluster_legacy:leave(View, roost_protocol:legacy(member(Closed))),
+    roost_cluster_checkpoint:leave(View, roost_protocol:checkpoint(member(Closed))),
     _ = serve_while(fun() -> roost_cluster:say_farewell(view(Left)) end, Closed),
     ok;
 terminate(_Crash, #relay{runner = Runner}) ->

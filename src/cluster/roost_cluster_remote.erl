@@ -71,8 +71,8 @@ answer({recent, _Age} = Request, #view{relay = Relay}) ->
     {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
 answer({run, Requests, Expiry}, View) ->
     Keys = [ element(2, roost_partition_owner:classify(Request)) || Request <- Requests ],
-    Settled = roost_partition_owner:settle(View, Keys),
-    {ok, [ roost_partition_owner:run(Settled, Request, Expiry) || Request <- Requests ]};
+    Ready = roost_partition_owner:await_keys(View, Keys),
+    {ok, [ roost_partition_owner:run(Ready, Request, Expiry) || Request <- Requests ]};
 answer({lease, Order}, View) ->
     {ok, roost_partition_lease:serve(View, Order)}.
 

@@ -4,22 +4,27 @@
 -module(roost_cluster_runner).
 
 -export([new/3, run/2, member/1, view/1, find_link/2, silent/1]).
--export([set_clients/2, tidy/1, skip/2, time/1, withdraw/1]).
+-export([set_clients/2, tidy/1, time/1, withdraw/1]).
+
+-ifdef(TEST).
+-export([skip/2]).
+-endif.
 
 -export_type([runner/0]).
 
 -include_lib("kernel/include/logger.hrl").
 
 -include("roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
 
 -record(runner, {
           member :: roost_protocol:member(),
           view :: #view{},
           links = #{} :: #{pid() => roost_cluster_link:link()},
-          sweeper = none :: pid() | none,
+          rebalancer = none :: pid() | none,
           %% Open while a push with entries is taken in.
           fill = none :: roost_nif:fill() | none,
-          sieve = roost_structs:new() :: roost_structs:sieve(),
+          import = roost_import:new() :: roost_import:import(),
           is_published = true :: boolean(),
           %% How far a test has moved the clock ahead.
           skipped = 0 :: non_neg_integer()
@@ -29,9 +34,9 @@
 
 
 %% Publishes the first view.
--spec new(roost_protocol:config(), Legacy :: list(), #view{}) -> runner().
-new(Config, Legacy, View) ->
-    Member = roost_protocol:new(Config, Legacy, erlang:monotonic_time(millisecond)),
+-spec new(roost_protocol:config(), Checkpoint :: list(), #view{}) -> runner().
+new(Config, Checkpoint, View) ->
+    Member = roost_protocol:new(Config, Checkpoint, erlang:monotonic_time(millisecond)),
     run(tick, #runner{member = Member, view = View}).
 
 
@@ -51,7 +56,7 @@ find_link(Peer, #runner{links = Links}) -> maps:find(Peer, Links).
 silent(#runner{links = Links}) ->
     [ Peer
       || {Peer, Link} <- maps:to_list(Links),
-         roost_cluster_pulse:is_silent(roost_cluster_link:pulse(Link)) ].
+         roost_cluster_heartbeat:is_silent(roost_cluster_link:heartbeat(Link)) ].
 
 
 -spec set_clients([node()], runner()) -> runner().
@@ -69,19 +74,25 @@ withdraw(#runner{view = View} = Runner) ->
 %% What a hand-off has left out is logged once, when it has ended.
 -spec tidy(runner()) -> runner().
 tidy(#runner{view = #view{is_moving = IsMoving, is_joining = IsJoining} = View} = Runner) ->
-    roost_cluster_gate:tidy(View#view.gate),
+    roost_cluster_barrier:tidy(View#view.barrier),
     case IsMoving orelse IsJoining of
         true ->
             Runner;
         false ->
-            roost_structs:log(View#view.store, "a hand-off", Runner#runner.sieve),
-            Runner#runner{sieve = roost_structs:new()}
+            _ = roost_import:finish(View#view.store, "a hand-off", Runner#runner.import),
+            Runner#runner{import = roost_import:new()}
     end.
+
+
+-ifdef(TEST).
 
 
 -spec skip(Millis :: non_neg_integer(), runner()) -> runner().
 skip(Millis, #runner{skipped = Skipped} = Runner) ->
     run(tick, Runner#runner{skipped = Skipped + Millis}).
+
+
+-endif.
 
 
 -spec time(runner()) -> integer().
@@ -104,8 +115,8 @@ run(Event, Runner) ->
 
 
 %% A write on this node is in the log by now, or else the fill sees it.
-take_entries(Event, Fill, #runner{view = #view{store = Store, gate = Gate}} = Runner) ->
-    Usable = case roost_cluster_gate:await(Gate) of
+take_entries(Event, Fill, #runner{view = #view{store = Store, barrier = Barrier}} = Runner) ->
+    Usable = case roost_cluster_barrier:await(Barrier) of
                  true -> Fill;
                  false -> none
              end,
@@ -135,17 +146,16 @@ perform({give, Peer, Keys, Message}, #runner{view = View} = Runner) ->
     perform({send, Peer, maps:merge(Message, roost_cluster_entries:pack(View, Keys))}, Runner);
 perform({store, _Push, _Missed}, #runner{fill = none} = Runner) ->
     Runner;
-perform({store, Push, Missed}, #runner{view = View, fill = Fill, sieve = Sieve} = Runner) ->
-    try roost_cluster_entries:store(View, Fill, Push, Missed, Sieve) of
-        Later -> Runner#runner{sieve = Later}
+perform({store, Push, Missed}, #runner{view = View, fill = Fill, import = Import} = Runner) ->
+    try roost_cluster_entries:store(View, Fill, Push, Missed, Import) of
+        Later -> Runner#runner{import = Later}
     catch
-        %% The cache was stopped.
-        error:badarg -> Runner
+        error:?STOPPED -> Runner
     end;
-perform({walk, Number, Plan}, #runner{view = View, sweeper = Earlier} = Runner) ->
+perform({walk, Number, Plan}, #runner{view = View, rebalancer = Earlier} = Runner) ->
     roost_cluster_task:stop_linked(Earlier),
-    Sweep = fun() -> roost_cluster_walker:sweep(View, Number, Plan) end,
-    Runner#runner{sweeper = roost_server:spawn_link(Sweep)};
+    Rebalance = fun() -> roost_cluster_walker:rebalance(View, Number, Plan) end,
+    Runner#runner{rebalancer = roost_server:spawn_link(Rebalance)};
 perform({copy, To, Bounds}, #runner{view = View} = Runner) ->
     _ = roost_server:spawn_link(fun() -> roost_cluster_walker:copy(View, To, Bounds) end),
     Runner;
@@ -178,13 +188,13 @@ on_store(Step, Store) when Step =:= hide; Step =:= reveal; Step =:= discard ->
 
 change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = Runner) ->
     Peers = maps:to_list(Standings),
-    PulseOf = fun(Peer) -> roost_cluster_link:pulse(map_get(Peer, Runner#runner.links)) end,
+    HeartbeatOf = fun(Peer) -> roost_cluster_link:heartbeat(map_get(Peer, Runner#runner.links)) end,
     New = Old#view{
             peers = maps:from_list([ {node(Peer), {Peer, Standing}} || {Peer, Standing} <- Peers ]),
-            pulses = maps:from_list([ {node(Peer), PulseOf(Peer)} || {Peer, _Standing} <- Peers ]),
+            heartbeats = maps:from_list([ {node(Peer), HeartbeatOf(Peer)} || {Peer, _Standing} <- Peers ]),
             ring = Ring,
             epoch = {self(), map_get(epoch, Fields)},
-            unsettled = map_get(unsettled, Fields),
+            in_transit = map_get(in_transit, Fields),
             is_joining = map_get(is_joining, Fields),
             is_moving = map_get(is_moving, Fields),
             is_majority = map_get(is_majority, Fields)
@@ -196,8 +206,8 @@ change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = 
     end.
 
 
-await_writes(#runner{view = #view{gate = Gate}} = Runner) ->
-    _ = roost_cluster_gate:await(Gate),
+await_writes(#runner{view = #view{barrier = Barrier}} = Runner) ->
+    _ = roost_cluster_barrier:await(Barrier),
     Runner.
 
 

@@ -68,18 +68,18 @@ confirm(#view{clients = Clients} = View, Nodes, Deadline) ->
 
 
 -spec confirm_unless_silent(#view{}, [node()]) -> confirmation().
-confirm_unless_silent(#view{pulses = Pulses} = View, Nodes) ->
-    ask_each(Nodes, flusher(View), Pulses, roost_cluster_task:deadline()).
+confirm_unless_silent(#view{heartbeats = Heartbeats} = View, Nodes) ->
+    ask_each(Nodes, flusher(View), Heartbeats, roost_cluster_task:deadline()).
 
 
 flusher(#view{relay = Relay} = View) ->
     fun(Node, Deadline) -> flush(View, Node, Relay, Deadline) end.
 
 
-ask_each(Nodes, Ask, Pulses, Deadline) ->
+ask_each(Nodes, Ask, Heartbeats, Deadline) ->
     Tasks = [ {Node, roost_cluster_task:start(fun() -> Ask(Node, Deadline) end)}
               || Node <- Nodes, Node =/= node() ],
-    Answers = [ {roost_cluster_task:await(Task, Deadline, maps:get(Node, Pulses, none)), Node}
+    Answers = [ {roost_cluster_task:await(Task, Deadline, maps:get(Node, Heartbeats, none)), Node}
                 || {Node, Task} <- Tasks ],
     Silent = [ Node || {{error, _}, Node} <- Answers ],
     Incompatible = [ Node || {{ok, incompatible}, Node} <- Answers ],

@@ -9,9 +9,9 @@
 
 -type task() :: {pid(), reference()}.
 %% With a time, silence counts only from then.
--type pulse() :: roost_cluster_pulse:pulse() |
-                 {not_before, integer(), roost_cluster_pulse:pulse()} |
-                 none.
+-type heartbeat() :: roost_cluster_heartbeat:heartbeat() |
+                     {not_before, integer(), roost_cluster_heartbeat:heartbeat()} |
+                     none.
 -type failure() :: {error, timeout | silent | failed}.
 
 -define(CALLER, '$roost_caller').
@@ -34,35 +34,35 @@ caller() -> get(?CALLER).
 
 
 %% Gives up early if the task's node falls silent. The task is gone afterwards.
--spec await(task(), roost_deadline:deadline(), pulse()) -> {ok, term()} | failure().
-await({_Pid, Monitor} = Task, Deadline, Pulse) ->
-    case await(Task, Monitor, Deadline, Pulse) of
+-spec await(task(), roost_deadline:deadline(), heartbeat()) -> {ok, term()} | failure().
+await({_Pid, Monitor} = Task, Deadline, Heartbeat) ->
+    case await(Task, Monitor, Deadline, Heartbeat) of
         {ok, _} = Done -> Done;
         {error, _} = Error -> Error
     end.
 
 
 %% As await/3, unless `{Tag, Interim}' comes first.
--spec await(task(), reference(), roost_deadline:deadline(), pulse()) ->
+-spec await(task(), reference(), roost_deadline:deadline(), heartbeat()) ->
           {ok | interim, term()} | failure().
-await({Pid, Monitor} = Task, Tag, Deadline, Pulse) ->
+await({Pid, Monitor} = Task, Tag, Deadline, Heartbeat) ->
     receive
         {Tag, Interim} -> {interim, Interim};
         {'DOWN', Monitor, process, _, {done, Result}} -> {ok, Result};
         {'DOWN', Monitor, process, _, _} -> {error, failed}
     after
-        min(roost_deadline:time_left(Deadline), patience(Pulse)) ->
-            case {patience(Pulse), roost_deadline:time_left(Deadline)} of
+        min(roost_deadline:time_left(Deadline), until_silent(Heartbeat)) ->
+            case {until_silent(Heartbeat), roost_deadline:time_left(Deadline)} of
                 {0, _} -> abandon(Pid, Monitor, silent);
                 {_, 0} -> abandon(Pid, Monitor, timeout);
-                _ -> await(Task, Tag, Deadline, Pulse)
+                _ -> await(Task, Tag, Deadline, Heartbeat)
             end
     end.
 
 
-patience(none) -> infinity;
-patience({not_before, Time, Pulse}) -> max(roost_deadline:time_left(Time), patience(Pulse));
-patience(Pulse) -> roost_cluster_pulse:patience(Pulse).
+until_silent(none) -> infinity;
+until_silent({not_before, Time, Heartbeat}) -> max(roost_deadline:time_left(Time), until_silent(Heartbeat));
+until_silent(Heartbeat) -> roost_cluster_heartbeat:until_silent(Heartbeat).
 
 
 abandon(Pid, Monitor, Reason) ->

@@ -6,13 +6,14 @@
          publish/1,
          withdraw/1,
          find/1,
-         has_relay/1,
+         guard/1,
+         set_guard/2,
          of_cache/1, of_cache/2,
          renew/1,
          is_current/1,
          set_peers/2,
          owner/2,
-         pulse/2]).
+         heartbeat/2]).
 
 -include("roost_cluster.hrl").
 
@@ -25,7 +26,7 @@ create_table() ->
     ok.
 
 
--spec publish(#view{}) -> ok.
+-spec publish(#view{} | {Guard :: term(), Key :: term()}) -> ok.
 publish(View) ->
     true = ets:insert(?VIEWS, View),
     ok.
@@ -33,7 +34,12 @@ publish(View) ->
 
 -spec withdraw(#view{}) -> ok.
 withdraw(#view{id = Id}) ->
-    try ets:delete(?VIEWS, Id) of
+    delete(Id).
+
+
+%% Here and below, `badarg' says that the table has gone with its supervisor.
+delete(Key) ->
+    try ets:delete(?VIEWS, Key) of
         true -> ok
     catch
         error:badarg -> ok
@@ -50,12 +56,18 @@ find(Id) ->
     end.
 
 
--spec has_relay(roost_nif:cache_id()) -> boolean().
-has_relay(Id) ->
-    case find(Id) of
-        #view{relay = Relay} -> is_process_alive(Relay);
-        gone -> false
+%% The cache's guard, and the supervisor of that.
+-spec guard(roost_nif:cache_id()) -> {pid(), pid()} | none.
+guard(Id) ->
+    case ets:lookup(?VIEWS, {guard, Id}) of
+        [{Guard, _Key}] -> Guard;
+        [] -> none
     end.
+
+
+-spec set_guard(roost_nif:cache_id(), {pid(), pid()} | none) -> ok.
+set_guard(Id, none) -> delete({guard, Id});
+set_guard(Id, Guard) -> publish({Guard, {guard, Id}}).
 
 
 %% Raises if the cache or the application is not running. The cache may be so new, or its relay so
@@ -70,21 +82,32 @@ of_cache(Id, Cache) ->
     case find(Id) of
         gone ->
             roost_running:require(),
-            roost_cluster_relay_client:start(roost_store:handle(Cache)),
-            timer:sleep(1),
+            await_relay(roost_store:here(roost_store:pin(Cache))),
             of_cache(Cache);
         View ->
             View
     end.
 
 
+await_relay(Store) ->
+    roost_cluster_relay_client:start(roost_store:handle(Store)),
+    timer:sleep(1).
+
+
 %% As of_cache/1, for a call that has begun.
 -spec renew(#view{}) -> #view{} | gone.
-renew(#view{id = Id, store = Store}) ->
-    try
-        of_cache(Id, Store)
-    catch
-        error:badarg -> gone
+renew(#view{id = Id, store = Store} = Former) ->
+    case find(Id) of
+        gone ->
+            case roost_running:is_running() andalso roost_store:call_running(Store, size) of
+                Size when is_integer(Size) ->
+                    await_relay(Store),
+                    renew(Former);
+                _Stopped ->
+                    gone
+            end;
+        View ->
+            View
     end.
 
 
@@ -108,8 +131,8 @@ set_peers(#view{id = Id}, Peers) ->
     end.
 
 
--spec pulse(#view{}, local | node()) -> roost_cluster_pulse:pulse() | none.
-pulse(#view{pulses = Pulses}, Node) -> maps:get(Node, Pulses, none).
+-spec heartbeat(#view{}, local | node()) -> roost_cluster_heartbeat:heartbeat() | none.
+heartbeat(#view{heartbeats = Heartbeats}, Node) -> maps:get(Node, Heartbeats, none).
 
 
 -spec owner(#view{}, roost:key()) -> local | node().

@@ -3,7 +3,7 @@
 %% moves each batch, and the next waits until that has arrived.
 -module(roost_cluster_walker).
 
--export([sweep/3, copy/3]).
+-export([rebalance/3, copy/3]).
 
 -include("roost_cluster.hrl").
 
@@ -14,26 +14,26 @@
 -define(BATCH_KEYS,  256).
 
 %% How long a member may go on refusing a batch, as it does while it disagrees about the ring.
--define(PATIENCE, 2000).
--define(PAUSE,    5).
+-define(TIMEOUT, 2000).
+-define(PAUSE,   5).
 
 
 %% Under `partition': deals with the strays and the tainted entries.
--spec sweep(#view{}, pos_integer(), map()) -> ok.
-sweep(#view{relay = Relay, store = Store} = View, Number, Plan) ->
-    sweep_from(0, Plan, batch_size(roost_store:call_running(Store, stats)), View),
+-spec rebalance(#view{}, pos_integer(), map()) -> ok.
+rebalance(#view{relay = Relay, store = Store} = View, Number, Plan) ->
+    rebalance_from(0, Plan, batch_size(roost_store:call_running(Store, stats)), View),
     tell(Relay, {walked, Number}).
 
 
-sweep_from(done, _Plan, _Size, _View) ->
+rebalance_from(done, _Plan, _Size, _View) ->
     ok;
-sweep_from(Position, Plan, Size, #view{relay = Relay, store = Store} = View) ->
+rebalance_from(Position, Plan, Size, #view{relay = Relay, store = Store} = View) ->
     case roost_store:call_running(Store, {list, Position, keys}) of
         {Keys, Next} ->
-            _ = [ insist(Relay, To, Batch)
+            _ = [ move_or_drop(Relay, To, Batch)
                   || {To, Share} <- maps:to_list(by_owner(Keys, Plan, Relay)),
                      Batch <- split(Share, Size) ],
-            sweep_from(Next, Plan, Size, View);
+            rebalance_from(Next, Plan, Size, View);
         stopped ->
             ok
     end.
@@ -46,13 +46,13 @@ by_owner(Keys, #{ring := Ring, taints := Taints}, Relay) ->
 
 
 %% Once the relay has given up on a member, it drops that one's keys.
-insist(Relay, To, Keys) ->
-    case move(Relay, To, Keys, roost_deadline:in(?PATIENCE)) of
+move_or_drop(Relay, To, Keys) ->
+    case move(Relay, To, Keys, roost_deadline:in(?TIMEOUT)) of
         ok ->
             ok;
         error ->
             tell(Relay, {give_up, To}),
-            insist(Relay, To, Keys)
+            move_or_drop(Relay, To, Keys)
     end.
 
 

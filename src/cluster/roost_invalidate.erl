@@ -23,8 +23,8 @@ call(View, {delete_where, Test, Spared}) ->
         {error, _} = Error -> Error;
         {Here, _Elsewhere} -> Here
     end;
-call(#view{store = Store} = View, {restore, Path}) ->
-    roost_cluster:restore(View, Path, roost_local:restorer(Store));
+call(View, {restore, Path}) ->
+    roost_cluster:restore(View, Path, #{});
 call(View, Operation) ->
     roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
 
@@ -39,8 +39,8 @@ discard_hidden(#view{store = Store} = View) ->
 step(#view{store = Store}, Turn)
   when element(1, Turn) =:= take_turn; element(1, Turn) =:= end_turn ->
     roost_local:call(Store, Turn);
-step(#view{gate = Gate} = View, Step) ->
-    element(1, roost_cluster_gate:pass(Gate, fun() -> write(View, Step) end)).
+step(#view{barrier = Barrier} = View, Step) ->
+    element(1, roost_cluster_barrier:pass(Barrier, fun() -> write(View, Step) end)).
 
 
 write(#view{store = Store} = View, Step) ->

@@ -9,7 +9,7 @@
 
 %% While nodes join or leave they disagree for a moment about who owns a key. A call keeps trying
 %% for this many milliseconds.
--define(PATIENCE, 500).
+-define(RETRY_MILLIS, 500).
 
 -define(LARGEST_OPERATION, (1 bsl 30)).
 
@@ -45,7 +45,7 @@ call(View, {delete_many, Keys, Spared}) ->
     worst(run(View, [ {delete, Key, Spared} || Key <- Keys ]));
 call(#view{id = Id, store = Store} = View, {restore, Path}) ->
     Run = fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end,
-    roost_cluster:restore(View, Path, Run);
+    roost_cluster:restore(View, Path, #{fill => none, put => Run});
 call(#view{id = Id, store = Store}, Operation)
   when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     %% These run here, since the owner may not have the function's code.
@@ -76,9 +76,9 @@ call(View, OfOneKey) ->
 
 -spec refuse_fill() -> no_return().
 refuse_fill() ->
-    roost_error:misuse("fill can't be used under `partition`, since it would not hear of deletes "
+    roost_error:misuse("fill can't be used under ~ts, since it would not hear of deletes "
                        "at other nodes; use fetch_many or put_many",
-                       []).
+                       [roost_shape:form(partition)]).
 
 
 %% The owner has to answer in time, so a long wait for a turn is made of several.
@@ -108,13 +108,13 @@ worst(Results) ->
 run_one(View, Operation) ->
     Key = roost_operation:key(Operation),
     case roost_term:is_key(Key) of
-        true -> run_here_first(roost_partition_owner:settle(View, [Key]), View, Operation);
+        true -> run_here_first(roost_partition_owner:await_keys(View, [Key]), View, Operation);
         false -> hd(run(View, [Operation]))
     end.
 
 
-run_here_first(Settled, View, Operation) ->
-    case roost_partition_owner:run(Settled, Operation) of
+run_here_first(Ready, View, Operation) ->
+    case roost_partition_owner:run(Ready, Operation) of
         moved -> hd(run(View, [Operation]));
         Result -> Result
     end.
@@ -154,11 +154,11 @@ measure(Key, Operation) ->
     end.
 
 
-dispatch(_View, [], _Bytes, _Patience, Results) ->
+dispatch(_View, [], _Bytes, _RetryUntil, Results) ->
     Results;
-dispatch(gone, Items, _Bytes, _Patience, Results) ->
+dispatch(gone, Items, _Bytes, _RetryUntil, Results) ->
     [ {Index, {error, unavailable}} || {_Key, {Index, _Operation}} <- Items ] ++ Results;
-dispatch(View, Items, Bytes, Patience, Results) ->
+dispatch(View, Items, Bytes, RetryUntil, Results) ->
     {Placed, Unplaced} = place(View, fun({Key, _Numbered}) -> Key end, Items),
     Deadline = roost_cluster_task:deadline(),
     Started = [ {Node, Share, start(View, Node, Share, Bytes, Deadline)}
@@ -166,13 +166,13 @@ dispatch(View, Items, Bytes, Patience, Results) ->
     Answers = Unplaced ++ lists:append([ collect(View, Request, Deadline) || Request <- Started ]),
     {Moved, Final} = lists:partition(fun({_Item, Answer}) -> Answer =:= moved end, Answers),
     More = [ conclude(View, Answer) || Answer <- Final ] ++ Results,
-    retry(View, [ Item || {Item, moved} <- Moved ], Bytes, Patience, More).
+    retry(View, [ Item || {Item, moved} <- Moved ], Bytes, RetryUntil, More).
 
 
-retry(_View, [], _Bytes, _Patience, Results) ->
+retry(_View, [], _Bytes, _RetryUntil, Results) ->
     Results;
-retry(View, Items, Bytes, Patience, Results) ->
-    case pause(Patience) of
+retry(View, Items, Bytes, RetryUntil, Results) ->
+    case pause(RetryUntil) of
         exhausted -> [ conclude(View, {Item, unavailable}) || Item <- Items ] ++ Results;
         Until -> dispatch(roost_cluster_view:renew(View), Items, Bytes, Until, Results)
     end.
@@ -182,8 +182,8 @@ start(_View, local, _Share, _Bytes, _Deadline) ->
     here;
 start(View, Node, Share, Bytes, Deadline) ->
     Operations = [ Operation || {_Key, {_Index, Operation}} <- Share ],
-    Pulse = roost_cluster_view:pulse(View, Node),
-    {There, Here} = roost_cluster_pulse:expiry(Pulse, Bytes, Deadline),
+    Heartbeat = roost_cluster_view:heartbeat(View, Node),
+    {There, Here} = roost_cluster_heartbeat:expiry(Heartbeat, Bytes, Deadline),
     Address = roost_cluster_rpc:address(View),
     Ask = fun() -> roost_cluster_rpc:call(Node, Address, {run, Operations, There}, infinity) end,
     Task = roost_cluster_task:start(Ask),
@@ -199,12 +199,12 @@ is_read(Operation) ->
 
 
 collect(View, {local, Share, here}, _Deadline) ->
-    Settled = roost_partition_owner:settle(View, [ Key || {Key, _Numbered} <- Share ]),
-    [ {Item, roost_partition_owner:run(Settled, Operation)}
+    Ready = roost_partition_owner:await_keys(View, [ Key || {Key, _Numbered} <- Share ]),
+    [ {Item, roost_partition_owner:run(Ready, Operation)}
       || {_Key, {_Index, Operation}} = Item <- Share ];
 collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
-    Pulse = roost_cluster_view:pulse(View, Node),
-    case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, Pulse}) of
+    Heartbeat = roost_cluster_view:heartbeat(View, Node),
+    case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, Heartbeat}) of
         {ok, {ok, Answers}} ->
             lists:zip(Share, Answers);
         Failed ->
@@ -246,17 +246,17 @@ place(View, KeyOf, Items) ->
 
 reach(_View, local) ->
     ready;
-reach(#view{peers = Peers, pulses = Pulses}, Node) ->
+reach(#view{peers = Peers, heartbeats = Heartbeats}, Node) ->
     case {Peers, roost_cluster_rpc:is_connected(Node)} of
-        {#{Node := {_Relay, ready}}, true} -> unless_silent(map_get(Node, Pulses), ready);
-        {#{Node := {_Relay, joining}}, true} -> unless_silent(map_get(Node, Pulses), moved);
+        {#{Node := {_Relay, ready}}, true} -> unless_silent(map_get(Node, Heartbeats), ready);
+        {#{Node := {_Relay, joining}}, true} -> unless_silent(map_get(Node, Heartbeats), moved);
         {#{Node := {_Relay, stalled}}, true} -> unavailable;
         _JoiningOrLeaving -> moved
     end.
 
 
-unless_silent(Pulse, Otherwise) ->
-    case roost_cluster_pulse:is_silent(Pulse) of
+unless_silent(Heartbeat, Otherwise) ->
+    case roost_cluster_heartbeat:is_silent(Heartbeat) of
         true -> unavailable;
         false -> Otherwise
     end.
@@ -275,11 +275,11 @@ failure(_View, _Node, _Lost) -> unavailable.
 %% Waits a moment before a call tries again, and gives what to pass the next time.
 -spec pause(integer() | unset) -> integer() | exhausted.
 pause(unset) ->
-    pause(erlang:monotonic_time(millisecond) + ?PATIENCE);
+    pause(erlang:monotonic_time(millisecond) + ?RETRY_MILLIS);
 pause(Until) ->
     case roost_deadline:time_left(Until) of
         0 -> exhausted;
         Left ->
-            timer:sleep(1 + (?PATIENCE - Left) div 4),
+            timer:sleep(1 + (?RETRY_MILLIS - Left) div 4),
             Until
     end.

@@ -5,7 +5,7 @@
 -module(roost_partition_fetch).
 -behaviour(roost_lease_source).
 
--export([fetch/3, fetch_many/3, acquire/3, reserve/3, settle/4, wait/3]).
+-export([fetch/3, fetch_many/3, acquire/3, reserve/3, finish/4, wait/3]).
 
 -include("roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
@@ -13,15 +13,15 @@
 -record(agent, {
           pid :: pid(),
           task :: roost_cluster_task:task(),
-          pulse :: roost_cluster_pulse:pulse() | none,
+          heartbeat :: roost_cluster_heartbeat:heartbeat() | none,
           keys :: [roost:key()]
          }).
--record(state, {view :: #view{}, agents = [] :: [#agent{}], patience = unset :: integer() | unset}).
+-record(state, {view :: #view{}, agents = [] :: [#agent{}], retry_until = unset :: integer() | unset}).
 
 %% However short a fetch's timeout, an owner gets this long to answer.
 -define(LEAST_WAIT, 100).
 
--define(LARGEST_SETTLEMENT, (1 bsl 30)).
+-define(LARGEST_OUTCOMES, (1 bsl 30)).
 
 
 %% A hit on this node needs no agent.
@@ -37,7 +37,7 @@ fetch(View, Key, #request{refresh_after = Age} = Request) ->
 lookup_here(#view{refreshes = Refreshes} = View, Key, Age)
   when Age =:= infinity; Age =:= default, not Refreshes ->
     case roost_term:is_key(Key) of
-        true -> roost_partition_owner:run(roost_partition_owner:settle(View, [Key]), {lookup, Key});
+        true -> roost_partition_owner:run(roost_partition_owner:await_keys(View, [Key]), {lookup, Key});
         false -> skipped
     end;
 lookup_here(_View, _Key, _Age) ->
@@ -61,16 +61,16 @@ within(Deadline) ->
 %% One request to each owner.
 -spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) ->
           {roost_lease_source:answers(), #request{}}.
-acquire(Keys, first, #request{state = #state{view = View, patience = Patience}} = Request) ->
-    acquire(View, Keys, first, Patience, Request);
-acquire(Keys, Attempt, #request{state = #state{view = Former, patience = Patience}} = Request) ->
+acquire(Keys, first, #request{state = #state{view = View, retry_until = RetryUntil}} = Request) ->
+    acquire(View, Keys, first, RetryUntil, Request);
+acquire(Keys, Attempt, #request{state = #state{view = Former, retry_until = RetryUntil}} = Request) ->
     case roost_cluster_view:renew(Former) of
         gone -> {[ {Key, stopped} || Key <- Keys ], Request};
-        View -> acquire(View, Keys, Attempt, Patience, Request)
+        View -> acquire(View, Keys, Attempt, RetryUntil, Request)
     end.
 
 
-acquire(View, Keys, Attempt, Patience, Request) ->
+acquire(View, Keys, Attempt, RetryUntil, Request) ->
     {Storable, TooLarge} = lists:partition(fun roost_term:is_key/1, Keys),
     {Placed, Unplaced} = roost_partition:place(View, fun(Key) -> Key end, lists:uniq(Storable)),
     Deadline = case Attempt of
@@ -81,27 +81,27 @@ acquire(View, Keys, Attempt, Patience, Request) ->
                 || {Node, Share} <- Placed ],
     {Agents, Collected} = lists:unzip([ collect(View, Asked, Deadline) || Asked <- Started ]),
     Answers = [ {Key, unshared} || Key <- TooLarge ] ++ Unplaced ++ lists:append(Collected),
-    Until = pause_if_moved(Attempt, Answers, Deadline, Patience),
+    Until = pause_if_moved(Attempt, Answers, Deadline, RetryUntil),
     Simplify = fun(Answer, Awaited) -> plain(Answer, is_integer(Until), Awaited) end,
     {Plain, _Awaited} = lists:mapfoldl(Simplify, #{}, Answers),
-    State = #state{view = View, agents = lists:append(Agents), patience = Until},
+    State = #state{view = View, agents = lists:append(Agents), retry_until = Until},
     Here = Request#request{cache = View#view.store, refresh_after = infinity},
     Final = [ {Key, here_if_ownerless(Answer, Key, Attempt, Here)} || {Key, Answer} <- Plain ],
     {Final, Request#request{state = State}}.
 
 
-%% Gives the patience for the next attempt, or `unset' if it did not pause for one.
-pause_if_moved(reload, _Answers, _Deadline, _Patience) ->
+%% Gives the retry_until for the next attempt, or `unset' if it did not pause for one.
+pause_if_moved(reload, _Answers, _Deadline, _RetryUntil) ->
     unset;
-pause_if_moved(_Attempt, Answers, Deadline, Patience) ->
+pause_if_moved(_Attempt, Answers, Deadline, RetryUntil) ->
     case lists:keymember(moved, 2, Answers) andalso roost_deadline:time_left(Deadline) > 0 of
-        true -> pause(Patience);
+        true -> pause(RetryUntil);
         false -> unset
     end.
 
 
-pause(Patience) ->
-    case roost_partition:pause(Patience) of
+pause(RetryUntil) ->
+    case roost_partition:pause(RetryUntil) of
         exhausted -> unset;
         Until -> Until
     end.
@@ -122,15 +122,15 @@ acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
     end.
 
 
-%% The keys that one agent holds are settled together, so one wait does for them all.
+%% The keys that one agent holds are finished together, so one wait does for them all.
 plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
-plain({Key, Why}, _IsPatient, Awaited) when Why =:= moved; Why =:= unavailable ->
+plain({Key, Why}, _may_retry, Awaited) when Why =:= moved; Why =:= unavailable ->
     {{Key, ownerless}, Awaited};
-plain({Key, {wait, _, Agent, _, _}}, _IsPatient, Awaited) when is_map_key(Agent, Awaited) ->
+plain({Key, {wait, _, Agent, _, _}}, _may_retry, Awaited) when is_map_key(Agent, Awaited) ->
     {{Key, retry}, Awaited};
-plain({_Key, {wait, _, Agent, _, _}} = Answer, _IsPatient, Awaited) ->
+plain({_Key, {wait, _, Agent, _, _}} = Answer, _may_retry, Awaited) ->
     {Answer, Awaited#{Agent => true}};
-plain(Answer, _IsPatient, Awaited) -> {Answer, Awaited}.
+plain(Answer, _may_retry, Awaited) -> {Answer, Awaited}.
 
 
 start(View, Node, Keys, Attempt, Request) ->
@@ -163,8 +163,8 @@ storable_tags(Tags) ->
 
 
 collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
-    Pulse = roost_cluster_view:pulse(View, Node),
-    Reply = roost_cluster_task:await(Task, Alias, Deadline, Pulse),
+    Heartbeat = roost_cluster_view:heartbeat(View, Node),
+    Reply = roost_cluster_task:await(Task, Alias, Deadline, Heartbeat),
     unalias(Alias),
     receive
         {Alias, _TooLate} -> ok
@@ -176,7 +176,7 @@ collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
         {interim, {Agent, Acquired}} ->
             Answers = lists:zip(Keys, Acquired),
             Held = [ Key || {Key, {load, _Ticket}} <- Answers ],
-            {[#agent{pid = Agent, task = Task, pulse = Pulse, keys = Held}], Answers};
+            {[#agent{pid = Agent, task = Task, heartbeat = Heartbeat, keys = Held}], Answers};
         {ok, {ok, Acquired}} when is_list(Acquired) ->
             {[], lists:zip(Keys, Acquired)};
         {error, timeout} ->
@@ -194,14 +194,14 @@ reserve(Keys, _Worker, _Request) -> [ {Key, retry} || Key <- Keys ].
 
 
 %% Returns once the values are stored, or their owners have failed to answer.
--spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
-settle(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request) ->
+-spec finish([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
+finish(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request) ->
     #state{view = View, agents = Agents} = State,
     Deadline = within(roost_deadline:in(Timeout)),
     AtOwners = maps:from_keys(lists:append([ Keys || #agent{keys = Keys} <- Agents ]), true),
     Here = [ {Ticket, Key, unstored(Outcome)}
              || {Ticket, Key, Outcome} <- Parts, not is_map_key(Key, AtOwners) ],
-    roost_leases:settle(Here, Micros, Kind, Request#request{cache = View#view.store}),
+    roost_leases:finish(Here, Micros, Kind, Request#request{cache = View#view.store}),
     Outcomes = maps:from_list([ {Key, Outcome} || {_Ticket, Key, Outcome} <- Parts ]),
     lists:foreach(fun(Agent) -> send_outcomes(Agent, Outcomes, Micros) end, Agents),
     lists:foreach(fun(Agent) -> await_agent(Agent, Deadline) end, Agents).
@@ -209,12 +209,12 @@ settle(Parts, Micros, Kind, #request{timeout = Timeout, state = State} = Request
 
 send_outcomes(#agent{pid = Pid, keys = Keys}, Outcomes, Micros) ->
     InOrder = [ map_get(Key, Outcomes) || Key <- Keys ],
-    Message = {settle, {sendable(InOrder), Micros}},
+    Message = {finish, {sendable(InOrder), Micros}},
     spawn(erlang, send, [Pid, Message, [noconnect]]).
 
 
-await_agent(#agent{task = Task, pulse = Pulse}, Deadline) ->
-    roost_cluster_task:await(Task, Deadline, Pulse).
+await_agent(#agent{task = Task, heartbeat = Heartbeat}, Deadline) ->
+    roost_cluster_task:await(Task, Deadline, Heartbeat).
 
 
 unstored({store, Value, _Options}) -> {pass_on, Value};
@@ -222,7 +222,7 @@ unstored(Outcome) -> Outcome.
 
 
 sendable(Outcomes) ->
-    case roost_term:wire_bytes(Outcomes, ?LARGEST_SETTLEMENT) =< ?LARGEST_SETTLEMENT of
+    case roost_term:wire_bytes(Outcomes, ?LARGEST_OUTCOMES) =< ?LARGEST_OUTCOMES of
         true -> Outcomes;
         false -> [ retry || _ <- Outcomes ]
     end.
@@ -246,7 +246,7 @@ wait_at(Owner, View, Wait, Deadline) ->
                   roost_cluster_remote:call(Owner, Address, {wait, Wait, Timeout}, infinity)
           end,
     Task = roost_cluster_task:start(Ask),
-    case roost_cluster_task:await(Task, Deadline, roost_cluster_view:pulse(View, Owner)) of
+    case roost_cluster_task:await(Task, Deadline, roost_cluster_view:heartbeat(View, Owner)) of
         {ok, {ok, Outcome}} -> Outcome;
         {error, timeout} -> {error, timeout};
         _OwnerGone -> retry

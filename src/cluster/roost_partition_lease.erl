@@ -6,7 +6,7 @@
 
 -export([serve/2, wait/3]).
 
--export_type([order/0, acquired/0, settlement/0]).
+-export_type([order/0, acquired/0, outcomes/0]).
 
 -include("roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
@@ -25,11 +25,11 @@
 -type acquired() :: roost_nif:acquired() | moved | not_due.
 
 %% The outcome for each lease in turn, and the microseconds that each took.
--type settlement() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
+-type outcomes() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
 
 
 %% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
--spec serve(#view{}, order()) -> [acquired()] | settled | abandoned.
+-spec serve(#view{}, order()) -> [acquired()] | finished | abandoned.
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
     #{timeout := Timeout, refresh_after := Age, tags := Tags} = Order,
     #{task := Task, reply_to := Alias} = Order,
@@ -40,8 +40,8 @@ serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller :=
                 refresh_after = Age,
                 write = #write{tags = Tags}
                },
-    Settled = roost_partition_owner:settle(View, Keys),
-    Acquired = [ acquire(Settled, Key, Attempt, Request) || Key <- Keys ],
+    Finished = roost_partition_owner:await_keys(View, Keys),
+    Acquired = [ acquire(Finished, Key, Attempt, Request) || Key <- Keys ],
     case [ {Ticket, Key} || {Key, {load, Ticket}} <- lists:zip(Keys, Acquired) ] of
         [] ->
             Acquired;
@@ -64,7 +64,7 @@ acquire(View, Key, Attempt, Request) ->
             false -> moved
         end
     catch
-        error:badarg -> moved
+        error:?STOPPED -> moved
     end.
 
 
@@ -74,12 +74,12 @@ moved_if_stopped(Acquired) -> Acquired.
 
 hold(View, Request, Held, Kind) ->
     receive
-        {settle, {Outcomes, Micros}} ->
-            Settle = fun({{Ticket, Key}, Outcome}) ->
-                             settle(View, {Ticket, Key, Outcome}, Micros, Kind, Request)
+        {finish, {Outcomes, Micros}} ->
+            Finish = fun({{Ticket, Key}, Outcome}) ->
+                             finish(View, {Ticket, Key, Outcome}, Micros, Kind, Request)
                      end,
-            lists:foreach(Settle, lists:zip(Held, Outcomes)),
-            settled;
+            lists:foreach(Finish, lists:zip(Held, Outcomes)),
+            finished;
         {'DOWN', _Monitor, process, _Pid, _Reason} ->
             abandon(Kind, Held, Request),
             abandoned
@@ -95,12 +95,12 @@ abandon(reload, Held, #request{cache = Store, refresh_after = Age}) ->
 
 %% If a node has joined since the load began, the key may have been away and been deleted there.
 %% The outcome is then of use only to the caller.
-settle(View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
-    Settle = fun(Settled) -> roost_leases:settle_key(Settled, Micros, Kind, Request) end,
+finish(View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
+    Finish = fun(Finished) -> roost_leases:finish_key(Finished, Micros, Kind, Request) end,
     case roost_cluster_view:is_current(View) andalso
-         roost_partition_owner:guard(View, Key, fun() -> Settle(Part) end) of
+         roost_partition_owner:guard(View, Key, fun() -> Finish(Part) end) of
         ok -> ok;
-        _Moved -> Settle({Ticket, Key, retry})
+        _Moved -> Finish({Ticket, Key, retry})
     end.
 
 
@@ -108,7 +108,7 @@ settle(View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
 -spec wait(roost_store:store(), roost_nif:acquired(), timeout()) -> roost_loader:outcome() | retry.
 wait(Store, {wait, Ticket, _Agent, _IsLate, _CacheId} = Wait, Timeout) ->
     case roost_pool:wait(Store, Wait, Timeout) of
-        inherit ->
+        take_over ->
             roost_pool:finish(Ticket, retry, false),
             retry;
         {error, stopped} = Outcome -> unless_stopped(Store, Outcome);

@@ -2,29 +2,30 @@
 %% What a node does with its own share of a partitioned cache.
 -module(roost_partition_owner).
 
--export([settle/2, run/2, run/3, perform/2, classify/1, owns/2, serves/2, guard/3]).
+-export([await_keys/2, run/2, run/3, perform/2, classify/1, owns/2, serves/2, guard/3]).
 
 -export_type([request/0]).
 
 -include("roost_cluster.hrl").
+-include("../base/roost_internal.hrl").
 
 %% An operation on one key. `too_large' stands for a write that could not be sent.
 -type request() :: roost_operation:operation() |
                    {too_large, roost:key(), roost_operation:access()}.
 
 %% How long a call waits for its keys to arrive.
--define(PATIENCE, 1000).
+-define(TIMEOUT, 1000).
 
 
 %% Gives a view in which this node serves those of the keys that it owns, if their entries are here
-%% by then. Only during a sweep is there anything to wait for.
--spec settle(#view{}, [roost:key()]) -> #view{}.
-settle(#view{unsettled = []} = View, _Keys) ->
+%% by then. Only during a rebalance is there anything to wait for.
+-spec await_keys(#view{}, [roost:key()]) -> #view{}.
+await_keys(#view{in_transit = []} = View, _Keys) ->
     View;
-settle(#view{unsettled = Unsettled, relay = Relay} = View, Keys) ->
-    Wanted = [ Key || Key <- Keys, owns(View, Key), roost_ring:is_any_owner(Key, Unsettled) ],
-    case Wanted =:= [] orelse roost_cluster_relay_client:ask(Relay, {want, Wanted}, ?PATIENCE) of
-        Done when Done =:= true; Done =:= ok -> View#view{unsettled = []};
+await_keys(#view{in_transit = InTransit, relay = Relay} = View, Keys) ->
+    Wanted = [ Key || Key <- Keys, owns(View, Key), roost_ring:is_any_owner(Key, InTransit) ],
+    case Wanted =:= [] orelse roost_cluster_relay_client:ask(Relay, {want, Wanted}, ?TIMEOUT) of
+        Done when Done =:= true; Done =:= ok -> View#view{in_transit = []};
         _NotYet -> View
     end.
 
@@ -40,13 +41,12 @@ run(#view{store = Store} = View, Request) ->
             true -> guard(View, Key, fun() -> write(View, Key, Access, Request) end)
         end
     catch
-        %% The cache was stopped.
-        error:badarg -> moved
+        error:?STOPPED -> moved
     end.
 
 
 %% The entry may have been handed over just before it was looked for.
-unless_taken(#view{gate = Gate} = View, error) when Gate =/= none ->
+unless_taken(#view{barrier = Barrier} = View, error) when Barrier =/= none ->
     case roost_cluster_view:is_current(View) of
         true -> error;
         false -> moved
@@ -133,23 +133,23 @@ owns(View, Key) ->
 
 
 -spec serves(#view{}, roost:key()) -> boolean().
-serves(#view{is_joining = IsJoining, unsettled = Unsettled} = View, Key) ->
-    not IsJoining andalso owns(View, Key) andalso not roost_ring:is_any_owner(Key, Unsettled).
+serves(#view{is_joining = IsJoining, in_transit = InTransit} = View, Key) ->
+    not IsJoining andalso owns(View, Key) andalso not roost_ring:is_any_owner(Key, InTransit).
 
 
-%% Makes a write that a sweep can't miss. With `handoff' the sweep waits for it. Otherwise the sweep
+%% Makes a write that a rebalance can't miss. With `handoff' the rebalance waits for it. Otherwise the rebalance
 %% may have passed its key already, so it is undone if the key is no longer this node's.
 -spec guard(#view{}, roost:key(), fun(() -> Result)) -> Result | moved.
-guard(#view{gate = Gate} = View, Key, Write) ->
-    case roost_cluster_gate:pass(Gate, fun() -> write_if_current(View, Write) end) of
+guard(#view{barrier = Barrier} = View, Key, Write) ->
+    case roost_cluster_barrier:pass(Barrier, fun() -> write_if_current(View, Write) end) of
         {moved, _IsAwaited} -> moved;
         {{written, Result}, true} -> Result;
         {{written, Result}, false} -> undo_unless_kept(View, Key, Result)
     end.
 
 
-write_if_current(#view{gate = Gate} = View, Write) ->
-    case Gate =:= none orelse roost_cluster_view:is_current(View) of
+write_if_current(#view{barrier = Barrier} = View, Write) ->
+    case Barrier =:= none orelse roost_cluster_view:is_current(View) of
         true -> {written, Write()};
         false -> moved
     end.

@@ -8,7 +8,7 @@
 -export([enter/1, leave/1, is_any_own/1]).
 -export([unless_cyclic/2, while_awaiting/2, hold_for/2, awaited_by/2]).
 
--export([own_ticket/0, holds/0, act_for/2]).
+-export([own_ticket/0, hold/1]).
 
 -export_type([held/0, holds/0, awaited/0]).
 
@@ -88,14 +88,9 @@ with_hash(_Hash, _Holds) ->
 own_ticket() -> {erlang:unique_integer([positive]), 1 bsl 59 - 1}.
 
 
--spec holds() -> holds().
-holds() -> get(?HOLDS).
-
-
-%% For a process that loads under another's leases, and is awaited by that one under `Ticket'.
--spec act_for(holds(), roost_nif:ticket()) -> ok.
-act_for(Holds, Ticket) ->
-    put(?HOLDS, add([{Ticket, Ticket}], Holds)),
+-spec hold(roost_nif:ticket()) -> ok.
+hold(Ticket) ->
+    _ = enter([{Ticket, Ticket}]),
     ok.
 
 

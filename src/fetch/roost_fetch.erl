@@ -34,7 +34,7 @@ continue(HitOrDeclined, _Key, _Request) ->
 
 load(Ticket, Key, Request) ->
     {Outcome, Micros} = roost_loader:run([Key], Request, [{Ticket, Key}]),
-    roost_leases:settle_key({Ticket, Key, Outcome}, Micros, load, Request),
+    roost_leases:finish_key({Ticket, Key, Outcome}, Micros, load, Request),
     roost_loader:result(Outcome).
 
 

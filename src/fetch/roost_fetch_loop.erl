@@ -88,7 +88,7 @@ unless_private(Answers, #request{leases = Leases} = Request) ->
     case lists:any(fun is_missing/1, Answers) andalso roost_loader:is_private(Request) of
         true ->
             Unused = [ {Ticket, Key, retry} || {Key, {load, Ticket}} <- Answers ],
-            Leases:settle(Unused, 0, load, Request),
+            Leases:finish(Unused, 0, load, Request),
             {lists:map(fun unshared_if_missing/1, Answers), Request#request{detach = false}};
         false ->
             {Answers, Request}
@@ -150,7 +150,7 @@ fall_back(Keys, Failure, #request{leases = Leases, cache = Cache} = Request) ->
     {Answers, _Unleased} = Leases:acquire(Keys, again, Looking),
     case [ {Key, Value} || {Key, {ok, Value}} <- Answers ] of
         Found when length(Found) =:= length(Keys) ->
-            roost_refresher:report(Failure, Cache),
+            roost_refresher:report(Cache, reload, Failure),
             {ok, Found};
         _SomeAreGone ->
             Failure
@@ -186,7 +186,7 @@ load(Answers, Kind, #request{leases = Leases} = Request) ->
             Held = [ {Ticket, Key} || {Key, {load, Ticket}} <- Answers ],
             {Outcome, Micros} = roost_loader:run(Keys, Request, Held),
             Parts = [ {Ticket, Key, part(Key, Outcome, Request)} || {Ticket, Key} <- Held ],
-            _ = [ Leases:settle(Parts, Micros div length(Keys), Kind, Request) || Parts =/= [] ],
+            _ = [ Leases:finish(Parts, Micros div length(Keys), Kind, Request) || Parts =/= [] ],
             count_unshared(length(Keys) - length(Held), Micros div length(Keys), Outcome, Request),
             values(Keys, Outcome, Request)
     end.
@@ -243,9 +243,9 @@ await([{Key, {wait, Ticket, _, _, _} = Wait} | Waits], Again, Loop) ->
             await(Waits, Again, Loop#loop{found = [{Key, Value} | Found]});
         absent when Kind =:= many ->
             await(Waits, Again, Loop);
-        inherit when Waits =:= [] ->
+        take_over when Waits =:= [] ->
             acquire([Key | Again], again, Ticket, Loop);
-        inherit ->
+        take_over ->
             %% Taking a dead loader's lease now would mean holding it through the remaining waits.
             roost_pool:finish(Ticket, retry, false),
             await(Waits, [Key | Again], Loop);

@@ -24,8 +24,8 @@
 -callback reserve([roost:key()], Worker :: pid(), #request{}) -> answers().
 
 %% Stores the values, ends the leases, and passes the outcomes to those who wait.
--callback settle([part()], Micros :: non_neg_integer(), load | reload, #request{}) -> ok.
+-callback finish([part()], Micros :: non_neg_integer(), load | reload, #request{}) -> ok.
 
-%% Waits for another's load. `inherit' says that it died, and that the caller is to take over.
+%% Waits for another's load. `take_over' says that it died, and that the caller is to take over.
 -callback wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) ->
-              roost_loader:outcome() | retry | inherit.
+              roost_loader:outcome() | retry | take_over.

@@ -3,7 +3,7 @@
 -module(roost_leases).
 -behaviour(roost_lease_source).
 
--export([acquire/3, reserve/3, settle/4, wait/3, acquire_key/3, settle_key/4]).
+-export([acquire/3, reserve/3, finish/4, wait/3, acquire_key/3, finish_key/4]).
 
 -include("../base/roost_internal.hrl").
 
@@ -48,27 +48,27 @@ reserve_key(Key, Worker, Request) ->
     roost_store:call_running(Cache, {acquire_reload, Key, Timeout, Age, Write, Worker}).
 
 
--spec settle([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
-settle(Parts, Micros, Kind, Request) ->
-    lists:foreach(fun(Part) -> settle_key(Part, Micros, Kind, Request) end, Parts).
+-spec finish([roost_lease_source:part()], non_neg_integer(), load | reload, #request{}) -> ok.
+finish(Parts, Micros, Kind, Request) ->
+    lists:foreach(fun(Part) -> finish_key(Part, Micros, Kind, Request) end, Parts).
 
 
 %% Stores the value if there is one, ends the lease, and passes the outcome to any waiters.
--spec settle_key(roost_lease_source:part(), non_neg_integer(), load | reload, #request{}) -> ok.
-settle_key({Ticket, Key, {store, Value, Write}}, Micros, reload, Request) ->
+-spec finish_key(roost_lease_source:part(), non_neg_integer(), load | reload, #request{}) -> ok.
+finish_key({Ticket, Key, {store, Value, Write}}, Micros, reload, Request) ->
     OldTags = roost_store:call_running(Request#request.cache, {old_tags, Ticket}),
     Tags = with_old_tags(Write#write.tags, OldTags),
-    settle_key({Ticket, Key, {store, Value, Write#write{tags = Tags}}}, Micros, load, Request);
-settle_key({Ticket, Key, {store, Value, Write}}, Micros, load, #request{cache = Cache}) ->
+    finish_key({Ticket, Key, {store, Value, Write#write{tags = Tags}}}, Micros, load, Request);
+finish_key({Ticket, Key, {store, Value, Write}}, Micros, load, #request{cache = Cache}) ->
     Sharing = roost_store:call_running(Cache, {commit, Key, Value, Write, Ticket, Micros}),
     share(Sharing, Ticket, {ok, Value});
-settle_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
+finish_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
     case roost_store:call_running(Cache, {release, Ticket, Micros, absent}) of
         %% Nothing has checked its tags against those that were deleted.
-        shared -> share(suspect, Ticket, {ok, Value});
+        shared -> share(may_be_stale, Ticket, {ok, Value});
         Sharing -> share(Sharing, Ticket, {ok, Value})
     end;
-settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
+finish_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refresh_after = Age}) ->
     How = case {Outcome, Kind} of
               {retry, _} -> unused;
               {absent, _} -> absent;
@@ -80,8 +80,10 @@ settle_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
     share(Sharing, Ticket, for_waiters(Outcome)).
 
 
-%% A throw is meant for a `catch' in its own process, as that of Ecto's `rollback' is.
+%% A throw is meant for a `catch' in its own process, as that of Ecto's `rollback' is. Nor does the
+%% death of a job say anything of the source.
 for_waiters({raise, throw, _Thrown, _Stacktrace}) -> retry;
+for_waiters({raise, exit, _OfItsJob, []}) -> retry;
 for_waiters(Outcome) -> Outcome.
 
 
@@ -104,14 +106,14 @@ share(stopped, Ticket, _Outcome) ->
     roost_pool:finish(Ticket, {error, stopped}, false);
 share(Sharing, Ticket, Outcome) ->
     case roost_term:is_sendable(Outcome) of
-        true -> roost_pool:finish(Ticket, Outcome, Sharing =:= suspect);
+        true -> roost_pool:finish(Ticket, Outcome, Sharing =:= may_be_stale);
         false -> roost_pool:finish(Ticket, retry, false)
     end.
 
 
 %% Waits for another's load.
 -spec wait(roost_nif:acquired(), roost_deadline:deadline(), #request{}) ->
-          roost_loader:outcome() | retry | inherit.
+          roost_loader:outcome() | retry | take_over.
 wait({wait, Ticket, Owner, _IsLate, _CacheId} = Wait, Deadline, #request{cache = Cache}) ->
     roost_running:require(),
     Await = fun() -> roost_pool:wait(Cache, Wait, roost_deadline:time_left(Deadline)) end,

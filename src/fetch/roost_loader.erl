@@ -1,5 +1,5 @@
 %% @private
-%% Runs a user's loader in the calling process.
+%% Runs a user's loader: in the calling process, or as a job of a worker.
 -module(roost_loader).
 
 -export([run/3, is_private/1, invoke/2, result/1]).
@@ -10,6 +10,9 @@
 -compile({inline, [load_in_span/2]}).
 
 -include("../base/roost_internal.hrl").
+
+%% A loader may be what kills its process, so it is not started again and again.
+-define(MOST_RUNS, 5).
 
 %% `absent' is for a key that a batch loader left out.
 -type outcome() :: {store, term(), #write{}} |
@@ -56,12 +59,54 @@ timed(Subject, Request, Held) ->
     {Outcome, Micros}.
 
 
-load_in_span(Subject, #request{cache = Cache} = Request) ->
+load_in_span({Name, Keys} = Subject, #request{cache = Cache} = Request) ->
     roost_running:require(),
-    case roost_load_span:is_watched() of
-        true -> roost_load_span:run(Cache, Subject, fun() -> load(Subject, Request) end);
-        false -> load(Subject, Request)
+    case roost_telemetry:is_loaded() of
+        true ->
+            Load = fun() -> with_result(load(Subject, Request, ?MOST_RUNS)) end,
+            Metadata = #{cache => roost_store:label(Cache), Name => Keys},
+            roost_telemetry:span([roost, load], Metadata, Load);
+        false ->
+            load(Subject, Request, ?MOST_RUNS)
     end.
+
+
+with_result({store, _Value, _Write} = Outcome) -> {Outcome, #{result => ok}};
+with_result({ok, _Value} = Outcome) -> {Outcome, #{result => ignore}};
+with_result({error, _Reason} = Outcome) -> {Outcome, #{result => error}}.
+
+
+load(Subject, #request{job = none} = Request, _Runs) ->
+    load(Subject, Request);
+load(Subject, #request{job = {Kind, Limit}, cache = Cache} = Request, Runs) ->
+    case roost_job:run(fun() -> load(Subject, Request) end, Limit) of
+        too_large ->
+            load(Subject, Request);
+        {died, killed} when Kind =:= detached, Runs > 1 ->
+            count_abandoned(Subject, Cache),
+            load(Subject, Request, Runs - 1);
+        {died, Reason} when Kind =:= detached ->
+            %% If the waiters took over, each would die the same way.
+            exit(Reason);
+        {died, Reason} = Ending ->
+            count_abandoned(Subject, Cache),
+            roost_refresher:log(Cache, Kind, died, roost_load_log:crash(exit, Reason, [])),
+            roost_job:result(Ending);
+        timeout ->
+            count_abandoned(Subject, Cache),
+            What = io_lib:format("was cut off after ~w ms", [Limit]),
+            roost_refresher:log(Cache, Kind, cut_off, What),
+            roost_job:result(timeout);
+        Ending ->
+            roost_job:result(Ending)
+    end.
+
+
+count_abandoned({key, Key}, Cache) ->
+    count_abandoned({keys, [Key]}, Cache);
+count_abandoned({keys, Keys}, Cache) ->
+    _ = roost_store:call_running(Cache, {count, abandoned_loads, length(Keys)}),
+    ok.
 
 
 load({key, Key}, #request{loader = Loader} = Request) ->

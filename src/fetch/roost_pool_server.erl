@@ -1,5 +1,5 @@
 %% @private
-%% Parks the callers that wait for a load, hands them its outcome, and names an heir if the loading
+%% Parks the callers that wait for a load, hands them its outcome, and names an successor if the loading
 %% process dies. It runs no user code, and holds nothing that a waiter can't tell it again.
 -module(roost_pool_server).
 -behaviour(roost_server).
@@ -44,15 +44,12 @@ handle_call({wait, Cache, {wait, Ticket, Owner, IsLate, CacheId}}, From, Loads) 
             {noreply, Loads#{Ticket => park(From, IsLate, Ticket, Load)}};
         {false, _} ->
             {reply, retry, Loads}
-    end;
-handle_call(waiting, _From, Loads) ->
-    Counts = [ map_size(Waiters) || #load{waiters = Waiters} <- maps:values(Loads) ],
-    {reply, lists:sum(Counts), Loads}.
+    end.
 
 
 -spec handle_cast(term(), loads()) -> {noreply, loads()}.
-handle_cast({finish, Ticket, Outcome, IsSuspect}, Loads) ->
-    {noreply, finish(Ticket, Outcome, IsSuspect, Loads)};
+handle_cast({finish, Ticket, Outcome, MayBeStale}, Loads) ->
+    {noreply, finish(Ticket, Outcome, MayBeStale, Loads)};
 handle_cast({leave, Ticket, Pid}, Loads) ->
     {noreply, leave(Ticket, Pid, Loads)};
 handle_cast({stopped, CacheId}, Loads) ->
@@ -79,11 +76,11 @@ park({Pid, _Tag} = From, IsLate, Ticket, #load{waiters = Waiters} = Load) ->
     Load#load{waiters = Waiters#{Pid => Waiter}}.
 
 
-finish(Ticket, Outcome, IsSuspect, Loads) ->
+finish(Ticket, Outcome, MayBeStale, Loads) ->
     case maps:take(Ticket, Loads) of
         {#load{monitor = Monitor, waiters = Waiters}, Others} ->
             demonitor(Monitor),
-            Answer = fun(_Pid, Waiter) -> answer(Waiter, reply_for(Waiter, Outcome, IsSuspect)) end,
+            Answer = fun(_, Waiter) -> answer(Waiter, reply_for(Waiter, Outcome, MayBeStale)) end,
             maps:foreach(Answer, Waiters),
             Others;
         error ->
@@ -91,8 +88,8 @@ finish(Ticket, Outcome, IsSuspect, Loads) ->
     end.
 
 
-reply_for(#waiter{is_late = true}, _Outcome, IsSuspect) when IsSuspect -> retry;
-reply_for(_Waiter, Outcome, _IsSuspect) -> Outcome.
+reply_for(#waiter{is_late = true}, _Outcome, MayBeStale) when MayBeStale -> retry;
+reply_for(_Waiter, Outcome, _MayBeStale) -> Outcome.
 
 
 answer(#waiter{from = From, monitor = Monitor}, Reply) ->
@@ -100,11 +97,11 @@ answer(#waiter{from = From, monitor = Monitor}, Reply) ->
     gen_server:reply(From, Reply).
 
 
-%% A process has died or timed out. An heir may time out before it hears that it is one.
+%% A process has died or timed out. An successor may time out before it hears that it is one.
 leave(Ticket, Pid, Loads) ->
     case Loads of
         #{Ticket := #load{owner = Pid} = Load} ->
-            keep(Ticket, pass_to_heir(Load), Loads);
+            keep(Ticket, pass_to_successor(Load), Loads);
         #{Ticket := #load{waiters = #{Pid := #waiter{monitor = Monitor}} = Waiters} = Load} ->
             demonitor(Monitor),
             keep(Ticket, Load#load{waiters = maps:remove(Pid, Waiters)}, Loads);
@@ -113,11 +110,11 @@ leave(Ticket, Pid, Loads) ->
     end.
 
 
-pass_to_heir(#load{monitor = Monitor, waiters = Waiters} = Load) ->
+pass_to_successor(#load{monitor = Monitor, waiters = Waiters} = Load) ->
     demonitor(Monitor),
-    {Heir, #waiter{from = From, monitor = HeirMonitor}, _} = maps:next(maps:iterator(Waiters)),
-    gen_server:reply(From, inherit),
-    Load#load{owner = Heir, monitor = HeirMonitor, waiters = maps:remove(Heir, Waiters)}.
+    {Successor, #waiter{from = From, monitor = SuccessorMonitor}, _} = maps:next(maps:iterator(Waiters)),
+    gen_server:reply(From, take_over),
+    Load#load{owner = Successor, monitor = SuccessorMonitor, waiters = maps:remove(Successor, Waiters)}.
 
 
 keep(Ticket, #load{monitor = Monitor, waiters = Waiters}, Loads) when map_size(Waiters) =:= 0 ->

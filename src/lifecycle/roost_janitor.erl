@@ -1,6 +1,5 @@
 %% @private
-%% Sweeps caches, delivers notices, and stops a cache whose owner was killed.
-%% No read or write depends on it.
+%% Sweeps caches and delivers notices. It waits for nobody, and no read or write depends on it.
 -module(roost_janitor).
 -behaviour(roost_server).
 
@@ -20,9 +19,7 @@
           %% The caches that have a delivery on its way.
           due = #{} :: #{roost_nif:cache_id() => true},
           %% The stops that wait for their cache's last notice.
-          flushing = #{} :: #{roost_nif:cache_id() => gen_server:from()},
-          %% The supervised children that are monitored.
-          owners = #{} :: #{pid() => reference()}
+          flushing = #{} :: #{roost_nif:cache_id() => gen_server:from()}
          }).
 
 
@@ -62,8 +59,6 @@ drop_all(CacheId) ->
 
 -spec init([]) -> {ok, #janitor{}}.
 init([]) ->
-    %% A sweep passes over the idle caches, whose owners an earlier janitor may have watched.
-    self() ! {repair, roost_nif:names()},
     self() ! sweep,
     {ok, #janitor{}}.
 
@@ -80,14 +75,9 @@ handle_call(_Request, _From, Janitor) ->
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
 handle_info(sweep, #janitor{backlogs = Backlogs} = Janitor) ->
-    Repaired = lists:foldl(fun repair/2, Janitor, roost_nif:sweep()),
+    roost_nif:sweep(),
     erlang:send_after(?SWEEP_INTERVAL, self(), sweep),
-    {noreply, Repaired#janitor{backlogs = roost_notices:prune(Backlogs)}};
-handle_info({repair, Names}, Janitor) ->
-    {noreply, lists:foldl(fun repair/2, Janitor, Names)};
-handle_info({{orphaned, Name}, _Monitor, process, Owner, _Reason}, Janitor) ->
-    roost_lifecycle:stop_if_orphaned(Name),
-    {noreply, Janitor#janitor{owners = maps:remove(Owner, Janitor#janitor.owners)}};
+    {noreply, Janitor#janitor{backlogs = roost_notices:prune(Backlogs)}};
 handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor)
   when not is_map_key(CacheId, Due) ->
     erlang:send_after(?NOTICE_DELAY, self(), {deliver, CacheId, Listener}),
@@ -115,17 +105,4 @@ end_flush(CacheId, Flushing) ->
             Others;
         error ->
             Flushing
-    end.
-
-
-%% Does what a process that was killed while it started the cache has left undone, and watches for
-%% an owner that is killed before it can stop it.
-repair(Name, #janitor{owners = Owners} = Janitor) ->
-    roost_cluster_sup:adopt(Name),
-    case roost_store:info(Name) of
-        {_Handle, #{owner := Owner}} when not is_map_key(Owner, Owners) ->
-            Monitor = monitor(process, Owner, [{tag, {orphaned, Name}}]),
-            Janitor#janitor{owners = Owners#{Owner => Monitor}};
-        _ ->
-            Janitor
     end.

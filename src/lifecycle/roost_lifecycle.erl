@@ -1,56 +1,116 @@
 %% @private
-%% Starts, resizes and stops caches.
+%% Starts and stops caches. start/1 and stop/2 have every step, in order, and run in their caller.
+%% A cache without a name needs no start: it is ready when the NIF has made it.
 -module(roost_lifecycle).
 
--export([start/1, resize/2, stop/1, stop_running/1, stop_if_orphaned/1]).
+-export([start/1, stop/1, stop/2, stop_running/1]).
+
+%% For a watchdog that wakes.
+-export([watch/2]).
 
 
--spec start(roost_config:config()) -> {ok, roost:handle()} | {error, already_started}.
-start(Config) ->
-    case roost_nif:new(Config) of
+%% The name is reserved first and appears last, so no call finds a cache that is still starting. If
+%% it is taken, the error has the child that owns it.
+-spec start(roost_config:config()) ->
+          {ok, roost:handle(), roost_persist:persist() | off} |
+          {error, already_started | {already_started, pid()}}.
+start(#{name := Name} = Config) ->
+    await_orphan(Name),
+    Watchdog = start_watchdog(Name),
+    case roost_nif:new(Config#{watchdog => Watchdog}) of
         {ok, Handle} ->
-            case Config of
-                #{name := Name} -> roost_cluster_sup:join(Name);
-                #{} -> ok
-            end,
-            {ok, Handle};
-        {error, _} = Error ->
-            Error
+            Persist = roost_persist:open(roost_store:here(Handle), Config),
+            roost_cluster_sup:join(Handle),
+            _ = roost_store:call_running(Handle, publish),
+            _ = [ Watchdog ! dismissed || not is_map_key(owner, Config) ],
+            {ok, Handle, Persist};
+        {error, already_started} ->
+            Watchdog ! dismissed,
+            taken(roost_store:info(Name))
     end.
 
 
--spec resize(roost:cache(), term()) -> ok.
-resize(Cache, Options) ->
-    {Entries, Bytes} = roost_config:bounds(Options, roost_store:call(Cache, info)),
-    roost_store:call(Cache, {resize, Entries, Bytes}).
+taken({_Handle, #{owner := Owner}}) -> {error, {already_started, Owner}};
+taken(_WithoutProcess) -> {error, already_started}.
 
 
+%% Does nothing if it has stopped. The NIF frees the name, and tells the child that owns the cache.
+-spec stop(roost_nif:cache(), roost_persist:persist() | off) -> ok | stopped.
+stop(Cache, Persist) ->
+    roost_persist:close(Persist),
+    roost_cluster_sup:hand_over(Cache),
+    case roost_store:call_running(Cache, stop) of
+        {Id, Listeners} ->
+            roost_pool:release_waiters(Id),
+            roost_cluster_sup:stop_relay(Id),
+            lists:foreach(fun(Listener) -> roost_janitor:flush(Id, Listener) end, Listeners);
+        stopped ->
+            stopped
+    end.
+
+
+%% Raises unless the cache is running.
 -spec stop(roost:cache()) -> ok.
 stop(Cache) ->
-    roost_cluster_sup:hand_over(Cache),
-    stopped(roost_store:call(Cache, stop)).
-
-
-%% Stops a supervised cache whose child was killed, and so could not stop it.
--spec stop_if_orphaned(atom()) -> ok.
-stop_if_orphaned(Name) ->
-    case roost_store:info(Name) of
-        {Handle, #{owner := Owner}} -> is_process_alive(Owner) orelse stop_running(Handle), ok;
-        _ -> ok
+    case stop(roost_store:pin(Cache), off) of
+        ok -> ok;
+        stopped -> roost_error:stopped(Cache)
     end.
 
 
-%% As stop/1, for a cache that may have been stopped already.
 -spec stop_running(roost:handle()) -> ok.
 stop_running(Handle) ->
-    roost_cluster_sup:hand_over(Handle),
-    case roost_store:call_running(Handle, stop) of
-        stopped -> ok;
-        Stopped -> stopped(Stopped)
+    _ = stop(Handle, off),
+    ok.
+
+
+%% A process that is killed can't stop the cache that it is starting, or that it owns as a child.
+%% So each has a watchdog, and no other cache waits for that stop.
+start_watchdog(Name) ->
+    Starter = self(),
+    spawn(fun() ->
+                  %% Otherwise it would be killed along with the starter's application.
+                  group_leader(whereis(init), self()),
+                  _ = monitor(process, Starter),
+                  erlang:hibernate(?MODULE, watch, [Name, Starter])
+          end).
+
+
+-spec watch(atom(), pid()) -> ok.
+watch(Name, Starter) ->
+    receive
+        dismissed ->
+            ok;
+        {'DOWN', _Monitor, process, Starter, _Reason} ->
+            stop_orphan(Name, self());
+        {is_in_use, Alias} ->
+            _ = [ Alias ! {Alias, in_use} || is_process_alive(Starter) ],
+            erlang:hibernate(?MODULE, watch, [Name, Starter])
     end.
 
 
-stopped({Id, Listeners}) ->
-    roost_pool:release_waiters(Id),
-    roost_cluster_sup:stop_relay(Id),
-    lists:foreach(fun(Listener) -> roost_janitor:flush(Id, Listener) end, Listeners).
+stop_orphan(Name, Watchdog) ->
+    case roost_store:info(Name) of
+        {Handle, #{watchdog := Watchdog, owner := Owner}} ->
+            _ = is_process_alive(Owner) orelse stop_running(Handle),
+            ok;
+        {Handle, #{watchdog := Watchdog, is_published := false}} ->
+            stop_running(Handle);
+        _GoneOrUnowned ->
+            ok
+    end.
+
+
+%% A supervisor may restart a killed child before its watchdog has freed the name.
+await_orphan(Name) ->
+    case roost_store:info(Name) of
+        {_Handle, #{watchdog := Watchdog}} ->
+            Alias = monitor(process, Watchdog, [{alias, reply_demonitor}]),
+            Watchdog ! {is_in_use, Alias},
+            receive
+                {Alias, in_use} -> ok;
+                {'DOWN', Alias, process, Watchdog, _Reason} -> stop_orphan(Name, Watchdog)
+            end;
+        _Free ->
+            ok
+    end.

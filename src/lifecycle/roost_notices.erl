@@ -17,7 +17,7 @@
 -define(MOST_UNREAD_MESSAGES, 1000).
 
 %% Notices wait this long for a listener that has no room and reads nothing.
--define(PATIENCE, 2000).
+-define(TIMEOUT, 2000).
 
 
 %% Also says whether notices are left for later.
@@ -39,7 +39,7 @@ deliver(CacheId, Listener, Backlogs) ->
                  false -> Earlier
              end,
     Updated = Backlogs#{Listener => {lists:reverse(Weights, Unread), Active}},
-    IsStuck = HasMore andalso Weights =:= [] andalso Now - Active > ?PATIENCE,
+    IsStuck = HasMore andalso Weights =:= [] andalso Now - Active > ?TIMEOUT,
     case IsStuck of
         true -> {drop(CacheId), Updated};
         false -> {HasMore, Updated}

@@ -1,6 +1,6 @@
 %% @private
-%% The child in a user's supervision tree that a cache lives as long as. It restores and saves the
-%% cache and runs its warmers. No read or write passes through it.
+%% The child in a user's supervision tree. It and its cache end together. It has the cache's warmers
+%% and its periodic saves. No read or write passes through it.
 -module(roost_owner).
 -behaviour(roost_server).
 
@@ -10,10 +10,13 @@
 %% A start that awaits its warmers answers nobody.
 -define(STATUS_TIMEOUT, 200).
 
+%% How often a start runs an awaited warmer whose fill is cut short.
+-define(AWAITED_RUNS, 4).
+
 -record(owner, {
           handle :: roost:handle(),
-          %% By their place in the option.
-          warmers = #{} :: #{pos_integer() => roost_warmer:warmer()},
+          %% In the order of the option.
+          warmers = [] :: [{pid(), roost_warmer:status()}],
           persist = off :: roost_persist:persist() | off,
           save_every = infinity :: timeout(),
           %% The process of a periodic save.
@@ -31,9 +34,19 @@ child_spec(#{name := Name} = Config) ->
     end.
 
 
--spec start_link(roost_config:config()) -> {ok, pid()} | ignore | {error, term()}.
+%% Before OTP 26, an `init' that gives an error also kills its caller. So the error comes apart.
+-spec start_link(roost_config:config()) -> {ok, pid()} | {error, term()}.
 start_link(Config) ->
-    roost_server:start_link(?MODULE, Config, []).
+    Alias = alias([reply]),
+    case roost_server:start_link(?MODULE, {Config, Alias}, []) of
+        ignore ->
+            receive
+                {Alias, Taken} -> Taken
+            end;
+        Started ->
+            unalias(Alias),
+            Started
+    end.
 
 
 %% Runs each of the cache's warmers in turn, and gives the first error.
@@ -44,23 +57,18 @@ warm(Cache) ->
             roost_warmer:is_running_for(Owner) andalso
             roost_error:misuse("a warmer can't call warm on its own cache, which would wait for it",
                                []),
-            warm_from(1, Owner, ok);
+            warm_all(Owner);
         #{} ->
             ok
     end.
 
 
-warm_from(Index, Owner, Earlier) ->
-    try gen_server:call(Owner, {warm, Index}, infinity) of
-        done -> Earlier;
-        Result -> warm_from(Index + 1, Owner, first_error(Earlier, Result))
+warm_all(Owner) ->
+    try [ roost_warmer:run(Pid) || {Pid, _Status} <- gen_server:call(Owner, warmers, infinity) ] of
+        Results -> hd([ Error || {error, _} = Error <- Results ] ++ [ok])
     catch
-        exit:_OwnerEnded -> first_error(Earlier, {error, stopped})
+        exit:_Ended -> {error, stopped}
     end.
-
-
-first_error(ok, Later) -> Later;
-first_error(Error, _Later) -> Error.
 
 
 %% For the dashboard.
@@ -69,7 +77,7 @@ warmers(Cache) ->
     case roost_store:call(Cache, info) of
         #{owner := Owner} ->
             try
-                gen_server:call(Owner, warmers, ?STATUS_TIMEOUT)
+                [ Status || {_Pid, Status} <- gen_server:call(Owner, warmers, ?STATUS_TIMEOUT) ]
             catch
                 exit:_BusyOrEnded -> starting
             end;
@@ -78,60 +86,47 @@ warmers(Cache) ->
     end.
 
 
--spec init(roost_config:config()) -> {ok, #owner{}, hibernate} | {stop, term()}.
-init(#{name := Name, warm := Listed} = Config) ->
+-spec init({roost_config:config(), reference()}) ->
+          {ok, #owner{}, hibernate} | ignore | {stop, term()}.
+init({#{name := Name, warm := Listed} = Config, Starter}) ->
     process_flag(trap_exit, true),
-    roost_lifecycle:stop_if_orphaned(Name),
     case roost_sandbox:start_cache(Config#{owner => self()}) of
-        {ok, Handle} ->
-            Warmers = [ roost_warmer:new(Name, Handle, Options) || Options <- Listed ],
-            Owner = #owner{handle = Handle, warmers = maps:from_list(lists:enumerate(Warmers))},
-            {Awaited, Others} = lists:partition(fun is_awaited/1, lists:enumerate(Listed)),
-            start_warmers(Awaited, Others, restore(Config, Owner));
-        {error, Reason} ->
-            {stop, Reason}
+        {ok, Handle, Persist} ->
+            Warmers = [ roost_warmer:start_link(Name, Handle, Options) || Options <- Listed ],
+            Every = maps:get(every, maps:get(persist, Config, #{}), infinity),
+            Owner = #owner{handle = Handle, warmers = Warmers, persist = Persist},
+            Runs = lists:zip([ Pid || {Pid, _Status} <- Warmers ], Listed),
+            {Awaited, Others} = lists:partition(fun is_awaited/1, Runs),
+            start_warmers(Awaited, Others, schedule_save(Owner#owner{save_every = Every}));
+        {error, _} = Taken ->
+            Starter ! {Starter, Taken},
+            ignore
     end.
 
 
-is_awaited({_Index, #{await := IsAwaited, required := IsRequired}}) ->
+is_awaited({_Pid, #{await := IsAwaited, required := IsRequired}}) ->
     IsAwaited orelse IsRequired.
 
 
-restore(#{persist := #{every := Every}} = Config, #owner{handle = Handle} = Owner) ->
-    schedule_save(Owner#owner{persist = roost_persist:open(Handle, Config), save_every = Every});
-restore(_Config, Owner) ->
-    Owner.
-
-
 start_warmers([], Others, Owner) ->
-    {ok, lists:foldl(fun start_warmer/2, Owner, Others), hibernate};
-start_warmers([{Index, #{required := IsRequired}} = Next | Awaited], Others, Owner) ->
-    case await(Index, start_warmer(Next, Owner)) of
-        {{error, Reason}, Later} when IsRequired -> give_up({warm_failed, Reason}, Later);
-        {{parent_ended, Reason}, Later} -> give_up(Reason, Later);
-        {_Result, Later} -> start_warmers(Awaited, Others, Later)
+    _ = [ roost_warmer:start(Pid) || {Pid, _Options} <- Others ],
+    {ok, Owner, hibernate};
+start_warmers([{Pid, #{required := IsRequired}} | Awaited], Others, Owner) ->
+    case await_run(Pid, ?AWAITED_RUNS) of
+        {error, Reason} when IsRequired -> give_up({warm_failed, Reason}, Owner);
+        {stop, Reason} -> give_up(Reason, Owner);
+        _Result -> start_warmers(Awaited, Others, Owner)
     end.
 
 
-start_warmer({Index, _Options}, #owner{warmers = Warmers} = Owner) ->
-    Owner#owner{warmers = maps:update_with(Index, fun roost_warmer:start/1, Warmers)}.
-
-
-await(Index, #owner{warmers = Warmers} = Owner) ->
-    case roost_warmer:last_result(map_get(Index, Warmers)) of
-        none -> await_message(Index, Owner);
-        Result -> {Result, Owner}
-    end.
-
-
-%% Calls wait until the start has ended.
-await_message(Index, Owner) ->
-    {parent, Parent} = process_info(self(), parent),
+%% Other messages wait until the start has ended.
+await_run(Warmer, Runs) ->
+    Alias = roost_warmer:request(Warmer),
     receive
-        {'EXIT', Parent, Reason} ->
-            {{parent_ended, Reason}, Owner};
-        {Kind, _From, _What} = Message when Kind =:= 'EXIT'; Kind =:= warmed; Kind =:= timeout ->
-            await(Index, handle(Message, Owner))
+        {Alias, {error, interrupted}} when Runs > 1 -> await_run(Warmer, Runs - 1);
+        {Alias, Result} -> Result;
+        {'EXIT', _ParentOrWarmer, Reason} -> {stop, Reason};
+        cache_stopped -> {stop, normal}
     end.
 
 
@@ -141,34 +136,29 @@ give_up(Reason, Owner) ->
     {stop, Reason}.
 
 
--spec handle_call(term(), gen_server:from(), #owner{}) ->
-          {reply, term(), #owner{}} | {noreply, #owner{}}.
-handle_call({warm, Index}, From, #owner{warmers = Warmers} = Owner) ->
-    case Warmers of
-        #{Index := Warmer} ->
-            {noreply, Owner#owner{warmers = Warmers#{Index := roost_warmer:request(From, Warmer)}}};
-        #{} ->
-            {reply, done, Owner}
-    end;
+-spec handle_call(term(), gen_server:from(), #owner{}) -> {reply, term(), #owner{}}.
 handle_call(warmers, _From, #owner{warmers = Warmers} = Owner) ->
-    InOrder = lists:keysort(1, maps:to_list(Warmers)),
-    {reply, [ roost_warmer:status(Warmer) || {_Index, Warmer} <- InOrder ], Owner};
+    {reply, Warmers, Owner};
 handle_call(_Request, _From, Owner) ->
     {reply, {error, unknown_call}, Owner}.
 
 
--spec handle_info(term(), #owner{}) -> {noreply, #owner{}}.
-handle_info(Message, Owner) ->
-    {noreply, handle(Message, Owner)}.
-
-
-handle({timeout, _Timer, save}, #owner{persist = Persist} = Owner) ->
-    Owner#owner{saver = spawn_link(erlang, apply, [fun save_and_exit/1, [Persist]])};
-handle({'EXIT', Saver, Reason}, #owner{saver = Saver} = Owner) ->
-    schedule_save(saved(Reason, Owner));
-handle(Message, #owner{warmers = Warmers} = Owner) ->
-    Handle = fun(_Index, Warmer) -> roost_warmer:handle(Message, Warmer) end,
-    Owner#owner{warmers = maps:map(Handle, Warmers)}.
+-spec handle_info(term(), #owner{}) -> {noreply, #owner{}} | {stop, term(), #owner{}}.
+handle_info(cache_stopped, Owner) ->
+    {stop, normal, Owner};
+handle_info({status, Pid, Status}, #owner{warmers = Warmers} = Owner) ->
+    {noreply, Owner#owner{warmers = lists:keyreplace(Pid, 1, Warmers, {Pid, Status})}};
+handle_info({timeout, _Timer, save}, #owner{persist = Persist} = Owner) ->
+    {noreply, Owner#owner{saver = spawn_link(erlang, apply, [fun save_and_exit/1, [Persist]])}};
+handle_info({'EXIT', Saver, Reason}, #owner{saver = Saver} = Owner) ->
+    {noreply, schedule_save(saved(Reason, Owner))};
+handle_info({'EXIT', Pid, Reason}, #owner{warmers = Warmers} = Owner) ->
+    case lists:keymember(Pid, 1, Warmers) of
+        true -> {stop, {warmer_failed, Reason}, Owner};
+        false -> {noreply, Owner}
+    end;
+handle_info(_Other, Owner) ->
+    {noreply, Owner}.
 
 
 -spec save_and_exit(roost_persist:persist()) -> no_return().
@@ -191,17 +181,15 @@ schedule_save(#owner{save_every = Every} = Owner) ->
 %% Whatever the reason, the entries are right: no failure of this process touches them.
 -spec terminate(term(), #owner{}) -> ok.
 terminate(_Reason, #owner{handle = Handle, warmers = Warmers} = Owner) ->
-    lists:foreach(fun roost_warmer:stop/1, maps:values(Warmers)),
-    close(Owner),
-    roost_lifecycle:stop_running(Handle).
+    _ = [ roost_warmer:stop(Pid) || {Pid, _Status} <- Warmers ],
+    _ = roost_lifecycle:stop(Handle, (await_saver(Owner))#owner.persist),
+    ok.
 
 
 %% A periodic save that was cut off could still put its file in place after the last one.
-close(#owner{persist = off}) ->
-    ok;
-close(#owner{persist = Persist, saver = none}) ->
-    roost_persist:close(Persist);
-close(#owner{saver = Saver} = Owner) ->
+await_saver(#owner{saver = none} = Owner) ->
+    Owner;
+await_saver(#owner{saver = Saver} = Owner) ->
     receive
-        {'EXIT', Saver, Reason} -> close(saved(Reason, Owner))
+        {'EXIT', Saver, Reason} -> saved(Reason, Owner)
     end.

@@ -12,6 +12,8 @@
 -include_lib("kernel/include/file.hrl").
 -include_lib("kernel/include/logger.hrl").
 
+-include("../base/roost_internal.hrl").
+
 %% The lock of a child that was killed takes a moment to be freed.
 -define(LOCK_TRIES,  20).
 -define(LOCK_MILLIS, 25).
@@ -20,7 +22,7 @@
 -define(MOST_LINKS, 40).
 
 -record(persist, {
-          handle :: roost:handle(),
+          handle :: roost_store:store(),
           name :: atom(),
           path :: binary(),
           lock :: roost_nif:file() | undefined,
@@ -34,7 +36,7 @@
 
 
 %% Restores the file. `off' if the cache has to go without it, which is logged.
--spec open(roost:handle(), roost_config:config()) -> persist() | off.
+-spec open(roost_store:store(), roost_config:config()) -> persist() | off.
 open(Handle, #{name := Name, persist := #{path := Given, every := Every}}) ->
     Path = follow_links(filename:absname(roost_snapshot:native_path(Given)), ?MOST_LINKS),
     Unlocked = #persist{handle = Handle, name = Name, path = Path},
@@ -47,7 +49,9 @@ open(Handle, #{name := Name, persist := #{path := Given, every := Every}}) ->
         {error, Reason} ->
             log(Unlocked, error, "can't be written: ~ts. ~ts", [explain(Reason), going_without()]),
             off
-    end.
+    end;
+open(_Store, _WithoutFile) ->
+    off.
 
 
 %% To remove a link in place of its file would leave old entries for whoever makes the link again.
@@ -89,7 +93,7 @@ lock_path(Path) ->
 take_over(#persist{path = Path, lock = Lock} = Persist, Every) ->
     report_cut_off(Persist),
     roost_snapshot:remove_unfinished(Path),
-    case settle(doing(<<"restore">>, Persist, fun() -> restore(Persist) end), Persist, Every) of
+    case conclude(doing(<<"restore">>, Persist, fun() -> restore(Persist) end), Persist, Every) of
         ok ->
             Persist#persist{known = identity(Path)};
         {error, Reason} ->
@@ -121,40 +125,27 @@ report_cut_off(#persist{path = Path} = Persist) ->
     end.
 
 
-%% Others can use the cache by now, so this is a fill: what they delete does not come back.
-restore(#persist{handle = Handle, path = Path} = Persist) ->
-    Restore = fun(Fill) -> restore(Path, Handle, Fill) end,
-    case roost_fill:while_open(Handle, Restore) of
-        {ok, Sieve} -> roost_structs:log(Handle, printable(Persist#persist.path), Sieve);
+restore(#persist{handle = Handle, path = Path}) ->
+    case roost_import:restore(Handle, Path, #{is_disposable => true}) of
+        {ok, _Count} -> ok;
         {error, _} = Error -> Error
     end.
 
 
-restore(Path, Handle, Fill) ->
-    PutAll = fun(Steps) -> [ roost_fill:put_saved(Handle, Fill, Step) || Step <- Steps ] end,
-    Put = roost_learner:keeping_up(Handle, PutAll),
-    PutUnchanged = fun(Steps, Sieve) ->
-                           {Unchanged, Later} = roost_structs:sift(Steps, Sieve),
-                           _ = Put(Unchanged),
-                           Later
-                   end,
-    roost_snapshot:fold(Path, PutUnchanged, roost_structs:new()).
-
-
-settle(ok, #persist{path = Path}, infinity) ->
+conclude(ok, #persist{path = Path}, infinity) ->
     file:delete(Path);
-settle(ok, _Persist, _Every) ->
+conclude(ok, _Persist, _Every) ->
     ok;
-settle({error, enoent}, _Persist, _Every) ->
+conclude({error, enoent}, _Persist, _Every) ->
     ok;
-settle({error, Reason}, #persist{handle = Handle} = Persist, _Every)
+conclude({error, Reason}, #persist{handle = Handle} = Persist, _Every)
   when Reason =:= not_a_snapshot;
        Reason =:= truncated;
        Reason =:= corrupt;
        element(1, Reason) =:= unsupported_version ->
     _ = roost_store:call_running(Handle, {clear, nothing}),
     set_aside(Persist, <<"damaged">>, ["can't be restored: ", explain(Reason)]);
-settle({error, _} = Error, _Persist, _Every) ->
+conclude({error, _} = Error, _Persist, _Every) ->
     Error.
 
 
@@ -201,7 +192,7 @@ save_unless_stopped(Handle, Path) ->
     try
         roost_snapshot:save(Handle, Path)
     catch
-        error:badarg -> {error, stopped}
+        error:?STOPPED -> {error, stopped}
     end.
 
 
@@ -212,7 +203,9 @@ clear_the_way(_Other, Persist) ->
 
 
 %% Saves for the last time. From now on the cache refuses calls, so the file misses no write.
--spec close(persist()) -> ok.
+-spec close(persist() | off) -> ok.
+close(off) ->
+    ok;
 close(#persist{handle = Handle, lock = Lock} = Persist) ->
     _ = case roost_store:call_running(Handle, seal) of
             ok -> save(Persist);

@@ -48,9 +48,7 @@ handle_info(_Other, Counts) ->
 
 
 is_watched() ->
-    roost_telemetry:is_running() andalso
-    roost_telemetry:may_have_handler([[roost, stats], [roost, activity]]) andalso
-    erlang:function_exported(telemetry, execute, 3).
+    lists:any(fun roost_telemetry:has_handler/1, [[roost, stats], [roost, activity]]).
 
 
 all_stats() ->

@@ -20,14 +20,15 @@ start_link() ->
 
 
 %% Starts the named cache that the calling process is to own.
--spec start_cache(roost_config:config()) -> {ok, roost:handle()} | {error, already_started}.
+-spec start_cache(roost_config:config()) ->
+          {ok, roost:handle(), roost_persist:persist() | off} | {error, term()}.
 start_cache(#{sandbox := true} = Config) ->
     roost_running:require(),
     case roost_lifecycle:start(Config#{backend := sandbox}) of
-        {ok, Named} ->
+        {ok, Named, _NoFile} = Started ->
             Private = maps:remove(owner, Config#{private => true}),
             gen_server:call(?MODULE, {offer, Named, self(), Private}),
-            {ok, Named};
+            Started;
         Error ->
             Error
     end;
@@ -92,7 +93,7 @@ resolve(NoCache) -> NoCache.
 private_cache(Named, Otherwise) ->
     Private = [ Handle
                 || _Sandbox <- lookup(Named),
-                   Pid <- roost_worker:callers() ++ [shared],
+                   Pid <- roost_inherit:callers() ++ [shared],
                    {_Key, Owner, Handle} <- lookup({Named, Pid}),
                    is_process_alive(Owner) ],
     case Private of

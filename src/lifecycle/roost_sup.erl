@@ -13,7 +13,8 @@ start_link() ->
     end.
 
 
-%% No child holds anything that can't be rebuilt, and giving up would stop the whole node.
+%% These serve all caches, and run none of users' code. What belongs to one cache has a supervisor
+%% of its own, whose failure stops that cache alone.
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Modules = [roost_refresher,
@@ -22,6 +23,7 @@ init([]) ->
                roost_learner,
                roost_janitor,
                roost_reporter],
+    Pool = #{id => roost_pool, start => {roost_pool, start_link, []}, type => supervisor},
     Workers = [ #{id => Module, start => {Module, start_link, []}} || Module <- Modules ],
-    Children = roost_pool:child_specs() ++ Workers ++ [roost_cluster_sup:child_spec()],
-    {ok, {#{strategy => one_for_one, intensity => 10000, period => 1}, Children}}.
+    Cluster = roost_cluster_sup:child_spec({roost_lifecycle, stop_running}),
+    {ok, {#{strategy => one_for_one, intensity => 20, period => 5}, [Pool | Workers] ++ [Cluster]}}.

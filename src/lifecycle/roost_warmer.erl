@@ -1,24 +1,23 @@
 %% @private
-%% One function of the `warm' option, as its cache's owner keeps it. Each run has a process of its
-%% own, and the next starts only when that has ended.
+%% The process of one function of the `warm' option. It runs that as a job, one run at a time, and
+%% sends its status to the cache's owner.
 -module(roost_warmer).
+-behaviour(roost_server).
 
--export([new/3, start/1, request/2, handle/2, stop/1, last_result/1, status/1, is_running_for/1]).
+-export([start_link/3, start/1, request/1, run/1, stop/1, is_running_for/1]).
+-export([init/1, handle_info/2]).
 
--export_type([warmer/0, options/0, status/0]).
+-export_type([options/0, status/0]).
 
 -include_lib("kernel/include/logger.hrl").
 
--define(SPAN, [roost, warm]).
-
-%% In the dictionary of a run's process.
+%% The owner, in the dictionary that each run gets.
 -define(WARMING, '$roost_warming').
 
 %% A run whose fill was cut short is followed by another after this long, and then twice as long
-%% each time, up to a minute. A start waits for a few of those.
--define(FIRST_RERUN,    50).
--define(LONGEST_RERUN,  60000).
--define(AWAITED_RERUNS, 3).
+%% each time, up to a minute.
+-define(FIRST_RERUN,   50).
+-define(LONGEST_RERUN, 60000).
 
 -type options() :: #{
                      call := {module(), atom(), [term()]},
@@ -28,7 +27,6 @@
                      retry := timeout(),
                      required := boolean()
                     }.
--type result() :: ok | {error, term()}.
 
 %% The failure is described in words, which hold no key or value.
 -type last() :: #{
@@ -38,58 +36,54 @@
                  }.
 -type status() :: #{function := mfa(), is_running := boolean(), last := last() | none}.
 
--record(run, {
-          pid :: pid(),
-          started_at :: integer(),
-          span :: roost_telemetry:span(),
-          callers :: [gen_server:from()],
-          %% Its result and what to log, once that is known.
-          ending = none :: {result(), unicode:chardata() | none} | none,
-          has_ended_span = false :: boolean()
-         }).
 -record(warmer, {
+          owner :: pid(),
           name :: atom(),
           handle :: roost:handle(),
           options :: options(),
-          run = none :: #run{} | none,
-          %% Ends the run if there is one, and else starts the next.
           timer = none :: reference() | none,
-          %% Those who have asked for a run that has yet to start.
-          waiting = [] :: [gen_server:from()],
           %% How many runs in a row were cut short.
           interruptions = 0 :: non_neg_integer(),
-          last = none :: {result(), last()} | none
+          last = none :: last() | none
          }).
 
--opaque warmer() :: #warmer{}.
+
+%% It runs nothing until it is asked to.
+-spec start_link(atom(), roost:handle(), options()) -> {pid(), status()}.
+start_link(Name, Handle, Options) ->
+    Warmer = #warmer{owner = self(), name = Name, handle = Handle, options = Options},
+    {ok, Pid} = roost_server:start_link(?MODULE, Warmer, []),
+    {Pid, status(false, Warmer)}.
 
 
--spec new(atom(), roost:handle(), options()) -> warmer().
-new(Name, Handle, Options) ->
-    #warmer{name = Name, handle = Handle, options = Options}.
+-spec start(pid()) -> ok.
+start(Warmer) ->
+    Warmer ! {run, nobody},
+    ok.
 
 
-%% The caller must trap exits, and pass its messages to handle/2.
--spec start(warmer()) -> warmer().
-start(#warmer{run = none, name = Name, options = #{call := Call, timeout := Timeout}} = Warmer) ->
-    Owner = self(),
-    Span = roost_telemetry:new_span(#{cache => Name, function => function(Warmer)}),
-    Pid = spawn_link(fun() -> run(Owner, Name, Call, Span) end),
-    Run = #run{
-            pid = Pid,
-            started_at = os:system_time(millisecond),
-            span = Span,
-            callers = Warmer#warmer.waiting
-           },
-    set_timer(Timeout, Warmer#warmer{run = Run, waiting = []});
-start(Running) ->
-    Running.
+%% The caller gets `{Alias, Result}' for a run that starts after now.
+-spec request(pid()) -> Alias :: reference().
+request(Warmer) ->
+    Alias = monitor(process, Warmer, [{alias, reply_demonitor}]),
+    Warmer ! {run, Alias},
+    Alias.
 
 
-%% Has the result of a run that starts after now sent to a caller.
--spec request(gen_server:from(), warmer()) -> warmer().
-request(From, #warmer{waiting = Waiting} = Warmer) ->
-    start(Warmer#warmer{waiting = [From | Waiting]}).
+%% Exits if the warmer ends first.
+-spec run(pid()) -> ok | {error, term()}.
+run(Warmer) ->
+    Alias = request(Warmer),
+    receive
+        {Alias, Result} -> Result;
+        {'DOWN', Alias, process, Warmer, Reason} -> exit(Reason)
+    end.
+
+
+-spec stop(pid()) -> ok.
+stop(Warmer) ->
+    exit(Warmer, shutdown),
+    roost_server:await_exit(Warmer).
 
 
 %% Whether the calling process is a run of one of that owner's warmers.
@@ -98,76 +92,96 @@ is_running_for(Owner) ->
     get(?WARMING) =:= Owner.
 
 
-run(Owner, Name, {Module, Function, Args}, Span) ->
+-spec init(#warmer{}) -> {ok, #warmer{}}.
+init(#warmer{owner = Owner} = Warmer) ->
+    process_flag(trap_exit, true),
     put(?WARMING, Owner),
-    Warm = fun() -> with_result(apply(Module, Function, [Name | Args])) end,
-    Ending = try roost_telemetry:run_span(?SPAN, Span, Warm) of
-                 {error, Reason} ->
-                     failure(Reason, ["gave the error ", roost_shape:of_reason(Reason)]);
-                 _Done ->
-                     {ok, none}
-             catch
-                 Class:Reason:Stacktrace ->
-                     failure({Class, Reason}, roost_load_log:crash(Class, Reason, Stacktrace))
-             end,
-    Owner ! {warmed, self(), Ending}.
+    {ok, Warmer}.
 
 
-with_result({error, _Reason} = Error) -> {Error, #{result => error}};
-with_result(Other) -> {Other, #{result => ok}}.
+-spec handle_info(term(), #warmer{}) -> {noreply, #warmer{}} | {stop, shutdown, #warmer{}}.
+handle_info({run, Caller}, Warmer) ->
+    run_for([Caller | other_callers()], Warmer);
+handle_info({timeout, Timer, run}, #warmer{timer = Timer} = Warmer) ->
+    run_for(other_callers(), Warmer);
+handle_info(_Other, Warmer) ->
+    {noreply, Warmer}.
 
 
-failure(Reason, Words) ->
-    case roost_term:is_sendable(Reason) of
-        true -> {{error, Reason}, Words};
-        false -> {{error, too_large}, Words}
+other_callers() ->
+    receive
+        {run, Caller} -> [Caller | other_callers()]
+    after
+        0 ->
+            []
     end.
 
 
-%% A message that is not for this warmer leaves it as it is.
--spec handle(term(), warmer()) -> warmer().
-handle({warmed, Pid, Ending}, #warmer{run = #run{pid = Pid} = Run} = Warmer) ->
-    Warmer#warmer{run = Run#run{ending = Ending, has_ended_span = true}};
-handle({'EXIT', Pid, Reason}, #warmer{run = #run{pid = Pid} = Run} = Warmer) ->
-    end_span(Run, Reason),
-    finish(Run, ending(Run, Reason), Warmer#warmer{run = none});
-handle({timeout, Timer, ?MODULE}, #warmer{timer = Timer, run = none} = Warmer) ->
-    start(Warmer);
-handle({timeout, Timer, ?MODULE}, #warmer{timer = Timer, run = #run{ending = none}} = Warmer) ->
-    #warmer{run = Run, options = #{timeout := Timeout}} = Warmer,
-    exit(Run#run.pid, kill),
-    Ending = {{error, timeout}, io_lib:format("was killed at its timeout of ~w ms", [Timeout])},
-    Warmer#warmer{run = Run#run{ending = Ending}};
-handle(_Other, Warmer) ->
-    Warmer.
+run_for(Callers, #warmer{owner = Owner} = Warmer) ->
+    Owner ! {status, self(), status(true, Warmer)},
+    {StartedAt, Started} = {os:system_time(millisecond), erlang:monotonic_time(millisecond)},
+    case run_in_span(Warmer) of
+        interrupted ->
+            {stop, shutdown, Warmer};
+        Ending ->
+            Duration = erlang:monotonic_time(millisecond) - Started,
+            {Result, Words} = describe(Ending, Warmer),
+            Failure = report(Words, Warmer),
+            Last = #{started_at => StartedAt, duration => Duration, failure => Failure},
+            Later = schedule(Result, Warmer#warmer{last = Last}),
+            Owner ! {status, self(), status(false, Later)},
+            _ = [ Caller ! {Caller, Result} || Caller <- Callers, Caller =/= nobody ],
+            {noreply, Later}
+    end.
 
 
-end_span(#run{has_ended_span = true}, _Reason) ->
-    ok;
-end_span(#run{span = Span, ending = {{error, timeout}, _Words}}, _Killed) ->
-    roost_telemetry:abandon_span(?SPAN, Span, timeout);
-end_span(#run{span = Span}, Reason) ->
-    roost_telemetry:abandon_span(?SPAN, Span, Reason).
+%% A span learns of a failure by an exception, so the job's ending comes round it as a message.
+run_in_span(#warmer{name = Name, options = #{call := Call, timeout := Timeout}} = Warmer) ->
+    {Module, Function, Args} = Call,
+    Tag = make_ref(),
+    Run = fun() ->
+                  Ending = roost_job:run(fun() -> brief(apply(Module, Function, [Name | Args])) end,
+                                         Timeout),
+                  self() ! {Tag, Ending},
+                  for_span(Ending)
+          end,
+    Metadata = #{cache => Name, function => function(Warmer)},
+    try
+        roost_telemetry:span([roost, warm], Metadata, Run)
+    catch
+        _Class:_AsTheJobEnded -> ok
+    end,
+    receive
+        {Tag, Ending} -> Ending
+    after
+        0 ->
+            interrupted
+    end.
 
 
-ending(#run{ending = none}, Reason) ->
-    {{error, {exit, Reason}}, roost_load_log:crash(exit, Reason, [])};
-ending(#run{ending = Ending}, _Reason) ->
-    Ending.
+brief({error, _Reason} = Error) -> Error;
+brief(_Done) -> ok.
 
 
-finish(#run{span = Span, callers = Callers} = Run, {Result, Words}, Warmer) ->
-    Last = #{
-             started_at => Run#run.started_at,
-             duration => roost_telemetry:millis_since(Span),
-             failure => report(Words, Warmer)
-            },
-    lists:foreach(fun(From) -> gen_server:reply(From, Result) end, Callers),
-    Interruptions = case Result of
-                        {error, interrupted} -> Warmer#warmer.interruptions + 1;
-                        _ -> 0
-                    end,
-    next(Result, Warmer#warmer{last = {Result, Last}, interruptions = Interruptions}).
+for_span({returned, ok}) -> {ok, #{result => ok}};
+for_span(timeout) -> exit(timeout);
+for_span({returned, _Error}) -> {ok, #{result => error}};
+for_span(too_large) -> {ok, #{result => error}};
+for_span(Crash) -> roost_job:result(Crash).
+
+
+describe({returned, ok}, _Warmer) ->
+    {ok, none};
+describe({returned, {error, Reason}}, _Warmer) ->
+    {{error, Reason}, ["gave the error ", roost_shape:of_reason(Reason)]};
+describe({raised, Class, Reason, Stacktrace}, _Warmer) ->
+    {{error, {Class, Reason}}, roost_load_log:crash(Class, Reason, Stacktrace)};
+describe({died, Reason}, Warmer) ->
+    describe({raised, exit, Reason, []}, Warmer);
+describe(timeout, #warmer{options = #{timeout := Timeout}}) ->
+    {{error, timeout}, io_lib:format("was killed at its timeout of ~w ms", [Timeout])};
+describe(too_large, _Warmer) ->
+    {{error, too_large}, "failed with a reason that is too large to copy"}.
 
 
 report(none, _Warmer) ->
@@ -182,15 +196,14 @@ report(Words, #warmer{name = Name, handle = Handle} = Warmer) ->
     unicode:characters_to_binary(Words).
 
 
-next(_Result, #warmer{waiting = [_ | _]} = Warmer) ->
-    start(Warmer);
-next({error, interrupted}, #warmer{options = #{retry := Retry, every := Every}} = Warmer) ->
-    Wait = ?FIRST_RERUN bsl min(Warmer#warmer.interruptions - 1, 16),
-    set_timer(lists:min([Wait, ?LONGEST_RERUN, Retry, Every]), Warmer);
-next({error, _}, #warmer{options = #{retry := Retry}} = Warmer) when Retry =/= infinity ->
-    set_timer(Retry, Warmer);
-next(_Result, #warmer{options = #{every := Every}} = Warmer) ->
-    set_timer(Every, Warmer).
+schedule({error, interrupted}, #warmer{options = #{retry := Retry, every := Every}} = Warmer) ->
+    Count = Warmer#warmer.interruptions,
+    Wait = lists:min([?FIRST_RERUN bsl min(Count, 16), ?LONGEST_RERUN, Retry, Every]),
+    set_timer(Wait, Warmer#warmer{interruptions = Count + 1});
+schedule({error, _}, #warmer{options = #{retry := Retry}} = Warmer) when Retry =/= infinity ->
+    set_timer(Retry, Warmer#warmer{interruptions = 0});
+schedule(_Result, #warmer{options = #{every := Every}} = Warmer) ->
+    set_timer(Every, Warmer#warmer{interruptions = 0}).
 
 
 set_timer(Millis, #warmer{timer = Earlier} = Warmer) when is_reference(Earlier) ->
@@ -199,31 +212,11 @@ set_timer(Millis, #warmer{timer = Earlier} = Warmer) when is_reference(Earlier) 
 set_timer(infinity, Warmer) ->
     Warmer;
 set_timer(Millis, Warmer) ->
-    Warmer#warmer{timer = erlang:start_timer(Millis, self(), ?MODULE)}.
+    Warmer#warmer{timer = erlang:start_timer(Millis, self(), run)}.
 
 
--spec stop(warmer()) -> ok.
-stop(#warmer{run = #run{pid = Pid} = Run}) ->
-    exit(Pid, kill),
-    end_span(Run, shutdown);
-stop(_Idle) ->
-    ok.
-
-
-%% `none' until it has a result that a start should go by.
--spec last_result(warmer()) -> result() | none.
-last_result(#warmer{interruptions = Count}) when Count > 0, Count =< ?AWAITED_RERUNS -> none;
-last_result(#warmer{last = {Result, _Last}}) -> Result;
-last_result(#warmer{last = none}) -> none.
-
-
--spec status(warmer()) -> status().
-status(#warmer{run = Run, last = Last} = Warmer) ->
-    #{function => function(Warmer), is_running => Run =/= none, last => description(Last)}.
-
-
-description({_Result, Last}) -> Last;
-description(none) -> none.
+status(IsRunning, #warmer{last = Last} = Warmer) ->
+    #{function => function(Warmer), is_running => IsRunning, last => Last}.
 
 
 function(#warmer{options = #{call := {Module, Function, Args}}}) ->

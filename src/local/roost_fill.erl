@@ -2,7 +2,7 @@
 %% Stores what a function has read from the source, except for the keys that changed meanwhile.
 -module(roost_fill).
 
--export([run/4, unstored/1, while_open/2, put_saved/3]).
+-export([run/4, unstored/1, while_open/2]).
 
 -export_type([replacing/0]).
 
@@ -51,13 +51,6 @@ unless_interrupted(interrupted, {ok, _Partial}) -> {error, interrupted};
 unless_interrupted(_Closed, Result) -> Result.
 
 
-%% Makes a step of a restore as part of a fill.
--spec put_saved(roost_nif:cache(), roost_nif:fill(), roost_operation:step()) ->
-          ok | {error, exists | too_large}.
-put_saved(Cache, Fill, {put_saved, Key, Value, Write, Uses, Age}) ->
-    roost_store:call(Cache, {put_filled, Key, Value, Write, Fill, {Uses, Age}}).
-
-
 read(Fun) ->
     case Fun() of
         {ok, Pairs} -> {ok, roost_options:pairs(Pairs)};
@@ -68,7 +61,8 @@ read(Fun) ->
 
 -spec bad_result(term()) -> no_return().
 bad_result(Result) ->
-    roost_error:expected("the function's result", "`{ok, Pairs}` or `{error, Reason}`", Result).
+    Expected = roost_shape:one_of([{ok, "Pairs"}, {error, "Reason"}]),
+    roost_error:expected("the function's result", Expected, Result).
 
 
 store({error, _} = Error, _Open, _Write, _Replacing) ->
@@ -83,7 +77,7 @@ store({ok, Pairs}, Open, #write{tags = Tags} = Write, {tag, Tag}) ->
 
 put_all(Pairs, {Handle, Fill}, Write) ->
     Put = fun({Key, Value}, Stored) ->
-                  case roost_store:call(Handle, {put_filled, Key, Value, Write, Fill, new}) of
+                  case roost_store:call(Handle, {put_filled, Key, Value, Write, Fill}) of
                       ok -> Stored + 1;
                       {error, _ChangedOrTooLarge} -> Stored
                   end

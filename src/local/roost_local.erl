@@ -7,7 +7,7 @@
 -module(roost_local).
 -behaviour(roost_backend).
 
--export([call/2, restorer/1]).
+-export([call/2]).
 
 -include("../base/roost_internal.hrl").
 
@@ -35,7 +35,7 @@ call(Cache, {put_many, _Pairs, _Write} = Operation) ->
 call(Cache, {delete_many, _Keys, _Spared} = Operation) ->
     batch(Cache, Operation);
 call(Cache, {restore, Path}) ->
-    open(Cache, write, fun(Handle) -> roost_snapshot:restore(restorer(Handle), Path) end);
+    open(Cache, write, fun(Handle) -> roost_import:restore(Handle, Path, #{}) end);
 call(Cache, {delete_where, Test, Spared}) ->
     open(Cache, write, fun(Handle) -> delete_where(Handle, Test, Spared) end);
 call(Cache, {take_turn, Key, Pid, Limit, Wait}) ->
@@ -48,13 +48,6 @@ call(Cache, sync) ->
     open(Cache, write, fun(_Handle) -> ok end);
 call(Cache, Step) ->
     roost_store:call(Cache, Step).
-
-
-%% Stores a batch of a restore on this node.
--spec restorer(roost_nif:cache()) -> fun(([roost_operation:step()]) -> [term()]).
-restorer(Store) ->
-    Put = fun(Steps) -> [ roost_store:call(Store, Step) || Step <- Steps ] end,
-    roost_learner:keeping_up(Store, Put).
 
 
 %% So that all the work reaches one cache, even if its name passes to another meanwhile.

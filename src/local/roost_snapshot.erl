@@ -1,14 +1,14 @@
 %% @private
-%% Saves and restores a cache one batch at a time. `docs/snapshots.md' describes the format.
+%% Writes and reads snapshots one batch at a time. `docs/snapshots.md' describes the format.
 -module(roost_snapshot).
 
--export([save/2, restore/2, fold/3, age/1, steps/2]).
+-export([save/2, fold/3, age/1]).
 -export([check_writable/1, remove_unfinished/1, native_path/1]).
 
 -include("../base/roost_internal.hrl").
 
 
--spec save(roost:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
+-spec save(roost_nif:cache(), term()) -> {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
 save(Cache, Path) ->
     Cursor = roost_walk:start(Cache, full),
     with_file(create(native_path(Path)), fun(File) -> write(File, Cursor, 0) end).
@@ -38,22 +38,7 @@ remove_unfinished(Path) ->
     ok.
 
 
-%% `Put' makes the steps that store a batch of entries, and gives the results.
--spec restore(fun(([roost_operation:step()]) -> [term()]), term()) ->
-          {ok, non_neg_integer()} | {error, roost:snapshot_error()}.
-restore(Put, Path) ->
-    %% A file with good checksums may still hold a term that this OTP does not know.
-    case fold(Path, fun(_Steps, ok) -> ok end, ok) of
-        {ok, ok} -> fold(Path, fun(Steps, Count) -> Count + count_ok(Put(Steps)) end, 0);
-        {error, _} = Error -> Error
-    end.
-
-
-count_ok(Results) -> length([ ok || ok <- Results ]).
-
-
-%% Folds over the steps that would store the live entries, a batch at a time.
--spec fold(term(), fun(([roost_operation:step()], Acc) -> Acc), Acc) ->
+-spec fold(term(), fun((roost_import:batch(), Acc) -> Acc), Acc) ->
           {ok, Acc} | {error, roost:snapshot_error()}.
 fold(Path, Fun, Acc) ->
     Opened = roost_nif:open_snapshot(native_path(Path)),
@@ -93,7 +78,7 @@ write(File, Cursor, Count) ->
 read(File, Fun, Acc) ->
     case decode(roost_nif:read_frame(File)) of
         {ok, SavedAt, Entries} ->
-            read(File, Fun, Fun(steps(SavedAt, Entries), Acc));
+            read(File, Fun, Fun({SavedAt, Entries}, Acc));
         done ->
             {ok, Acc};
         {error, _} = Error ->
@@ -106,28 +91,9 @@ read(File, Fun, Acc) ->
 age(Path) ->
     First = fun(File) -> decode(roost_nif:read_frame(File)) end,
     case with_file(roost_nif:open_snapshot(native_path(Path)), First) of
-        {ok, SavedAt, _Entries} -> elapsed(SavedAt);
+        {ok, SavedAt, _Entries} -> max(0, os:system_time(millisecond) - SavedAt);
         _EmptyOrBad -> unknown
     end.
-
-
-%% The steps that would store those `full' entries of a walk that are still live.
--spec steps(ListedAt :: integer(), [tuple()]) -> [roost_operation:step()].
-steps(ListedAt, Entries) ->
-    Elapsed = elapsed(ListedAt),
-    [ put_step(Entry, Elapsed) || Entry <- Entries, is_live(Entry, Elapsed) ].
-
-
-elapsed(Since) -> max(0, os:system_time(millisecond) - Since).
-
-
-is_live({_Key, _Value, Ttl, _Tags, _Uses, _Age}, Elapsed) ->
-    Ttl > Elapsed.
-
-
-put_step({Key, Value, Ttl, Tags, Uses, Age}, Elapsed) ->
-    Write = #write{ttl = left(Ttl, Elapsed), tags = Tags},
-    {put_saved, Key, Value, Write, Uses, min(Age + Elapsed, 1 bsl 62)}.
 
 
 decode({ok, Frame}) ->
@@ -153,10 +119,6 @@ is_entry(_Other) ->
 
 
 is_count(N) -> is_integer(N) andalso N >= 0 andalso N < 1 bsl 63.
-
-
-left(infinity, _Elapsed) -> infinity;
-left(Ttl, Elapsed) -> Ttl - Elapsed.
 
 
 %% As in the `file' module, a binary is taken as it is.

@@ -2,45 +2,45 @@
 %% Finds the Elixir structs that other code has stored, and whose fields this code does not define.
 -module(roost_structs).
 
--export([new/0, sift/2, log/3]).
+-export([new/0, filter/2, log/3]).
 
--export_type([sieve/0]).
+-export_type([check/0]).
 
 -include_lib("kernel/include/logger.hrl").
 
--record(sieve, {
+-record(check, {
           %% The keys of each module's struct, in the order that maps:keys/1 gives.
           fields = #{} :: #{module() => [atom()] | none},
           %% How many entries were left out, by the first changed struct in each.
           left_out = #{} :: #{module() => pos_integer()}
          }).
 
--opaque sieve() :: #sieve{}.
+-opaque check() :: #check{}.
 
 -define(IS_LEAF(Term), (is_atom(Term) orelse is_number(Term) orelse is_binary(Term))).
 
 
--spec new() -> sieve().
-new() -> #sieve{}.
+-spec new() -> check().
+new() -> #check{}.
 
 
-%% Keeps the terms that hold no changed struct at any depth, in no set order.
--spec sift([Term], sieve()) -> {[Term], sieve()}.
-sift(Terms, Sieve) ->
-    sift(Terms, [], Sieve).
+%% Keeps the terms that hold no changed struct at any depth.
+-spec filter([Term], check()) -> {[Term], check()}.
+filter(Terms, Check) ->
+    filter(Terms, [], Check).
 
 
-sift([], Kept, Sieve) ->
-    {Kept, Sieve};
-sift([Term | Rest] = Terms, Kept, #sieve{fields = Fields, left_out = LeftOut} = Sieve) ->
+filter([], Kept, Check) ->
+    {lists:reverse(Kept), Check};
+filter([Term | Rest] = Terms, Kept, #check{fields = Fields, left_out = LeftOut} = Check) ->
     try check(Term, Fields) of
-        ok -> sift(Rest, [Term | Kept], Sieve)
+        ok -> filter(Rest, [Term | Kept], Check)
     catch
         throw:{unknown, Module} ->
-            sift(Terms, Kept, Sieve#sieve{fields = Fields#{Module => fields_of(Module)}});
+            filter(Terms, Kept, Check#check{fields = Fields#{Module => fields_of(Module)}});
         throw:{changed, Module} ->
             Count = maps:get(Module, LeftOut, 0) + 1,
-            sift(Rest, Kept, Sieve#sieve{left_out = LeftOut#{Module => Count}})
+            filter(Rest, Kept, Check#check{left_out = LeftOut#{Module => Count}})
     end.
 
 
@@ -79,10 +79,10 @@ check(_Leaf, _Fields) ->
 
 
 %% Says what was left out, if anything was. `Source' is where the entries came from.
--spec log(roost_nif:cache(), unicode:chardata(), sieve()) -> ok.
-log(_Cache, _Source, #sieve{left_out = LeftOut}) when map_size(LeftOut) =:= 0 ->
+-spec log(roost_nif:cache(), unicode:chardata(), check()) -> ok.
+log(_Cache, _Source, #check{left_out = LeftOut}) when map_size(LeftOut) =:= 0 ->
     ok;
-log(Cache, Source, #sieve{left_out = LeftOut}) ->
+log(Cache, Source, #check{left_out = LeftOut}) ->
     Modules = [ roost_shape:of_module(Module) || Module <- lists:sort(maps:keys(LeftOut)) ],
     ?LOG_WARNING("Roost cache ~ts left out ~w entries of ~ts, "
                  "since these structs have changed: ~ts",

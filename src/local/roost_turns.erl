@@ -5,18 +5,20 @@
 
 -export([take/5, finish/3]).
 
+-include("../base/roost_internal.hrl").
+
 
 %% Waits for the turn of `Pid', which lasts at most `Limit'. After `waiting', it keeps its place.
 -spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) ->
           {ok, roost_nif:token()} | waiting.
 take(Cache, Key, Pid, Limit, Wait) ->
-    Handle = roost_store:handle(Cache),
-    StandIn = case roost_store:call(Handle, {find_in_line, Key, tag(Pid)}) of
-                  {Found, _IsFirst} -> Found;
-                  none -> spawn(fun() -> stand_in(Handle, Key, Pid, Limit) end)
-              end,
-    Alias = monitor(process, StandIn, [{alias, demonitor}]),
-    StandIn ! {ask, Alias},
+    Handle = roost_store:pin(Cache),
+    proxy = case roost_store:call(Handle, {find_in_queue, Key, tag(Pid)}) of
+                {Found, _IsFirst} -> Found;
+                none -> spawn(fun() -> proxy(roost_store:here(Handle), Key, Pid, Limit) end)
+            end,
+    Alias = monitor(process, proxy, [{alias, demonitor}]),
+    proxy ! {ask, Alias},
     await_token(Alias, Wait).
 
 
@@ -25,7 +27,7 @@ await_token(Alias, Wait) ->
         {Alias, Token} ->
             demonitor(Alias, [flush]),
             {ok, Token};
-        {'DOWN', Alias, process, _StandIn, _Reason} ->
+        {'DOWN', Alias, process, _proxy, _Reason} ->
             waiting
     after
         Wait ->
@@ -46,15 +48,15 @@ last_look(Alias) ->
 %% Returns once the turn has ended, since until then it would hold up the caller's next call.
 -spec finish(roost_nif:cache(), roost:key(), pid()) -> ok.
 finish(Cache, Key, Pid) ->
-    case roost_store:call_running(Cache, {find_in_line, Key, tag(Pid)}) of
-        {StandIn, true} ->
-            Monitor = monitor(process, StandIn),
-            StandIn ! finish,
+    case roost_store:call_running(Cache, {find_in_queue, Key, tag(Pid)}) of
+        {proxy, true} ->
+            Monitor = monitor(process, proxy),
+            proxy ! finish,
             receive
-                {'DOWN', Monitor, process, StandIn, _Reason} -> ok
+                {'DOWN', Monitor, process, proxy, _Reason} -> ok
             end;
-        {StandIn, false} ->
-            StandIn ! finish,
+        {proxy, false} ->
+            proxy ! finish,
             ok;
         _NoneOrStopped ->
             ok
@@ -65,16 +67,16 @@ finish(Cache, Key, Pid) ->
 tag(Pid) -> 1 + erlang:phash2(Pid, 1 bsl 32).
 
 
-stand_in(Handle, Key, Pid, Limit) ->
-    try roost_line:enter(Handle, Key, tag(Pid), infinity) of
+proxy(Handle, Key, Pid, Limit) ->
+    try roost_queue:enter(Handle, Key, tag(Pid), infinity) of
         {ok, Place} ->
             Token = erlang:unique_integer([positive]),
             _ = roost_store:call_running(Handle, {set_turn, Key, Token}),
             hold(Token, watch(Pid), roost_deadline:in(Limit)),
             _ = roost_store:call_running(Handle, {set_turn, Key, 0}),
-            roost_line:leave(Place)
+            roost_queue:leave(Place)
     catch
-        error:badarg -> stopped
+        error:?STOPPED -> stopped
     end.
 
 
@@ -97,8 +99,8 @@ watch(Pid) when node(Pid) =:= node() ->
     monitor(process, Pid);
 watch(Pid) ->
     %% Monitoring another node's process may suspend whoever does it.
-    StandIn = self(),
-    {_Watcher, Monitor} = spawn_monitor(fun() -> await_either(StandIn, Pid) end),
+    proxy = self(),
+    {_Watcher, Monitor} = spawn_monitor(fun() -> await_either(proxy, Pid) end),
     Monitor.
 
 

@@ -58,7 +58,7 @@ decision(delete, Found) ->
 decision(keep, Found) ->
     {keep, Found};
 decision(Other, _Found) ->
-    Expected = "`{put, Value}`, `{put, Value, WriteOpts}`, `delete` or `keep`",
+    Expected = roost_shape:one_of([{put, "Value"}, {put, "Value", "WriteOpts"}, delete, keep]),
     roost_error:expected("the function's result", Expected, Other).
 
 

@@ -8,7 +8,7 @@
 
 -include("../base/roost_internal.hrl").
 
--opaque cursor() :: {roost:handle(), non_neg_integer() | done, keys | pairs | full}.
+-opaque cursor() :: {roost_nif:cache(), non_neg_integer() | done, keys | pairs | full}.
 -type position() :: loading | unstored | non_neg_integer().
 
 %% Of one key, or one that picks from many.
@@ -16,9 +16,9 @@
 
 
 %% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
--spec start(roost:cache(), keys | pairs | full) -> cursor().
+-spec start(roost_nif:cache(), keys | pairs | full) -> cursor().
 start(Cache, Detail) ->
-    {roost_store:handle(Cache), 0, Detail}.
+    {roost_store:pin(Cache), 0, Detail}.
 
 
 -spec next(cursor()) -> {[term()], cursor()} | done.

@@ -7,7 +7,7 @@
 %% that sends pushes, so a push always includes the writes that were made under an earlier view.
 -module(roost_protocol).
 
--export([new/3, step/3, legacy/1, recent/2]).
+-export([new/3, step/3, checkpoint/1, recent/2]).
 
 -export_type([member/0, member_id/0, config/0, event/0, effect/0]).
 -export_type([message/0, status/0, standing/0, view/0]).
@@ -16,6 +16,7 @@
 
 -import(roost_protocol_member, [emit/2, reply/3, changed/1, next_number/1, setting/2]).
 -import(roost_protocol_member, [peer/2, put_peer/3, statuses/1, is_linked/2, placement/2]).
+-import(roost_protocol_peer, [has_its_backlog/1, has_our_backlog/1, is_lost/2]).
 
 -type member() :: #member{}.
 
@@ -94,7 +95,7 @@
                   peers := #{id() => standing()},
                   ring := ring(),
                   epoch := non_neg_integer(),
-                  unsettled := [{ring(), [id()]}],
+                  in_transit := [{ring(), [id()]}],
                   is_joining := boolean(),
                   is_moving := boolean(),
                   is_majority := boolean()
@@ -108,29 +109,29 @@
 -define(SPLIT_MILLIS, 300000).
 
 
-%% `Legacy' is what legacy/1 gave at the end of this node's earlier starts.
--spec new(config(), Legacy :: [{roost_protocol_news:name(), roost_protocol_log:log()}], time()) ->
+%% `Checkpoint' is what checkpoint/1 gave at the end of this node's earlier starts.
+-spec new(config(), Checkpoint :: [{roost_protocol_logs:name(), roost_protocol_log:log()}], time()) ->
           member().
-new(#{self := Self, started := Started} = Config, Legacy, Now) ->
+new(#{self := Self, started := Started} = Config, Checkpoint, Now) ->
     #member{
       self = Self,
       config = Config,
       now = Now,
-      logs = maps:from_list(Legacy),
+      logs = maps:from_list(Checkpoint),
       since = Now,
       forgotten = -1 bsl 58,
-      lax_until = Now,
+      stale_until = Now,
       founded = Started,
       ring = [Self]
      }.
 
 
--spec legacy(member()) -> [{roost_protocol_news:name(), roost_protocol_log:log()}].
-legacy(Member) -> roost_protocol_news:legacy(Member).
+-spec checkpoint(member()) -> [{roost_protocol_logs:name(), roost_protocol_log:log()}].
+checkpoint(Member) -> roost_protocol_logs:checkpoint(Member).
 
 
 -spec recent(time(), member()) -> [{id(), [roost_protocol_log:item()]}].
-recent(Since, Member) -> roost_protocol_news:recent(Since, Member).
+recent(Since, Member) -> roost_protocol_logs:recent(Since, Member).
 
 
 -spec step(event(), Now :: time(), member()) -> {member(), [effect()]}.
@@ -140,7 +141,7 @@ step(Event, Now, Member) ->
 
 
 handle({written, Written}, Member) ->
-    push(review(roost_protocol_news:write(Written, Member)));
+    push(review(roost_protocol_logs:write(Written, Member)));
 handle({up, Id}, #member{self = Self} = Member) ->
     case Id =:= Self orelse is_linked(Id, Member) of
         true -> Member;
@@ -149,19 +150,19 @@ handle({up, Id}, #member{self = Self} = Member) ->
 handle({message, Id, Message}, Member) ->
     check_session(Id, Message, handle({up, Id}, Member));
 handle({writing, Id}, Member) ->
-    roost_protocol_news:note_writer(Id, Member);
+    roost_protocol_logs:note_writer(Id, Member);
 handle({flush, Token, Id, Origin}, Member) ->
     roost_protocol_link:flush(Id, {Token, Origin}, handle({up, Id}, Member));
 handle({down, Id, Reason}, #member{peers = Peers} = Member) when is_map_key(Id, Peers) ->
     part(Id, Reason, Member);
 handle({stall, Id}, #member{peers = Peers} = Member)
-  when (map_get(Id, Peers))#peer.standing =:= ready ->
-    Stalled = put_peer(Id, (peer(Id, Member))#peer{standing = stalled}, Member),
+  when (map_get(Id, Peers))#peer.state =:= ready ->
+    Stalled = put_peer(Id, roost_protocol_peer:next(silent, peer(Id, Member)), Member),
     changed(roost_protocol_link:flush(Id, ready, Stalled));
 handle({gap, Node, Reason}, Member) ->
     roost_protocol_gap:declare(Node, Reason, Member);
 handle({holds_since, Time}, Member) ->
-    roost_protocol_news:reach_back(Time, Member);
+    roost_protocol_logs:reach_back(Time, Member);
 handle({want, Token, Keys}, Member) ->
     case roost_protocol_phase:is_joining(Member) of
         true -> reply([Token], moved, Member);
@@ -174,13 +175,13 @@ handle({give_up, To}, Member) ->
 handle({copied, To}, Member) ->
     roost_protocol_handoff:copied(To, Member);
 handle({walked, Number}, Member) ->
-    roost_protocol_sweep:walked(Number, Member);
+    roost_protocol_rebalance:walked(Number, Member);
 handle({leave, Token}, Member) ->
     roost_protocol_phase:leave(Token, Member);
 handle(close, Member) ->
     roost_protocol_link:hurry(review(roost_protocol_phase:close(Member)));
 handle(tick, Member) ->
-    changed(roost_protocol_doubt:tick(Member));
+    changed(roost_protocol_suspicion:tick(Member));
 handle({down, _Unknown, _Reason}, Member) ->
     Member;
 handle({stall, _NotReady}, Member) ->
@@ -207,7 +208,7 @@ meet(Id, Member) ->
 
 meet(Id, Peer, #member{self = Self, lost = Lost} = Member) ->
     Has = maps:from_list([ {{Self, private}, Had} || {Of, _At, Had} <- Lost, Of =:= Id ]),
-    Known = Peer#peer{has = Has, told_private = Has =/= #{}, flushes = [ready]},
+    Known = Peer#peer{has = Has, had_private_writes = Has =/= #{}, flushes = [ready]},
     Linked = emit({link, Id}, put_peer(Id, Known, Member)),
     changed(roost_protocol_link:hello(Id, Linked)).
 
@@ -228,28 +229,28 @@ check_session(Id, #{session := Its} = Message, Member) ->
     end.
 
 
-take_status(Id, #{status := Sent, positions := Positions, doubts := Doubts} = Push, Member) ->
+take_status(Id, #{status := Sent, positions := Positions, suspicions := Suspicions} = Push, Member) ->
     #member{self = Self, now = Now} = Member,
     #peer{status = Earlier} = Peer = peer(Id, Member),
     Has = still_has(Peer, Sent, Self),
     #{links := Links, ring := Ring, horizon := Age} = Sent,
     Status = Sent#{links := lists:sort(Links), ring := lists:sort(Ring), horizon := Now - Age},
     Further = maps:merge_with(fun(_Name, One, Other) -> max(One, Other) end, Has, Positions),
-    Known = Peer#peer{status = Status, has = Further, is_lax = map_get(is_lax, Push)},
+    Known = Peer#peer{status = Status, has = Further, may_be_stale = map_get(may_be_stale, Push)},
     Updated = put_peer(Id, Known#peer{follows = unknown}, Member),
-    Refused = [ Id || Earlier =:= none, not is_heir(Id, Status, Member) ],
+    Refused = [ Id || Earlier =:= none, not may_receive(Id, Status, Member) ],
     Met = case Earlier of
               none -> note_meeting(Id, Updated);
               #{} -> Updated
           end,
-    Ringed = roost_protocol_sweep:review(Refused, roost_protocol_phase:met(Status, Met)),
-    changed(roost_protocol_doubt:adopt(maps:remove(Self, Doubts), Ringed));
+    Ringed = roost_protocol_rebalance:review(Refused, roost_protocol_phase:met(Status, Met)),
+    changed(roost_protocol_suspicion:adopt(maps:remove(Self, Suspicions), Ringed));
 take_status(_Id, _Message, Member) ->
     Member.
 
 
-note_meeting(Id, #member{epoch = Epoch, lost = Lost, is_healing = IsHealing} = Member) ->
-    Member#member{epoch = Epoch + 1, is_healing = IsHealing orelse lists:keymember(Id, 1, Lost)}.
+note_meeting(Id, #member{epoch = Epoch, is_healing = IsHealing} = Member) ->
+    Member#member{epoch = Epoch + 1, is_healing = IsHealing orelse is_lost(Id, Member)}.
 
 
 %% Entries that it was handed while they were apart may be older than what it had been told.
@@ -261,8 +262,8 @@ still_has(#peer{status = Earlier, has = Has}, #{refilled := Refilled}, Self) ->
 
 
 %% Entries go from an older cluster to a younger one, and the sides of a split are never merged.
-is_heir(Id, #{founded := Its}, #member{founded = Own, lost = Lost}) ->
-    Own =< Its andalso not lists:keymember(Id, 1, Lost).
+may_receive(Id, #{founded := Its}, #member{founded = Own} = Member) ->
+    Own =< Its andalso not is_lost(Id, Member).
 
 
 part(Id, Reason, #member{peers = Peers} = Member) ->
@@ -272,10 +273,10 @@ part(Id, Reason, #member{peers = Peers} = Member) ->
     changed(remember(Id, Reason, Peer, Answered)).
 
 
-remember(Id, disconnected, #peer{was_told = WasTold, has = Has, status = Status}, Member) ->
+remember(Id, disconnected, #peer{has = Has, status = Status} = Peer, Member) ->
     #member{self = Self, now = Now, lost = Lost} = Member,
-    Had = case WasTold of
-              true -> roost_protocol_news:private_position(Member);
+    Had = case has_our_backlog(Peer) of
+              true -> roost_protocol_logs:private_position(Member);
               false -> maps:get({Self, private}, Has, {0, false})
           end,
     Others = lists:keydelete(Id, 1, Lost),
@@ -285,18 +286,18 @@ remember(Id, disconnected, #peer{was_told = WasTold, has = Has, status = Status}
     end;
 remember(Id, ended, Peer, #member{config = #{mode := partition}} = Member) ->
     %% Its writes went to their owners, so only those that were away need hear of a crash.
-    case Peer of
-        #peer{has_told = true, status = #{is_leaving := false}} ->
-            roost_protocol_news:note_crash([{Id, shared}, {Id, private}], Member);
-        #peer{} ->
+    case has_its_backlog(Peer) andalso Peer#peer.status of
+        #{is_leaving := false} ->
+            roost_protocol_logs:note_crash([{Id, shared}, {Id, private}], Member);
+        _UnmetOrLeaving ->
             Member
     end;
-remember(Id, ended, #peer{has_told = false}, Member) ->
-    roost_protocol_doubt:await_end(Id, Member);
+remember(Id, ended, #peer{state = State}, Member) when State =:= connecting; State =:= receiving ->
+    roost_protocol_suspicion:await_end(Id, Member);
 remember(Id, ended, _Peer, Member) ->
-    case roost_protocol_news:is_open_writer(Id, Member) of
+    case roost_protocol_logs:is_open_writer(Id, Member) of
         true ->
-            Closed = roost_protocol_news:note_crash([{Id, shared}], Member),
+            Closed = roost_protocol_logs:note_crash([{Id, shared}], Member),
             roost_protocol_gap:declare(Id, crashed, Closed);
         false ->
             Member
@@ -309,9 +310,9 @@ most_lost(Lost) -> lists:sublist(Lost, ?MOST_LOST).
 review(#member{is_changed = false} = Member) ->
     Member;
 review(Member) ->
-    Steps = [fun(Acc) -> roost_protocol_sweep:review([], Acc) end,
-             fun roost_protocol_sweep:finish/1,
-             fun roost_protocol_doubt:review/1,
+    Steps = [fun(Acc) -> roost_protocol_rebalance:review([], Acc) end,
+             fun roost_protocol_rebalance:finish/1,
+             fun roost_protocol_suspicion:review/1,
              fun roost_protocol_phase:review/1,
              fun publish_status/1,
              fun finish_healing/1,
@@ -328,20 +329,20 @@ publish_status(#member{status = Earlier} = Member) ->
 
 
 status(#member{peers = Peers, phase = Phase} = Member) ->
-    Untold = [ Id || {Id, _Status} <- statuses(Member), not (peer(Id, Member))#peer.has_told ],
+    Unheard = [ Id || {Id, _Status} <- statuses(Member), not has_its_backlog(peer(Id, Member)) ],
     IsJoining = roost_protocol_phase:is_joining(Member),
     #{
       self => Member#member.self,
       links => lists:sort(maps:keys(Peers)),
-      horizon => roost_protocol_news:horizon(Member),
+      horizon => roost_protocol_logs:horizon(Member),
       started => setting(started, Member),
       founded => Member#member.founded,
       handoff => setting(handoff, Member),
       is_leaving => roost_protocol_phase:is_leaving(Phase),
       ring => Member#member.ring,
       refilled => Member#member.refilled,
-      strays => roost_protocol_sweep:strays(Member),
-      accepts => setting(handoff, Member) andalso Untold =:= [] andalso not IsJoining
+      strays => roost_protocol_rebalance:strays(Member),
+      accepts => setting(handoff, Member) andalso Unheard =:= [] andalso not IsJoining
      }.
 
 
@@ -366,10 +367,10 @@ publish_view(#member{view = Earlier} = Member) ->
 view(#member{peers = Peers, now = Now, lost = Lost} = Member) ->
     Away = [ Id || {Id, At, _Had} <- Lost, Now - At < ?SPLIT_MILLIS, not is_linked(Id, Member) ],
     #{
-      peers => maps:map(fun(_Id, #peer{standing = Standing}) -> Standing end, Peers),
+      peers => maps:map(fun(_Id, Peer) -> roost_protocol_peer:standing(Peer) end, Peers),
       ring => placement(Member#member.ring, Member),
       epoch => Member#member.epoch,
-      unsettled => roost_protocol_sweep:unsettled(Member),
+      in_transit => roost_protocol_rebalance:in_transit(Member),
       is_joining => roost_protocol_phase:is_joining(Member),
       is_moving => is_moving(Member),
       is_majority => length(statuses(Member)) >= max(1, length(Away))

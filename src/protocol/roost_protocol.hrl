@@ -6,7 +6,7 @@
 
 %% A push that has not been acknowledged yet, and what will hold once it is.
 -record(push, {
-          reached = #{} :: roost_protocol_news:positions(),
+          reached = #{} :: roost_protocol_logs:positions(),
           %% Whether it left nothing to send.
           is_complete = false :: boolean(),
           flushes = [] :: [roost_protocol_link:flush()],
@@ -18,19 +18,16 @@
           %% Each side numbers its meetings, so that a message from an earlier one is told apart.
           session :: pos_integer(),
           its_session = none :: pos_integer() | none,
-          standing = joining :: roost_protocol:standing(),
+          state = connecting :: roost_protocol_peer:state(),
           %% What it last said of itself.
           status = none :: roost_protocol:status() | none,
-          %% Whether it has sent all that this member had missed, and the other way round.
-          has_told = false :: boolean(),
-          was_told = false :: boolean(),
-          %% Whether that included writes of its private log.
-          told_private = false :: boolean(),
+          %% Whether what this member had missed of it included writes of its private log.
+          had_private_writes = false :: boolean(),
           %% Whether it may still serve what it has missed, as `max_stale' allows.
-          is_lax = false :: boolean(),
+          may_be_stale = false :: boolean(),
           %% How far it has applied each log, and the logs that it gets from here.
-          has = #{} :: roost_protocol_news:positions(),
-          follows = unknown :: [roost_protocol_news:name()] | unknown,
+          has = #{} :: roost_protocol_logs:positions(),
+          follows = unknown :: [roost_protocol_logs:name()] | unknown,
           %% The members whose invalidations it passes on to this one.
           forwards = [] :: [id()],
           in_flight = none :: #push{} | none,
@@ -40,12 +37,12 @@
           %% What waits for the next push.
           flushes = [] :: [roost_protocol_link:flush()],
           moves = [] :: [{local | remote, token(), [roost:key()]}],
-          mail = #{} :: map()
+          piggyback = #{} :: map()
          }).
 
 %% What a partition's member has to clear up after its ring has changed.
--record(sweep, {
-          %% The rings since the last sweep ended. It may hold any key that it owned in one.
+-record(rebalance, {
+          %% The rings since the last rebalance ended. It may hold any key that it owned in one.
           rings :: [[id()]],
           %% Latest first: a key that one of these members owned in that ring is not to be trusted.
           taints = [] :: [{Ring :: [id()], Owners :: [id()]}],
@@ -67,23 +64,23 @@
           refilled = [] :: [id()],
           %% From when one of them returns until no entry is moving any more.
           is_healing = false :: boolean(),
-          logs = #{} :: #{roost_protocol_news:name() => roost_protocol_log:log()},
+          logs = #{} :: #{roost_protocol_logs:name() => roost_protocol_log:log()},
           %% Nothing that it holds was read from the source before this.
           since :: time(),
           %% The last invalidation of the logs that it has forgotten.
           forgotten :: time(),
           %% The origins whose invalidations reach it, and the writers whose have ceased to.
-          near = [] :: [id()],
-          doubts = #{} :: #{id() => roost_protocol_doubt:doubt()},
+          reachable = [] :: [id()],
+          suspicions = #{} :: #{id() => roost_protocol_suspicion:suspicion()},
           reported = [] :: [{id(), time()}],
-          lax_until :: time(),
+          stale_until :: time(),
           %% When the oldest cluster that it has joined began, on that cluster's clock.
           founded :: integer(),
           phase = running :: roost_protocol_phase:phase(),
           ring :: [id()],
           %% Grows whenever another member may have come to own or to hold one of its keys.
           epoch = 0 :: non_neg_integer(),
-          sweep = none :: #sweep{} | none,
+          rebalance = none :: #rebalance{} | none,
           %% For each caller that waits for keys, the peers that have yet to answer.
           wants = #{} :: #{token() => [id()]},
           %% The peers that are being sent a copy.

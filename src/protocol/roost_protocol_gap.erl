@@ -2,7 +2,7 @@
 %% A gap: invalidations that a member has missed for good, so that any entry may be stale.
 -module(roost_protocol_gap).
 
--export([declare/3, is_lax/1, be_strict/1]).
+-export([declare/3, may_be_stale/1, drop_stale/1]).
 
 -export_type([reason/0]).
 
@@ -18,23 +18,23 @@ declare(Origin, Reason, #member{now = Now} = Member) ->
     Reported = emit({gap, Origin, Reason}, Member),
     case setting(max_stale, Member) of
         0 -> empty(Reported);
-        MaxStale -> emit({expire_within, MaxStale}, Reported#member{lax_until = Now + MaxStale})
+        MaxStale -> emit({expire_within, MaxStale}, Reported#member{stale_until = Now + MaxStale})
     end.
 
 
 empty(#member{now = Now} = Member) ->
-    changed(emit({remove, [all]}, Member#member{since = Now, lax_until = Now})).
+    changed(emit({remove, [all]}, Member#member{since = Now, stale_until = Now})).
 
 
 %% Whether it may still serve what it has missed.
--spec is_lax(#member{}) -> boolean().
-is_lax(#member{now = Now, lax_until = Until}) -> Now < Until.
+-spec may_be_stale(#member{}) -> boolean().
+may_be_stale(#member{now = Now, stale_until = Until}) -> Now < Until.
 
 
 %% For a `sync', after which nothing stale may be served, whatever `max_stale' is.
--spec be_strict(#member{}) -> #member{}.
-be_strict(Member) ->
-    case is_lax(Member) of
+-spec drop_stale(#member{}) -> #member{}.
+drop_stale(Member) ->
+    case may_be_stale(Member) of
         true -> empty(Member);
         false -> Member
     end.

@@ -10,7 +10,7 @@
 
 -include("roost_protocol.hrl").
 
--import(roost_protocol_member, [emit/2, reply/3, changed/1, peer/2, put_peer/3, mail/4]).
+-import(roost_protocol_member, [emit/2, reply/3, changed/1, peer/2, put_peer/3, piggyback/4]).
 -import(roost_protocol_member, [is_linked/2, placement/2]).
 
 
@@ -19,12 +19,12 @@
 want(Token, Keys, #member{self = Self, ring = Ring} = Member) ->
     Placement = placement(Ring, Member),
     Own = [ Key || Key <- Keys, roost_ring:owner(Key, Placement) =:= Self ],
-    {_Untainted, Dropped} = roost_protocol_sweep:clean(Own, Member),
-    Clean = roost_protocol_sweep:received(Own, Dropped),
+    {_Untainted, Dropped} = roost_protocol_rebalance:clean(Own, Member),
+    Clean = roost_protocol_rebalance:received(Own, Dropped),
     Asks = [ {Id, Share}
-             || {Id, Test} <- roost_protocol_sweep:sources(Clean),
+             || {Id, Test} <- roost_protocol_rebalance:sources(Clean),
                 [_ | _] = Share <- [[ Key || Key <- Own, roost_ring:is_any_owner(Key, Test) ]] ],
-    IsStalled = fun({Id, _Share}) -> (peer(Id, Clean))#peer.standing =:= stalled end,
+    IsStalled = fun({Id, _Share}) -> (peer(Id, Clean))#peer.state =:= stalled end,
     case length(Own) < length(Keys) orelse lists:any(IsStalled, Asks) of
         true -> reply([Token], moved, Clean);
         false -> ask(Token, Asks, Clean)
@@ -32,7 +32,7 @@ want(Token, Keys, #member{self = Self, ring = Ring} = Member) ->
 
 
 ask(Token, Asks, Member) ->
-    Ask = fun({Id, Share}, Acc) -> mail(Id, wants, {Token, Share}, Acc) end,
+    Ask = fun({Id, Share}, Acc) -> piggyback(Id, wants, {Token, Share}, Acc) end,
     await(Token, [ Id || {Id, _Share} <- Asks ], lists:foldl(Ask, Member, Asks)).
 
 
@@ -59,7 +59,7 @@ refuse(Tokens, #member{wants = Wants} = Member) ->
 move(Token, _To, _Keys, #member{phase = closing} = Member) ->
     reply([Token], ok, Member);
 move(Token, To, Keys, #member{self = Self} = Member) ->
-    {Left, Clean} = roost_protocol_sweep:clean(Keys, Member),
+    {Left, Clean} = roost_protocol_rebalance:clean(Keys, Member),
     case is_linked(To, Clean) of
         _ when To =:= Self; Left =:= [] -> reply([Token], ok, Clean);
         true -> queue(To, {local, Token, Left}, Clean);
@@ -75,18 +75,18 @@ queue(Id, Move, Member) ->
 %% For a peer that takes no entries, though it has had its time.
 -spec give_up(id(), #member{}) -> #member{}.
 give_up(To, Member) ->
-    roost_protocol_sweep:taint([To], Member).
+    roost_protocol_rebalance:taint([To], Member).
 
 
 -spec copied(id(), #member{}) -> #member{}.
 copied(To, #member{copies = Copies} = Member) ->
     case lists:member(To, Copies) of
-        true -> changed(mail(To, copied, true, Member#member{copies = Copies -- [To]}));
+        true -> changed(piggyback(To, copied, true, Member#member{copies = Copies -- [To]}));
         false -> Member
     end.
 
 
-%% Works off the moves that wait for a peer's next push, which must be one that leaves no news
+%% Works off the moves that wait for a peer's next push, which must be one that leaves no delta
 %% behind. Gives the keys to send, and the walks to answer once they have arrived.
 -spec for_peer(id(), IsComplete :: boolean(), #member{}) -> {[roost:key()], [token()], #member{}}.
 for_peer(Id, IsComplete, Member) ->
@@ -100,22 +100,22 @@ for_peer(Id, IsComplete, Member) ->
 
 
 work_off(Id, {Whose, Token, Wanted}, {Keys, Tokens, Member}) ->
-    {Left, Clean} = roost_protocol_sweep:clean(Wanted, Member),
+    {Left, Clean} = roost_protocol_rebalance:clean(Wanted, Member),
     case {Whose, giving(Id, Left, Clean)} of
         {local, {ok, Given}} -> {Given ++ Keys, [Token | Tokens], Clean};
         {local, moved} -> {Keys, Tokens, reply([Token], moved, Clean)};
-        {remote, {ok, Given}} -> {Given ++ Keys, Tokens, mail(Id, answers, {Token, ok}, Clean)};
-        {remote, moved} -> {Keys, Tokens, mail(Id, answers, {Token, moved}, Clean)}
+        {remote, {ok, Given}} -> {Given ++ Keys, Tokens, piggyback(Id, answers, {Token, ok}, Clean)};
+        {remote, moved} -> {Keys, Tokens, piggyback(Id, answers, {Token, moved}, Clean)}
     end.
 
 
 %% Both must have the same ring, so that the receiver's rings tell others where to ask.
 giving(_Id, Keys, #member{config = #{mode := invalidate}}) ->
     {ok, Keys};
-giving(_Id, Keys, #member{sweep = Sweep}) when Keys =:= []; Sweep =:= none ->
+giving(_Id, Keys, #member{rebalance = Rebalance}) when Keys =:= []; Rebalance =:= none ->
     {ok, []};
 giving(Id, Keys, #member{ring = Ring, status = #{accepts := Accepts}} = Member) ->
-    IsCurrent = Accepts andalso roost_protocol_sweep:is_settled(Member),
+    IsCurrent = Accepts andalso roost_protocol_rebalance:is_acknowledged(Member),
     case {peer(Id, Member), IsCurrent} of
         {#peer{status = #{ring := Ring, accepts := true}}, true} ->
             Placement = placement(Ring, Member),
@@ -137,11 +137,11 @@ take_in(Id, Push, Member) ->
 %% The entries are as old as the sender's, so from now on older invalidations matter here too.
 store(#{entries := [_ | _] = Entries, applied := #{horizon := Age} = Applied} = Push, Member) ->
     Horizon = Member#member.now - Age,
-    Missed = roost_protocol_news:missed_by(Applied, Member),
+    Missed = roost_protocol_logs:missed_by(Applied, Member),
     Keys = [ element(1, Entry) || Entry <- Entries ],
-    {_Untainted, Clean} = roost_protocol_sweep:clean(Keys, Member),
-    Stored = emit({store, Push, Missed}, roost_protocol_news:reach_back(Horizon, Clean)),
-    roost_protocol_sweep:received(Keys, note_refilled(Stored));
+    {_Untainted, Clean} = roost_protocol_rebalance:clean(Keys, Member),
+    Stored = emit({store, Push, Missed}, roost_protocol_logs:reach_back(Horizon, Clean)),
+    roost_protocol_rebalance:received(Keys, note_refilled(Stored));
 store(_Push, Member) ->
     Member.
 
@@ -167,4 +167,4 @@ forget(Id, #peer{moves = Moves, in_flight = InFlight}, #member{wants = Wants} = 
     Queued = [ Token || {local, Token, _Keys} <- Moves ],
     Asking = [ Token || {Token, Ids} <- maps:to_list(Wants), lists:member(Id, Ids) ],
     Later = Member#member{copies = lists:delete(Id, Member#member.copies)},
-    refuse(Sent ++ Queued ++ Asking, roost_protocol_sweep:taint([Id], Later)).
+    refuse(Sent ++ Queued ++ Asking, roost_protocol_rebalance:taint([Id], Later)).

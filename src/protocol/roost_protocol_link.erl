@@ -39,8 +39,8 @@ hurry(#member{peers = Peers} = Member) ->
 
 
 send_end(Id, #peer{in_flight = #push{}, status = #{}} = Peer, Member) ->
-    {News, _IsAll, _Peer} = roost_protocol_news:for_peer(Peer, [], Member),
-    emit({send, Id, (envelope(Peer))#{farewell => News}}, Member);
+    {Delta, _IsAll, _Peer} = roost_protocol_logs:for_peer(Peer, [], Member),
+    emit({send, Id, (envelope(Peer))#{farewell => Delta}}, Member);
 send_end(_Id, _Peer, Member) ->
     Member.
 
@@ -57,9 +57,9 @@ push(Id, #member{peers = Peers} = Member) ->
 
 
 %% A flush that has nothing to add needs no push of its own.
-join_push(Id, #peer{in_flight = #push{is_complete = true} = Push, is_lax = false} = Peer, Member) ->
+join_push(Id, #peer{in_flight = #push{is_complete = true} = Push, may_be_stale = false} = Peer, Member) ->
     #peer{has = Has, flushes = Flushes} = Peer,
-    case news(Peer#peer{has = maps:merge(Has, Push#push.reached)}, Member) of
+    case delta(Peer#peer{has = maps:merge(Has, Push#push.reached)}, Member) of
         {[], true, _Peer} ->
             Joined = Push#push{flushes = Flushes ++ Push#push.flushes},
             put_peer(Id, Peer#peer{in_flight = Joined, flushes = []}, Member);
@@ -70,30 +70,30 @@ join_push(_Id, _Peer, Member) ->
     Member.
 
 
-news(#peer{status = none} = Peer, _Member) ->
+delta(#peer{status = none} = Peer, _Member) ->
     {[], false, Peer};
-news(#peer{flushes = Flushes} = Peer, Member) ->
-    roost_protocol_news:for_peer(Peer, [ Origin || {_Token, Origin} <- Flushes ], Member).
+delta(#peer{flushes = Flushes} = Peer, Member) ->
+    roost_protocol_logs:for_peer(Peer, [ Origin || {_Token, Origin} <- Flushes ], Member).
 
 
 compose(Id, Before, Member) ->
-    {News, IsComplete, Followed} = news(Before, Member),
+    {Delta, IsComplete, Followed} = delta(Before, Member),
     {Keys, Moves, Moved} =
         roost_protocol_handoff:for_peer(Id, IsComplete, put_peer(Id, Followed, Member)),
     Peer = peer(Id, Moved),
-    Parts = [Peer#peer.mail,
-             maps:from_list([ {news, News} || News =/= [] ]),
+    Parts = [Peer#peer.piggyback,
+             maps:from_list([ {delta, Delta} || Delta =/= [] ]),
              status_part(Peer, Moved),
              completion_part(IsComplete, Peer, Moved),
              entries_part(Keys, Moved)],
     Push = #push{
-             reached = maps:from_list([ {Name, To} || {Name, #{to := To}} <- News ]),
+             reached = maps:from_list([ {Name, To} || {Name, #{to := To}} <- Delta ]),
              is_complete = IsComplete,
              flushes = [ Flush || IsComplete, Flush <- Peer#peer.flushes ],
              moves = Moves,
              ring = Moved#member.ring
             },
-    Rest = Peer#peer{flushes = Peer#peer.flushes -- Push#push.flushes, mail = #{}},
+    Rest = Peer#peer{flushes = Peer#peer.flushes -- Push#push.flushes, piggyback = #{}},
     send(Id, lists:foldl(fun maps:merge/2, #{}, Parts), Keys, Rest#peer{in_flight = Push}, Moved).
 
 
@@ -101,34 +101,34 @@ status_part(#peer{sent_status = Status}, #member{status = Status}) ->
     #{};
 status_part(_Peer, #member{status = Status, now = Now} = Member) ->
     #{
-      status => Status#{horizon := Now - roost_protocol_news:horizon(Member)},
-      positions => roost_protocol_news:positions(Member),
-      doubts => roost_protocol_doubt:ages(Member),
-      is_lax => roost_protocol_gap:is_lax(Member)
+      status => Status#{horizon := Now - roost_protocol_logs:horizon(Member)},
+      positions => roost_protocol_logs:positions(Member),
+      suspicions => roost_protocol_suspicion:ages(Member),
+      may_be_stale => roost_protocol_gap:may_be_stale(Member)
      }.
 
 
 completion_part(false, _Peer, _Member) ->
     #{};
-completion_part(true, #peer{flushes = Flushes, is_lax = IsLax} = Peer, Member) ->
+completion_part(true, #peer{flushes = Flushes, may_be_stale = may_be_stale} = Peer, Member) ->
     Forwards = forwards(Peer, Member),
     IsSync = lists:any(fun is_tuple/1, Flushes),
     maps:from_list([ {forwards, Forwards} || Forwards =/= Peer#peer.sent_forwards ] ++
-                   [ {is_all, true} || lists:member(ready, Flushes) ] ++
-                   [ {is_strict, true} || IsSync, IsLax ]).
+                   [ {ends_backlog, true} || lists:member(ready, Flushes) ] ++
+                   [ {drop_stale, true} || IsSync, may_be_stale ]).
 
 
 %% The members that this one hears directly, and the peer does not.
 forwards(#peer{status = #{self := Its, links := Links}}, #member{status = #{links := Own}} = Member)
   when map_get(mode, Member#member.config) =:= invalidate ->
-    HasTold = fun(Id) -> (peer(Id, Member))#peer.has_told end,
-    lists:filter(HasTold, ordsets:subtract(lists:delete(Its, Own), Links));
+    IsHeard = fun(Id) -> roost_protocol_peer:has_its_backlog(peer(Id, Member)) end,
+    lists:filter(IsHeard, ordsets:subtract(lists:delete(Its, Own), Links));
 forwards(_Peer, _Member) ->
     [].
 
 
 entries_part([], _Member) -> #{};
-entries_part(_Keys, Member) -> #{applied => roost_protocol_news:applied(Member)}.
+entries_part(_Keys, Member) -> #{applied => roost_protocol_logs:applied(Member)}.
 
 
 send(Id, Body, _Keys, Peer, Member) when map_size(Body) =:= 0 ->
@@ -145,14 +145,14 @@ send(Id, Body, Keys, Peer, Member) ->
 
 -spec take_in(id(), roost_protocol:message(), #member{}) -> #member{}.
 take_in(Id, #{push := true} = Push, Member) ->
-    Told = roost_protocol_news:take_in(maps:get(news, Push, []), Member),
+    Told = roost_protocol_logs:take_in(maps:get(delta, Push, []), Member),
     Applied = roost_protocol_handoff:take_in(Id, Push, strict(Push, completed(Id, Push, Told))),
-    Ack = (envelope(peer(Id, Applied)))#{ack => true, is_lax => roost_protocol_gap:is_lax(Applied)},
+    Ack = (envelope(peer(Id, Applied)))#{ack => true, may_be_stale => roost_protocol_gap:may_be_stale(Applied)},
     emit({send, Id, Ack}, Applied);
-take_in(Id, #{ack := true, is_lax := IsLax}, Member) ->
-    acknowledged(Id, (peer(Id, Member))#peer{is_lax = IsLax}, Member);
-take_in(Id, #{farewell := News}, Member) ->
-    changed(roost_protocol_news:take_in(News, put_peer(Id, leaving(peer(Id, Member)), Member)));
+take_in(Id, #{ack := true, may_be_stale := may_be_stale}, Member) ->
+    acknowledged(Id, (peer(Id, Member))#peer{may_be_stale = may_be_stale}, Member);
+take_in(Id, #{farewell := Delta}, Member) ->
+    changed(roost_protocol_logs:take_in(Delta, put_peer(Id, leaving(peer(Id, Member)), Member)));
 take_in(_Id, _Hello, Member) ->
     Member.
 
@@ -162,14 +162,15 @@ leaving(#peer{status = Status} = Peer) -> Peer#peer{status = Status#{is_leaving 
 
 
 completed(Id, Push, Member)
-  when is_map_key(is_all, Push); is_map_key(forwards, Push); is_map_key(copied, Push) ->
-    #peer{has_told = HasTold, forwards = Forwards} = Peer = peer(Id, Member),
-    Later = Peer#peer{
-              has_told = HasTold orelse is_map_key(is_all, Push),
-              forwards = maps:get(forwards, Push, Forwards)
-             },
-    Told = Member#member{due = all, refilled = lists:delete(Id, Member#member.refilled)},
-    Completed = changed(put_peer(Id, standing(Later), Told)),
+  when is_map_key(ends_backlog, Push); is_map_key(forwards, Push); is_map_key(copied, Push) ->
+    #peer{forwards = Forwards} = Peer = peer(Id, Member),
+    Later = case Push of
+                #{ends_backlog := _} -> roost_protocol_peer:next(backlog_received, Peer);
+                #{} -> Peer
+            end,
+    Due = Member#member{due = all, refilled = lists:delete(Id, Member#member.refilled)},
+    Forwarding = Later#peer{forwards = maps:get(forwards, Push, Forwards)},
+    Completed = changed(put_peer(Id, Forwarding, Due)),
     case Push of
         #{copied := _} -> roost_protocol_phase:copied(Id, Completed);
         #{} -> Completed
@@ -178,13 +179,7 @@ completed(_Id, _Push, Member) ->
     Member.
 
 
-standing(#peer{standing = joining, has_told = true, was_told = true} = Peer) ->
-    Peer#peer{standing = ready};
-standing(Peer) ->
-    Peer.
-
-
-strict(#{is_strict := true}, Member) -> roost_protocol_gap:be_strict(Member);
+strict(#{drop_stale := true}, Member) -> roost_protocol_gap:drop_stale(Member);
 strict(_Push, Member) -> Member.
 
 
@@ -201,15 +196,13 @@ acknowledged(Id, #peer{in_flight = Push, has = Has, acked_ring = Ring} = Peer, M
 
 flushed(Id, ready, #member{self = Self} = Member) ->
     Peer = case peer(Id, Member) of
-               #peer{standing = stalled} = Stalled ->
-                   Stalled#peer{standing = ready};
-               #peer{has = Has} = Joining ->
-                   standing(Joining#peer{was_told = true, has = without_open(Self, Has)})
+               #peer{state = stalled} = Stalled -> Stalled;
+               #peer{has = Has} = Joining -> Joining#peer{has = without_open(Self, Has)}
            end,
-    changed(put_peer(Id, Peer, Member));
+    changed(put_peer(Id, roost_protocol_peer:next(backlog_acknowledged, Peer), Member));
 flushed(Id, {Token, _Origin} = Flush, Member) ->
     case peer(Id, Member) of
-        #peer{is_lax = true} -> flush(Id, Flush, Member);
+        #peer{may_be_stale = true} -> flush(Id, Flush, Member);
         #peer{status = #{links := Links}} -> reply([Token], {ok, Links}, Member)
     end.
 

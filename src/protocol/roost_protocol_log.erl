@@ -6,7 +6,7 @@
 -export([new/0, at/1, lost/1, append/3, close/1, position/1, last_at/1]).
 -export([read/4, read_all/2, add/4, items_after/3, items_since/2, trim/3, cut/2]).
 
--export_type([log/0, item/0, position/0, news/0]).
+-export_type([log/0, item/0, position/0, delta/0]).
 
 %% A key or a tag in the external format, or a `clear'.
 -type item() :: binary() | all.
@@ -16,12 +16,12 @@
 
 %% A part of a log on its way. Times travel as ages, so clocks need not agree, and a delay only
 %% makes an invalidation look newer than it is.
--type news() :: #{
-                  to := position(),
-                  chunks := [{seq(), Age :: integer(), [item()]}],
-                  omitted => {UpTo :: seq(), AgeOfLast :: integer()},
-                  atom() => term()
-                 }.
+-type delta() :: #{
+                   to := position(),
+                   chunks := [{seq(), Age :: integer(), [item()]}],
+                   omitted => {UpTo :: seq(), AgeOfLast :: integer()},
+                   atom() => term()
+                  }.
 
 -define(LONG_AGO, (-1 bsl 58)).
 
@@ -116,12 +116,12 @@ last_at(#log{floor_at = At}) -> At.
 
 
 %% About a chunk's worth of what follows a position. What is older than `Since' is omitted.
--spec read(position(), Since :: time(), Now :: time(), log()) -> news().
+-spec read(position(), Since :: time(), Now :: time(), log()) -> delta().
 read({From, _IsClosed}, Since, Now, Log) ->
     read(From, Since, ?CHUNK_BYTES, Now, Log).
 
 
--spec read_all(Now :: time(), log()) -> news().
+-spec read_all(Now :: time(), log()) -> delta().
 read_all(Now, #log{bytes = Bytes} = Log) ->
     read(0, ?LONG_AGO, Bytes + 1, Now, Log).
 
@@ -134,10 +134,10 @@ read(From, Since, Room, Now, #log{head = Head} = Log) ->
              {[#chunk{seq = Last} | _], _} -> {Last, false}
          end,
     Aged = [ {Seq, Now - At, Items} || #chunk{seq = Seq, at = At, items = Items} <- Taken ],
-    News = #{to => To, chunks => lists:reverse(Aged)},
+    Delta = #{to => To, chunks => lists:reverse(Aged)},
     case Omitted of
-        {Seq, At} -> News#{omitted => {Seq, Now - At}};
-        none -> News
+        {Seq, At} -> Delta#{omitted => {Seq, Now - At}};
+        none -> Delta
     end.
 
 
@@ -160,19 +160,19 @@ take(Rest, _Room, Taken) ->
 
 
 %% Gives what is new of it and not older than `Since', with `lost' if some of that was omitted.
--spec add(news(), Since :: time(), Now :: time(), log()) ->
+-spec add(delta(), Since :: time(), Now :: time(), log()) ->
           {[item()] | {lost, [item()]}, log()}.
 add(#{to := To}, _Since, _Now, #log{head = Head, is_closed = IsClosed} = Log)
   when To =< {Head, IsClosed} ->
     {[], Log};
-add(#{omitted := {Seq, Age}} = News, Since, Now, #log{head = Head} = Log) when Seq > Head ->
-    {Items, Longer} = add_chunks(News, Since, Now, omit(Seq, Now - Age, Log)),
+add(#{omitted := {Seq, Age}} = Delta, Since, Now, #log{head = Head} = Log) when Seq > Head ->
+    {Items, Longer} = add_chunks(Delta, Since, Now, omit(Seq, Now - Age, Log)),
     case Now - Age >= Since of
         true -> {{lost, Items}, Longer};
         false -> {Items, Longer}
     end;
-add(News, Since, Now, Log) ->
-    add_chunks(News, Since, Now, Log).
+add(Delta, Since, Now, Log) ->
+    add_chunks(Delta, Since, Now, Log).
 
 
 add_chunks(#{to := {To, IsClosed}, chunks := Chunks}, Since, Now, #log{head = Head} = Log) ->

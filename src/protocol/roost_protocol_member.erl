@@ -3,7 +3,7 @@
 -module(roost_protocol_member).
 
 -export([emit/2, reply/3, changed/1, next_number/1, setting/2]).
--export([peer/2, put_peer/3, mail/4, statuses/1, is_linked/2, placement/2]).
+-export([peer/2, put_peer/3, piggyback/4, statuses/1, is_linked/2, placement/2]).
 
 -include("roost_protocol.hrl").
 
@@ -44,10 +44,10 @@ put_peer(Id, Peer, #member{peers = Peers, due = Due} = Member) ->
 
 
 %% Adds to a list that goes with the peer's next push.
--spec mail(id(), Field :: atom(), term(), #member{}) -> #member{}.
-mail(Id, Field, Letter, Member) ->
-    #peer{mail = Mail} = Peer = peer(Id, Member),
-    put_peer(Id, Peer#peer{mail = Mail#{Field => [Letter | maps:get(Field, Mail, [])]}}, Member).
+-spec piggyback(id(), Field :: atom(), term(), #member{}) -> #member{}.
+piggyback(Id, Field, Item, Member) ->
+    #peer{piggyback = Piggyback} = Peer = peer(Id, Member),
+    put_peer(Id, Peer#peer{piggyback = Piggyback#{Field => [Item | maps:get(Field, Piggyback, [])]}}, Member).
 
 
 %% Of the peers that have said anything of themselves.

@@ -12,7 +12,7 @@
 
 -include("roost_protocol.hrl").
 
--import(roost_protocol_member, [emit/2, reply/3, changed/1, setting/2, mail/4]).
+-import(roost_protocol_member, [emit/2, reply/3, changed/1, setting/2, piggyback/4]).
 -import(roost_protocol_member, [statuses/1, is_linked/2]).
 
 -type phase() :: running |
@@ -22,7 +22,7 @@
                  closing.
 
 %% A member may know of one that this one can't reach.
--define(PATIENCE, 2000).
+-define(TIMEOUT, 2000).
 
 
 -spec is_leaving(phase()) -> boolean().
@@ -45,7 +45,7 @@ is_joining(_Member) ->
 -spec met(roost_protocol:status(), #member{}) -> #member{}.
 met(#{founded := Its}, #member{phase = running, founded = Own, now = Now} = Member)
   when Its < Own ->
-    emit({tick_at, Now + ?PATIENCE}, Member#member{phase = {meeting, Now + ?PATIENCE}});
+    emit({tick_at, Now + ?TIMEOUT}, Member#member{phase = {meeting, Now + ?TIMEOUT}});
 met(_Status, Member) ->
     Member.
 
@@ -62,20 +62,21 @@ review(#member{phase = {copying, From, Until}, now = Now} = Member) ->
         true -> Member#member{phase = running};
         false -> ask_for_copy(Member#member{phase = running})
     end;
-review(#member{phase = {leaving, Token}, sweep = none, copies = []} = Member) when Token =/= none ->
+review(#member{phase = {leaving, Token}, rebalance = none, copies = []} = Member) when Token =/= none ->
     reply([Token], ok, Member#member{phase = {leaving, none}});
 review(Member) ->
     Member.
 
 
 has_met_all(#member{self = Self, peers = Peers} = Member) ->
-    HasTold = fun(Id) ->
-                      Id =:= Self orelse
-                      is_linked(Id, Member) andalso (map_get(Id, Peers))#peer.has_told
-              end,
-    HasMetItsPeers = fun({_Id, #{links := Links}}) -> lists:all(HasTold, Links) end,
+    is_heard = fun(Id) ->
+                       Id =:= Self orelse
+                       is_linked(Id, Member) andalso
+                       roost_protocol_peer:has_its_backlog(map_get(Id, Peers))
+               end,
+    HasMetItsPeers = fun({_Id, #{links := Links}}) -> lists:all(is_heard, Links) end,
     Statuses = statuses(Member),
-    lists:all(HasTold, [ Id || {Id, _Status} <- Statuses ]) andalso
+    lists:all(is_heard, [ Id || {Id, _Status} <- Statuses ]) andalso
     lists:all(HasMetItsPeers, Statuses).
 
 
@@ -91,8 +92,8 @@ ask_for_copy(#member{config = #{mode := invalidate, handoff := true}, now = Now}
                       Started < setting(started, Member) ],
     case lists:sort(Candidates) of
         [{_IsLeaving, _Started, From} | _] ->
-            Copying = Member#member{phase = {copying, From, Now + ?PATIENCE}},
-            emit({tick_at, Now + ?PATIENCE}, mail(From, copy, setting(bounds, Member), Copying));
+            Copying = Member#member{phase = {copying, From, Now + ?TIMEOUT}},
+            emit({tick_at, Now + ?TIMEOUT}, piggyback(From, copy, setting(bounds, Member), Copying));
         [] ->
             Member
     end;
@@ -115,4 +116,4 @@ leave(Token, #member{epoch = Epoch} = Member) ->
 
 -spec close(#member{}) -> #member{}.
 close(Member) ->
-    changed(roost_protocol_news:close(Member#member{phase = closing})).
+    changed(roost_protocol_logs:close(Member#member{phase = closing})).

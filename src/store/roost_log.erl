@@ -2,9 +2,7 @@
 %% Log lines about a cache.
 -module(roost_log).
 
--export([name/1, warn/2]).
-
--include_lib("kernel/include/logger.hrl").
+-export([name/1]).
 
 
 %% An id stands for a cache that has no name and whose handle is not at hand.
@@ -16,9 +14,3 @@ name(Cache) ->
         Name when is_atom(Name) -> roost_shape:of_setting(Name);
         _Handle -> "without a name"
     end.
-
-
-%% What stands between backticks is put in the caller's language.
--spec warn(roost_nif:cache() | roost_nif:cache_id(), unicode:chardata()) -> ok.
-warn(Cache, Warning) ->
-    ?LOG_WARNING("Roost cache ~ts: ~ts", [name(Cache), roost_shape:code(Warning)]).

@@ -4,13 +4,13 @@
 -module(roost_nif).
 
 %% A cache's life and settings.
--export([new/1, stop/1, whereis/1, names/0, info/1, open/2, resize/3]).
+-export([new/1, publish/1, stop/1, whereis/1, reserved/1, names/0, info/1, open/2, resize/3]).
 
 %% Reads.
 -export([get/3, lookup/2, peek/2, ttl/2, list/3]).
 
 %% Writes.
--export([put/3, put_with/4, put_new/4, put_saved/6, push/4, expire/3, expire_within/2]).
+-export([put/3, put_with/4, put_new/4, push/4, expire/3, expire_within/2]).
 
 %% Puts that `defer' holds back.
 -export([intend/5, put_intended/5, withdraw/3]).
@@ -48,13 +48,13 @@
          build_value/1]).
 
 %% Fills.
--export([open_fill/1, close_fill/2, put_filled/6, remove_unfilled/3, tagged/2]).
+-export([open_fill/1, close_fill/2, put_filled/5, import/7, remove_unfilled/3, tagged/2]).
 
 %% Persistence.
 -export([seal/1, lock_file/1]).
 
 %% Lines for locks and turns.
--export([line_up/3, look_ahead/1, leave_line/1, find_in_line/3, lined_up/0]).
+-export([enqueue/3, look_ahead/1, dequeue/1, find_in_queue/3, queued/0]).
 
 %% A reload's tags, and a sandbox's clock.
 -export([old_tags/2, skip_clock/2]).
@@ -121,6 +121,8 @@
                   refreshes := boolean(),
                   max_stale := count(),
                   settings := binary(),
+                  is_published := boolean(),
+                  watchdog => pid(),
                   name => atom(),
                   owner => pid(),
                   history => count()
@@ -145,6 +147,15 @@ stop(_) -> erlang:nif_error(not_loaded).
 
 -spec whereis(atom()) -> roost:handle() | undefined.
 whereis(_) -> erlang:nif_error(not_loaded).
+
+
+%% As whereis/1, also for a cache that is still starting.
+-spec reserved(atom()) -> roost:handle() | undefined.
+reserved(_) -> erlang:nif_error(not_loaded).
+
+
+-spec publish(cache()) -> ok.
+publish(_) -> erlang:nif_error(not_loaded).
 
 
 -spec names() -> [atom()].
@@ -223,9 +234,9 @@ put_with(_, _, _, _) -> erlang:nif_error(not_loaded).
 put_new(_, _, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_saved(cache(), term(), term(), #write{}, Uses :: count(), Age :: count()) ->
-          ok | {error, too_large | exists | busy}.
-put_saved(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec import(cache(), term(), term(), #write{}, History :: tuple(), replace | keep, fill() | 0) ->
+          ok | {error, too_large | exists}.
+import(_, _, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec push(cache(), term(), term(), #write{}) -> {ok, [{term(), term()}]} | {error, too_large}.
@@ -268,7 +279,7 @@ join(_, _) -> erlang:nif_error(not_loaded).
 
 -spec commit(cache(), term(), term(), #write{}, ticket(), Micros :: count()) ->
           Sharing | {Sharing, Overtaken :: [ticket()]}
-              when Sharing :: unshared | shared | suspect.
+              when Sharing :: unshared | shared | may_be_stale.
 commit(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
@@ -333,7 +344,7 @@ forecast(_) -> erlang:nif_error(not_loaded).
 top(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec sweep() -> Visited :: [atom()].
+-spec sweep() -> ok.
 sweep() -> erlang:nif_error(not_loaded).
 
 
@@ -414,9 +425,8 @@ open_fill(_) -> erlang:nif_error(not_loaded).
 close_fill(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec put_filled(cache(), term(), term(), #write{}, fill(), new | {Uses :: count(), count()}) ->
-          ok | {error, exists | too_large}.
-put_filled(_, _, _, _, _, _) -> erlang:nif_error(not_loaded).
+-spec put_filled(cache(), term(), term(), #write{}, fill()) -> ok | {error, exists | too_large}.
+put_filled(_, _, _, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec remove_unfilled(cache(), term(), fill()) -> ok.
@@ -435,25 +445,25 @@ seal(_) -> erlang:nif_error(not_loaded).
 lock_file(_) -> erlang:nif_error(not_loaded).
 
 
--spec line_up(cache(), term(), Tag :: count()) ->
+-spec enqueue(cache(), term(), Tag :: count()) ->
           {place(), pid() | first} | held | {error, too_large | partition}.
-line_up(_, _, _) -> erlang:nif_error(not_loaded).
+enqueue(_, _, _) -> erlang:nif_error(not_loaded).
 
 
 -spec look_ahead(place()) -> pid() | first.
 look_ahead(_) -> erlang:nif_error(not_loaded).
 
 
--spec leave_line(place()) -> ok.
-leave_line(_) -> erlang:nif_error(not_loaded).
+-spec dequeue(place()) -> ok.
+dequeue(_) -> erlang:nif_error(not_loaded).
 
 
--spec find_in_line(cache(), term(), Tag :: count()) -> {pid(), IsFirst :: boolean()} | none.
-find_in_line(_, _, _) -> erlang:nif_error(not_loaded).
+-spec find_in_queue(cache(), term(), Tag :: count()) -> {pid(), IsFirst :: boolean()} | none.
+find_in_queue(_, _, _) -> erlang:nif_error(not_loaded).
 
 
--spec lined_up() -> count().
-lined_up() -> erlang:nif_error(not_loaded).
+-spec queued() -> count().
+queued() -> erlang:nif_error(not_loaded).
 
 
 -spec old_tags(cache(), ticket()) -> [term()].

@@ -3,7 +3,7 @@
 -module(roost_store).
 
 -export([call/2, call_running/2, resume/3, value/1, here/1, handle/1, info/1, label/1]).
--export([setting/2]).
+-export([pin/1, setting/2]).
 
 -export_type([call/0, store/0, measured/0]).
 
@@ -30,17 +30,18 @@
                       {release, ticket(), Micros :: count(), absent | unused | age()} |
                       {abandon_reload, ticket(), Worker :: pid(), age()} |
                       {old_tags, ticket()} |
-                      {line_up | find_in_line, key(), Tag :: count()} |
+                      {enqueue | find_in_queue, key(), Tag :: count()} |
                       {set_turn, key(), roost_nif:token()}.
 
 -type fill_call() :: open_fill |
-                     {put_filled, key(), roost:value(), #write{}, fill(), Origin :: term()} |
+                     {put_filled, key(), roost:value(), #write{}, fill()} |
                      {tagged, Tag :: term()} |
                      {remove_unfilled, key(), fill()} |
                      {close_fill, fill()}.
 
 -type upkeep_call() :: info |
                        {open, local | read | write} |
+                       publish |
                        seal |
                        stop |
                        {resize, roost:bound() | keep, roost:bound() | keep} |
@@ -77,9 +78,15 @@ call(Cache, Call) ->
 resume(Answer, Cache, Call) ->
     case decode(Answer, Cache, Call) of
         unknown_cache -> roost_error:unknown_cache(unwrap(Cache));
-        stopped -> roost_error:stopped(unwrap(Cache));
+        stopped -> stopped(Cache);
         Result -> Result
     end.
+
+
+-spec stopped(roost_nif:cache()) -> no_return().
+stopped({'$roost_measured', Cache, _Sizes}) -> stopped(Cache);
+stopped({'$roost_store', _Handle}) -> error(?STOPPED);
+stopped(Cache) -> roost_error:stopped(Cache).
 
 
 %% As call/2, for a cache that was running when the caller began and may since have been stopped.
@@ -129,6 +136,7 @@ again(Cache, Call) ->
 
 %% A call is named after its NIF. The commonest are spelt out, which saves looking the NIF up.
 invoke(Cache, {put, Key, Value, Write}) -> roost_nif:put_with(Cache, Key, Value, Write);
+invoke(Cache, {import, A, B, C, D, E, F}) -> roost_nif:import(Cache, A, B, C, D, E, F);
 invoke(Cache, {lookup, Key}) -> roost_nif:lookup(Cache, Key);
 invoke(Cache, {delete, Key, Spared}) -> roost_nif:delete(Cache, Key, Spared);
 invoke(Cache, {acquire, A, B, C, D, E}) -> roost_nif:acquire(Cache, A, B, C, D, E);
@@ -153,21 +161,26 @@ unwrap({'$roost_store', Handle}) -> Handle;
 unwrap(Cache) -> Cache.
 
 
--spec here(roost:handle()) -> store().
+-spec here(roost:handle() | store()) -> store().
+here({'$roost_store', _Handle} = Store) -> Store;
 here(Handle) -> {'$roost_store', Handle}.
 
 
-%% The handle of a running cache, for work of several calls that must all reach the same one.
--spec handle(roost_nif:cache()) -> roost:handle().
-handle(Cache) ->
-    {ok, Handle} = call(unwrap(Cache), {open, local}),
-    Handle.
+%% A running cache by its handle or as its store, for calls that must all reach the same one.
+-spec pin(roost_nif:cache()) -> roost:handle() | store().
+pin(Cache) ->
+    {ok, Pinned} = call(Cache, {open, local}),
+    Pinned.
 
 
-%% The handle and the settings of a named cache, if it runs.
+-spec handle(store()) -> roost:handle().
+handle({'$roost_store', Handle}) -> Handle.
+
+
+%% The handle and the settings of a named cache, if it runs or is starting.
 -spec info(atom()) -> {roost:handle() | undefined, roost_nif:info() | stopped}.
 info(Name) ->
-    case roost_nif:whereis(Name) of
+    case roost_nif:reserved(Name) of
         undefined -> {undefined, stopped};
         Handle -> {Handle, call_running(Handle, info)}
     end.

@@ -245,9 +245,9 @@ note_use({Key, Useful}, Batches) ->
 
 
 warn_too_large([Label], #cache{has_warned = false} = Cache) ->
-    roost_log:warn(Label,
-                   "a value that is read often takes over 8 MiB, which is too large for "
-                   "`zero_copy`, so each read copies it. Split it over several keys."),
+    logger:warning("Roost cache ~ts: a value that is read often takes over 8 MiB, which is too "
+                   "large for zero_copy, so each read copies it. Split it over several keys.",
+                   [roost_log:name(Label)]),
     Cache#cache{has_warned = true};
 warn_too_large(_TooLarge, Cache) ->
     Cache.

@@ -1,13 +1,15 @@
 defmodule Roost.TelemetryTest do
   use Roost.Case, async: true
 
-  # The two functions that Roost calls, as the library documents them. Events go to `:observer`.
+  # The functions that Roost calls, as the library documents them. Events go to `:observer`.
   @stand_in (quote do
                defmodule :telemetry do
                  def execute(event, measurements, metadata) do
                    send(:observer, {event, measurements, metadata})
                    :ok
                  end
+
+                 def list_handlers(event), do: :persistent_term.get({:handlers, event}, [:one])
 
                  def span(prefix, metadata, fun) do
                    execute(prefix ++ [:start], %{}, metadata)
@@ -22,16 +24,6 @@ defmodule Roost.TelemetryTest do
                  end
                end
              end)
-
-  # The library's own lookup, which like the real one complains until its process runs.
-  @handler_table (quote do
-                    defmodule :telemetry_handler_table do
-                      def list_for_event(_event) do
-                        Process.whereis(__MODULE__) || send(:observer, :complaint)
-                        [:handler]
-                      end
-                    end
-                  end)
 
   defp with_telemetry(flags \\ [], fun) do
     in_new_vm([flags: flags], fn ->
@@ -75,9 +67,9 @@ defmodule Roost.TelemetryTest do
     with_telemetry(fn ->
       cache = tap(fill(frozen_cache(), [:key]), &advance(&1, 2))
       Roost.fetch(cache, :key, paused_loader(), refresh_after: 1, timeout: 200)
-      assert_receive {[:roost, :load, :start], _, %{telemetry_span_context: context}}
-      assert_receive {[:roost, :load, :exception], %{duration: _}, ending}
-      assert %{key: :key, kind: :exit, reason: :killed, telemetry_span_context: ^context} = ending
+      assert_receive {[:roost, :load, :start], _, %{key: :key}}
+      assert_receive {[:roost, :load, :exception], _, ending}
+      assert %{key: :key, kind: :exit, reason: :killed} = ending
     end)
   end
 
@@ -107,67 +99,21 @@ defmodule Roost.TelemetryTest do
     end)
   end
 
-  test "nothing is asked of the library while it is loaded but not started" do
-    with_telemetry(~w(-roost stats_interval infinity), fn ->
-      Code.compile_quoted(@handler_table)
-      {:ok, _} = Roost.start_cache(:watched)
-
-      load_and_report = fn key ->
-        {:ok, _} = Roost.fetch(:watched, key, &{:ok, &1})
-        send(:roost_reporter, :timeout)
-        :sys.get_state(:roost_reporter)
-      end
-
-      load_and_report.(:before)
-      refute_received _
-
-      {:ok, table} = Agent.start(fn -> nil end, name: :telemetry_handler_table)
-      load_and_report.(:during)
-      assert [start: _, stop: _] = load_events()
-      assert_received {[:roost, :stats], _, _}
-      assert_received {[:roost, :activity], _, _}
-
-      Agent.stop(table)
-      load_and_report.(:after)
-      refute_received _
-    end)
-  end
-
-  test "a load has a span only while the library's table has a handler for it" do
-    with_telemetry(fn ->
-      cache = Roost.new()
-      table = :ets.new(:telemetry_handler_table, [:named_table, :duplicate_bag, keypos: 3])
-      Roost.fetch(cache, :unwatched, &{:ok, &1})
-      assert load_events() == []
-
-      for event <- [:start, :stop, :exception] do
-        :ets.insert(table, {:handler, :id, [:roost, :load, event]})
-        Roost.fetch(cache, event, &{:ok, &1})
-        assert [start: _, stop: _] = load_events()
-        :ets.delete_all_objects(table)
-      end
-
-      Code.compile_quoted(@handler_table)
-      :persistent_term.put(:telemetry, :running)
-      Roost.fetch(cache, :newer, &{:ok, &1})
-      assert [start: _, stop: _] = load_events()
-    end)
-  end
-
-  test "stats are gathered only while the library's table has a handler for them" do
+  test "stats are gathered only while they have a handler" do
     with_telemetry(~w(-roost stats_interval infinity), fn ->
       {:ok, _} = Roost.start_cache(:watched)
-      table = :ets.new(:telemetry_handler_table, [:named_table, :duplicate_bag, keypos: 3])
+      attach = &:persistent_term.put({:handlers, [:roost, &1]}, &2)
+      Enum.each([:stats, :activity], &attach.(&1, []))
       report = fn -> send(:roost_reporter, :timeout) && :sys.get_state(:roost_reporter) end
       report.()
       refute_received _
 
       for event <- [:stats, :activity] do
-        :ets.insert(table, {:handler, :id, [:roost, event]})
+        attach.(event, [:one])
         report.()
         assert_received {[:roost, :stats], _, _}
         assert_received {[:roost, :activity], _, _}
-        :ets.delete_all_objects(table)
+        attach.(event, [])
       end
     end)
   end

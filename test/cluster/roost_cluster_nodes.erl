@@ -291,8 +291,8 @@ await_members(Peers, Cache) ->
 
 %% A peer that has just been silent is about to be stalled, though the view says that it is ready.
 agrees(Cache, Names) ->
-    #view{pulses = Pulses} = roost_cluster_view:of_cache(Cache),
-    IsSilent = lists:any(fun roost_cluster_pulse:is_silent/1, maps:values(Pulses)),
+    #view{heartbeats = Heartbeats} = roost_cluster_view:of_cache(Cache),
+    IsSilent = lists:any(fun roost_cluster_heartbeat:is_silent/1, maps:values(Heartbeats)),
     View = roost_cluster_view:of_cache(Cache),
     #view{mode = Mode, ring = Ring, peers = Others, is_moving = IsMoving} = View,
     not IsSilent andalso
@@ -303,7 +303,13 @@ agrees(Cache, Names) ->
 
 
 await_waiters(Peer, Count) ->
-    await(fun() -> on(Peer, fun roost_pool:waiting/0) =:= Count end).
+    await(fun() -> on(Peer, fun waiting/0) =:= Count end).
+
+
+waiting() ->
+    lists:sum([ map_size(Waiters)
+                || {_Id, Server, _, _} <- supervisor:which_children(roost_pool),
+                   {load, _, _, _, Waiters} <- maps:values(sys:get_state(Server)) ]).
 
 
 %% For what another node does in its own time, and tells nobody of.
@@ -333,11 +339,11 @@ drain(Cache) ->
     ok.
 
 
-%% Until the process that it gives is killed, no sweep of this node gets far.
+%% Until the process that it gives is killed, no rebalance of this node gets far.
 hold_walks(Cache) ->
     Holder = spawn(fun suspend_walkers/0),
     code:ensure_loaded(roost_cluster_walker),
-    erlang:trace_pattern({roost_cluster_walker, sweep, 3}, true, []),
+    erlang:trace_pattern({roost_cluster_walker, rebalance, 3}, true, []),
     erlang:trace(relay(Cache), true, [call, set_on_spawn, {tracer, Holder}]),
     Holder.
 

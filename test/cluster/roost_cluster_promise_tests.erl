@@ -38,7 +38,11 @@ partition_test_() ->
 skip_clock(Peer, Cache, Millis) ->
     on(Peer,
        fun() ->
-               relay(Cache) ! {skip_clock, Millis},
+               Skip = fun(Relay) ->
+                              Runner = roost_cluster_runner:skip(Millis, element(2, Relay)),
+                              setelement(2, Relay, Runner)
+                      end,
+               sys:replace_state(relay(Cache), Skip),
                drain(Cache)
        end).
 
@@ -185,7 +189,7 @@ one_dropped_link_empties_nobody([A, B, C] = Peers, Cache) ->
     await(IsWhole).
 
 
-%% The sweep is held, as millions of entries would hold it.
+%% The rebalance is held, as millions of entries would hold it.
 a_brief_visit_fails_no_write_and_revives_nothing([A | _] = Peers, Cache) ->
     warm([A], Cache),
     Holders = [ {Peer, on(Peer, fun() -> hold_walks(Cache) end)} || Peer <- Peers ],
@@ -199,7 +203,7 @@ a_brief_visit_fails_no_write_and_revives_nothing([A | _] = Peers, Cache) ->
     Expected = maps:merge(maps:from_keys(?KEYS -- Share, warm), maps:from_keys(Written, new)),
     ?assertEqual(Expected, found(A, Cache)),
     [ on(Peer, fun() -> exit(Holder, kill) end) || {Peer, Holder} <- Holders ],
-    IsSwept = fun() -> (roost_cluster_view:of_cache(Cache))#view.unsettled =:= [] end,
+    IsSwept = fun() -> (roost_cluster_view:of_cache(Cache))#view.in_transit =:= [] end,
     [ await(bound_to(Peer, IsSwept)) || Peer <- Peers ],
     ?assertEqual(Expected, found(A, Cache)).
 

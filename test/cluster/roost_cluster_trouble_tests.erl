@@ -44,7 +44,7 @@ partition_test_() ->
            fun killed_callers_leave_nothing_and_the_owner_is_found_silent/2,
            fun a_write_that_arrives_late_is_not_made/2,
            fun a_large_write_is_made_in_time_or_not_at_all/2,
-           fun a_leavers_keys_are_taken_over_during_a_sweep/2]).
+           fun a_leavers_keys_are_taken_over_during_a_rebalance/2]).
 
 
 partition_split_test_() ->
@@ -351,7 +351,7 @@ kill_callers(Cache, Key, Frozen) ->
 
 is_silent(Cache, Node) ->
     View = roost_cluster_view:of_cache(Cache),
-    roost_cluster_pulse:is_silent(roost_cluster_view:pulse(View, Node)).
+    roost_cluster_heartbeat:is_silent(roost_cluster_view:heartbeat(View, Node)).
 
 
 a_write_that_arrives_late_is_not_made([A, B, C] = Peers, Cache) ->
@@ -397,7 +397,7 @@ a_write_is_not_made_after_its_connection_was_lost([A, _, C] = Peers, Cache) ->
 %% Gives the write's answer, and whether it came only once the request had expired.
 write_and_disconnect(Cache, Key, Owner) ->
     Test = self(),
-    erlang:trace_pattern({roost_cluster_pulse, expiry, 3}, [{'_', [], [{return_trace}]}], []),
+    erlang:trace_pattern({roost_cluster_heartbeat, expiry, 3}, [{'_', [], [{return_trace}]}], []),
     erlang:trace_pattern({roost_cluster_rpc, await, 2}, true, [local]),
     Caller = spawn(fun() -> write_when_told(Test, Cache, Key) end),
     erlang:trace(Caller, true, [call, set_on_spawn]),
@@ -421,8 +421,8 @@ write_when_told(Test, Cache, Key) ->
     end.
 
 
-%% The sweep for the newcomer is held still, as a million entries would hold it.
-a_leavers_keys_are_taken_over_during_a_sweep([A, B, C] = Peers, Cache) ->
+%% The rebalance for the newcomer is held still, as a million entries would hold it.
+a_leavers_keys_are_taken_over_during_a_rebalance([A, B, C] = Peers, Cache) ->
     Before = on(C, fun() -> owned(Cache) end),
     Tracer = on(A, fun() -> roost_cluster_nodes:hold_walks(Cache) end),
     New = join(Peers, Cache, ?PARTITION),

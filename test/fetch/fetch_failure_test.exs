@@ -113,7 +113,7 @@ defmodule Roost.FetchFailureTest do
 
       resume(loader, {:ok, 1})
       assert shared_outcome([loader | patient]) == {:ok, 1}
-      :roost_pool.waiting()
+      waiting()
       refute_received _late
     end
 

@@ -68,7 +68,7 @@ defmodule Roost.FetchManyTest do
   test "another's failure or slowness is the batch's too", %{cache: cache} do
     single = start_load(cache, 2)
     assert Roost.fetch_many(cache, [1, 2], &identity/1, timeout: 1) == {:error, :timeout}
-    :roost_pool.waiting()
+    waiting()
     batch = start_batch(cache, [1, 2, 3], [3])
     joining(cache, 1, fn -> resume(batch, identity([3])) end)
     resume(single, {:error, :down})

@@ -64,7 +64,7 @@ defmodule Roost.FetchStressTest do
   defp step(:yield, _key, round), do: :erlang.yield() && round
 
   defp step(:kill_server, _key, round) do
-    for server <- Enum.take_random(:roost_pool.servers(), 1), do: Process.exit(server, :kill)
+    for server <- Enum.take_random(pool_servers(), 1), do: Process.exit(server, :kill)
     round
   end
 

@@ -32,7 +32,7 @@ defmodule Roost.FetchTest do
   end
 
   test "each of 50,000 fresh keys is loaded once, and the pool stays up" do
-    {cache, loads, servers} = {Roost.new(), :counters.new(50_000, []), :roost_pool.servers()}
+    {cache, loads, servers} = {Roost.new(), :counters.new(50_000, []), pool_servers()}
 
     load = fn key ->
       :counters.add(loads, key, 1)
@@ -45,7 +45,7 @@ defmodule Roost.FetchTest do
     end)
 
     assert Enum.reject(1..50_000, &(:counters.get(loads, &1) == 1)) == []
-    assert {:roost_pool.servers(), leases(cache)} == {servers, 0}
+    assert {pool_servers(), leases(cache)} == {servers, 0}
   end
 
   test "a slow key delays no other key, nor the same key of another cache" do

@@ -25,7 +25,7 @@ defmodule Roost.LifecycleTest do
   test "a cache stays when the process that started it exits", %{test: name} do
     {_, monitor} = spawn_monitor(fn -> Roost.start_cache(name) && exit(fill(name, [:a])) end)
     assert_receive {:DOWN, ^monitor, _, _, ^name}
-    :roost_lifecycle.stop_if_orphaned(name)
+    assert Roost.start_cache(name) == {:error, :already_started}
     assert Roost.get(name, :a) == :a
     Roost.stop_cache(name)
   end

@@ -18,7 +18,7 @@ defmodule Roost.RedactionTest do
       {:ok, child} = Roost.start_link(name: :secrets, cluster: :invalidate, warm: warm)
       Roost.delete(:secrets, "s3cret")
       Roost.sync(:secrets)
-      [{_, relay, _, _}] = Supervisor.which_children(:roost_cluster_relays)
+      relay = relay(:secrets)
       for pid <- [child, relay], do: refute(holds_secret?(:sys.get_status(pid)))
 
       monitor = Process.monitor(relay)

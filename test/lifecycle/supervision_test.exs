@@ -13,7 +13,7 @@ defmodule Roost.SupervisionTest do
     end)
   end
 
-  defp parked(count), do: eventually(fn -> :roost_pool.waiting() == count end)
+  defp parked(count), do: eventually(fn -> waiting() == count end)
 
   test "each internal process can be killed in the middle of loads on two supervised caches" do
     names = [:first_supervised, :second_supervised]
@@ -41,7 +41,7 @@ defmodule Roost.SupervisionTest do
     cache = Roost.new()
     loader = start_load(cache, :key)
     waiters = start_waiters(cache, :key, 10)
-    joining(cache, 10, fn -> restart(:roost_pool.servers()) end)
+    joining(cache, 10, fn -> restart(pool_servers()) end)
     kill(loader)
     assert_receive {:loading, heir, :key}
     parked(9)
@@ -99,7 +99,7 @@ defmodule Roost.SupervisionTest do
           &resume(&1, {:ok, 1}),
           &resume(&1, fn -> exit(:crash) end),
           &kill/1,
-          &(restart(:roost_pool.servers()) && resume(&1, {:ok, 1}))
+          &(restart(pool_servers()) && resume(&1, {:ok, 1}))
         ],
         fetch <- [wait, &Roost.fetch(cache, {:outer, &1}, fn -> wait.(&1) end)] do
       key = make_ref()

@@ -178,6 +178,15 @@ defmodule Roost.WarmerControlTest do
           {result, stop_metadata} = fun.()
           execute(prefix ++ [:stop], %{}, stop_metadata)
           result
+        catch
+          kind, reason ->
+            execute(
+              prefix ++ [:exception],
+              %{},
+              Map.merge(metadata, %{kind: kind, reason: reason})
+            )
+
+            :erlang.raise(kind, reason, __STACKTRACE__)
         end
       end
 

@@ -18,9 +18,9 @@ defmodule Roost.ContentionTest do
   end
 
   defp start_waiting(cache, call \\ &Roost.incr(&1, :key)) do
-    before = :roost_nif.lined_up()
+    before = :roost_nif.queued()
     waiter = start_caller(fn -> call.(cache) end)
-    eventually(fn -> :roost_nif.lined_up() > before end)
+    eventually(fn -> :roost_nif.queued() > before end)
     waiter
   end
 
@@ -29,13 +29,13 @@ defmodule Roost.ContentionTest do
       updater = start_in_turn(cache)
       waiter = start_waiting(cache)
       assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, {:ok, 101}}
-      eventually(fn -> :roost_nif.lined_up() == 0 end)
+      eventually(fn -> :roost_nif.queued() == 0 end)
     end
   end
 
   test "an updater that lives on gives up its turn, whether its function returns or raises" do
     for ending <- [100, fn -> raise "no" end] do
-      turns_after = fn update -> capture(update) && :roost_nif.lined_up() end
+      turns_after = fn update -> capture(update) && :roost_nif.queued() end
       assert finish(start_in_turn(Roost.new(), turns_after), ending) == 0
     end
   end
@@ -93,7 +93,7 @@ defmodule Roost.ContentionTest do
       ending.(updater)
       assert outcome(waiter) == {:ok, 4}
       kill(updater)
-      eventually(fn -> :roost_nif.lined_up() == 0 end)
+      eventually(fn -> :roost_nif.queued() == 0 end)
     end
   end
 

@@ -12,7 +12,7 @@ defmodule Roost.LockTest do
   end
 
   # Those who died last in a line stay there until a sweep.
-  defp assert_lines_empty, do: assert(eventually(fn -> :roost_nif.lined_up() == 0 end)) && :ok
+  defp assert_lines_empty, do: assert(eventually(fn -> :roost_nif.queued() == 0 end)) && :ok
 
   defp start_locker(cache, key, around \\ & &1.(), options \\ [timeout: :infinity]) do
     pause = paused_loader()
@@ -25,8 +25,8 @@ defmodule Roost.LockTest do
   defp start_holder(cache, key \\ :key), do: holding(start_locker(cache, key))
 
   defp lining_up(start) do
-    before = :roost_nif.lined_up()
-    tap(start.(), fn _ -> eventually(fn -> :roost_nif.lined_up() > before end) end)
+    before = :roost_nif.queued()
+    tap(start.(), fn _ -> eventually(fn -> :roost_nif.queued() > before end) end)
   end
 
   defp start_waiter(cache), do: lining_up(fn -> start_locker(cache, :key) end)
@@ -90,7 +90,7 @@ defmodule Roost.LockTest do
         waiter = start_waiter(cache)
         assert again.(fn -> again.(fn -> :inner end) end) == {:ok, {:ok, :inner}}
         assert catch_throw(again.(fn -> throw(:inner) end)) == :inner
-        assert :roost_nif.lined_up() == 2
+        assert :roost_nif.queued() == 2
         waiter
       end)
 
@@ -121,7 +121,7 @@ defmodule Roost.LockTest do
       release.(holder)
       assert {result, @no_traces} = finish(holding(waiter), ending)
       assert with({:caught, kind, why, _} <- result, do: {:caught, kind, why}) == expected
-      assert :roost_nif.lined_up() == 0
+      assert :roost_nif.queued() == 0
     end
   end
 
@@ -129,7 +129,7 @@ defmodule Roost.LockTest do
     cache = Roost.new()
     holder = start_holder(cache)
     impatient = start_locker(cache, :key, &with_traces/1, timeout: 30)
-    eventually(fn -> :roost_nif.lined_up() == 2 or not Process.alive?(impatient) end)
+    eventually(fn -> :roost_nif.queued() == 2 or not Process.alive?(impatient) end)
     patient = start_locker(cache, :key)
     assert outcome(impatient) == {{:error, :timeout}, @no_traces}
     eventually(fn -> Process.info(patient, :monitors) == {:monitors, [process: holder]} end)
@@ -232,6 +232,6 @@ defmodule Roost.LockTest do
       assert Exception.message(error) =~ text
     end
 
-    assert :roost_nif.lined_up() == 0
+    assert :roost_nif.queued() == 0
   end
 end

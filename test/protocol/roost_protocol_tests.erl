@@ -34,8 +34,8 @@ invalidate_faults() ->
     KeepOpen = fun(#{to := {Seq, _IsClosed}} = Part) -> Part#{to := {Seq, false}} end,
     [{"a lost writer is no gap", without([hide, expire_within])},
      {"what was loaded just after a gap stays", without([{expire_within, 5000}])},
-     {"a sync lets max_stale pass", in_messages(fun(Push) -> maps:remove(is_strict, Push) end)},
-     {"nothing is passed on", in_news(fun({{Id, _Kind}, _Part}, From) -> Id =:= From end)},
+     {"a sync lets max_stale pass", in_messages(fun(Push) -> maps:remove(drop_stale, Push) end)},
+     {"nothing is passed on", in_delta(fun({{Id, _Kind}, _Part}, From) -> Id =:= From end)},
      {"an omission is not told", in_parts(fun(Part) -> maps:remove(omitted, Part) end)},
      {"a log is never closed", in_parts(KeepOpen)},
      {"a copy ignores later invalidations", fun store_all/2}].
@@ -43,7 +43,7 @@ invalidate_faults() ->
 
 partition_faults() ->
     IsShared = fun({{_Id, Kind}, _Part}, _From) -> Kind =:= shared end,
-    [{"private logs are not sent", in_news(IsShared)},
+    [{"private logs are not sent", in_delta(IsShared)},
      {"a key is used before it has arrived", fun settle_nothing/2},
      {"a tainted stray is kept", without([drop])}].
 
@@ -74,16 +74,16 @@ from_messages(Change) ->
     end.
 
 
-in_news(IsKept) ->
-    change_news(fun(News, From) -> [ Part || Part <- News, IsKept(Part, From) ] end).
+in_delta(IsKept) ->
+    change_delta(fun(Delta, From) -> [ Part || Part <- Delta, IsKept(Part, From) ] end).
 
 
 in_parts(Change) ->
-    change_news(fun(News, _From) -> [ {Name, Change(Part)} || {Name, Part} <- News ] end).
+    change_delta(fun(Delta, _From) -> [ {Name, Change(Part)} || {Name, Part} <- Delta ] end).
 
 
-change_news(Change) ->
-    from_messages(fun(#{news := News} = Push, From) -> Push#{news := Change(News, From)};
+change_delta(Change) ->
+    from_messages(fun(#{delta := Delta} = Push, From) -> Push#{delta := Change(Delta, From)};
                      (Other, _From) -> Other
                   end).
 
@@ -92,5 +92,5 @@ store_all(_From, {store, Push, _Missed}) -> [{store, Push, []}];
 store_all(_From, Other) -> [Other].
 
 
-settle_nothing(_From, {view, #{is_moving := true} = View}) -> [{view, View#{unsettled := []}}];
+settle_nothing(_From, {view, #{is_moving := true} = View}) -> [{view, View#{in_transit := []}}];
 settle_nothing(_From, Other) -> [Other].

@@ -13,7 +13,7 @@
 -define(ACTIONS, 70).
 -define(KEYS,    8).
 
-%% The time for which a lost writer is in doubt, and the longest spread after that.
+%% The time for which a lost writer is in suspicion, and the longest spread after that.
 -define(STATED_TIME, 30000).
 -define(MAX_STALE,   8000).
 

@@ -74,10 +74,10 @@ settle(Id, Key, Call, World) ->
                   (_At, moved, Acc) -> Acc
                end,
     Serves = is_atom(Phase) andalso not IsJoining andalso owner(Id, Key, World) =:= Id,
-    case Serves andalso {unsettled, roost_sim_world:is_unsettled(Id, Key, World)} of
+    case Serves andalso {in_transit, roost_sim_world:is_in_transit(Id, Key, World)} of
         false -> World;
-        {unsettled, false} -> Call(Id, World);
-        {unsettled, true} -> event(Id, {want, {then, Continue}, [Key]}, World)
+        {in_transit, false} -> Call(Id, World);
+        {in_transit, true} -> event(Id, {want, {then, Continue}, [Key]}, World)
     end.
 
 

@@ -67,8 +67,8 @@ counted(Id, Key, #world{source = Source, is_troubled = IsTroubled, config = Conf
 %% For a world in which all are connected and nothing is on its way.
 once_quiet(#world{nodes = Nodes} = World) ->
     [ break({not_agreed, Id})
-      || {Id, #node{view = #{peers := Peers, unsettled := Unsettled}}} <- maps:to_list(Nodes),
-         Peers =/= maps:from_keys(maps:keys(Nodes) -- [Id], ready) orelse Unsettled =/= [] ],
+      || {Id, #node{view = #{peers := Peers, in_transit := InTransit}}} <- maps:to_list(Nodes),
+         Peers =/= maps:from_keys(maps:keys(Nodes) -- [Id], ready) orelse InTransit =/= [] ],
     reached_all(World),
     World#world.is_troubled orelse cost_nothing(World),
     World.
@@ -117,7 +117,7 @@ all_fresh(#world{nodes = Nodes} = World) ->
 
 
 %% The limits of the fourth promise: a member may end during a split, or before it has announced its
-%% first write, and take along what nobody else knows to doubt.
+%% first write, and take along what nobody else knows to suspicion.
 excuse_if(true, #world{source = Source} = World) -> World#world{excused = Source};
 excuse_if(false, World) -> World.
 

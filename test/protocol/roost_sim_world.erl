@@ -4,7 +4,7 @@
 
 -export([new/3, start/2, kill/2, crash/2, stop/2, cut/3, heal/3, freeze/3]).
 -export([rush/1, event/3, post/3, take_step/1, advance/2, settle/1, update/3, node/2]).
--export([is_connected/3, lookup/3, store/4, add_task/3, owner/3, is_unsettled/3]).
+-export([is_connected/3, lookup/3, store/4, add_task/3, owner/3, is_in_transit/3]).
 
 -include("roost_sim.hrl").
 
@@ -54,7 +54,7 @@ add_task(Id, Task, World) ->
     update(Id, fun(#node{tasks = Tasks} = Node) -> Node#node{tasks = Tasks ++ [Task]} end, World).
 
 
-%% The VM ends, with what it has yet to send and its legacy.
+%% The VM ends, with what it has yet to send and its checkpoint.
 kill({Name, _} = Id, #world{legacies = Legacies, wires = Wires} = World) ->
     IsOwn = fun({From, _To}, _Messages) -> From =:= Id end,
     Lost = maps:keys(maps:filter(IsOwn, World#world.wires)),
@@ -71,8 +71,8 @@ crash({Name, _} = Id, #world{legacies = Legacies, now = Now, config = #{mode := 
     Kinds = [shared | [ private || Mode =:= partition ]],
     Lost = [ {{Id, Kind}, roost_protocol_log:lost(Now)}
              || (node(Id, World))#node.has_written, Kind <- Kinds ],
-    Legacy = Lost ++ maps:get(Name, Legacies, []),
-    remove(Id, ended, World#world{legacies = Legacies#{Name => Legacy}}).
+    Checkpoint = Lost ++ maps:get(Name, Legacies, []),
+    remove(Id, ended, World#world{legacies = Legacies#{Name => Checkpoint}}).
 
 
 remove(Id, Reason, #world{nodes = Nodes, wires = Wires} = Before) ->
@@ -100,9 +100,9 @@ close({Name, _} = Id, Before) ->
     Peers = [ Peer || Peer <- maps:keys(World#world.nodes) -- [Id], is_connected(Id, Peer, World) ],
     Closing = fun(Node) -> Node#node{phase = {closing, Peers}, store = #{}, hidden = #{}} end,
     Closed = event(Id, close, update(Id, Closing, event(Id, none, World))),
-    Legacy = roost_protocol:legacy((node(Id, Closed))#node.member),
+    Checkpoint = roost_protocol:checkpoint((node(Id, Closed))#node.member),
     Flush = fun(Peer, Acc) -> event(Id, {flush, {farewell, Peer}, Peer, Id}, Acc) end,
-    Left = Closed#world{legacies = (Closed#world.legacies)#{Name => Legacy}},
+    Left = Closed#world{legacies = (Closed#world.legacies)#{Name => Checkpoint}},
     add_task(Id, end_if_confirmed, lists:foldl(Flush, Left, Peers)).
 
 
@@ -407,5 +407,5 @@ owner(Id, Key, World) ->
     roost_ring:owner(Key, map_get(ring, (node(Id, World))#node.view)).
 
 
-is_unsettled(Id, Key, World) ->
-    roost_ring:is_any_owner(Key, map_get(unsettled, (node(Id, World))#node.view)).
+is_in_transit(Id, Key, World) ->
+    roost_ring:is_any_owner(Key, map_get(in_transit, (node(Id, World))#node.view)).

@@ -102,7 +102,7 @@ defmodule Roost.ExtremeInputTest do
         loader = spawn_link(fn -> Roost.fetch(cache, :key, load) end)
         assert_receive :loading
         waiter = Task.async(fn -> Roost.fetch(cache, :key, fn -> {:ok, :own} end) end)
-        eventually(fn -> :roost_pool.waiting() == 1 end)
+        eventually(fn -> waiting() == 1 end)
         send(loader, :resume)
         assert Task.await(waiter, :infinity) == {:ok, :own}
       end)

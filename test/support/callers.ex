@@ -99,9 +99,18 @@ defmodule Roost.Case.Callers do
     result
   end
 
+  def pool_servers,
+    do: for({_, pid, _, _} <- Supervisor.which_children(:roost_pool), is_pid(pid), do: pid)
+
+  @doc "The number of callers that wait in the pool."
+  def waiting do
+    loads = Enum.flat_map(pool_servers(), &Map.values(:sys.get_state(&1)))
+    Enum.sum(for {:load, _cache, _owner, _monitor, waiters} <- loads, do: map_size(waiters))
+  end
+
   @doc "Waits until no server of the pool holds a waiter or a monitor."
   def assert_pool_is_idle do
     is_idle = &(Process.info(&1, :monitors) == {:monitors, []} and :sys.get_state(&1) == %{})
-    assert eventually(fn -> Enum.all?(:roost_pool.servers(), is_idle) end)
+    assert eventually(fn -> Enum.all?(pool_servers(), is_idle) end)
   end
 end

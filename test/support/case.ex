@@ -119,8 +119,16 @@ defmodule Roost.Case do
     ExUnit.Callbacks.on_exit(fn -> Application.put_env(:roost, name, former) end)
   end
 
-  def internal_processes,
-    do: for({_, pid, _, _} <- Supervisor.which_children(:roost_sup), do: pid)
+  def internal_processes do
+    for supervisor <- [:roost_pool, :roost_sup],
+        {id, pid, _, _} <- Supervisor.which_children(supervisor),
+        id != :roost_pool,
+        do: pid
+  end
+
+  @doc "The process that runs the cluster protocol for a cache."
+  def relay(cache),
+    do: cache |> :roost_cluster_view.of_cache() |> Tuple.to_list() |> Enum.find(&is_pid/1)
 
   def kill(pid) do
     monitor = Process.monitor(pid)

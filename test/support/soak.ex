@@ -69,7 +69,11 @@ defmodule Roost.Soak do
       end)
 
     Enum.each([deaf_listener | state.callers], &kill/1)
-    eventually(fn -> :roost_pool.waiting() == 0 and Enum.all?(caches, &(leases(&1) == 0)) end)
+
+    eventually(fn ->
+      Roost.Case.Callers.waiting() == 0 and Enum.all?(caches, &(leases(&1) == 0))
+    end)
+
     counts = counts(caches)
     Enum.each(caches, &check_snapshot/1)
     Roost.stop_cache(:soak)

@@ -15,17 +15,18 @@ rustler::atoms! {
     any, constant = "const", map, tuple, list, choice, struct_name = "__struct__",
     roost_learner, misfits, builder_lost, templated,
 
-    // Lines.
-    line = "$roost_line", first, held,
+    // Queues.
+    queue = "$roost_queue", first, held,
 
     // Results.
     already_started, too_large, exists, changed, not_enough_data, unsupported,
-    stale, load, wait, unshared, shared, suspect, pairs, missing, unused,
+    stale, load, wait, unshared, shared, may_be_stale, pairs, missing, unused,
     extended, busy, delete,
 
     // Options.
     loaded, put, atomic, written, nothing, interrupted,
     keep, settings, private, backend, sandbox,
+    watchdog, is_published, cache_stopped,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
     favor, history, notify, cluster,
     disabled, max_stale, mode, handoff, client, is_client, hide, reveal,

@@ -9,7 +9,8 @@ use rustler::{Binary, Env, Term};
 
 use crate::boot;
 use crate::calls::{
-    bulk, fill, learn, lifecycle, line, load, publish, read, snapshot, update, upkeep, watch, write,
+    bulk, fill, learn, lifecycle, load, publish, queue, read, snapshot, update, upkeep, watch,
+    write,
 };
 use crate::vm::{Constant, note_tiny_integers, open_types, run};
 
@@ -51,9 +52,8 @@ macro_rules! nifs {
 const NIFS: &[ErlNifFunc] = nifs! {
     NORMAL {
         lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
-        lifecycle::info/1, lifecycle::open/2,        read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
-        write::put/3, write::put_with/4, write::put_new/4, write::push/4, write::put_saved/6,
-        write::expire/3, write::delete/3, write::take/2, write::pop/1,
+        lifecycle::info/1, lifecycle::open/2, lifecycle::publish/1, lifecycle::reserved/1,        read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
+        write::put/3, write::put_with/4, write::put_new/4, write::push/4,        write::expire/3, write::delete/3, write::take/2, write::pop/1,
         write::intend/5, write::put_intended/5, write::withdraw/3,
         load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,
         load::commit/6, load::release/4, load::abandon_reload/4,
@@ -61,10 +61,11 @@ const NIFS: &[ErlNifFunc] = nifs! {
         bulk::clear/2, bulk::purge/1, bulk::delete_tag/3, bulk::list/3, bulk::list_one/2,
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::count_loads/4,
         publish::changed_caches/0,
-        fill::open_fill/1, fill::close_fill/2, fill::put_filled/6, fill::remove_unfilled/3,
+        fill::open_fill/1, fill::close_fill/2, fill::put_filled/5, fill::remove_unfilled/3,
+        fill::import/7,
         lifecycle::seal/1, load::old_tags/2, upkeep::skip_clock/2,
-        line::line_up/3, line::look_ahead/1, line::leave_line/1, line::find_in_line/3,
-        line::lined_up/0,
+        queue::enqueue/3, queue::look_ahead/1, queue::dequeue/1, queue::find_in_queue/3,
+        queue::queued/0,
         learn::set_builder/2, learn::map_keys/1,
         upkeep::advance_clock/2, upkeep::leases/1, upkeep::panic/1, upkeep::noop/3,
     }

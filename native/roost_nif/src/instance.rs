@@ -46,6 +46,10 @@ pub struct Instance {
     pub is_sealed: AtomicBool,
     /// The supervised child that it lives as long as, if any.
     pub owner: Option<Constant>,
+    /// The process that stops it if its starter or its owner is killed.
+    pub watchdog: Option<Constant>,
+    /// Whether it has started. Until then its name is taken, but calls can't find it.
+    pub is_published: AtomicBool,
     /// The time of the janitor's last visit.
     pub last_sweep: AtomicU64,
     /// Whether a call has used it since then.

@@ -17,9 +17,9 @@ mod calls;
 #[forbid(unsafe_code)]
 mod instance;
 #[forbid(unsafe_code)]
-mod lines;
-#[forbid(unsafe_code)]
 mod pace;
+#[forbid(unsafe_code)]
+mod queues;
 #[forbid(unsafe_code)]
 mod reaper;
 #[forbid(unsafe_code)]

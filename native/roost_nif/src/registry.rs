@@ -81,11 +81,20 @@ pub fn forget(id: u64) {
 }
 
 pub fn whereis(name: Term) -> Option<Resource<Handle>> {
+    reserved(name).filter(is_published)
+}
+
+fn is_published(handle: &Resource<Handle>) -> bool {
+    handle.0.is_published.load(Ordering::SeqCst)
+}
+
+/// As [`whereis`], also for a cache that is still starting.
+pub fn reserved(name: Term) -> Option<Resource<Handle>> {
     NAMED.read().get(&to_word(name.as_c_arg())).cloned()
 }
 
 pub fn names() -> Vec<Constant> {
-    NAMED.read().values().filter_map(|handle| handle.0.name).collect()
+    NAMED.read().values().filter(|it| is_published(it)).filter_map(|it| it.0.name).collect()
 }
 
 pub fn by_id(id: u64) -> Option<Arc<Instance>> {

@@ -40,7 +40,7 @@ defmodule RoostBench.Topic.Herd do
 
     loader = fn ->
       if :atomics.add_get(loads, 1, 1) == 1 do
-        await_waiters(callers - 1)
+        await_waiters(cache, callers - 1)
         send(main, {:released, System.monotonic_time(:microsecond)})
       end
 
@@ -61,10 +61,10 @@ defmodule RoostBench.Topic.Herd do
     {:atomics.get(loads, 1), all_served - released}
   end
 
-  defp await_waiters(count) do
-    if :roost_pool.waiting() < count do
+  defp await_waiters(cache, count) do
+    if Roost.stats(cache).shared_loads < count do
       Process.sleep(10)
-      await_waiters(count)
+      await_waiters(cache, count)
     end
   end
 end

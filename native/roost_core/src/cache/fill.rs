@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use super::change_log::ChangeLog;
-use super::write::Gate;
+use super::write::{Condition, Gate};
 use crate::shard::Shard;
 use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 use crate::table::Place;
@@ -81,6 +81,36 @@ impl<S: Shared> Gate<S> for FillGate<'_, S> {
     fn take_effect(&mut self, _shard: &mut Shard<S>, _key: Key, _old: Option<Place>) {}
 }
 
+/// A write on a condition, which as part of a fill also needs its key to be unchanged.
+struct ImportGate<'a, S> {
+    condition: Condition<'a, S>,
+    fill: FillGate<'a, S>,
+}
+
+impl<S: Shared> Gate<S> for ImportGate<'_, S> {
+    fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool {
+        let FillGate { cache, id, ref tags } = self.fill;
+        self.condition.permits(shard, key, old)
+            && (id == NO_FILL || cache.is_unchanged(id, key, tags))
+    }
+
+    fn is_conditional(&self) -> bool {
+        self.condition.is_conditional()
+    }
+
+    fn displaces(&self) -> bool {
+        false
+    }
+
+    fn is_news(&self) -> bool {
+        self.fill.id == NO_FILL || self.fill.is_news()
+    }
+
+    fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
+        self.condition.take_effect(shard, key, old);
+    }
+}
+
 impl<S: Shared> Cache<S> {
     /// Must be called before the source is read.
     pub fn open_fill(&self, owner: Owner) -> FillId {
@@ -120,6 +150,20 @@ impl<S: Shared> Cache<S> {
     ) -> Result<Outcome, Busy> {
         let mut gate = FillGate { cache: self, id, tags: self.tag_hashes(new_entry.tags.as_ref()) };
         self.write(key, new_entry, &mut gate, quota)
+    }
+
+    /// Writes an entry from another cache, as part of a fill unless `id` is 0. One that is too
+    /// large leaves the key's old value alone.
+    pub fn import(
+        &self,
+        key: Key,
+        new_entry: NewEntry<S>,
+        condition: Condition<S>,
+        id: FillId,
+        quota: &mut Quota<S>,
+    ) -> Result<Outcome, Busy> {
+        let fill = FillGate { cache: self, id, tags: self.tag_hashes(new_entry.tags.as_ref()) };
+        self.write(key, new_entry, &mut ImportGate { condition, fill }, quota)
     }
 
     /// Removes a key that the fill found to be gone, unless it has changed meanwhile.

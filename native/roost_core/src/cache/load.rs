@@ -26,7 +26,7 @@ pub enum Acquired {
     /// The caller is to load, and then to commit or release the ticket.
     Leased(Ticket),
     /// Another is loading. `late` says that a tag was deleted since it began: the caller may then
-    /// use the result only if the commit is not [`Committed::suspect`].
+    /// use the result only if the commit is not [`Committed::may_be_stale`].
     Loading {
         ticket: Ticket,
         owner: Owner,
@@ -41,7 +41,7 @@ pub struct Committed {
     /// Someone may be waiting for the result.
     pub watched: bool,
     /// The value may carry a tag that was deleted during its load.
-    pub suspect: bool,
+    pub may_be_stale: bool,
     /// Later loads of the key, whose waiters need wait no longer now that it has a value.
     pub overtaken: Vec<Ticket>,
 }
@@ -84,7 +84,7 @@ impl<S: Shared> Gate<S> for LeaseGate<'_, S> {
         let is_held = lease.is_some();
         let lease = lease.filter(|lease| self.cache.is_valid(lease, &self.tags));
         let is_valid = lease.inspect(|lease| self.limit = lease.limit).is_some();
-        self.result.suspect = !is_valid && !self.tags.is_empty();
+        self.result.may_be_stale = !is_valid && !self.tags.is_empty();
         // An update that has the turn is about to write, and would cancel this load.
         let permitted = is_valid
             && !shard.turns.contains_key(key.bytes)
@@ -244,7 +244,7 @@ impl<S: Shared> Cache<S> {
             result: Committed {
                 stored: false,
                 watched: true,
-                suspect: false,
+                may_be_stale: false,
                 overtaken: Vec::new(),
             },
         };

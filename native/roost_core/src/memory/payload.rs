@@ -54,7 +54,7 @@ pub enum Payload<S> {
 
 impl<S: Shared> Payload<S> {
     /// Copies a key and value of under 32 KiB each. Larger ones have to be [`Shared`].
-    #[inline(always)]
+    #[inline]
     pub fn copied(key: &[u8], value: &[u8]) -> Payload<S> {
         if key.len() + value.len() <= INLINE_BYTES {
             Payload::Inline(Inline::new(key, value))

@@ -74,7 +74,7 @@ impl<S: Shared> Table<S> {
     }
 
     /// Changes an entry in place; its hash must stay the same.
-    #[inline(always)]
+    #[inline]
     pub fn modify<R>(&mut self, place: Place, change: impl FnOnce(&mut Entry<S>) -> R) -> R {
         let segment = &mut self.segments[place.segment as usize];
         let entry = segment.get_mut(place.slot as usize);

@@ -171,7 +171,7 @@ impl Model<'_> {
             self.end_earlier_loads(key, ticket);
         }
         let is_valid = lease.is_some_and(|lease| lease.may_store(&write.tags, self.now()));
-        assert_eq!(committed.suspect, !is_valid && !write.tags.is_empty());
+        assert_eq!(committed.may_be_stale, !is_valid && !write.tags.is_empty());
         assert!(is_valid || !committed.stored, "a cancelled load stores nothing");
 
         let is_admitted =

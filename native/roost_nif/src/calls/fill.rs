@@ -1,9 +1,9 @@
 //! The steps of a fill. Like a load, it is no explicit write, so under `invalidate` it stays on
 //! this node.
 
-use roost_core::{Key, NewEntry, Origin};
+use roost_core::{Condition, Key, NewEntry, Origin, Outcome};
 
-use super::write::{key_too_large, reply_to};
+use super::write::{has_turn, key_too_large, reply_to};
 use super::*;
 
 pub fn open_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
@@ -19,15 +19,33 @@ pub fn close_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(answer)
 }
 
-/// The last argument is `new`, or the use count and age that a snapshot kept.
 pub fn put_filled<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, id) = (call.cache(Access::Local)?, call.decode(4)?);
-    let restored = |(uses, age)| Origin::Restored { uses: uses as u64, age: age as u64 };
-    let origin = integer_pair(call.arg(5)).map_or(Origin::Written, restored);
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
-    let entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
+    let entry = call.new_entry::<true>(instance, &key)?;
     let put = |key: Key, quota: &mut _| instance.cache.put_filled(key, entry, id, quota);
     let outcome = call.with_key(instance, put)?;
+    reply_to(call, outcome)
+}
+
+/// Stores an entry of another cache, with the use count and the age that it had there. With `keep`
+/// it gives way to a value, and to a load or an update in flight. The last argument is a fill or 0.
+pub fn import<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (instance, id) = (call.cache(Access::Local)?, call.decode(6)?);
+    let (uses, age) = call.decode(4)?;
+    let Some(key) = call.key()? else { return key_too_large(call, instance) };
+    let (cache, gives_way) = (&instance.cache, call.is(5, atoms::keep()));
+    let origin = Origin::Restored { uses, age };
+    let entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
+    if gives_way
+        && (has_turn(call, instance)
+            || leases::find(call.env, cache, cache.key(call.key_bytes())).is_some())
+    {
+        return reply_to(call, Outcome::Refused);
+    }
+    let condition = if gives_way { Condition::Absent } else { Condition::Fits };
+    let import = |key: Key, quota: &mut _| cache.import(key, entry, condition, id, quota);
+    let outcome = call.with_key(instance, import)?;
     reply_to(call, outcome)
 }
 

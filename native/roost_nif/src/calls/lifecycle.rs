@@ -35,6 +35,8 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         listener,
         is_sealed: false.into(),
         owner: constant(atoms::owner()),
+        watchdog: constant(atoms::watchdog()),
+        is_published: false.into(),
         last_sweep: 0.into(),
         is_used: false.into(),
         weak_handle: Default::default(),
@@ -103,6 +105,9 @@ pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
         return Err(atoms::stopped().into());
     }
     instance.tell_publisher();
+    if let Some(Ok(owner)) = instance.owner.map(|it| it.encode(call.env).decode::<LocalPid>()) {
+        let _ = call.env.send(&owner, atoms::cache_stopped());
+    }
     call.reply((instance.id, instance.listener.as_slice()))
 }
 
@@ -114,15 +119,27 @@ pub fn seal<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-fn handle_of(name: Term) -> Option<Resource<Handle>> {
-    let handle = registry::whereis(name)?;
-    // After the module was purged, the VM no longer knows the handle's type.
-    let is_known = Resource::<Handle>::borrow(handle.encode(name.get_env())).is_some();
-    Some(if is_known { handle } else { Resource::new(Handle(handle.0.clone())) })
+pub fn publish<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    call.cache(Access::Watch)?.is_published.store(true, SeqCst);
+    call.reply(atoms::ok())
+}
+
+/// After the module was purged, the VM no longer knows the type of a handle that was made before.
+fn usable(env: Env, handle: Resource<Handle>) -> Resource<Handle> {
+    let is_known = Resource::<Handle>::borrow(handle.encode(env)).is_some();
+    if is_known { handle } else { Resource::new(Handle(handle.0.clone())) }
+}
+
+fn reply_with<'a>(call: &Call<'a>, found: Option<Resource<Handle>>) -> Reply<'a> {
+    found.map_or(call.reply(atoms::undefined()), |it| call.reply(usable(call.env, it)))
 }
 
 pub fn whereis<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    handle_of(call.arg(0)).map_or(call.reply(atoms::undefined()), |handle| call.reply(handle))
+    reply_with(call, registry::whereis(call.arg(0)))
+}
+
+pub fn reserved<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    reply_with(call, registry::reserved(call.arg(0)))
 }
 
 /// The handle of a running cache, for work of several steps that has the given access.
@@ -133,8 +150,8 @@ pub fn open<'a>(call: &mut Call<'a>) -> Reply<'a> {
     if !call.arg(0).is_atom() {
         return call.reply((atoms::ok(), call.arg(0)));
     }
-    let handle = handle_of(call.arg(0)).filter(|handle| handle.0.id == instance.id);
-    call.reply((atoms::ok(), handle.ok_or_else(atoms::unknown_cache)?))
+    let handle = registry::whereis(call.arg(0)).filter(|handle| handle.0.id == instance.id);
+    call.reply((atoms::ok(), usable(call.env, handle.ok_or_else(atoms::unknown_cache)?)))
 }
 
 pub fn names<'a>(call: &mut Call<'a>) -> Reply<'a> {
@@ -162,7 +179,9 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::settings(), encode_bytes(env, &instance.settings)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
+        (atoms::is_published(), instance.is_published.load(SeqCst).encode(env)),
     ];
+    pairs.extend(instance.watchdog.map(|it| (atoms::watchdog(), it.encode(env))));
     pairs.extend(instance.name.map(|name| (atoms::name(), name.encode(env))));
     pairs.extend(instance.owner.map(|owner| (atoms::owner(), owner.encode(env))));
     pairs.extend(config.history.map(|history| (atoms::history(), history.encode(env))));

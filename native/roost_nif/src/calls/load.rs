@@ -171,10 +171,10 @@ pub fn commit<'a>(call: &mut Call<'a>) -> Reply<'a> {
         NewEntry { origin, kind: Kind::Loaded, ..call.new_entry::<true>(instance, &key)? };
     let end =
         call.with_key(instance, |key, quota| instance.cache.commit(key, ticket, new_entry, quota))?;
-    let sharing = match (end.watched, end.suspect) {
+    let sharing = match (end.watched, end.may_be_stale) {
         (false, _) => atoms::unshared(),
         (true, false) => atoms::shared(),
-        (true, true) => atoms::suspect(),
+        (true, true) => atoms::may_be_stale(),
     };
     if end.overtaken.is_empty() {
         return call.reply(sharing);

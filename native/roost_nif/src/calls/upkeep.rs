@@ -12,19 +12,17 @@ const MESSAGES_PER_CALL: usize = 1024;
 /// An idle cache is still visited this often, for what is in no hurry, such as old back-offs.
 const LONGEST_REST: u64 = 60_000;
 
-/// Visits the caches that are due, and gives the names among them.
+/// Visits the caches that are due.
 pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let now = Clock::default().now();
-    let mut names = Vec::new();
     for id in registry::take_due(now, now + LONGEST_REST) {
         let Some(instance) = registry::by_id(id) else { continue };
         let rest = visit(call.env, &instance)?;
         registry::sweep_by(id, now + rest);
-        names.extend(instance.name);
     }
     tidy_arenas();
-    crate::lines::collect(call.env);
-    call.reply(names)
+    crate::queues::collect(call.env);
+    call.reply(atoms::ok())
 }
 
 /// Gives how long the cache can go without another visit, unless it is used. It removes only what
@@ -44,8 +42,7 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
     if needs_delivery {
         instance.announce_notices(env);
     }
-    let needs_relay = instance.cluster != atoms::none();
-    if was_used || had_owners || needs_delivery || needs_relay {
+    if was_used || had_owners || needs_delivery || cache.is_hiding() {
         return Ok(0);
     }
     Ok(cache.earliest_deadline().saturating_sub(cache.clock.now()))

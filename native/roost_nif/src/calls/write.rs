@@ -1,6 +1,6 @@
 //! Writing and removing one key.
 
-use roost_core::{Condition, Entry, Key, NewEntry, Origin, Outcome, Quota, Renewed, Trouble};
+use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota, Renewed, Trouble};
 
 use super::read::Form;
 use super::*;
@@ -19,7 +19,7 @@ pub fn reply_to<'a>(call: &Call<'a>, outcome: Outcome) -> Reply<'a> {
 }
 
 #[inline]
-fn has_turn(call: &Call, instance: &Instance) -> bool {
+pub fn has_turn(call: &Call, instance: &Instance) -> bool {
     instance.cache.has_turn(call.reader, instance.cache.key(call.key_bytes()))
 }
 
@@ -105,27 +105,6 @@ pub fn withdraw<'a>(call: &mut Call<'a>) -> Reply<'a> {
         cache.withdraw(cache.key(call.key_bytes()), transaction);
     }
     call.reply(atoms::ok())
-}
-
-/// Writes an entry from a snapshot. In a cluster it gives way to a value, and to a load in flight.
-pub fn put_saved<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let instance = call.cache(Access::Write)?;
-    let origin = Origin::Restored { uses: call.decode(4)?, age: call.decode(5)? };
-    let Some(key) = call.key()? else { return key_too_large(call, instance) };
-    let gives_way = instance.backend != Backend::Local;
-    if gives_way && has_turn(call, instance) {
-        return call.reply((atoms::error(), atoms::busy()));
-    }
-    let new_entry = NewEntry { origin, ..call.new_entry::<true>(instance, &key)? };
-    if gives_way && is_loading(call, instance) {
-        return reply_to(call, Outcome::Refused);
-    }
-    let condition = if gives_way { Condition::Absent } else { Condition::Fits };
-    store(call, instance, new_entry, condition)
-}
-
-fn is_loading(call: &Call, instance: &Instance) -> bool {
-    leases::find(call.env, &instance.cache, instance.cache.key(call.key_bytes())).is_some()
 }
 
 /// A push can't start over once it has evicted, so a large one moves to a dirty scheduler first.

@@ -5,27 +5,28 @@
 %% those that the origin has no link to. Under `partition' an origin also has a `private' log of
 %% the keys that it wrote as their owner. Only a member that did not know of it then can hold those,
 %% so that log goes to a peer only when they meet, and is passed on only once it is closed.
--module(roost_protocol_news).
+-module(roost_protocol_logs).
 
--export([write/2, note_writer/2, close/1, note_crash/2, is_open_writer/2, legacy/1]).
+-export([write/2, note_writer/2, close/1, note_crash/2, is_open_writer/2, checkpoint/1]).
 -export([positions/1, private_position/1, horizon/1, reach_back/2]).
 -export([for_peer/3, take_in/2, applied/1, missed_by/2, recent/2]).
 
--export_type([name/0, positions/0, news/0]).
+-export_type([name/0, positions/0, delta/0]).
 
 -include("roost_protocol.hrl").
 
 -import(roost_protocol_member, [emit/2, changed/1, setting/2]).
+-import(roost_protocol_peer, [has_its_backlog/1, has_our_backlog/1]).
 
 -type name() :: {id(), shared | private}.
 -type positions() :: #{name() => roost_protocol_log:position()}.
--type news() :: [{name(), roost_protocol_log:news()}].
+-type delta() :: [{name(), roost_protocol_log:delta()}].
 -type applied() :: #{
                      positions := positions(),
                      horizon := Age :: integer(),
-                     doubts := [id()],
-                     is_lax := boolean(),
-                     told_by := [id()],
+                     suspicions := [id()],
+                     may_be_stale := boolean(),
+                     heard := [id()],
                      lost := [id()],
                      is_healing := boolean()
                     }.
@@ -33,8 +34,8 @@
 -define(START, {0, false}).
 
 %% The most logs that are kept of origins that have gone, and that a restart inherits.
--define(MOST_GONE,   128).
--define(MOST_LEGACY, 32).
+-define(MOST_GONE,       128).
+-define(MOST_CHECKPOINT, 32).
 
 %% A reader's age is known only to within the delay of a message.
 -define(DELAY, 1000).
@@ -63,7 +64,8 @@ append(Kind, Items, #member{self = Self, now = Now} = Member) ->
 %% Where the slowest of the peers that still answer is.
 needed({_Self, Kind} = Name, #member{peers = Peers}) ->
     Readers = [ maps:get(Name, Has, ?START)
-                || #peer{standing = Standing, has = Has} <- maps:values(Peers),
+                || #peer{has = Has} = Peer <- maps:values(Peers),
+                   Standing <- [roost_protocol_peer:standing(Peer)],
                    Standing =:= joining orelse Standing =:= ready andalso Kind =:= shared ],
     lists:min([{1 bsl 58, true} | Readers]).
 
@@ -83,8 +85,8 @@ unfollow(#member{peers = Peers} = Member) ->
     Member#member{peers = maps:map(Unfollow, Peers), due = all}.
 
 
-forget_oldest(#member{logs = Logs, near = Near, forgotten = Forgotten} = Member) ->
-    Present = maps:from_keys([Member#member.self | Near ++ maps:keys(Member#member.peers)], []),
+forget_oldest(#member{logs = Logs, reachable = Reachable, forgotten = Forgotten} = Member) ->
+    Present = maps:from_keys([Member#member.self | Reachable ++ maps:keys(Member#member.peers)], []),
     Gone = [ {roost_protocol_log:last_at(Log), Name}
              || {{Id, _Kind} = Name, Log} <- maps:to_list(Logs), not is_map_key(Id, Present) ],
     case length(Gone) > ?MOST_GONE of
@@ -136,14 +138,14 @@ note_crash(Names, #member{now = Now} = Member) ->
 
 
 %% The ends of this node's logs, for the next start of the cache to tell those that lack them.
--spec legacy(#member{}) -> [{name(), roost_protocol_log:log()}].
-legacy(#member{self = Self, logs = Logs} = Member) ->
+-spec checkpoint(#member{}) -> [{name(), roost_protocol_log:log()}].
+checkpoint(#member{self = Self, logs = Logs} = Member) ->
     NameOf = setting(name_of, Member),
     Own = [ {-roost_protocol_log:last_at(Log), Name, roost_protocol_log:cut(0, Log)}
             || {{Id, _Kind} = Name, Log} <- maps:to_list(Logs),
                NameOf(Id) =:= NameOf(Self),
                is_closed(Log) ],
-    [ {Name, Log} || {_Order, Name, Log} <- lists:sublist(lists:sort(Own), ?MOST_LEGACY) ].
+    [ {Name, Log} || {_Order, Name, Log} <- lists:sublist(lists:sort(Own), ?MOST_CHECKPOINT) ].
 
 
 -spec positions(#member{}) -> positions().
@@ -169,8 +171,8 @@ reach_back(_Time, Member) ->
     Member.
 
 
-%% The next news for a peer, and whether that is all. `Forced' are origins to send in any case.
--spec for_peer(#peer{}, Forced :: [id()], #member{}) -> {news(), boolean(), #peer{}}.
+%% The next delta for a peer, and whether that is all. `Forced' are origins to send in any case.
+-spec for_peer(#peer{}, Forced :: [id()], #member{}) -> {delta(), boolean(), #peer{}}.
 for_peer(#peer{follows = unknown} = Peer, Forced, Member) ->
     for_peer(Peer#peer{follows = followed(Peer, Member)}, Forced, Member);
 for_peer(#peer{follows = Follows, has = Has} = Peer, Forced, #member{logs = Logs} = Member) ->
@@ -180,8 +182,8 @@ for_peer(#peer{follows = Follows, has = Has} = Peer, Forced, #member{logs = Logs
                   #{Name := Log} <- [Logs],
                   From <- [maps:get(Name, Has, ?START)],
                   From < roost_protocol_log:position(Log) ],
-    {News, IsAll} = read(Behind, Peer, Member),
-    {News, IsAll, Peer}.
+    {Delta, IsAll} = read(Behind, Peer, Member),
+    {Delta, IsAll, Peer}.
 
 
 followed(#peer{status = #{links := Links, self := Its}, has = Has}, Member) ->
@@ -194,8 +196,8 @@ followed(#peer{status = #{links := Links, self := Its}, has = Has}, Member) ->
          not is_closed(Log) orelse maps:get(Name, Has, ?START) < roost_protocol_log:position(Log) ].
 
 
-private(#peer{was_told = false}, #member{self = Self}) -> [{Self, private}];
-private(#peer{was_told = true}, _Member) -> [].
+private(Peer, #member{self = Self}) ->
+    [ {Self, private} || not has_our_backlog(Peer) ].
 
 
 %% It stops at the first log that has more, so that a push stays small.
@@ -220,9 +222,9 @@ part({_Id, Kind}, From, Log, #peer{status = #{horizon := Horizon}}, #member{now 
     end.
 
 
--spec take_in(news(), #member{}) -> #member{}.
-take_in(News, Member) ->
-    lists:foldl(fun take_in_part/2, Member, News).
+-spec take_in(delta(), #member{}) -> #member{}.
+take_in(Delta, Member) ->
+    lists:foldl(fun take_in_part/2, Member, Delta).
 
 
 take_in_part({{Id, _Kind} = Name, Part}, #member{now = Now, logs = Logs} = Member) ->
@@ -240,7 +242,8 @@ take_in_part({{Id, _Kind} = Name, Part}, #member{now = Now, logs = Logs} = Membe
 
 %% What a peer has written privately since they met is of no concern to a member.
 unknown(_New, {Id, private}, _Part, _Since, #member{peers = Peers})
-  when (map_get(Id, Peers))#peer.has_told ->
+  when (map_get(Id, Peers))#peer.state =/= connecting,
+       (map_get(Id, Peers))#peer.state =/= receiving ->
     [];
 unknown(_New, _Name, #{known := Known} = Part, Since, #member{now = Now}) ->
     element(1, roost_protocol_log:add(Part, Since, Now, roost_protocol_log:at(Known)));
@@ -269,7 +272,7 @@ keep({_Id, Kind} = Name, Log, #member{logs = Logs} = Member) ->
 
 note_private(Id, #member{peers = Peers} = Member) ->
     case Peers of
-        #{Id := Peer} -> Member#member{peers = Peers#{Id := Peer#peer{told_private = true}}};
+        #{Id := Peer} -> Member#member{peers = Peers#{Id := Peer#peer{had_private_writes = true}}};
         #{} -> Member
     end.
 
@@ -297,9 +300,9 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
     #{
       positions => positions(Member),
       horizon => Now - horizon(Member),
-      doubts => maps:keys(Member#member.doubts),
-      is_lax => roost_protocol_gap:is_lax(Member),
-      told_by => [Self | [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ]],
+      suspicions => maps:keys(Member#member.suspicions),
+      may_be_stale => roost_protocol_gap:may_be_stale(Member),
+      heard => [Self | [ Id || {Id, Peer} <- maps:to_list(Peers), has_its_backlog(Peer) ]],
       lost => [ Id || {Id, _At, _Had} <- Member#member.lost ],
       is_healing => Member#member.is_healing
      }.
@@ -308,32 +311,32 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
 %% What this member has applied, and the sender of some entries had not. To have a gap still open
 %% is to lack anything.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
-missed_by(#{positions := Positions, horizon := Age, told_by := ToldBy} = Applied, Member) ->
+missed_by(#{positions := Positions, horizon := Age, heard := heard} = Applied, Member) ->
     #member{now = Now, logs = Logs} = Member,
     [ all || setting(mode, Member) =:= partition, may_lack_private(Applied, Member) ] ++
-    [ all || map_get(is_lax, Applied) ] ++
-    [ all || Id <- map_get(doubts, Applied), is_past_doubt(Id, Member) ] ++
+    [ all || map_get(may_be_stale, Applied) ] ++
+    [ all || Id <- map_get(suspicions, Applied), is_past_suspicion(Id, Member) ] ++
     [ Item
       || {{Id, Kind} = Name, Log} <- maps:to_list(Logs),
-         Kind =:= shared orelse not lists:member(Id, ToldBy),
+         Kind =:= shared orelse not lists:member(Id, heard),
          From <- [maps:get(Name, Positions, ?START)],
          Item <- roost_protocol_log:items_after(From, Now - Age - ?DELAY, Log) ].
 
 
 %% No member keeps another's open private log, so it can't say which keys the sender has missed.
 %% Around a split, a member may have owned and written any key.
-may_lack_private(#{told_by := ToldBy, positions := Positions, lost := Lost} = Applied, Member) ->
-    IsMissed = fun({Id, #peer{told_private = ToldPrivate}}) ->
+may_lack_private(#{heard := heard, positions := Positions, lost := Lost} = Applied, Member) ->
+    IsMissed = fun({Id, #peer{had_private_writes = had_private_writes}}) ->
                        lists:member(Id, Lost) orelse
-                       ToldPrivate andalso not is_map_key({Id, private}, Positions)
+                       had_private_writes andalso not is_map_key({Id, private}, Positions)
                end,
-    Untold = maps:to_list(maps:without(ToldBy, Member#member.peers)),
-    map_get(is_healing, Applied) orelse Member#member.is_healing orelse lists:any(IsMissed, Untold).
+    Unheard = maps:to_list(maps:without(heard, Member#member.peers)),
+    map_get(is_healing, Applied) orelse Member#member.is_healing orelse lists:any(IsMissed, Unheard).
 
 
 %% The sender has yet to expire its entries for a writer that this member is done with.
-is_past_doubt(Id, #member{near = Near, doubts = Doubts} = Member) ->
-    is_open_writer(Id, Member) andalso not lists:member(Id, Near ++ maps:keys(Doubts)).
+is_past_suspicion(Id, #member{reachable = Reachable, suspicions = Suspicions} = Member) ->
+    is_open_writer(Id, Member) andalso not lists:member(Id, Reachable ++ maps:keys(Suspicions)).
 
 
 %% The items that it still has from that time on.

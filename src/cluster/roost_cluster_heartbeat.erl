@@ -1,12 +1,12 @@
 %% @private
 %% The heartbeat of a peer. A process asks its node for the time again and again, and callers read
 %% for themselves how long the present question has been open.
--module(roost_cluster_pulse).
+-module(roost_cluster_heartbeat).
 
--export([start_link/2, is_silent/1, patience/1, expiry/3]).
--export_type([pulse/0]).
+-export([start_link/2, is_silent/1, until_silent/1, expiry/3]).
+-export_type([heartbeat/0]).
 
--opaque pulse() :: atomics:atomics_ref().
+-opaque heartbeat() :: atomics:atomics_ref().
 
 -define(INTERVAL, 200).
 -define(SILENCE,  1000).
@@ -22,46 +22,46 @@
 
 
 %% `Returned' is called when the node answers after a silence, before callers can see that it has.
--spec start_link(node(), fun(() -> term())) -> {pid(), pulse()}.
+-spec start_link(node(), fun(() -> term())) -> {pid(), heartbeat()}.
 start_link(Node, Returned) ->
-    Pulse = atomics:new(3, []),
-    _ = [ atomics:put(Pulse, Index, ?NEVER) || Index <- [?ASKED, ?HEARD, ?CLOCK] ],
-    {spawn_opt(fun() -> beat(Node, Pulse, Returned) end, [link, {priority, high}]), Pulse}.
+    Heartbeat = atomics:new(3, []),
+    _ = [ atomics:put(Heartbeat, Index, ?NEVER) || Index <- [?ASKED, ?HEARD, ?CLOCK] ],
+    {spawn_opt(fun() -> beat(Node, Heartbeat, Returned) end, [link, {priority, high}]), Heartbeat}.
 
 
-beat(Node, Pulse, Returned) ->
-    atomics:put(Pulse, ?ASKED, millis()),
+beat(Node, Heartbeat, Returned) ->
+    atomics:put(Heartbeat, ?ASKED, millis()),
     case roost_cluster_rpc:is_connected(Node) of
-        true -> ask(Node, Pulse, Returned);
+        true -> ask(Node, Heartbeat, Returned);
         false -> ok
     end,
     timer:sleep(?INTERVAL),
-    beat(Node, Pulse, Returned).
+    beat(Node, Heartbeat, Returned).
 
 
-ask(Node, Pulse, Returned) ->
+ask(Node, Heartbeat, Returned) ->
     try erpc:call(Node, erlang, monotonic_time, [millisecond]) of
         Clock ->
-            case is_silent(Pulse) of
+            case is_silent(Heartbeat) of
                 true -> Returned();
                 false -> ok
             end,
-            atomics:put(Pulse, ?HEARD, millis()),
-            atomics:put(Pulse, ?CLOCK, Clock),
-            atomics:put(Pulse, ?ASKED, ?NEVER)
+            atomics:put(Heartbeat, ?HEARD, millis()),
+            atomics:put(Heartbeat, ?CLOCK, Clock),
+            atomics:put(Heartbeat, ?ASKED, ?NEVER)
     catch
         error:{erpc, _Disconnected} -> ok
     end.
 
 
--spec is_silent(pulse()) -> boolean().
-is_silent(Pulse) -> patience(Pulse) =:= 0.
+-spec is_silent(heartbeat()) -> boolean().
+is_silent(Heartbeat) -> until_silent(Heartbeat) =:= 0.
 
 
 %% The least time before the peer may count as silent.
--spec patience(pulse()) -> non_neg_integer().
-patience(Pulse) ->
-    case atomics:get(Pulse, ?ASKED) of
+-spec until_silent(heartbeat()) -> non_neg_integer().
+until_silent(Heartbeat) ->
+    case atomics:get(Heartbeat, ?ASKED) of
         ?NEVER -> ?SILENCE;
         Asked -> max(0, Asked + ?SILENCE - millis())
     end.
@@ -70,12 +70,12 @@ patience(Pulse) ->
 %% When a write sent now expires: on the peer's clock, and no sooner on this node's. The peer does
 %% not make it from then on, and its caller must not give up before: it could undo a delete that
 %% came after it.
--spec expiry(pulse(), Bytes :: non_neg_integer(), Deadline :: integer()) ->
+-spec expiry(heartbeat(), Bytes :: non_neg_integer(), Deadline :: integer()) ->
           {There :: integer(), Here :: integer()}.
-expiry(Pulse, Bytes, Deadline) ->
+expiry(Heartbeat, Bytes, Deadline) ->
     %% In this order, an answer that comes in between only makes the peer's time earlier.
-    Clock = atomics:get(Pulse, ?CLOCK),
-    Heard = atomics:get(Pulse, ?HEARD),
+    Clock = atomics:get(Heartbeat, ?CLOCK),
+    Heard = atomics:get(Heartbeat, ?HEARD),
     Span = min(?SILENCE + Bytes div ?BYTES_PER_MILLI, Deadline - Heard),
     {Clock + Span, Heard + Span}.
 

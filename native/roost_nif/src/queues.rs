@@ -1,5 +1,5 @@
-//! Lines of processes, in which the first has a key's lock or its turn. They are kept here, so that
-//! no process's death can lose one. `roost_line.erl` does the waiting.
+//! Queues of processes, in which the first has a key's lock or its turn. They are kept here, so that
+//! no process's death can lose one. `roost_queue.erl` does the waiting.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -18,7 +18,7 @@ const BUCKETS: usize = 64;
 const MOST_DEAD: usize = 256;
 const MOST_SEARCHED: usize = 16_384;
 
-/// A line, and a number that grows along it. Both are small integers to the VM.
+/// A queue, and a number that grows along it. Both are small integers to the VM.
 pub type Place = (u64, u64);
 
 pub struct Member {
@@ -35,22 +35,22 @@ struct Bucket {
     latest: u64,
 }
 
-static LINES: [Mutex<Bucket>; BUCKETS] =
+static QUEUES: [Mutex<Bucket>; BUCKETS] =
     [const { Mutex::new(Bucket { members: BTreeMap::new(), latest: 0 }) }; _];
 
-/// Two keys share a line only by a chance of one in 2^58, and then merely wait for each other.
-pub fn line_of(scope: (u64, bool), key: &[u8]) -> u64 {
+/// Two keys share a queue only by a chance of one in 2^58, and then merely wait for each other.
+pub fn queue_of(scope: (u64, bool), key: &[u8]) -> u64 {
     static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     HASHER.hash_one((scope, key)) >> 6
 }
 
-fn bucket(line: u64) -> MutexGuard<'static, Bucket> {
-    LINES[line as usize % BUCKETS].lock()
+fn bucket(queue: u64) -> MutexGuard<'static, Bucket> {
+    QUEUES[queue as usize % BUCKETS].lock()
 }
 
 impl Bucket {
-    fn line(&self, line: u64) -> impl Iterator<Item = (&Place, &Member)> {
-        self.members.range((line, 0)..=(line, u64::MAX))
+    fn queue(&self, queue: u64) -> impl Iterator<Item = (&Place, &Member)> {
+        self.members.range((queue, 0)..=(queue, u64::MAX))
     }
 
     fn before(&self, place: Place) -> Option<(Place, Constant)> {
@@ -74,15 +74,15 @@ pub fn encode_ahead(env: Env, ahead: Option<Constant>) -> Term {
     ahead.map_or(atoms::first().encode(env), |process| process.encode(env))
 }
 
-/// The new place, and who is ahead of it. `None` if the process is the first of that line already.
-pub fn join(env: Env, line: u64, member: Member) -> Option<(Place, Option<Constant>)> {
-    let mut bucket = bucket(line);
-    let first = bucket.line(line).next().map(|(_, first)| first.process);
+/// The new place, and who is ahead of it. `None` if the process is the first of that queue already.
+pub fn join(env: Env, queue: u64, member: Member) -> Option<(Place, Option<Constant>)> {
+    let mut bucket = bucket(queue);
+    let first = bucket.queue(queue).next().map(|(_, first)| first.process);
     if first == Some(member.process) {
         return None;
     }
     bucket.latest += 1;
-    let place = (line, bucket.latest);
+    let place = (queue, bucket.latest);
     let ahead = first.and_then(|_| bucket.ahead_of(env, place));
     bucket.members.insert(place, member);
     Some((place, ahead))
@@ -92,7 +92,7 @@ pub fn look_ahead(env: Env, place: Place) -> Option<Constant> {
     bucket(place.0).ahead_of(env, place)
 }
 
-/// Tells the next in line who is ahead of it now. That is sent under the lock, so nothing reaches
+/// Tells the next in the queue who is ahead of it now. That is sent under the lock, so nothing reaches
 /// a process after it has left.
 pub fn leave(env: Env, place: Place) {
     let mut bucket = bucket(place.0);
@@ -102,23 +102,23 @@ pub fn leave(env: Env, place: Place) {
         && let Ok(pid) = member.process.encode(env).decode::<LocalPid>()
     {
         let ahead = bucket.before(at).map(|(_, process)| process);
-        let _ = env.send(&pid, (atoms::line(), at, encode_ahead(env, ahead)));
+        let _ = env.send(&pid, (atoms::queue(), at, encode_ahead(env, ahead)));
     }
     drop(bucket);
     drop(left);
 }
 
 /// The live process that has this tag, and whether it is the first.
-pub fn find(env: Env, line: u64, tag: u64) -> Option<(Constant, bool)> {
-    let bucket = bucket(line);
-    let mut members = bucket.line(line).take(MOST_SEARCHED).map(|(_, it)| it).enumerate();
+pub fn find(env: Env, queue: u64, tag: u64) -> Option<(Constant, bool)> {
+    let bucket = bucket(queue);
+    let mut members = bucket.queue(queue).take(MOST_SEARCHED).map(|(_, it)| it).enumerate();
     let found = members.find(|(_, it)| it.tag == tag && it.process.is_live_process(env));
     found.map(|(index, member)| (member.process, index == 0))
 }
 
 /// Removes those that died with nobody behind them to notice.
 pub fn collect(env: Env) {
-    for bucket in &LINES {
+    for bucket in &QUEUES {
         let mut from = Some((0, 0));
         while let Some(start) = from {
             let mut bucket = bucket.lock();
@@ -134,5 +134,5 @@ pub fn collect(env: Env) {
 
 /// For tests.
 pub fn count() -> usize {
-    LINES.iter().map(|bucket| bucket.lock().members.len()).sum()
+    QUEUES.iter().map(|bucket| bucket.lock().members.len()).sum()
 }

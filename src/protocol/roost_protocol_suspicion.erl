@@ -3,24 +3,25 @@
 %% its log. That writer may be dead, or back in a moment, or cut off and still writing.
 %%
 %% Within a grace time it may return with all that was missed. After that the entries go. And since
-%% it may have written on, what was loaded meanwhile goes too, once more, when the doubt ends.
--module(roost_protocol_doubt).
+%% it may have written on, what was loaded meanwhile goes too, once more, when the suspicion ends.
+-module(roost_protocol_suspicion).
 
 -export([review/1, await_end/2, tick/1, ages/1, adopt/2]).
 
--export_type([doubt/0]).
+-export_type([suspicion/0]).
 
 -include("roost_protocol.hrl").
 
 -import(roost_protocol_member, [emit/2, setting/2]).
+-import(roost_protocol_peer, [has_its_backlog/1]).
 
 %% When it began, and what is still to be done, by when.
--type doubt() :: {time(), [{time(), end_grace | end_doubt | give_up}]}.
+-type suspicion() :: {time(), [{time(), end_grace | end_suspicion | give_up}]}.
 
 -define(LONGEST_GRACE, 15000).
 
 %% What Kubernetes gives a pod to stop by default.
--define(DOUBT, 30000).
+-define(SUSPICION, 30000).
 
 %% How long other members get to say what they know of a writer.
 -define(MOMENT, 1000).
@@ -32,25 +33,25 @@
 -spec review(#member{}) -> #member{}.
 review(#member{config = #{mode := partition}} = Member) ->
     Member;
-review(#member{peers = Peers, near = Before, doubts = Doubts} = Member) ->
-    Ended = [ Id || {Id, {_Began, [{_At, give_up}]}} <- maps:to_list(Doubts) ],
+review(#member{peers = Peers, reachable = Before, suspicions = Suspicions} = Member) ->
+    Ended = [ Id || {Id, {_Began, [{_At, give_up}]}} <- maps:to_list(Suspicions) ],
     Forwarded = [ Id
                   || #peer{forwards = Forwards} <- maps:values(Peers),
                      Id <- Forwards,
                      not lists:member(Id, Ended) ],
-    Near = lists:usort(maps:keys(Peers) ++ Forwarded),
-    Heard = [ Id || {Id, #peer{has_told = true}} <- maps:to_list(Peers) ] ++ Forwarded,
-    IsOpen = fun(Id) -> roost_protocol_news:is_open_writer(Id, Member) end,
+    Reachable = lists:usort(maps:keys(Peers) ++ Forwarded),
+    Heard = [ Id || {Id, Peer} <- maps:to_list(Peers), has_its_backlog(Peer) ] ++ Forwarded,
+    IsOpen = fun(Id) -> roost_protocol_logs:is_open_writer(Id, Member) end,
     Cleared = [ Id
-                || Id <- maps:keys(Doubts) -- Ended,
+                || Id <- maps:keys(Suspicions) -- Ended,
                    lists:member(Id, Heard) orelse not IsOpen(Id) ],
-    Vanished = lists:filter(IsOpen, ordsets:subtract(Before, Near)),
-    clear(Cleared, lists:foldl(fun start/2, Member#member{near = Near}, Vanished)).
+    Vanished = lists:filter(IsOpen, ordsets:subtract(Before, Reachable)),
+    clear(Cleared, lists:foldl(fun start/2, Member#member{reachable = Reachable}, Vanished)).
 
 
-%% A doubt that is still in its grace time goes on.
-start(Id, #member{now = Now, doubts = Doubts} = Member) ->
-    case Doubts of
+%% A suspicion that is still in its grace time goes on.
+start(Id, #member{now = Now, suspicions = Suspicions} = Member) ->
+    case Suspicions of
         #{Id := {_Began, [{_At, end_grace} | _]}} -> Member;
         #{} -> hide(report(Id, plan(Id, Now, Member)))
     end.
@@ -67,9 +68,9 @@ report(Id, #member{now = Now, reported = Reported} = Member) ->
 
 %% For a peer that ended while this member was meeting it. The others should have its last words.
 -spec await_end(id(), #member{}) -> #member{}.
-await_end(Id, #member{now = Now, near = Near, doubts = Doubts} = Member) ->
-    Doubt = maps:get(Id, Doubts, {Now, [{Now + ?MOMENT, give_up}]}),
-    Later = Member#member{near = Near -- [Id], doubts = Doubts#{Id => Doubt}},
+await_end(Id, #member{now = Now, reachable = Reachable, suspicions = Suspicions} = Member) ->
+    Suspicion = maps:get(Id, Suspicions, {Now, [{Now + ?MOMENT, give_up}]}),
+    Later = Member#member{reachable = Reachable -- [Id], suspicions = Suspicions#{Id => Suspicion}},
     emit({tick_at, Now + ?MOMENT}, Later).
 
 
@@ -78,10 +79,10 @@ hide(#member{config = #{max_stale := 0}} = Member) -> emit(hide, Member);
 hide(Member) -> Member.
 
 
-plan(Id, Began, #member{now = Now, doubts = Doubts} = Member) ->
-    All = [{Began + grace(Member), end_grace}, {Began + ?DOUBT, end_doubt}],
+plan(Id, Began, #member{now = Now, suspicions = Suspicions} = Member) ->
+    All = [{Began + grace(Member), end_grace}, {Began + ?SUSPICION, end_suspicion}],
     Steps = [ Step || {At, _What} = Step <- All, At >= Now ],
-    Planned = Member#member{doubts = Doubts#{Id => {Began, Steps}}},
+    Planned = Member#member{suspicions = Suspicions#{Id => {Began, Steps}}},
     lists:foldl(fun({At, _What}, Acc) -> emit({tick_at, At}, Acc) end, Planned, Steps).
 
 
@@ -91,34 +92,34 @@ grace(#member{config = #{max_stale := MaxStale}}) -> min(?LONGEST_GRACE, MaxStal
 
 clear([], Member) ->
     Member;
-clear(Ids, #member{doubts = Doubts} = Member) ->
-    Later = Member#member{doubts = maps:without(Ids, Doubts)},
+clear(Ids, #member{suspicions = Suspicions} = Member) ->
+    Later = Member#member{suspicions = maps:without(Ids, Suspicions)},
     case is_hiding(Member) andalso not is_hiding(Later) of
         true -> emit(reveal, Later);
         false -> Later
     end.
 
 
-is_hiding(#member{doubts = Doubts} = Member) ->
-    InGrace = [ Id || {Id, {_Began, [{_At, end_grace} | _]}} <- maps:to_list(Doubts) ],
+is_hiding(#member{suspicions = Suspicions} = Member) ->
+    InGrace = [ Id || {Id, {_Began, [{_At, end_grace} | _]}} <- maps:to_list(Suspicions) ],
     setting(max_stale, Member) =:= 0 andalso InGrace =/= [].
 
 
 -spec tick(#member{}) -> #member{}.
-tick(#member{doubts = Doubts} = Member) ->
-    maps:fold(fun advance/3, Member, Doubts).
+tick(#member{suspicions = Suspicions} = Member) ->
+    maps:fold(fun advance/3, Member, Suspicions).
 
 
-advance(Id, {_Began, []}, #member{doubts = Doubts} = Member) ->
-    Member#member{doubts = maps:remove(Id, Doubts)};
+advance(Id, {_Began, []}, #member{suspicions = Suspicions} = Member) ->
+    Member#member{suspicions = maps:remove(Id, Suspicions)};
 advance(Id, {Began, [{At, What} | Later]}, #member{now = Now} = Member) when At =< Now ->
     advance(Id, {Began, Later}, act(What, Id, setting(max_stale, Member), Member));
-advance(Id, Doubt, #member{doubts = Doubts} = Member) ->
-    Member#member{doubts = Doubts#{Id := Doubt}}.
+advance(Id, Suspicion, #member{suspicions = Suspicions} = Member) ->
+    Member#member{suspicions = Suspicions#{Id := Suspicion}}.
 
 
 act(give_up, Id, _MaxStale, Member) ->
-    case roost_protocol_news:is_open_writer(Id, Member) of
+    case roost_protocol_logs:is_open_writer(Id, Member) of
         true -> roost_protocol_gap:declare(Id, crashed, Member);
         false -> Member
     end;
@@ -126,26 +127,26 @@ act(end_grace, _Id, 0, Member) ->
     emit(discard, Member);
 act(end_grace, _Id, MaxStale, Member) ->
     emit({expire_within, MaxStale - grace(Member)}, Member);
-act(end_doubt, _Id, MaxStale, Member) ->
+act(end_suspicion, _Id, MaxStale, Member) ->
     emit({expire_within, max(MaxStale, ?LEAST_SPREAD)}, emit(discard, Member)).
 
 
 -spec ages(#member{}) -> #{id() => integer()}.
-ages(#member{now = Now, doubts = Doubts}) ->
+ages(#member{now = Now, suspicions = Suspicions}) ->
     maps:from_list([ {Id, Now - Began}
-                     || {Id, {Began, Steps}} <- maps:to_list(Doubts),
-                        lists:keymember(end_doubt, 2, Steps) ]).
+                     || {Id, {Began, Steps}} <- maps:to_list(Suspicions),
+                        lists:keymember(end_suspicion, 2, Steps) ]).
 
 
 %% A newcomer loads and copies while such a writer may still be at work.
 -spec adopt(#{id() => integer()}, #member{}) -> #member{}.
-adopt(Ages, #member{now = Now, self = Self, logs = Logs, near = Near} = Member) ->
+adopt(Ages, #member{now = Now, self = Self, logs = Logs, reachable = Reachable} = Member) ->
     Adopt = fun({Id, Age}, Acc) ->
-                    plan(Id, Now - Age, roost_protocol_news:note_writer(Id, Acc))
+                    plan(Id, Now - Age, roost_protocol_logs:note_writer(Id, Acc))
             end,
-    Unknown = [ Doubt
-                || {Id, Age} = Doubt <- maps:to_list(Ages),
-                   Age < ?DOUBT,
-                   not lists:member(Id, [Self | Near]),
+    Unknown = [ Suspicion
+                || {Id, Age} = Suspicion <- maps:to_list(Ages),
+                   Age < ?SUSPICION,
+                   not lists:member(Id, [Self | Reachable]),
                    not is_map_key({Id, shared}, Logs) ],
     lists:foldl(Adopt, Member, Unknown).

@@ -1,14 +1,14 @@
 %% @private
 %% What the earlier relays of a name leave to the next one on this node. It has to outlast the cache
 %% and the application, so it is kept in a cache of its own.
--module(roost_cluster_legacy).
+-module(roost_cluster_checkpoint).
 
 -export([inherit/1, note_written/1, leave/2]).
 
 -include("roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
 
--type logs() :: [{roost_protocol_news:name(), roost_protocol_log:log()}].
+-type logs() :: [{roost_protocol_logs:name(), roost_protocol_log:log()}].
 
 -define(MOST_BYTES, (64 * 1024 * 1024)).
 

@@ -1,13 +1,11 @@
 %% @private
 %% What a process that loads in the background takes over from its caller.
--module(roost_worker).
+-module(roost_inherit).
 
--export([context/2, callers/0, enter/2, supervisor/0]).
+-export([context/2, callers/0, enter/1]).
 -export_type([context/0]).
 
 -opaque context() :: {Callers :: [pid()], logger:metadata() | undefined, Inherited :: [tuple()]}.
-
--define(SUPERVISOR, '$roost_supervisor').
 
 -define(KEYS_OF_OTP,
         ['$ancestors', '$callers', '$initial_call', '$logger_metadata$', '$process_label',
@@ -57,17 +55,11 @@ callers() ->
     end.
 
 
--spec enter(context(), pid()) -> ok.
-enter({Callers, Metadata, Inherited}, Supervisor) ->
+-spec enter(context()) -> ok.
+enter({Callers, Metadata, Inherited}) ->
     _ = [ put(Key, Value) || {Key, Value} <- Inherited ],
     put('$callers', Callers),
-    put(?SUPERVISOR, Supervisor),
     case Metadata of
         undefined -> ok;
         #{} -> logger:set_process_metadata(Metadata)
     end.
-
-
-%% That of the calling process, if it is a worker.
--spec supervisor() -> pid() | undefined.
-supervisor() -> get(?SUPERVISOR).

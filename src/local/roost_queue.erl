@@ -1,7 +1,7 @@
 %% @private
 %% Waits in line for a key's lock or its turn. The NIF keeps the lines. Each process watches the one
 %% ahead of it, so no server is needed, and a death wakes only the next in line.
--module(roost_line).
+-module(roost_queue).
 
 -export([lock/3, enter/4, leave/1]).
 
@@ -22,9 +22,9 @@ lock(Cache, Key, Timeout) ->
         {error, too_large} ->
             roost_error:misuse("the key of a lock may take at most 1 MiB", []);
         {error, partition} ->
-            roost_error:misuse("with_lock can't be used under `partition`, since it would hold on "
-                               "this node only; take the lock on a cache without `cluster`",
-                               [])
+            roost_error:misuse("with_lock can't be used under ~ts, since it would hold on "
+                               "this node only; take the lock on a cache without cluster",
+                               [roost_shape:form(partition)])
     end.
 
 
@@ -32,7 +32,7 @@ lock(Cache, Key, Timeout) ->
 -spec enter(roost_nif:cache(), roost:key(), Tag :: non_neg_integer(), timeout()) ->
           {ok, roost_nif:place()} | held | {error, timeout | too_large | partition}.
 enter(Cache, Key, Tag, Timeout) ->
-    case roost_store:call(Cache, {line_up, Key, Tag}) of
+    case roost_store:call(Cache, {enqueue, Key, Tag}) of
         {Place, first} -> {ok, Place};
         {Place, Ahead} when is_pid(Ahead) -> wait(Place, Ahead, roost_deadline:in(Timeout));
         HeldOrRefused -> HeldOrRefused
@@ -42,10 +42,10 @@ enter(Cache, Key, Tag, Timeout) ->
 wait(Place, Ahead, Deadline) ->
     Monitor = monitor(process, Ahead),
     receive
-        {'$roost_line', Place, first} ->
+        {'$roost_queue', Place, first} ->
             demonitor(Monitor, [flush]),
             {ok, Place};
-        {'$roost_line', Place, Next} ->
+        {'$roost_queue', Place, Next} ->
             demonitor(Monitor, [flush]),
             wait(Place, Next, Deadline);
         {'DOWN', Monitor, process, Ahead, _Reason} ->
@@ -71,7 +71,7 @@ look_ahead(Place, Deadline) ->
 
 flush(Place) ->
     receive
-        {'$roost_line', Place, _Ahead} -> flush(Place)
+        {'$roost_queue', Place, _Ahead} -> flush(Place)
     after
         0 ->
             ok
@@ -80,4 +80,4 @@ flush(Place) ->
 
 -spec leave(roost_nif:place()) -> ok.
 leave(Place) ->
-    roost_nif:leave_line(Place).
+    roost_nif:dequeue(Place).

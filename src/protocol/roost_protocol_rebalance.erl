@@ -4,10 +4,10 @@
 %%
 %% A stray stays right while its new owner asks for it before each use of the key. Where that is not
 %% sure the stray is *tainted*: it is dropped by the walk, or before the key is next used here.
--module(roost_protocol_sweep).
+-module(roost_protocol_rebalance).
 
 -export([review/2, taint/2, clean/2, received/2, walked/2, finish/1]).
--export([strays/1, is_settled/1, unsettled/1, sources/1]).
+-export([strays/1, is_acknowledged/1, in_transit/1, sources/1]).
 
 -include("roost_protocol.hrl").
 
@@ -19,14 +19,14 @@
 -spec review(Refused :: [id()], #member{}) -> #member{}.
 review(_Refused, #member{config = #{mode := invalidate}} = Member) ->
     Member;
-review(Refused, #member{self = Self, ring = Old, sweep = Sweep} = Member) ->
+review(Refused, #member{self = Self, ring = Old, rebalance = Rebalance} = Member) ->
     case ring(Member) of
         Old ->
             Member;
-        New when Sweep =:= none ->
+        New when Rebalance =:= none ->
             Later = changed(Member#member{ring = New}),
             case New -- Old =/= [] orelse lists:member(Self, Old -- New) of
-                true -> restart(Refused, Later#member{sweep = #sweep{rings = [Old]}});
+                true -> restart(Refused, Later#member{rebalance = #rebalance{rings = [Old]}});
                 false -> Later
             end;
         New ->
@@ -43,10 +43,10 @@ ring(#member{self = Self, phase = Phase} = Member) ->
     end.
 
 
-restart(Refused, #member{ring = Ring, sweep = #sweep{rings = Rings} = Sweep} = Member) ->
-    Deaf = [ Id || {Id, Status} <- statuses(Member), not hands_off(Status, Member) ],
-    Later = Member#member{sweep = Sweep#sweep{rings = [Ring | lists:delete(Ring, Rings)]}},
-    walk(add_taint(Refused ++ Deaf, Later)).
+restart(Refused, #member{ring = Ring, rebalance = #rebalance{rings = Rings} = Rebalance} = Member) ->
+    Unwilling = [ Id || {Id, Status} <- statuses(Member), not hands_off(Status, Member) ],
+    Later = Member#member{rebalance = Rebalance#rebalance{rings = [Ring | lists:delete(Ring, Rings)]}},
+    walk(add_taint(Refused ++ Unwilling, Later)).
 
 
 hands_off(#{handoff := Its}, Member) -> Its andalso setting(handoff, Member).
@@ -54,37 +54,37 @@ hands_off(#{handoff := Its}, Member) -> Its andalso setting(handoff, Member).
 
 %% For members that may have used their keys without asking for them.
 -spec taint([id()], #member{}) -> #member{}.
-taint(_Owners, #member{sweep = none} = Member) ->
+taint(_Owners, #member{rebalance = none} = Member) ->
     Member;
 taint(Owners, Member) ->
     changed(add_taint(Owners, Member)).
 
 
-add_taint(Owners, #member{ring = Ring, sweep = #sweep{taints = Taints} = Sweep} = Member) ->
+add_taint(Owners, #member{ring = Ring, rebalance = #rebalance{taints = Taints} = Rebalance} = Member) ->
     case [ Id || Id <- Ring, lists:member(Id, Owners) ] of
         [] -> Member;
-        InRing -> Member#member{sweep = Sweep#sweep{taints = [{Ring, InRing} | Taints]}}
+        InRing -> Member#member{rebalance = Rebalance#rebalance{taints = [{Ring, InRing} | Taints]}}
     end.
 
 
 %% A member that is about to end drops its entries all at once.
 walk(#member{phase = closing} = Member) ->
     Member;
-walk(#member{ring = Ring, sweep = Sweep} = Member) ->
+walk(#member{ring = Ring, rebalance = Rebalance} = Member) ->
     {Number, Counted} = next_number(Member),
     Plan = #{ring => placement(Ring, Member), taints => taints(Member)},
-    emit({walk, Number, Plan}, Counted#member{sweep = Sweep#sweep{walk = Number}}).
+    emit({walk, Number, Plan}, Counted#member{rebalance = Rebalance#rebalance{walk = Number}}).
 
 
-taints(#member{sweep = none}) ->
+taints(#member{rebalance = none}) ->
     [];
-taints(#member{sweep = #sweep{taints = Taints}} = Member) ->
+taints(#member{rebalance = #rebalance{taints = Taints}} = Member) ->
     [ {placement(Ring, Member), Owners} || {Ring, Owners} <- Taints ].
 
 
 %% Drops the entries of those keys that are tainted, and gives the other keys.
 -spec clean([roost:key()], #member{}) -> {[roost:key()], #member{}}.
-clean(Keys, #member{sweep = #sweep{taints = [_ | _], cleaned = Cleaned}} = Member) ->
+clean(Keys, #member{rebalance = #rebalance{taints = [_ | _], cleaned = Cleaned}} = Member) ->
     Taints = taints(Member),
     IsTainted = fun(Key) ->
                         Newer = length(Taints) - maps:get(Key, Cleaned, 0),
@@ -100,12 +100,12 @@ clean(Keys, Member) ->
 
 %% For keys that have arrived or been dropped. Those that it no longer owns must be walked again.
 -spec received([roost:key()], #member{}) -> #member{}.
-received(_Keys, #member{sweep = none} = Member) ->
+received(_Keys, #member{rebalance = none} = Member) ->
     Member;
-received(Keys, #member{self = Self, ring = Ring, sweep = Sweep} = Member) ->
-    #sweep{taints = Taints, cleaned = Cleaned} = Sweep,
+received(Keys, #member{self = Self, ring = Ring, rebalance = Rebalance} = Member) ->
+    #rebalance{taints = Taints, cleaned = Cleaned} = Rebalance,
     Fresh = maps:from_keys([ Key || Taints =/= [], Key <- Keys ], length(Taints)),
-    Later = Member#member{sweep = Sweep#sweep{cleaned = maps:merge(Cleaned, Fresh)}},
+    Later = Member#member{rebalance = Rebalance#rebalance{cleaned = maps:merge(Cleaned, Fresh)}},
     Placement = placement(Ring, Member),
     case lists:all(fun(Key) -> roost_ring:owner(Key, Placement) =:= Self end, Keys) of
         true -> Later;
@@ -114,17 +114,17 @@ received(Keys, #member{self = Self, ring = Ring, sweep = Sweep} = Member) ->
 
 
 -spec walked(pos_integer(), #member{}) -> #member{}.
-walked(Number, #member{sweep = #sweep{walk = Number} = Sweep} = Member) ->
-    changed(Member#member{sweep = Sweep#sweep{walk = done}});
+walked(Number, #member{rebalance = #rebalance{walk = Number} = Rebalance} = Member) ->
+    changed(Member#member{rebalance = Rebalance#rebalance{walk = done}});
 walked(_Earlier, Member) ->
     Member.
 
 
-%% Ends the sweep if no stray is left, and none can still arrive.
+%% Ends the rebalance if no stray is left, and none can still arrive.
 -spec finish(#member{}) -> #member{}.
-finish(#member{sweep = #sweep{walk = done}} = Member) ->
-    case is_settled(Member) of
-        true -> Member#member{sweep = none};
+finish(#member{rebalance = #rebalance{walk = done}} = Member) ->
+    case is_acknowledged(Member) of
+        true -> Member#member{rebalance = none};
         false -> Member
     end;
 finish(Member) ->
@@ -132,15 +132,15 @@ finish(Member) ->
 
 
 %% Whether no entry can be on its way here under an earlier ring.
--spec is_settled(#member{}) -> boolean().
-is_settled(#member{ring = Ring, peers = Peers} = Member) ->
+-spec is_acknowledged(#member{}) -> boolean().
+is_acknowledged(#member{ring = Ring, peers = Peers} = Member) ->
     IsAware = fun({Id, _Rings}) -> (map_get(Id, Peers))#peer.acked_ring =:= Ring end,
     lists:all(IsAware, sources(Member)).
 
 
 %% The rings by which others can tell whether to ask this member for a key.
 -spec strays(#member{}) -> [[id()]].
-strays(#member{sweep = #sweep{rings = Rings}, config = #{handoff := true}}) -> Rings;
+strays(#member{rebalance = #rebalance{rings = Rings}, config = #{handoff := true}}) -> Rings;
 strays(_Member) -> [].
 
 
@@ -155,14 +155,15 @@ sources(Member) ->
 
 %% A peer that is still meeting this member may be about to find that it has strays.
 rings_of(Id, #{strays := Strays, ring := Ring, founded := Founded}, Member) ->
-    #member{peers = #{Id := #peer{has_told = HasTold}}, founded = Own, lost = Lost} = Member,
-    case HasTold orelse Founded > Own orelse lists:keymember(Id, 1, Lost) of
+    #member{peers = #{Id := Peer}, founded = Own} = Member,
+    case roost_protocol_peer:has_its_backlog(Peer) orelse Founded > Own orelse
+         roost_protocol_peer:is_lost(Id, Member) of
         true -> Strays;
         false -> [Ring | Strays]
     end.
 
 
 %% The test of the keys that have to be asked for before they are used.
--spec unsettled(#member{}) -> [{roost_ring:ring(id()), [id()]}].
-unsettled(Member) ->
+-spec in_transit(#member{}) -> [{roost_ring:ring(id()), [id()]}].
+in_transit(Member) ->
     taints(Member) ++ lists:append([ Test || {_Id, Test} <- sources(Member) ]).

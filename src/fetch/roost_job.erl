@@ -1,0 +1,121 @@
+%% @private
+%% Runs a function in a process of its own, and tells how that ended. Reloads, detached loads and
+%% warmers all run this way, so that whatever users' code does to its process harms no other.
+-module(roost_job).
+
+-export([run/2, run_detached/3, result/1]).
+
+-export_type([ending/0]).
+
+%% `too_large' is for a result that can't be copied to another process.
+-type ending() :: {returned, term()} |
+                  {raised, error | exit | throw, term(), erlang:stacktrace()} |
+                  {died, Reason :: term()} |
+                  timeout |
+                  too_large.
+
+
+%% For a process of Roost's own, whose dictionary the job gets. The job is killed at its timeout,
+%% and when the calling process ends or, if that traps exits, is told to.
+-spec run(fun(() -> term()), timeout()) -> ending().
+run(Fun, Timeout) ->
+    {Parent, Dictionary} = {self(), get()},
+    Enter = fun() ->
+                    end_with(Parent),
+                    [ put(Key, Value) || {Key, Value} <- Dictionary ]
+            end,
+    {Job, Ending} = start_and_await(Enter, Fun, Timeout, true),
+    _ = [ kill(Job) || Ending =:= timeout orelse element(1, Ending) =:= interrupted ],
+    case Ending of
+        {interrupted, Reason} -> exit(Reason);
+        _ -> Ending
+    end.
+
+
+%% For any process. The job goes on if its caller dies or stops waiting.
+-spec run_detached(fun(() -> term()), roost_inherit:context(), timeout()) -> ending().
+run_detached(Fun, Context, Timeout) ->
+    element(2, start_and_await(fun() -> roost_inherit:enter(Context) end, Fun, Timeout, false)).
+
+
+%% Returns or raises as the function did. An exit with no stacktrace says that its process ended.
+-spec result(ending()) -> term().
+result({returned, Result}) -> Result;
+result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
+result({died, Reason}) -> erlang:raise(exit, Reason, []);
+result(timeout) -> result({died, killed}).
+
+
+%% The job holds a ticket that its caller waits for, so that a cycle of loads through it is found.
+start_and_await(Enter, Fun, Timeout, IsInterruptible) ->
+    {Caller, Alias, Ticket} = {self(), alias(), roost_cycle:own_ticket()},
+    Work = fun() ->
+                   _ = Enter(),
+                   roost_cycle:hold(Ticket),
+                   await_go(Caller, Alias),
+                   Alias ! {Alias, ending(Fun)}
+           end,
+    {Job, Monitor} = spawn_monitor(Work),
+    Await = fun() ->
+                    Job ! {Alias, go},
+                    await(Alias, Monitor, Timeout, IsInterruptible)
+            end,
+    Ending = roost_cycle:while_awaiting({roost_cycle, Job, Ticket}, Await),
+    unalias(Alias),
+    demonitor(Monitor, [flush]),
+    receive
+        {Alias, JustInTime} when Ending =:= timeout -> {Job, JustInTime}
+    after
+        0 ->
+            {Job, Ending}
+    end.
+
+
+await_go(Caller, Alias) ->
+    Monitor = monitor(process, Caller),
+    receive
+        {Alias, go} -> demonitor(Monitor, [flush]);
+        {'DOWN', Monitor, process, _, _} -> true
+    end.
+
+
+await(Alias, Monitor, Timeout, IsInterruptible) ->
+    receive
+        {Alias, Ending} -> Ending;
+        {'DOWN', Monitor, process, _Job, Reason} -> {died, Reason};
+        {'EXIT', _Linked, Reason} when IsInterruptible -> {interrupted, Reason}
+    after
+        Timeout ->
+            timeout
+    end.
+
+
+ending(Fun) ->
+    Ending = try
+                 {returned, Fun()}
+             catch
+                 Class:Reason:Stacktrace -> {raised, Class, Reason, Stacktrace}
+             end,
+    case roost_term:is_sendable(Ending) of
+        true -> Ending;
+        false -> too_large
+    end.
+
+
+kill(Job) ->
+    exit(Job, kill),
+    roost_server:await_exit(Job).
+
+
+%% A link would work both ways, and the job may trap exits.
+end_with(Parent) ->
+    Job = self(),
+    _ = spawn(fun() -> kill_after(Parent, Job) end),
+    ok.
+
+
+kill_after(Parent, Job) ->
+    _ = [ monitor(process, Pid) || Pid <- [Parent, Job] ],
+    receive
+        {'DOWN', _Monitor, process, _Either, _Reason} -> exit(Job, kill)
+    end.

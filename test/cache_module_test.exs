@@ -168,7 +168,7 @@ defmodule Roost.CacheModuleTest do
   test "a sandbox ends with its cache, and a start that is refused changes none" do
     Process.flag(:trap_exit, true)
     start_supervised!({Roost, name: :reused, sandbox: true, max_entries: 10})
-    assert Roost.start_link(name: :reused, sandbox: true) == {:error, :already_started}
+    assert {:error, {:already_started, _}} = Roost.start_link(name: :reused, sandbox: true)
     :ok = Roost.Sandbox.checkout(:reused)
     assert %{entries: 1, max_entries: 10} = Roost.stats(fill(:reused, [:private]))
 
@@ -177,7 +177,7 @@ defmodule Roost.CacheModuleTest do
 
     {:ok, _} = Roost.start_cache(:reused)
     on_exit(fn -> Roost.stop_cache(:reused) end)
-    assert Roost.start_link(name: :reused, sandbox: true) == {:error, :already_started}
+    assert {:error, :already_started} = Roost.start_link(name: :reused, sandbox: true)
     assert_raise ArgumentError, ~r/option sandbox/, fn -> Roost.Sandbox.checkout(:reused) end
     assert Roost.keys(fill(:reused, [:shared])) == [:shared]
   end

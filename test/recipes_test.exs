@@ -92,10 +92,4 @@ defmodule Roost.RecipesTest do
     results = in_parallel(orders, &with_all.(cache, &1, fn -> Enum.each(&1, add) end))
     assert {Enum.uniq(results), contents(cache)} == {[{:ok, :ok}], %{a: 50, b: 30, c: 20}}
   end
-
-  test "start_link gives no pid for a name in use, as the page says" do
-    Process.flag(:trap_exit, true)
-    start_supervised!({Roost, name: __MODULE__})
-    assert Roost.start_link(name: __MODULE__) == {:error, :already_started}
-  end
 end

@@ -124,13 +124,13 @@ acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
 
 %% The keys that one agent holds are finished together, so one wait does for them all.
 plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
-plain({Key, Why}, _may_retry, Awaited) when Why =:= moved; Why =:= unavailable ->
+plain({Key, Why}, _MayRetry, Awaited) when Why =:= moved; Why =:= unavailable ->
     {{Key, ownerless}, Awaited};
-plain({Key, {wait, _, Agent, _, _}}, _may_retry, Awaited) when is_map_key(Agent, Awaited) ->
+plain({Key, {wait, _, Agent, _, _}}, _MayRetry, Awaited) when is_map_key(Agent, Awaited) ->
     {{Key, retry}, Awaited};
-plain({_Key, {wait, _, Agent, _, _}} = Answer, _may_retry, Awaited) ->
+plain({_Key, {wait, _, Agent, _, _}} = Answer, _MayRetry, Awaited) ->
     {Answer, Awaited#{Agent => true}};
-plain(Answer, _may_retry, Awaited) -> {Answer, Awaited}.
+plain(Answer, _MayRetry, Awaited) -> {Answer, Awaited}.
 
 
 start(View, Node, Keys, Attempt, Request) ->

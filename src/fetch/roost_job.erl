@@ -3,7 +3,7 @@
 %% warmers all run this way, so that whatever users' code does to its process harms no other.
 -module(roost_job).
 
--export([run/2, run_detached/3, result/1]).
+-export([run/3, run_detached/3, result/1]).
 
 -export_type([ending/0]).
 
@@ -17,12 +17,14 @@
 
 %% For a process of Roost's own, whose dictionary the job gets. The job is killed at its timeout,
 %% and when the calling process ends or, if that traps exits, is told to.
--spec run(fun(() -> term()), timeout()) -> ending().
-run(Fun, Timeout) ->
+%% With `linger', its process and all that it owns last until the calling process has ended.
+-spec run(fun(() -> term()), timeout(), linger | exit) -> ending().
+run(Fun, Timeout, Afterwards) ->
     {Parent, Dictionary} = {self(), get()},
     Enter = fun() ->
-                    end_with(Parent),
-                    [ put(Key, Value) || {Key, Value} <- Dictionary ]
+                    Killer = end_with(Parent),
+                    _ = [ put(Key, Value) || {Key, Value} <- Dictionary ],
+                    fun(Reply) -> leave(Afterwards, Reply, Killer, Parent) end
             end,
     {Job, Ending} = start_and_await(Enter, Fun, Timeout, true),
     _ = [ kill(Job) || Ending =:= timeout orelse element(1, Ending) =:= interrupted ],
@@ -32,10 +34,22 @@ run(Fun, Timeout) ->
     end.
 
 
+leave(linger, Reply, Killer, Parent) ->
+    kill(Killer),
+    Reply(),
+    roost_server:await_exit(Parent);
+leave(exit, Reply, _Killer, _Parent) ->
+    Reply().
+
+
 %% For any process. The job goes on if its caller dies or stops waiting.
 -spec run_detached(fun(() -> term()), roost_inherit:context(), timeout()) -> ending().
 run_detached(Fun, Context, Timeout) ->
-    element(2, start_and_await(fun() -> roost_inherit:enter(Context) end, Fun, Timeout, false)).
+    Enter = fun() ->
+                    roost_inherit:enter(Context),
+                    fun(Reply) -> Reply() end
+            end,
+    element(2, start_and_await(Enter, Fun, Timeout, false)).
 
 
 %% Returns or raises as the function did. An exit with no stacktrace says that its process ended.
@@ -50,24 +64,25 @@ result(timeout) -> result({died, killed}).
 start_and_await(Enter, Fun, Timeout, IsInterruptible) ->
     {Caller, Alias, Ticket} = {self(), alias(), roost_cycle:own_ticket()},
     Work = fun() ->
-                   _ = Enter(),
+                   Leave = Enter(),
                    roost_cycle:hold(Ticket),
                    await_go(Caller, Alias),
-                   Alias ! {Alias, ending(Fun)}
+                   Ending = ending(Fun),
+                   Leave(fun() -> Alias ! {Alias, Ending} end)
            end,
     {Job, Monitor} = spawn_monitor(Work),
     Await = fun() ->
                     Job ! {Alias, go},
                     await(Alias, Monitor, Timeout, IsInterruptible)
             end,
-    Ending = roost_cycle:while_awaiting({roost_cycle, Job, Ticket}, Await),
+    Awaited = roost_cycle:while_awaiting({roost_cycle, Job, Ticket}, Await),
     unalias(Alias),
     demonitor(Monitor, [flush]),
     receive
-        {Alias, JustInTime} when Ending =:= timeout -> {Job, JustInTime}
+        {Alias, JustInTime} when Awaited =:= timeout -> {Job, JustInTime}
     after
         0 ->
-            {Job, Ending}
+            {Job, Awaited}
     end.
 
 
@@ -102,16 +117,15 @@ ending(Fun) ->
     end.
 
 
-kill(Job) ->
-    exit(Job, kill),
-    roost_server:await_exit(Job).
+kill(Pid) ->
+    exit(Pid, kill),
+    roost_server:await_exit(Pid).
 
 
 %% A link would work both ways, and the job may trap exits.
 end_with(Parent) ->
     Job = self(),
-    _ = spawn(fun() -> kill_after(Parent, Job) end),
-    ok.
+    spawn(fun() -> kill_after(Parent, Job) end).
 
 
 kill_after(Parent, Job) ->

@@ -79,7 +79,7 @@ with_result({error, _Reason} = Outcome) -> {Outcome, #{result => error}}.
 load(Subject, #request{job = none} = Request, _Runs) ->
     load(Subject, Request);
 load(Subject, #request{job = {Kind, Limit}, cache = Cache} = Request, Runs) ->
-    case roost_job:run(fun() -> load(Subject, Request) end, Limit) of
+    case roost_job:run(fun() -> load(Subject, Request) end, Limit, linger) of
         too_large ->
             load(Subject, Request);
         {died, killed} when Kind =:= detached, Runs > 1 ->

@@ -75,7 +75,7 @@ handle_call(_Request, _From, Janitor) ->
 
 -spec handle_info(term(), #janitor{}) -> {noreply, #janitor{}}.
 handle_info(sweep, #janitor{backlogs = Backlogs} = Janitor) ->
-    roost_nif:sweep(),
+    _Visited = roost_nif:sweep(),
     erlang:send_after(?SWEEP_INTERVAL, self(), sweep),
     {noreply, Janitor#janitor{backlogs = roost_notices:prune(Backlogs)}};
 handle_info({notices, CacheId, Listener}, #janitor{due = Due} = Janitor)

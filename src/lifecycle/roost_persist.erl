@@ -7,6 +7,8 @@
 
 -export([open/2, save/1, close/1]).
 
+-import(roost_snapshot, [printable/1]).
+
 -export_type([persist/0]).
 
 -include_lib("kernel/include/file.hrl").
@@ -228,13 +230,6 @@ explain(corrupt) -> "it is corrupt";
 explain({unsupported_version, _Version}) -> "a newer Roost wrote it";
 explain({eio, Text}) -> Text;
 explain(Posix) -> [file:format_error(Posix), " (", atom_to_list(Posix), ")"].
-
-
-printable(Path) ->
-    case unicode:characters_to_list(Path) of
-        Text when is_list(Text) -> Text;
-        _NotUnicode -> binary_to_list(Path)
-    end.
 
 
 log(#persist{name = Name, path = Path}, Level, Format, Args) ->

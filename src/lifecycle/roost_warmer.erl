@@ -138,10 +138,10 @@ run_for(Callers, #warmer{owner = Owner} = Warmer) ->
 %% A span learns of a failure by an exception, so the job's ending comes round it as a message.
 run_in_span(#warmer{name = Name, options = #{call := Call, timeout := Timeout}} = Warmer) ->
     {Module, Function, Args} = Call,
+    Warm = fun() -> brief(apply(Module, Function, [Name | Args])) end,
     Tag = make_ref(),
     Run = fun() ->
-                  Ending = roost_job:run(fun() -> brief(apply(Module, Function, [Name | Args])) end,
-                                         Timeout),
+                  Ending = roost_job:run(Warm, Timeout, exit),
                   self() ! {Tag, Ending},
                   for_span(Ending)
           end,

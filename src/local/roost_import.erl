@@ -38,7 +38,7 @@ restore(Cache, Path, #{fill := _Fill} = Options) ->
     %% A file with good checksums may still hold a term that this OTP does not know.
     case is_map_key(is_disposable, Options) orelse roost_snapshot:fold(Path, fun skip/2, ok) of
         {error, _} = Error -> Error;
-        _Sound -> finish_file(roost_snapshot:fold(Path, Add, new()), Cache)
+        _Sound -> finish_file(roost_snapshot:fold(Path, Add, new()), Cache, Path)
     end;
 restore(Cache, Path, Options) ->
     Put = roost_learner:keeping_up(Cache, fun(Steps) -> put_here(Cache, Steps) end),
@@ -49,8 +49,10 @@ restore(Cache, Path, Options) ->
 skip(_Batch, ok) -> ok.
 
 
-finish_file({ok, Import}, Cache) -> {ok, finish(Cache, "a snapshot", Import)};
-finish_file(Error, _Cache) -> Error.
+finish_file({ok, Import}, Cache, Path) ->
+    {ok, finish(Cache, roost_snapshot:printable(roost_snapshot:native_path(Path)), Import)};
+finish_file(Error, _Cache, _Path) ->
+    Error.
 
 
 -spec new() -> import().

@@ -3,7 +3,7 @@
 -module(roost_snapshot).
 
 -export([save/2, fold/3, age/1]).
--export([check_writable/1, remove_unfinished/1, native_path/1]).
+-export([check_writable/1, remove_unfinished/1, native_path/1, printable/1]).
 
 -include("../base/roost_internal.hrl").
 
@@ -133,4 +133,12 @@ native_path(Path) ->
         _ -> roost_error:expected("the path", "text in the file system's encoding", Path)
     catch
         error:badarg -> roost_error:expected("the path", "a string or a binary", Path)
+    end.
+
+
+-spec printable(binary()) -> string().
+printable(Path) ->
+    case unicode:characters_to_list(Path) of
+        Text when is_list(Text) -> Text;
+        _NotUnicode -> binary_to_list(Path)
     end.

@@ -13,12 +13,12 @@
           {ok, roost_nif:token()} | waiting.
 take(Cache, Key, Pid, Limit, Wait) ->
     Handle = roost_store:pin(Cache),
-    proxy = case roost_store:call(Handle, {find_in_queue, Key, tag(Pid)}) of
+    Proxy = case roost_store:call(Handle, {find_in_queue, Key, tag(Pid)}) of
                 {Found, _IsFirst} -> Found;
                 none -> spawn(fun() -> proxy(roost_store:here(Handle), Key, Pid, Limit) end)
             end,
-    Alias = monitor(process, proxy, [{alias, demonitor}]),
-    proxy ! {ask, Alias},
+    Alias = monitor(process, Proxy, [{alias, demonitor}]),
+    Proxy ! {ask, Alias},
     await_token(Alias, Wait).
 
 
@@ -49,14 +49,14 @@ last_look(Alias) ->
 -spec finish(roost_nif:cache(), roost:key(), pid()) -> ok.
 finish(Cache, Key, Pid) ->
     case roost_store:call_running(Cache, {find_in_queue, Key, tag(Pid)}) of
-        {proxy, true} ->
-            Monitor = monitor(process, proxy),
-            proxy ! finish,
+        {Proxy, true} ->
+            Monitor = monitor(process, Proxy),
+            Proxy ! finish,
             receive
-                {'DOWN', Monitor, process, proxy, _Reason} -> ok
+                {'DOWN', Monitor, process, Proxy, _Reason} -> ok
             end;
-        {proxy, false} ->
-            proxy ! finish,
+        {Proxy, false} ->
+            Proxy ! finish,
             ok;
         _NoneOrStopped ->
             ok
@@ -99,8 +99,8 @@ watch(Pid) when node(Pid) =:= node() ->
     monitor(process, Pid);
 watch(Pid) ->
     %% Monitoring another node's process may suspend whoever does it.
-    proxy = self(),
-    {_Watcher, Monitor} = spawn_monitor(fun() -> await_either(proxy, Pid) end),
+    Proxy = self(),
+    {_Watcher, Monitor} = spawn_monitor(fun() -> await_either(Proxy, Pid) end),
     Monitor.
 
 

@@ -110,12 +110,12 @@ status_part(_Peer, #member{status = Status, now = Now} = Member) ->
 
 completion_part(false, _Peer, _Member) ->
     #{};
-completion_part(true, #peer{flushes = Flushes, may_be_stale = may_be_stale} = Peer, Member) ->
+completion_part(true, #peer{flushes = Flushes, may_be_stale = MayBeStale} = Peer, Member) ->
     Forwards = forwards(Peer, Member),
     IsSync = lists:any(fun is_tuple/1, Flushes),
     maps:from_list([ {forwards, Forwards} || Forwards =/= Peer#peer.sent_forwards ] ++
                    [ {ends_backlog, true} || lists:member(ready, Flushes) ] ++
-                   [ {drop_stale, true} || IsSync, may_be_stale ]).
+                   [ {drop_stale, true} || IsSync, MayBeStale ]).
 
 
 %% The members that this one hears directly, and the peer does not.
@@ -149,8 +149,8 @@ take_in(Id, #{push := true} = Push, Member) ->
     Applied = roost_protocol_handoff:take_in(Id, Push, strict(Push, completed(Id, Push, Told))),
     Ack = (envelope(peer(Id, Applied)))#{ack => true, may_be_stale => roost_protocol_gap:may_be_stale(Applied)},
     emit({send, Id, Ack}, Applied);
-take_in(Id, #{ack := true, may_be_stale := may_be_stale}, Member) ->
-    acknowledged(Id, (peer(Id, Member))#peer{may_be_stale = may_be_stale}, Member);
+take_in(Id, #{ack := true, may_be_stale := MayBeStale}, Member) ->
+    acknowledged(Id, (peer(Id, Member))#peer{may_be_stale = MayBeStale}, Member);
 take_in(Id, #{farewell := Delta}, Member) ->
     changed(roost_protocol_logs:take_in(Delta, put_peer(Id, leaving(peer(Id, Member)), Member)));
 take_in(_Id, _Hello, Member) ->

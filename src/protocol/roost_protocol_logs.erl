@@ -311,26 +311,26 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
 %% What this member has applied, and the sender of some entries had not. To have a gap still open
 %% is to lack anything.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
-missed_by(#{positions := Positions, horizon := Age, heard := heard} = Applied, Member) ->
+missed_by(#{positions := Positions, horizon := Age, heard := Heard} = Applied, Member) ->
     #member{now = Now, logs = Logs} = Member,
     [ all || setting(mode, Member) =:= partition, may_lack_private(Applied, Member) ] ++
     [ all || map_get(may_be_stale, Applied) ] ++
     [ all || Id <- map_get(suspicions, Applied), is_past_suspicion(Id, Member) ] ++
     [ Item
       || {{Id, Kind} = Name, Log} <- maps:to_list(Logs),
-         Kind =:= shared orelse not lists:member(Id, heard),
+         Kind =:= shared orelse not lists:member(Id, Heard),
          From <- [maps:get(Name, Positions, ?START)],
          Item <- roost_protocol_log:items_after(From, Now - Age - ?DELAY, Log) ].
 
 
 %% No member keeps another's open private log, so it can't say which keys the sender has missed.
 %% Around a split, a member may have owned and written any key.
-may_lack_private(#{heard := heard, positions := Positions, lost := Lost} = Applied, Member) ->
-    IsMissed = fun({Id, #peer{had_private_writes = had_private_writes}}) ->
+may_lack_private(#{heard := Heard, positions := Positions, lost := Lost} = Applied, Member) ->
+    IsMissed = fun({Id, #peer{had_private_writes = HadWrites}}) ->
                        lists:member(Id, Lost) orelse
-                       had_private_writes andalso not is_map_key({Id, private}, Positions)
+                       HadWrites andalso not is_map_key({Id, private}, Positions)
                end,
-    Unheard = maps:to_list(maps:without(heard, Member#member.peers)),
+    Unheard = maps:to_list(maps:without(Heard, Member#member.peers)),
     map_get(is_healing, Applied) orelse Member#member.is_healing orelse lists:any(IsMissed, Unheard).
 
 

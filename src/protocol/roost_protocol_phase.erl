@@ -69,14 +69,14 @@ review(Member) ->
 
 
 has_met_all(#member{self = Self, peers = Peers} = Member) ->
-    is_heard = fun(Id) ->
-                       Id =:= Self orelse
-                       is_linked(Id, Member) andalso
-                       roost_protocol_peer:has_its_backlog(map_get(Id, Peers))
-               end,
-    HasMetItsPeers = fun({_Id, #{links := Links}}) -> lists:all(is_heard, Links) end,
+    IsHeard = fun(Id) ->
+                      Id =:= Self orelse
+                      is_linked(Id, Member) andalso
+                      roost_protocol_peer:has_its_backlog(map_get(Id, Peers))
+              end,
+    HasMetItsPeers = fun({_Id, #{links := Links}}) -> lists:all(IsHeard, Links) end,
     Statuses = statuses(Member),
-    lists:all(is_heard, [ Id || {Id, _Status} <- Statuses ]) andalso
+    lists:all(IsHeard, [ Id || {Id, _Status} <- Statuses ]) andalso
     lists:all(HasMetItsPeers, Statuses).
 
 

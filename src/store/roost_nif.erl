@@ -344,7 +344,7 @@ forecast(_) -> erlang:nif_error(not_loaded).
 top(_, _) -> erlang:nif_error(not_loaded).
 
 
--spec sweep() -> ok.
+-spec sweep() -> Visited :: [atom()].
 sweep() -> erlang:nif_error(not_loaded).
 
 

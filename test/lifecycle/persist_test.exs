@@ -41,8 +41,8 @@ defmodule Roost.PersistTest do
   end
 
   defp saved(path) do
-    cache = Roost.new()
-    with {:ok, _} <- Roost.restore(cache, path), do: contents(cache)
+    add = fn {_at, entries}, pairs -> Enum.into(entries, pairs, &{elem(&1, 0), elem(&1, 1)}) end
+    with {:ok, pairs} <- :roost_snapshot.fold(path, add, %{}), do: pairs
   end
 
   defp files(folder), do: Enum.sort(File.ls!(folder) -- [".cache.roost.lock"])
@@ -119,11 +119,13 @@ defmodule Roost.PersistTest do
       GenServer.stop(owner)
     end
 
-    test "does not restore a key that is deleted meanwhile", %{name: name, path: path} do
+    test "takes no call until it has restored the file", %{name: name, path: path} do
       write(path, a: 1, b: 2, hook: %{__struct__: Hook})
-      :persistent_term.put(Hook, fn -> Roost.delete(name, :a) && Roost.put(name, :b, :new) end)
+      test = self()
+      :persistent_term.put(Hook, fn -> send(test, {:meanwhile, Roost.whereis(name)}) end)
       start(name, path)
-      assert contents(name) == %{b: :new, hook: %{__struct__: Hook}}
+      assert_received {:meanwhile, nil}
+      assert contents(name) == %{a: 1, b: 2, hook: %{__struct__: Hook}}
     end
 
     test "opens a file of format 1", %{name: name, path: path} do
@@ -280,9 +282,13 @@ defmodule Roost.PersistTest do
 
     test "stop_cache, which empties it before the save", %{name: name, path: path} do
       file = write(path, a: 1)
-      start(name, {path, every: 600_000})
-      Roost.stop_cache(name)
-      assert capture_log(fn -> stop(name) end) =~ "#{path} was not saved: stop_cache"
+      monitor = Process.monitor(start(name, {path, every: 600_000}))
+
+      assert capture_log(fn ->
+               Roost.stop_cache(name)
+               assert_receive {:DOWN, ^monitor, _, _, :normal}
+             end) =~ "#{path} was not saved: stop_cache"
+
       assert File.read!(path) == file
     end
 

@@ -40,9 +40,11 @@ defmodule Roost.WarmerControlTest do
     owner
   end
 
+  # Each warmer monitors the job of its run.
   defp runs(name) do
     {:links, links} = Process.info(:roost_nif.info(name).owner, :links)
-    length(links) - 1
+    is_warmer = &(:proc_lib.translate_initial_call(&1) == {:roost_warmer, :init, 1})
+    Enum.count(links, &(is_warmer.(&1) and Process.info(&1, :monitors) != {:monitors, []}))
   end
 
   test "awaited warmers run in order, and the others after them", %{name: name} do
@@ -132,9 +134,10 @@ defmodule Roost.WarmerControlTest do
   test "callers of warm wait out the current run, and share the next", %{name: name} do
     owner = start_supervised!({Roost, name: name, warm: [paused(:slow)]})
     first = running(:slow)
-    :erlang.trace(owner, true, [:receive])
+    [{warmer, _status}] = GenServer.call(owner, :warmers)
+    :erlang.trace(warmer, true, [:receive])
     callers = for _ <- 1..3, do: start_caller(fn -> Roost.warm(name) end)
-    for _ <- callers, do: assert_receive({:trace, ^owner, :receive, {_, _, {:warm, 1}}})
+    for _ <- callers, do: assert_receive({:trace, ^warmer, :receive, {:run, _}})
     assert {is_running(name), runs(name)} == {[true], 1}
 
     resume(first, :ok)

@@ -125,8 +125,8 @@ defmodule Roost.FillTest do
       kill(caller)
 
       # The first fill of a cache has the number 1, and can store for as long as it is open.
-      probe = &{:put_saved, &1, 1, :roost_options.write([]), 0, 0}
-      is_closed = fn -> :roost_fill.put_saved(cache, 1, probe.(make_ref())) != :ok end
+      write = :roost_options.write([])
+      is_closed = fn -> :roost_nif.put_filled(cache, make_ref(), 1, write, 1) != :ok end
       assert keys(cache) == []
       assert eventually(is_closed)
     end)

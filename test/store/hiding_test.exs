@@ -34,7 +34,7 @@ defmodule Roost.HidingTest do
     :ok = :roost_nif.hiding(cache, :reveal)
 
     assert {keys(cache), Roost.size(cache)} == {Enum.to_list(11..15), 5}
-    assert_receive {:roost, _cache, [{:deleted, _key, _value} | _]}
+    assert_receive {:roost, ^cache, [{:deleted, _key, _value} | _]}
   end
 
   test "a load that began before is not stored" do

@@ -99,8 +99,10 @@ defmodule Roost.Case.Callers do
     result
   end
 
-  def pool_servers,
-    do: for({_, pid, _, _} <- Supervisor.which_children(:roost_pool), is_pid(pid), do: pid)
+  def pool_servers do
+    names = for index <- 0..(System.schedulers() - 1), do: :"roost_pool_#{index}"
+    for name <- names, pid = Process.whereis(name), do: pid
+  end
 
   @doc "The number of callers that wait in the pool."
   def waiting do

@@ -120,10 +120,10 @@ defmodule Roost.Case do
   end
 
   def internal_processes do
-    for supervisor <- [:roost_pool, :roost_sup],
-        {id, pid, _, _} <- Supervisor.which_children(supervisor),
-        id != :roost_pool,
-        do: pid
+    others =
+      for {id, pid, _, _} <- Supervisor.which_children(:roost_sup), id != :roost_pool, do: pid
+
+    Roost.Case.Callers.pool_servers() ++ others
   end
 
   @doc "The process that runs the cluster protocol for a cache."

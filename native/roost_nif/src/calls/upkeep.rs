@@ -12,17 +12,19 @@ const MESSAGES_PER_CALL: usize = 1024;
 /// An idle cache is still visited this often, for what is in no hurry, such as old back-offs.
 const LONGEST_REST: u64 = 60_000;
 
-/// Visits the caches that are due.
+/// Visits the caches that are due, and gives the names among them.
 pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let now = Clock::default().now();
+    let mut names = Vec::new();
     for id in registry::take_due(now, now + LONGEST_REST) {
         let Some(instance) = registry::by_id(id) else { continue };
         let rest = visit(call.env, &instance)?;
         registry::sweep_by(id, now + rest);
+        names.extend(instance.name);
     }
     tidy_arenas();
     crate::queues::collect(call.env);
-    call.reply(atoms::ok())
+    call.reply(names)
 }
 
 /// Gives how long the cache can go without another visit, unless it is used. It removes only what

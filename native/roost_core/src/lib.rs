@@ -22,8 +22,8 @@ mod sync;
 mod table;
 
 pub use cache::{
-    Acquired, Cache, Committed, Condition, FillId, Keeps, Listed, LoadTerms, Miss, NewEntry,
-    Notice, Outcome, Ranked, Released, Renewed, Stats, Swap, Swapped, Tour, Trouble,
+    Acquired, Cache, Committed, Condition, FillId, Incident, Keeps, Listed, LoadTerms, Miss,
+    NewEntry, Notice, Outcome, Ranked, Released, Renewed, Scan, Stats, Swap, Swapped,
 };
 pub use clock::{Clock, Lifetime};
 pub use config::{Admit, Config, Favor, PolicyKind, RefreshAfter};

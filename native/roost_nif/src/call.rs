@@ -1,17 +1,29 @@
 //! What a call makes of its arguments: values, its cache, and a quota of work.
 
 use std::sync::atomic::Ordering::SeqCst;
+use std::thread::LocalKey;
 
 use roost_core::Lifetime::{self, Forever, Millis};
 use roost_core::{Key, Quota, RefreshAfter, Spared};
 use rustler::{Atom, Decoder, Encoder, Env, NewBinary, Term};
 
 use crate::instance::{Backend, Handle, Instance};
-use crate::vm::{Block, Call, Fault, Reply, Resource, SlimTerm};
+use crate::vm::{self, Block, Fault, LocalSlot, Resource, ThreadState};
 use crate::{atoms, registry::KnownNames};
 
 /// The work of a step of a [`Quota`].
 const NODES_PER_STEP: usize = 32;
+
+/// A NIF call, with the names that its thread has looked up.
+pub type Call<'a> = vm::Call<'a, KnownNames>;
+
+impl ThreadState for KnownNames {
+    #[inline(always)]
+    fn slot() -> &'static LocalKey<LocalSlot<KnownNames>> {
+        thread_local!(static LOCAL: LocalSlot<KnownNames> = const { LocalSlot::empty() });
+        &LOCAL
+    }
+}
 
 /// What a call does with a cache, which decides whether a cluster has to know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,15 +62,10 @@ impl<'a> Call<'a> {
         }
     }
 
-    #[inline(always)]
-    pub fn reply(&self, value: impl Encoder) -> Reply<'a> {
-        Ok(SlimTerm::of(value.encode(self.env)))
-    }
-
     /// The cache in the first argument. A call that the cache's cluster has to make is declined.
     #[inline(always)]
     pub fn cache(&mut self, access: Access) -> Result<&'a Instance, Fault<'a>> {
-        let (term, names) = (self.arg(0), self.names.take().expect("one cache for a call"));
+        let (term, names) = (self.arg(0), self.state.take().expect("one cache for a call"));
         let (instance, is_store) = match names.is_latest(term) {
             true => (names.latest().ok_or(Fault::BadArgument)?, false),
             false => self.find_cache(term, names)?,
@@ -106,12 +113,6 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// Gives up unless this is a dirty scheduler or the work `is_brief`.
-    #[inline]
-    pub fn stay_if(&self, is_brief: bool) -> Result<(), Fault<'a>> {
-        if is_brief || self.is_dirty { Ok(()) } else { Err(Fault::Heavy) }
-    }
-
     /// As long a quota as this scheduler allows.
     #[inline]
     pub fn new_quota(&self) -> Quota<Block> {
@@ -137,7 +138,7 @@ impl<'a> Call<'a> {
             // Sweeps may have come and gone since a long call began.
             instance.note_use();
         }
-        if quota.has_news {
+        if quota.has_first_notice {
             if self.arg(0).is_ref() {
                 instance.remember_handle(self.arg(0));
             }

@@ -12,7 +12,8 @@ use crate::calls::{
     bulk, fill, learn, lifecycle, load, publish, queue, read, snapshot, update, upkeep, watch,
     write,
 };
-use crate::vm::{Constant, note_tiny_integers, open_types, run};
+use crate::resource_types::open_types;
+use crate::vm::{Constant, note_tiny_integers, run};
 
 type Data = *mut *mut c_void;
 

@@ -7,10 +7,14 @@ use parking_lot::Mutex;
 use roost_core::Cache;
 use rustler::{Atom, Encoder, Env, Term};
 
+use crate::live::Live;
 use crate::templating::Templating;
-use crate::vm::{Block, Constant};
+use crate::vm::{Block, Constant, Destination};
 use crate::zero_copy::{self, Published};
-use crate::{atoms, reaper, registry};
+use crate::{atoms, reaper};
+
+/// Every cache by its id. A cache removes itself when it is dropped.
+pub static LIVE: Live<Instance> = Live::new();
 
 /// What makes a cache's calls. This library makes those that are local, and declines the rest.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +77,7 @@ impl Instance {
     #[inline(never)]
     fn wake(&self) {
         self.is_used.store(true, Ordering::SeqCst);
-        registry::sweep_by(self.id, 0);
+        LIVE.sweep_by(self.id, 0);
         self.tell_publisher();
     }
 
@@ -106,12 +110,6 @@ impl Instance {
         }
     }
 
-    /// The most bytes that one entry may take, once any batches have made room.
-    #[inline]
-    pub fn largest_entry(&self) -> u64 {
-        self.cache.largest_entry().saturating_add(self.cache.set_aside_bytes())
-    }
-
     /// Whether emptying it is too much work for a normal scheduler.
     pub fn is_large(&self) -> bool {
         self.cache.used().bytes > reaper::LARGE_BYTES
@@ -119,9 +117,35 @@ impl Instance {
     }
 }
 
+impl Destination for Instance {
+    #[inline]
+    fn largest_entry(&self) -> u64 {
+        self.cache.largest_entry().saturating_add(self.cache.set_aside_bytes())
+    }
+
+    fn largest_entry_now(&self) -> u64 {
+        self.cache.largest_entry()
+    }
+
+    #[inline(always)]
+    fn is_zero_copy(&self) -> bool {
+        self.published.is_some()
+    }
+
+    #[inline(always)]
+    fn is_templating(&self) -> bool {
+        self.templating.is_on.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    fn note_misfit(&self, env: Env) {
+        self.templating.note_misfit(env, self.id);
+    }
+}
+
 impl Drop for Instance {
     fn drop(&mut self) {
-        registry::forget(self.id);
+        LIVE.forget(self.id);
         self.tell_publisher();
         if self.is_large() {
             // Unlike dropping the cache, this paces the freeing.

@@ -17,6 +17,8 @@ mod calls;
 #[forbid(unsafe_code)]
 mod instance;
 #[forbid(unsafe_code)]
+mod live;
+#[forbid(unsafe_code)]
 mod pace;
 #[forbid(unsafe_code)]
 mod queues;
@@ -33,5 +35,7 @@ mod zero_copy;
 
 #[allow(unsafe_code)]
 mod entry_point;
+#[allow(unsafe_code)]
+mod resource_types;
 #[allow(unsafe_code, clippy::disallowed_methods)]
 mod vm;

@@ -15,7 +15,7 @@ const BATCH_COST: u64 = 1024;
 const PAGE_BYTES: u64 = 4096;
 
 /// The scheduler may be held up by something else, even by this thread.
-const PATIENCE: Duration = Duration::from_millis(20);
+const TIMEOUT: Duration = Duration::from_millis(20);
 
 /// Counts a freed block, and after each batch waits until the VM has caught up.
 pub fn freed(bytes: u64) {
@@ -28,6 +28,6 @@ pub fn freed(bytes: u64) {
     if !is_normal_scheduler() {
         let (sender, closed) = channel();
         drop(reaper::pin_library().with_same_type(Marker(Some(sender))));
-        let _ = closed.recv_timeout(PATIENCE);
+        let _ = closed.recv_timeout(TIMEOUT);
     }
 }

@@ -1,29 +1,20 @@
-//! Finds caches by name and by id.
+//! Finds caches by name. [`LIVE`] finds them by id.
 //!
 //! Names live here, not in `persistent_term`: a lookup is quicker, starting is atomic, and
 //! stopping makes no process collect its garbage.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 
 use ahash::AHashMap;
 use parking_lot::RwLock;
 use rustler::Term;
 
-use crate::instance::{Handle, Instance};
+use crate::instance::{Handle, Instance, LIVE};
 use crate::vm::{Constant, Resource, to_word};
 
 static NAMED: RwLock<BTreeMap<u64, Resource<Handle>>> = RwLock::new(BTreeMap::new());
-static LIVE: RwLock<BTreeMap<u64, Listing>> = RwLock::new(BTreeMap::new());
-
-struct Listing {
-    instance: Weak<Instance>,
-    /// Holds a stopped cache until its notices are delivered.
-    kept: Option<Arc<Instance>>,
-    /// When the janitor is to visit it. Being here, it lets a sweep pass an idle cache untouched.
-    sweep_at: AtomicU64,
-}
 
 /// Counts the names that were given up, which tells each thread to forget those it knows.
 static NAMES_RETIRED: AtomicU64 = AtomicU64::new(0);
@@ -44,17 +35,16 @@ pub fn register(instance: Instance) -> Option<Resource<Handle>> {
         }
         named.insert(name.word(), handle.clone());
     }
-    let listing = Listing { instance: Arc::downgrade(&handle.0), kept: None, sweep_at: 0.into() };
-    LIVE.write().insert(handle.0.id, listing);
+    LIVE.insert(handle.0.id, &handle.0);
     Some(handle)
 }
 
 /// Frees the name of a cache that is being stopped. One with a listener can still be found by id.
 pub fn retire(instance: &Instance) {
     if instance.listener.is_none() {
-        forget(instance.id);
-    } else if let Some(listing) = LIVE.write().get_mut(&instance.id) {
-        listing.kept = listing.instance.upgrade();
+        LIVE.forget(instance.id);
+    } else {
+        LIVE.keep(instance.id);
     }
     let mut named = NAMED.write();
     if let Some(name) = instance.name
@@ -67,17 +57,10 @@ pub fn retire(instance: &Instance) {
 
 /// Frees every name, and gives the caches, which can no longer be found.
 pub fn retire_all() -> Vec<Arc<Instance>> {
-    let live = std::mem::take(&mut *LIVE.write());
-    let caches = live.values().filter_map(|listing| listing.instance.upgrade()).collect();
+    let caches = LIVE.take_all();
     NAMED.write().clear();
     NAMES_RETIRED.fetch_add(1, Ordering::Release);
     caches
-}
-
-pub fn forget(id: u64) {
-    let listing = LIVE.write().remove(&id);
-    // Dropping a kept cache comes back here, so the lock must be free by then.
-    drop(listing);
 }
 
 pub fn whereis(name: Term) -> Option<Resource<Handle>> {
@@ -95,35 +78,6 @@ pub fn reserved(name: Term) -> Option<Resource<Handle>> {
 
 pub fn names() -> Vec<Constant> {
     NAMED.read().values().filter(|it| is_published(it)).filter_map(|it| it.0.name).collect()
-}
-
-pub fn by_id(id: u64) -> Option<Arc<Instance>> {
-    LIVE.read().get(&id)?.instance.upgrade()
-}
-
-/// The ids of the caches that are due for a sweep at `now`. Their next is put off until `latest`.
-pub fn take_due(now: u64, latest: u64) -> Vec<u64> {
-    let mut due = Vec::new();
-    for (&id, listing) in LIVE.read().iter() {
-        if listing.sweep_at.load(Ordering::Relaxed) <= now {
-            listing.sweep_at.store(latest, Ordering::SeqCst);
-            due.push(id);
-        }
-    }
-    due
-}
-
-/// Brings a cache's next sweep forward to `time`.
-pub fn sweep_by(id: u64, time: u64) {
-    if let Some(listing) = LIVE.read().get(&id) {
-        listing.sweep_at.fetch_min(time, Ordering::SeqCst);
-    }
-}
-
-/// Every cache, with no lock held between them.
-pub fn all() -> impl Iterator<Item = Arc<Instance>> {
-    let next_from = |from: u64| LIVE.read().range(from..).next().map(|(&id, _)| id);
-    std::iter::successors(next_from(0), move |id| next_from(id + 1)).filter_map(by_id)
 }
 
 /// The names that one thread has looked up, so that a read by name writes nothing shared.

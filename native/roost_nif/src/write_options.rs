@@ -4,9 +4,9 @@ use roost_core::{Keeps, Kind, Lifetime, NewEntry};
 use rustler::Term;
 
 use crate::atoms;
-use crate::call::decode_lifetime;
+use crate::call::{Call, decode_lifetime};
 use crate::instance::Instance;
-use crate::vm::{Argument, Block, Call, Fault, PackedKey, elements};
+use crate::vm::{Argument, Block, Fault, PackedKey, elements};
 
 /// The most tags that a normal scheduler indexes for one entry.
 const BRIEF_TAGS: usize = 256;

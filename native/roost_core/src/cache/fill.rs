@@ -73,7 +73,7 @@ impl<S: Shared> Gate<S> for FillGate<'_, S> {
     }
 
     /// A fill would soon overflow the log with its own keys, so they go in only for an earlier one.
-    fn is_news(&self) -> bool {
+    fn is_logged_for_fills(&self) -> bool {
         self.cache.fills.earliest.load(SeqCst) < self.id
     }
 
@@ -102,8 +102,8 @@ impl<S: Shared> Gate<S> for ImportGate<'_, S> {
         false
     }
 
-    fn is_news(&self) -> bool {
-        self.fill.id == NO_FILL || self.fill.is_news()
+    fn is_logged_for_fills(&self) -> bool {
+        self.fill.id == NO_FILL || self.fill.is_logged_for_fills()
     }
 
     fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) {
@@ -173,7 +173,7 @@ impl<S: Shared> Cache<S> {
             let old = self.find_live(shard, key, reserved, quota);
             if let Some(place) = old.filter(|_| gate.permits(shard, key, old)) {
                 shard.leases.cancel(key.hash, key.bytes);
-                if gate.is_news() {
+                if gate.is_logged_for_fills() {
                     self.note_change(key.bytes);
                 }
                 shard.remove(place, Cause::Deleted, reserved, quota);

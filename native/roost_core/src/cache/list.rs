@@ -42,14 +42,14 @@ pub struct Ranked<S> {
 }
 
 /// A walk that starts anywhere, and goes round until it is back there.
-pub struct Tour<'c, S> {
+pub struct Scan<'c, S> {
     cache: &'c Cache<S>,
     start: u64,
     cursor: u64,
     has_wrapped: bool,
 }
 
-impl<S: Shared> Tour<'_, S> {
+impl<S: Shared> Scan<'_, S> {
     /// The payloads in the next batch whose value and block pass `test`, which runs under a lock.
     pub fn next_batch(&mut self, test: fn(&[u8], Option<&S>) -> bool) -> Option<Vec<Payload<S>>> {
         if self.has_wrapped && self.cursor >= self.start {
@@ -66,15 +66,15 @@ impl<S: Shared> Tour<'_, S> {
         Some(batch)
     }
 
-    /// Where a later tour can go on from.
+    /// Where a later scan can go on from.
     pub fn cursor(&self) -> u64 {
         self.cursor
     }
 }
 
 impl<S: Shared> Cache<S> {
-    pub fn tour(&self, start: u64) -> Tour<'_, S> {
-        Tour { cache: self, start, cursor: start, has_wrapped: false }
+    pub fn scan(&self, start: u64) -> Scan<'_, S> {
+        Scan { cache: self, start, cursor: start, has_wrapped: false }
     }
 
     /// Visits a batch of live entries from `cursor`, which starts at 0. Gives the next cursor.

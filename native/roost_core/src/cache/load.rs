@@ -6,8 +6,8 @@ use crate::shard::Shard;
 use crate::shard::lease::Lease;
 use crate::table::Place;
 use crate::{
-    Admit, Busy, Cache, Cause, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota, Reader,
-    RefreshAfter, Shared, Tags, Ticket, Trouble,
+    Admit, Busy, Cache, Cause, Incident, Key, Lifetime, NewEntry, Outcome, Owner, Payload, Quota,
+    Reader, RefreshAfter, Shared, Tags, Ticket,
 };
 
 /// Who wants to load, and on what terms.
@@ -196,7 +196,7 @@ impl<S: Shared> Cache<S> {
                 };
             }
             let lease = Lease { watched: true, ..self.new_lease(kept, &terms) };
-            self.count(Trouble::AbandonedLoad, 1);
+            self.count(Incident::AbandonedLoad, 1);
             shard.leases.held.insert(ticket.index(), lease);
             return Acquired::Leased(ticket);
         }

@@ -42,11 +42,11 @@ use crate::{Bounds, Cause, Clock, Config, Entry, Key, Quota, Reader, Shared};
 use compact::Compaction;
 pub use fill::FillId;
 pub use lifetime::Renewed;
-pub use list::{Listed, Ranked, Tour};
+pub use list::{Listed, Ranked, Scan};
 pub use load::{Acquired, Committed, LoadTerms, Released};
 pub use notices::Notice;
 pub use read::Miss;
-pub use stats::{Stats, Trouble};
+pub use stats::{Incident, Stats};
 pub use update::{Swap, Swapped};
 pub use write::{Condition, Keeps, NewEntry, Outcome};
 
@@ -80,7 +80,7 @@ pub struct Cache<S> {
     compaction: CachePadded<Compaction>,
     deleted_tags: CachePadded<ChangeLog>,
     fills: CachePadded<Fills>,
-    troubles: [AtomicU64; Trouble::ALL.len()],
+    incidents: [AtomicU64; Incident::ALL.len()],
 }
 
 impl<S: Shared> Cache<S> {
@@ -110,7 +110,7 @@ impl<S: Shared> Cache<S> {
             compaction: CachePadded::new(Compaction::idle()),
             deleted_tags: CachePadded::new(ChangeLog::new()),
             fills: CachePadded::new(Fills::new()),
-            troubles: Trouble::ALL.map(|_| AtomicU64::new(0)),
+            incidents: Incident::ALL.map(|_| AtomicU64::new(0)),
             config,
         };
         let locked = |index| Locked { len: 0.into(), lock: Lock::new(cache.empty_shard(index)) };
@@ -205,8 +205,8 @@ impl<S: Shared> Cache<S> {
     fn notify(&self, notice: Notice<S>, held: u64, quota: &mut Quota<S>) {
         if self.config.notify {
             let was_empty = self.notices.post(notice, held + self.used().bytes);
-            quota.has_news |=
-                was_empty.inspect_err(|_| self.count(Trouble::DroppedNotice, 1)) == Ok(true);
+            quota.has_first_notice |=
+                was_empty.inspect_err(|_| self.count(Incident::DroppedNotice, 1)) == Ok(true);
         }
     }
 

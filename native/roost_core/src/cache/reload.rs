@@ -6,8 +6,8 @@ use crate::shard::Shard;
 use crate::shard::back_off::FIXED_WAIT;
 use crate::shard::quota::STEPS_PER_LOCK;
 use crate::{
-    Cache, Entry, Key, Lifetime, LoadTerms, Owner, Payload, Reader, RefreshAfter, Shared, Tags,
-    Ticket, Trouble,
+    Cache, Entry, Incident, Key, Lifetime, LoadTerms, Owner, Payload, Reader, RefreshAfter, Shared,
+    Tags, Ticket,
 };
 
 impl RefreshAfter {
@@ -76,7 +76,7 @@ impl<S: Shared> Cache<S> {
     pub fn abandon_reload(&self, ticket: Ticket, owner: Owner, after: RefreshAfter) {
         let mut shard = self.lock_shard(self.shard_of(ticket));
         if shard.leases.held.get(&ticket.index()).is_some_and(|it| it.owner == owner) {
-            self.count(Trouble::AbandonedLoad, 1);
+            self.count(Incident::AbandonedLoad, 1);
             self.fail(&mut shard, ticket, 0, after);
         }
     }
@@ -124,7 +124,7 @@ impl<S: Shared> Cache<S> {
         let held = &mut self.lock_shard(index).leases.held;
         if held.get(&at).is_some_and(|lease| lease.owner == owner) {
             held.remove(&at);
-            self.count(Trouble::AbandonedLoad, 1);
+            self.count(Incident::AbandonedLoad, 1);
         }
     }
 

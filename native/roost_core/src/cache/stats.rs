@@ -7,7 +7,7 @@ use crate::{Bounds, Cache, ForecastError, PolicyKind, Reader, Reads, Shared};
 
 /// The rare events that a cache counts. The host may count them too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum Incident {
     DroppedNotice,
     TooLarge,
     SkippedReload,
@@ -16,8 +16,8 @@ pub enum Trouble {
     WarmFailure,
 }
 
-impl Trouble {
-    pub const ALL: [Trouble; 6] = [
+impl Incident {
+    pub const ALL: [Incident; 6] = [
         Self::DroppedNotice,
         Self::TooLarge,
         Self::SkippedReload,
@@ -43,8 +43,8 @@ pub struct Stats {
     pub load_micros: u64,
     pub remembered: u64,
     pub templated: u64,
-    /// In the order of [`Trouble::ALL`].
-    pub troubles: [u64; Trouble::ALL.len()],
+    /// In the order of [`Incident::ALL`].
+    pub incidents: [u64; Incident::ALL.len()],
     /// Under two tiers: the entries in the frequent one and in the recent one.
     pub tiers: Option<(u64, u64)>,
 }
@@ -56,8 +56,8 @@ impl<S: Shared> Cache<S> {
         self.budget.used()
     }
 
-    pub fn count(&self, trouble: Trouble, times: u64) {
-        self.troubles[trouble as usize].fetch_add(times, Relaxed);
+    pub fn count(&self, incident: Incident, times: u64) {
+        self.incidents[incident as usize].fetch_add(times, Relaxed);
     }
 
     pub fn stats(&self) -> Stats {
@@ -68,7 +68,7 @@ impl<S: Shared> Cache<S> {
         stats.recent_reads = self.note_reads().in_window();
         stats.reads = self.reads();
         stats.zero_copy_hits = self.lanes.reads(Tally::ZeroCopyHits);
-        stats.troubles = self.troubles.each_ref().map(|count| count.load(Relaxed));
+        stats.incidents = self.incidents.each_ref().map(|count| count.load(Relaxed));
         for index in 0..self.shards.len() {
             let shard = self.read_shard(index, Reader::GUEST);
             stats.evictions += shard.counts.evictions;

@@ -11,8 +11,8 @@ use crate::shard::turn::{Overwritten, Turn};
 use crate::sync::Ordering::Relaxed;
 use crate::table::Place;
 use crate::{
-    Busy, Cache, Cause, Entry, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota, Reader,
-    Shared, Token, Trouble,
+    Busy, Cache, Cause, Entry, Incident, Key, NewEntry, Notice, Outcome, Owner, Payload, Quota,
+    Reader, Shared, Token,
 };
 
 impl<S: Shared> Overwritten<S> {
@@ -168,7 +168,7 @@ impl<S: Shared> Cache<S> {
         let size = self.size_of(entry.payload.as_ref(), entry.tags.as_ref());
         match entry.payload.zip(size) {
             None => {
-                self.count(Trouble::TooLarge, 1);
+                self.count(Incident::TooLarge, 1);
                 Swapped::Done(Outcome::TooLarge)
             }
             Some((payload, size)) if is_covered => {

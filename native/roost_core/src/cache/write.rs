@@ -7,8 +7,8 @@ use crate::policy::Arrival;
 use crate::shard::Shard;
 use crate::table::Place;
 use crate::{
-    Bounds, Busy, Cache, Cause, Entry, Key, Kind, Lifetime, Origin, Payload, Quota, Shared, Tags,
-    Trouble,
+    Bounds, Busy, Cache, Cause, Entry, Incident, Key, Kind, Lifetime, Origin, Payload, Quota,
+    Shared, Tags,
 };
 
 /// An entry to be written.
@@ -88,7 +88,7 @@ pub(super) trait Gate<S: Shared> {
     }
 
     /// Whether open fills are to take this for a change of the key.
-    fn is_news(&self) -> bool {
+    fn is_logged_for_fills(&self) -> bool {
         true
     }
 
@@ -209,7 +209,7 @@ impl<S: Shared> Cache<S> {
             let tags = new_entry.tags.as_ref().or(inherited.as_ref());
             let size = self.size_of(new_entry.payload.as_ref(), tags);
             if size.is_none() && !gate.displaces() {
-                self.count(Trouble::TooLarge, 1);
+                self.count(Incident::TooLarge, 1);
                 return Ok(Outcome::TooLarge);
             }
 
@@ -232,7 +232,7 @@ impl<S: Shared> Cache<S> {
             }
 
             gate.take_effect(&mut shard, key, old);
-            if gate.is_news() {
+            if gate.is_logged_for_fills() {
                 self.note_change(key.bytes);
             }
             if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
@@ -258,7 +258,7 @@ impl<S: Shared> Cache<S> {
             drop(shard);
             self.help_compact(size.unwrap_or(0), quota);
             if size.is_none() {
-                self.count(Trouble::TooLarge, 1);
+                self.count(Incident::TooLarge, 1);
                 return Ok(Outcome::TooLarge);
             }
             return Ok(Outcome::Stored);

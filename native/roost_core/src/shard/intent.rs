@@ -10,6 +10,9 @@ use crate::{Payload, Shared};
 /// The host's name for the transaction of an intent. No transaction is 0.
 pub type Transaction = u64;
 
+/// The hash of a key, the transaction that will put it, and the bytes of the key.
+type IntentKey = (u32, Transaction, Box<[u8]>);
+
 pub(crate) struct Intent<S> {
     pub key: Payload<S>,
     /// Grows with each intent of the shard.
@@ -22,7 +25,7 @@ pub(crate) struct Intent<S> {
 }
 
 pub(crate) struct Intents<S> {
-    pub open: BTreeMap<(u32, Transaction, Box<[u8]>), Intent<S>>,
+    pub open: BTreeMap<IntentKey, Intent<S>>,
     pub latest: u64,
 }
 

@@ -22,7 +22,7 @@ pub struct Quota<S> {
     /// Set this to collect what the call evicts.
     pub evicted: Option<Vec<Payload<S>>>,
     /// Whether the call put the first notice in an empty queue.
-    pub has_news: bool,
+    pub has_first_notice: bool,
 }
 
 impl<S> Quota<S> {
@@ -39,7 +39,13 @@ impl<S> Quota<S> {
 
     #[inline]
     fn allowing(allowed: u64) -> Quota<S> {
-        Quota { allowed, spent: 0, removed: SmallVec::new(), evicted: None, has_news: false }
+        Quota {
+            allowed,
+            spent: 0,
+            removed: SmallVec::new(),
+            evicted: None,
+            has_first_notice: false,
+        }
     }
 
     #[inline]

@@ -40,21 +40,21 @@ impl Model<'_> {
         Ok(())
     }
 
-    pub fn tour(&mut self) -> Result<()> {
+    pub fn scan(&mut self) -> Result<()> {
         let anywhere = self.input.int_in_range(0..=9 << 32)?;
         let start = *self.input.choose(&[0, self.tour_cursor, self.tour_cursor, anywhere])?;
         let left_after = self.input.int_in_range(0..=7)?;
-        let (mut tour, mut seen) = (self.host.cache.tour(start), BTreeSet::new());
+        let (mut scan, mut seen) = (self.host.cache.scan(start), BTreeSet::new());
         for count in 0.. {
-            assert!(count < 10_000, "a tour ends");
-            let Some(batch) = tour.next_batch(|value, _| Blob::is_templated(value)) else { break };
+            assert!(count < 10_000, "a scan ends");
+            let Some(batch) = scan.next_batch(|value, _| Blob::is_templated(value)) else { break };
             for payload in batch {
                 let key = key_number(payload.key());
                 assert_eq!(payload.value(), self.entries[&key].value);
                 seen.insert(key);
             }
             if count <= left_after {
-                self.tour_cursor = tour.cursor();
+                self.tour_cursor = scan.cursor();
             }
         }
         let mut expected = self.live_keys();

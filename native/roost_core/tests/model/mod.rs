@@ -36,7 +36,7 @@ struct Model<'a> {
     reads: [u64; 2],
     evictions: u64,
     run_keys_left: u32,
-    /// Where the last tour was left.
+    /// Where the last scan was left.
     tour_cursor: u64,
 }
 
@@ -121,7 +121,7 @@ impl Model<'_> {
             20 => self.walk(),
             21 | 22 => self.run_of_keys()?,
             23 | 24 => self.reshape(key)?,
-            25 => self.tour()?,
+            25 => self.scan()?,
             26 => self.compact(),
             _ => self.load_step(key % 4)?,
         }
@@ -136,8 +136,8 @@ impl Model<'_> {
         self.check_templated();
         let cache = &self.host.cache;
         cache.check_invariants();
-        let Stats { reads: Reads { misses, hits }, evictions, troubles, .. } = cache.stats();
-        let dropped_notices = troubles[Trouble::DroppedNotice as usize];
+        let Stats { reads: Reads { misses, hits }, evictions, incidents, .. } = cache.stats();
+        let dropped_notices = incidents[Incident::DroppedNotice as usize];
         assert_eq!(([misses, hits], evictions, dropped_notices), (self.reads, self.evictions, 0));
         for (_, ratio) in cache.forecast().into_iter().flatten() {
             assert!((0.0..=1.0).contains(&ratio), "a forecast of {ratio}");

@@ -9,7 +9,7 @@ use rustler::OwnedEnv;
 
 use super::*;
 use crate::templating::tell_learner;
-use crate::vm::template::{self, Family, MOST_TEMPLATES, Refitted};
+use crate::vm::template::{self, Family, MOST_TEMPLATES};
 
 /// One walk ends once it has unpacked this much.
 const WALK_VALUES: usize = 32_768;
@@ -87,21 +87,21 @@ impl Walk {
 /// a template. Gives their count, and for each common family of the rest its latest template, or
 /// `none`, and the values of some different keys.
 pub fn refit<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let Some(instance) = registry::by_id(call.decode(0)?) else {
+    let Some(instance) = LIVE.by_id(call.decode(0)?) else {
         return Err(atoms::stopped().into());
     };
     let (templating, env) = (&instance.templating, call.env);
     templating.begin_visit();
     let (mut walk, mut passing) = (Walk::default(), OwnedEnv::new());
-    let mut tour = instance.cache.tour(templating.cursor.load(Relaxed));
+    let mut scan = instance.cache.scan(templating.cursor.load(Relaxed));
     while walk.values < WALK_VALUES && walk.nodes < WALK_NODES {
-        let Some(batch) = tour.next_batch(Refitted::is_candidate) else { break };
+        let Some(batch) = scan.next_batch(Refitted::is_candidate) else { break };
         for payload in batch {
             passing.run(|env| walk.visit(call, env, &instance, payload));
             passing.clear();
         }
     }
-    templating.cursor.store(tour.cursor(), Relaxed);
+    templating.cursor.store(scan.cursor(), Relaxed);
     let refitted = walk.refitted;
     let describe = |(family, misfits): (Family, Misfits)| {
         let latest = template::latest_of(family).map(|template| template.source(env));
@@ -114,13 +114,13 @@ pub fn refit<'a>(call: &mut Call<'a>) -> Reply<'a> {
 
 /// Closes the gaps that the values of a cache have left by shrinking.
 pub fn compact<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    registry::by_id(call.decode(0)?).inspect(|instance| instance.cache.compact());
+    LIVE.by_id(call.decode(0)?).inspect(|instance| instance.cache.compact());
     call.reply(atoms::ok())
 }
 
 /// The ids of the caches that have called for the learner.
 pub fn misfit_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let wanting = registry::all().filter(|instance| instance.templating.has_ever_called());
+    let wanting = LIVE.all().filter(|instance| instance.templating.has_ever_called());
     call.reply(wanting.map(|instance| instance.id).collect::<Vec<_>>())
 }
 

@@ -16,6 +16,8 @@ pub mod write;
 
 use rustler::{Atom, Binary, Encoder, Env, LocalPid, NifResult, Term};
 
-use crate::call::{Access, decode_lifetime, decode_refresh_after, encode_bytes, encode_lifetime};
-use crate::instance::{Backend, Handle, Instance};
+use crate::call::{
+    Access, Call, decode_lifetime, decode_refresh_after, encode_bytes, encode_lifetime,
+};
+use crate::instance::{Backend, Handle, Instance, LIVE};
 use crate::{atoms, pace, reaper, registry, vm::*};

@@ -21,8 +21,7 @@ struct Candidates {
 }
 
 fn publishing(id: u64) -> Option<Arc<Instance>> {
-    registry::by_id(id)
-        .filter(|instance| instance.published.is_some() && !instance.cache.is_stopped())
+    LIVE.by_id(id).filter(|instance| instance.published.is_some() && !instance.cache.is_stopped())
 }
 
 fn published(instance: &Instance) -> &Published {
@@ -123,14 +122,13 @@ pub fn open_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// Sends no more readers to a batch, of whichever cache.
 pub fn withdraw_batch<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let key = call.decode(0)?;
-    registry::all()
-        .for_each(|it| it.published.iter().for_each(|published| published.withdraw(key)));
+    LIVE.all().for_each(|it| it.published.iter().for_each(|published| published.withdraw(key)));
     call.reply(atoms::ok())
 }
 
 /// Sends no more readers to any batch, and gives every cache its room back.
 pub fn withdraw_batches<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    for instance in registry::all() {
+    for instance in LIVE.all() {
         if let Some(published) = &instance.published {
             published.give_room_back(&instance.cache);
         }

@@ -115,7 +115,7 @@ fn copy<'a>(call: &mut Call<'a>, cache_id: u64, block: Block, form: Form) -> Rep
     call.finish(2 * block.nodes(), move |call| {
         let payload = Payload::Shared(block);
         let value = call.unpack_value(call.env, &payload);
-        if let Some((block, instance)) = payload.shared().zip(registry::by_id(cache_id))
+        if let Some((block, instance)) = payload.shared().zip(LIVE.by_id(cache_id))
             && let Some(copied) = block.with_copy(value, instance.cache.free_bytes())
         {
             instance.cache.reshape(&payload, Payload::Shared(copied));

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use roost_core::{Busy, Cause, Clock, Notice, Quota, Trouble};
+use roost_core::{Busy, Cause, Clock, Incident, Notice, Quota};
 
 use super::*;
 
@@ -16,10 +16,10 @@ const LONGEST_REST: u64 = 60_000;
 pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let now = Clock::default().now();
     let mut names = Vec::new();
-    for id in registry::take_due(now, now + LONGEST_REST) {
-        let Some(instance) = registry::by_id(id) else { continue };
+    for id in LIVE.take_due(now, now + LONGEST_REST) {
+        let Some(instance) = LIVE.by_id(id) else { continue };
         let rest = visit(call.env, &instance)?;
-        registry::sweep_by(id, now + rest);
+        LIVE.sweep_by(id, now + rest);
         names.extend(instance.name);
     }
     tidy_arenas();
@@ -56,7 +56,7 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
 pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let listener = call.decode::<LocalPid>(1).ok();
     let (room, most, mut weights, mut sent) = (call.decode(2)?, call.decode(3)?, Vec::new(), 0u64);
-    let Some(instance) = registry::by_id(call.decode(0)?) else {
+    let Some(instance) = LIVE.by_id(call.decode(0)?) else {
         return call.reply((weights, false));
     };
     for _ in 0..MESSAGES_PER_CALL {
@@ -67,7 +67,7 @@ pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
             weights.push(weight);
             sent += weight;
         } else {
-            instance.cache.count(Trouble::DroppedNotice, batch.len() as u64);
+            instance.cache.count(Incident::DroppedNotice, batch.len() as u64);
         }
         let freed = batch.into_iter().map(|notice| notice.payload.footprint());
         freed.filter(|&bytes| bytes > 0).for_each(pace::freed);
@@ -76,7 +76,7 @@ pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let has_more = instance.cache.has_notices();
     if is_stopped && !has_more {
         instance.cache.close_notices();
-        registry::forget(instance.id);
+        LIVE.forget(instance.id);
     }
     call.reply((weights, has_more))
 }

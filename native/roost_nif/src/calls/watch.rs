@@ -1,6 +1,6 @@
 //! What a cache tells of itself.
 
-use roost_core::{Bounds, ForecastError, PolicyKind, Score, Tier, Trouble};
+use roost_core::{Bounds, ForecastError, Incident, PolicyKind, Score, Tier};
 
 use super::*;
 
@@ -34,8 +34,8 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::remembered(), stats.remembered),
     ];
     let mut pairs = counts.map(|(key, count)| (key, count.encode(env))).to_vec();
-    let troubles = Trouble::ALL.into_iter().zip(stats.troubles);
-    pairs.extend(troubles.map(|(trouble, count)| (name_of(trouble), count.encode(env))));
+    let incidents = Incident::ALL.into_iter().zip(stats.incidents);
+    pairs.extend(incidents.map(|(incident, count)| (name_of(incident), count.encode(env))));
     pairs.push((atoms::hit_ratio(), stats.reads.hit_ratio().encode(env)));
     pairs.push((atoms::recent_hit_ratio(), stats.recent_reads.hit_ratio().encode(env)));
     pairs.push((atoms::max_entries(), encode_bound(env, stats.bounds.entries)));
@@ -55,22 +55,22 @@ pub fn stats<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(Term::map_from_pairs(env, &pairs)?)
 }
 
-fn name_of(trouble: Trouble) -> Atom {
-    match trouble {
-        Trouble::DroppedNotice => atoms::dropped_notices(),
-        Trouble::ClusterGap => atoms::cluster_gaps(),
-        Trouble::WarmFailure => atoms::warm_failures(),
-        Trouble::TooLarge => atoms::too_large(),
-        Trouble::SkippedReload => atoms::skipped_reloads(),
-        Trouble::AbandonedLoad => atoms::abandoned_loads(),
+fn name_of(incident: Incident) -> Atom {
+    match incident {
+        Incident::DroppedNotice => atoms::dropped_notices(),
+        Incident::ClusterGap => atoms::cluster_gaps(),
+        Incident::WarmFailure => atoms::warm_failures(),
+        Incident::TooLarge => atoms::too_large(),
+        Incident::SkippedReload => atoms::skipped_reloads(),
+        Incident::AbandonedLoad => atoms::abandoned_loads(),
     }
 }
 
-/// Adds to the stat of a trouble that only the Erlang side sees.
+/// Adds to the stat of an incident that only the Erlang side sees.
 pub fn count<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
-    let trouble = Trouble::ALL.into_iter().find(|&it| call.is(1, name_of(it)));
-    cache.count(trouble.ok_or(Fault::BadArgument)?, call.decode(2)?);
+    let incident = Incident::ALL.into_iter().find(|&it| call.is(1, name_of(it)));
+    cache.count(incident.ok_or(Fault::BadArgument)?, call.decode(2)?);
     call.reply(atoms::ok())
 }
 

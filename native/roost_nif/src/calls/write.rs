@@ -1,6 +1,6 @@
 //! Writing and removing one key.
 
-use roost_core::{Condition, Entry, Key, NewEntry, Outcome, Quota, Renewed, Trouble};
+use roost_core::{Condition, Entry, Incident, Key, NewEntry, Outcome, Quota, Renewed};
 
 use super::read::Form;
 use super::*;
@@ -25,7 +25,7 @@ pub fn has_turn(call: &Call, instance: &Instance) -> bool {
 
 #[cold]
 pub fn key_too_large<'a>(call: &Call<'a>, instance: &Instance) -> Reply<'a> {
-    instance.cache.count(Trouble::TooLarge, 1);
+    instance.cache.count(Incident::TooLarge, 1);
     reply_to(call, Outcome::TooLarge)
 }
 

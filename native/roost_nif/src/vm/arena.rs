@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Env, Term};
 
-use super::terms::{from_word, to_word};
+use super::word::{from_word, to_word};
 
 /// What the VM takes for an environment and its first heap fragment.
 pub const ENVIRONMENT_BYTES: u64 = 3072;

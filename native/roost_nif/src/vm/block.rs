@@ -10,7 +10,9 @@ use roost_core::Shared;
 use rustler::{Encoder, Env, Term};
 
 use super::arena::ENVIRONMENT_BYTES;
-use super::{Resource, copied::Copied, intern::Interned};
+use super::copied::Copied;
+use super::intern::Interned;
+use super::resource::Resource;
 use crate::zero_copy::Mark;
 use crate::{pace, reaper};
 
@@ -38,7 +40,7 @@ thread_local! {
 pub struct Block(ManuallyDrop<Resource<Header>>);
 
 /// The key follows it, and then the value unless that is in `extras`.
-pub(super) struct Header {
+pub struct Header {
     key_len: u32,
     trailer_len: u32,
     /// The work of rebuilding the key and the value.

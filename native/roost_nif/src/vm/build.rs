@@ -12,7 +12,8 @@ use super::block::{Block, LONGEST_COPIED_BINARY};
 use super::copied::Copied;
 use super::intern;
 use super::template::{self, Template};
-use super::terms::{from_word, slice_at, to_word};
+use super::terms::slice_at;
+use super::word::{from_word, to_word};
 use crate::atoms;
 
 /// The handles of the integers under 128. As with an atom, the handle is all there is to one.

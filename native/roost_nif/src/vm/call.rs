@@ -4,13 +4,16 @@ use std::cell::Cell;
 use std::ffi::{CStr, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::LocalKey;
 
 use roost_core::{Busy, Reader};
 use rustler::sys::{self, ErlNifEnv, ErlNifTerm};
 use rustler::{Encoder, Env, LocalPid, OwnedEnv, Term};
 
-use super::{Carrier, SlimTerm, packing::Scratch};
-use crate::{atoms, registry::KnownNames};
+use super::carrier::Carrier;
+use super::scratch::Scratch;
+use super::terms::SlimTerm;
+use crate::atoms;
 
 /// Work is counted in nodes of a term, about 10 ns each. This many fit a normal scheduler.
 pub const BRIEF_NODES: usize = 16_384;
@@ -51,42 +54,59 @@ impl From<rustler::Atom> for Fault<'_> {
     }
 }
 
+/// What the layer above keeps on each thread between calls. This module never looks inside it.
+pub trait ThreadState: Default + 'static {
+    /// The implementer declares the thread-local variable, because a static can't be generic.
+    fn slot() -> &'static LocalKey<LocalSlot<Self>>;
+}
+
+/// Points to a scheduler's [`Local`] from its first call on.
+pub struct LocalSlot<S>(Cell<*mut Local<S>>);
+
+impl<S> LocalSlot<S> {
+    pub const fn empty() -> LocalSlot<S> {
+        LocalSlot(Cell::new(std::ptr::null_mut()))
+    }
+}
+
 /// What a thread keeps between calls.
-struct Local {
+struct Local<S> {
     reader: Reader,
-    names: KnownNames,
+    state: S,
     scratch: Scratch,
     unreported_nodes: usize,
 }
 
-impl Local {
-    fn new(reader: Reader) -> Local {
-        let (names, scratch) = Default::default();
-        Local { reader, names, scratch, unreported_nodes: 0 }
+impl<S: ThreadState> Local<S> {
+    fn new(reader: Reader) -> Local<S> {
+        let (state, scratch) = Default::default();
+        Local { reader, state, scratch, unreported_nodes: 0 }
     }
 
     #[inline(always)]
-    fn of_this_scheduler() -> *mut Local {
-        thread_local!(static LOCAL: Cell<*mut Local> = const { Cell::new(std::ptr::null_mut()) });
+    fn of_this_scheduler() -> *mut Local<S> {
         static NEXT_LANE: AtomicUsize = AtomicUsize::new(0);
         #[cold]
-        fn first_call() -> *mut Local {
+        fn first_call<S: ThreadState>() -> *mut Local<S> {
             // SAFETY: each thread gets a lane of its own, and a call makes one read at a time.
             let reader = unsafe { Reader::on_lane(NEXT_LANE.fetch_add(1, Relaxed)) };
-            LOCAL.set(Box::into_raw(Box::new(Local::new(reader))));
-            LOCAL.get()
+            let local = Box::into_raw(Box::new(Local::new(reader)));
+            S::slot().with(|slot| slot.0.set(local));
+            local
         }
-        Some(LOCAL.get()).filter(|local| !local.is_null()).unwrap_or_else(first_call)
+        Some(S::slot().with(|slot| slot.0.get()))
+            .filter(|local| !local.is_null())
+            .unwrap_or_else(first_call)
     }
 }
 
-pub struct Call<'a> {
+pub struct Call<'a, S> {
     pub env: Env<'a>,
     args: &'a [ErlNifTerm],
     pub is_dirty: bool,
     /// Reads must not nest, which nothing checks: one made inside another shares its lane.
     pub reader: Reader,
-    pub names: Option<&'a mut KnownNames>,
+    pub state: Option<&'a mut S>,
     pub(super) has_key: bool,
     pub(super) scratch: &'a mut Scratch,
     pub(super) unreported_nodes: &'a mut usize,
@@ -100,12 +120,12 @@ pub struct Call<'a> {
 /// # Safety
 /// The first three arguments must be those that the VM passed to a NIF.
 #[inline(always)]
-pub unsafe fn run(
+pub unsafe fn run<S: ThreadState>(
     raw_env: *mut ErlNifEnv,
     argc: c_int,
     argv: Argv,
     on_dirty: OnDirty,
-    body: impl for<'a> FnOnce(&mut Call<'a>) -> Reply<'a>,
+    body: impl for<'a> FnOnce(&mut Call<'a, S>) -> Reply<'a>,
 ) -> ErlNifTerm {
     let mut passing;
     // SAFETY: the VM's arguments are valid for this call. NIFs do not nest, so nothing else
@@ -125,7 +145,7 @@ pub unsafe fn run(
         args,
         is_dirty: on_dirty.is_none(),
         reader: local.reader,
-        names: Some(&mut local.names),
+        state: Some(&mut local.state),
         scratch: &mut local.scratch,
         unreported_nodes: &mut local.unreported_nodes,
         has_key: false,
@@ -135,7 +155,7 @@ pub unsafe fn run(
     let outcome = catch_unwind(AssertUnwindSafe(|| match body(&mut call) {
         Ok(term) => term.0,
         // SAFETY: this is what the NIF returns.
-        Err(fault) => unsafe { give_up(env, args, on_dirty, fault) },
+        Err(fault) => unsafe { give_up::<S>(env, args, on_dirty, fault) },
     }));
     // SAFETY: as above.
     outcome
@@ -145,7 +165,12 @@ pub unsafe fn run(
 /// # Safety
 /// The result must be returned to the VM from the calling NIF.
 #[cold]
-unsafe fn give_up(env: Env, args: &[ErlNifTerm], on_dirty: OnDirty, fault: Fault) -> ErlNifTerm {
+unsafe fn give_up<S: ThreadState>(
+    env: Env,
+    args: &[ErlNifTerm],
+    on_dirty: OnDirty,
+    fault: Fault,
+) -> ErlNifTerm {
     let (env, flags) = (env.as_c_arg(), sys::ERL_NIF_DIRTY_JOB_CPU_BOUND as c_int);
     // SAFETY: the terms are the calling process's, and each result goes to the VM at once.
     unsafe {
@@ -154,7 +179,7 @@ unsafe fn give_up(env: Env, args: &[ErlNifTerm], on_dirty: OnDirty, fault: Fault
         };
         match (fault, on_dirty) {
             (Fault::Declined(result), _) => result.0,
-            (Fault::Continue(carrier), _) => schedule(c"unpack", run_ending, &[carrier.0]),
+            (Fault::Continue(carrier), _) => schedule(c"unpack", run_ending::<S>, &[carrier.0]),
             (Fault::Heavy, Some((name, nif))) => schedule(name, nif, args),
             (Fault::Heavy | Fault::BadArgument, _) => sys::enif_make_badarg(env),
         }
@@ -168,22 +193,39 @@ fn explain(env: Env, panic: Box<dyn std::any::Any + Send>) -> ErlNifTerm {
     (atoms::roost_panic(), message).encode(env).as_c_arg()
 }
 
-type Ending = Box<dyn for<'a> FnOnce(&mut Call<'a>) -> Term<'a> + Send>;
+type Ending<S> = Box<dyn for<'a> FnOnce(&mut Call<'a, S>) -> Term<'a> + Send>;
 
-unsafe extern "C" fn run_ending(env: *mut ErlNifEnv, argc: c_int, argv: Argv) -> ErlNifTerm {
+unsafe extern "C" fn run_ending<S: ThreadState>(
+    env: *mut ErlNifEnv,
+    argc: c_int,
+    argv: Argv,
+) -> ErlNifTerm {
     // SAFETY: the VM calls this as a NIF.
     unsafe {
         run(env, argc, argv, None, |call| {
-            Ok(SlimTerm::of(Carrier::take::<Ending>(call.arg(0)).ok_or(Fault::BadArgument)?(call)))
+            Ok(SlimTerm::of(Carrier::take::<Ending<S>>(call.arg(0)).ok_or(Fault::BadArgument)?(
+                call,
+            )))
         })
     }
 }
 
-impl<'a> Call<'a> {
+impl<'a, S: ThreadState> Call<'a, S> {
     #[inline(always)]
     pub fn arg(&self, position: usize) -> Term<'a> {
         // SAFETY: the arguments belong to this environment.
         unsafe { Term::new(self.env, self.args[position]) }
+    }
+
+    #[inline(always)]
+    pub fn reply(&self, value: impl Encoder) -> Reply<'a> {
+        Ok(SlimTerm::of(value.encode(self.env)))
+    }
+
+    /// Gives up unless this is a dirty scheduler or the work `is_brief`.
+    #[inline]
+    pub fn stay_if(&self, is_brief: bool) -> Result<(), Fault<'a>> {
+        if is_brief || self.is_dirty { Ok(()) } else { Err(Fault::Heavy) }
     }
 
     /// Tells the scheduler of work done, so that a loop of calls yields in time.
@@ -202,12 +244,12 @@ impl<'a> Call<'a> {
     pub fn finish(
         &mut self,
         nodes: usize,
-        ending: impl for<'b> FnOnce(&mut Call<'b>) -> Term<'b> + Send + 'static,
+        ending: impl for<'b> FnOnce(&mut Call<'b, S>) -> Term<'b> + Send + 'static,
     ) -> Reply<'a> {
         if nodes <= BRIEF_NODES || self.is_dirty {
             return Ok(SlimTerm::of(ending(self)));
         }
-        let carrier = Carrier::wrap(Box::new(ending) as Ending).encode(self.env);
+        let carrier = Carrier::wrap(Box::new(ending) as Ending<S>).encode(self.env);
         Err(Fault::Continue(SlimTerm::of(carrier)))
     }
 

@@ -13,7 +13,7 @@ use rustler::Term;
 use rustler::sys::{self, ErlNifTerm};
 
 use super::arena::SideEnv;
-use super::terms::from_word;
+use super::word::from_word;
 
 /// The first funs to be seen in keys that capture nothing. They are kept for good, so that a key
 /// with one, such as `fun erlang:apply/3`, needs no measuring and no lock.

@@ -5,7 +5,8 @@ use roost_core::{
 };
 use rustler::Env;
 
-use super::{Block, Constant};
+use super::block::Block;
+use super::terms::Constant;
 
 pub struct Request<'t> {
     pub owner: Constant,

@@ -1,4 +1,5 @@
-//! All unsafe code but the entry point, behind an interface that checks its own preconditions.
+//! All unsafe code but the entry point and its table of resource types, behind an interface that
+//! checks its own preconditions.
 //!
 //! Packed bytes and lease owners hold handles of terms, which can't be validated. The core takes
 //! both untyped, so `clippy.toml` keeps the functions that let them in for this module alone.
@@ -10,23 +11,30 @@ mod arena;
 mod block;
 mod build;
 mod call;
+mod carrier;
 mod copied;
 mod intern;
 pub mod leases;
 mod packing;
+mod refit;
 mod resource;
+mod scratch;
 pub mod template;
 mod terms;
+mod word;
 
 use rustler::sys;
 
 pub use arena::tidy as tidy_arenas;
-pub use block::Block;
+pub use block::{Block, Header as BlockHeader};
 pub use build::{assemble, note_tiny_integers};
-pub use call::{Call, Fault, Reply, run};
-pub use packing::{Argument, PackedKey, Rebuilding, Stored, nodes_of};
-pub use resource::{Carrier, Original, Resource, open_types};
-pub use terms::{Constant, SlimTerm, elements, integer_pair, is_special, to_word};
+pub use call::{Call, Fault, LocalSlot, Reply, ThreadState, run};
+pub use carrier::Carrier;
+pub use packing::{Argument, Destination, PackedKey, Rebuilding, Stored, nodes_of};
+pub use refit::Refitted;
+pub use resource::{CACHE_TYPE, Kind, Original, Resource, TypeSlot, open_type};
+pub use terms::{Constant, SlimTerm, elements, integer_pair, is_special};
+pub use word::to_word;
 
 pub fn scheduler_count() -> usize {
     let mut info = std::mem::MaybeUninit::<sys::ErlNifSysInfo>::zeroed();

@@ -1,20 +1,19 @@
 //! A call's arguments to payloads, and payloads to its result, within the size limits.
 
 use std::marker::PhantomData;
-use std::sync::atomic::Ordering::Relaxed;
 
-use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD, Sharing};
+use roost_codec::{BINARY_OVERHEAD, Limits, Overrun, Packed, SHARING_OVERHEAD};
 use roost_core::{Entry, Payload, Tags};
 use rustler::sys::ErlNifTerm;
 use rustler::{Encoder, Env, Term};
 
 use super::arena::{LARGEST_SHARED, TermCopy};
 use super::block::{Block, Extras, LONGEST_COPIED_BINARY};
-use super::call::{BRIEF_NODES, Call, Fault};
+use super::call::{BRIEF_NODES, Call, Fault, ThreadState};
 use super::copied::Copied;
+use super::scratch::Scratch;
 use super::terms::{Inspector, Kept, Role, SlimTerm, is_special};
 use super::{build, template};
-use crate::instance::Instance;
 use crate::zero_copy::{self, Mark};
 use crate::{atoms, reaper};
 
@@ -55,15 +54,17 @@ const NODES_PER_HASHED_PAIR: usize = 8;
 const LARGEST_COPY_SHARE: u64 = 16;
 const LARGEST_COPY: u64 = 16 << 20;
 
-#[derive(Default)]
-pub(super) struct Scratch {
-    key: Vec<u8>,
-    pub value: Vec<u8>,
-    pub stack: Vec<ErlNifTerm>,
-    pub children: Vec<ErlNifTerm>,
-    /// Apart from `stack`, since unpacking keeps it at full length.
-    built: Vec<ErlNifTerm>,
-    pub sharing: Option<Box<Sharing>>,
+/// What packing needs to know of the cache that a value is for.
+pub trait Destination {
+    /// The most bytes that one entry may take, once any zero-copy batches have made room.
+    fn largest_entry(&self) -> u64;
+    /// The most bytes that one entry may take beside the present batches.
+    fn largest_entry_now(&self) -> u64;
+    fn is_zero_copy(&self) -> bool;
+    /// Whether writes should try the templates.
+    fn is_templating(&self) -> bool;
+    /// Counts a structured value that was packed without a template.
+    fn note_misfit(&self, env: Env);
 }
 
 /// What rebuilding a value under a shard's lock needs of its call.
@@ -153,10 +154,15 @@ impl<'p> Stored<'p> {
     }
 }
 
-impl Call<'_> {
+impl<S: ThreadState> Call<'_, S> {
     /// The packed key with whatever is in the value buffer, which is a value if it is `of` a cache.
     #[inline(always)]
-    fn payload(&mut self, key: &Parts, value: Parts, of: Option<&Instance>) -> Payload<Block> {
+    fn payload(
+        &mut self,
+        key: &Parts,
+        value: Parts,
+        of: Option<&dyn Destination>,
+    ) -> Payload<Block> {
         let is_plain = key.kept.is_none()
             && value.kept.is_none()
             && value.packed.hashed == 0
@@ -164,7 +170,7 @@ impl Call<'_> {
             && value.packed.longest_binary <= LONGEST_COPIED_BINARY
             && self.scratch.key.len() + self.scratch.value.len() <= PLAIN_BYTES
             && (value.packed.nodes < zero_copy::LEAST_NODES
-                || of.is_none_or(|it| it.published.is_none()));
+                || of.is_none_or(|it| !it.is_zero_copy()));
         if is_plain {
             Payload::copied(&self.scratch.key, &self.scratch.value)
         } else {
@@ -177,7 +183,7 @@ impl Call<'_> {
         &mut self,
         old: &Payload<Block>,
         packed: Packed,
-        instance: &Instance,
+        cache: &impl Destination,
     ) -> Payload<Block> {
         let extras = old.shared().and_then(Block::extras).filter(|it| !it.interned.is_empty());
         let kept = extras.map(|it| {
@@ -186,7 +192,7 @@ impl Call<'_> {
         });
         old.key().clone_into(&mut self.scratch.key);
         let key = Parts { packed: Packed { nodes: old.key().len(), ..Packed::default() }, kept };
-        let new = self.payload(&key, Parts { packed, kept: None }, Some(instance));
+        let new = self.payload(&key, Parts { packed, kept: None }, Some(cache));
         if let Some((old, new)) = old.shared().zip(new.shared()) {
             new.mark().follow(old.mark());
         }
@@ -198,7 +204,7 @@ impl Call<'_> {
         &mut self,
         key: &Parts,
         Parts { packed, mut kept }: Parts,
-        of: Option<&Instance>,
+        of: Option<&dyn Destination>,
     ) -> Block {
         if let Some(of_key) = &key.kept {
             kept.get_or_insert_default().share(of_key);
@@ -222,7 +228,7 @@ impl Call<'_> {
         let has_long_binary = packed.longest_binary > LONGEST_COPIED_BINARY;
         // A copy with a long binary would keep its own block alive.
         if packed.hashed * NODES_PER_HASHED_PAIR >= packed.nodes.max(1) && !has_long_binary {
-            let room = of.map_or(0, |it| it.cache.largest_entry() / LARGEST_COPY_SHARE);
+            let room = of.map_or(0, |it| it.largest_entry_now() / LARGEST_COPY_SHARE);
             let copy_bytes = heap_bytes + 8 * packed.repeated_words as u64;
             if TermCopy::footprint(copy_bytes) <= room.min(LARGEST_COPY)
                 && extras.as_ref().is_none_or(|it| it.copied.is_none())
@@ -241,7 +247,7 @@ impl Call<'_> {
     }
 }
 
-impl<'a> Call<'a> {
+impl<'a, S: ThreadState> Call<'a, S> {
     #[inline(always)]
     fn argument(&self, position: usize) -> Argument<'a> {
         Argument { position, term: self.arg(position) }
@@ -279,21 +285,21 @@ impl<'a> Call<'a> {
     #[inline(always)]
     pub fn value_payload(
         &mut self,
-        instance: &Instance,
+        cache: &impl Destination,
         key: &PackedKey<'a>,
     ) -> Result<Option<Payload<Block>>, Fault<'a>> {
-        let is_templating = instance.templating.is_on.load(Relaxed);
+        let is_templating = cache.is_templating();
         if let Some(packed) = is_templating.then(|| self.fit_value()).flatten() {
-            return Ok(Some(self.payload(&key.0, Parts { packed, kept: None }, Some(instance))));
+            return Ok(Some(self.payload(&key.0, Parts { packed, kept: None }, Some(cache))));
         }
-        let most = instance.largest_entry().min(VALUE_BYTES as u64) as usize;
+        let most = cache.largest_entry().min(VALUE_BYTES as u64) as usize;
         let Some(value) = self.pack(self.argument(2), self.arg(2), Role::Value, most)? else {
             return Ok(None);
         };
         if value.packed.nodes >= template::LEAST_NODES && value.kept.is_none() {
-            instance.templating.note_misfit(self.env, instance.id);
+            cache.note_misfit(self.env);
         }
-        Ok(Some(self.payload(&key.0, value, Some(instance))))
+        Ok(Some(self.payload(&key.0, value, Some(cache))))
     }
 
     #[inline(never)]

@@ -1,55 +1,48 @@
 //! Resource objects. rustler's own wrapper hashes a type id on every call and can't keep bytes
 //! behind the value, and both matter on the read path.
 
-#![expect(private_bounds, reason = "the kinds are a closed set")]
-
-use std::any::Any;
 use std::ffi::{CStr, c_void};
 use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use rustler::sys::{self, ErlNifEnv, ErlNifResourceFlags, ErlNifResourceType};
 use rustler::{Encoder, Env, Term};
 
-type TypeSlot = AtomicPtr<ErlNifResourceType>;
+/// Holds a resource type once [`open_type`] has opened it.
+pub struct TypeSlot(AtomicPtr<ErlNifResourceType>);
 
-/// Private, since a slot must hold the type that was opened for its own kind.
-trait Kind: Send + Sync + Sized + 'static {
+impl TypeSlot {
+    pub const fn empty() -> TypeSlot {
+        TypeSlot(AtomicPtr::new(ptr::null_mut()))
+    }
+}
+
+/// The type of a cache's handle. It is here because packing must recognise a handle in a value.
+pub static CACHE_TYPE: TypeSlot = TypeSlot::empty();
+
+pub(super) fn is_cache_handle(term: Term) -> bool {
+    let (env, kind, mut object) = (term.get_env(), CACHE_TYPE.0.load(Relaxed), ptr::null());
+    // SAFETY: the type was opened at load, and the object is not read.
+    unsafe { sys::enif_get_resource(env.as_c_arg(), term.as_c_arg(), kind, &mut object) != 0 }
+}
+
+/// A Rust type that a resource can hold.
+///
+/// # Safety
+/// No other kind may use the same slot, and the type must be opened when the library is loaded.
+pub unsafe trait Kind: Send + Sync + Sized + 'static {
     /// Runs on a normal scheduler once the last reference is gone.
     const DESTROY: fn(Self);
     fn slot() -> &'static TypeSlot;
 }
 
-macro_rules! kinds {
-    ($($name:literal: $kind:ty => $destroy:expr,)*) => {
-        $(impl Kind for $kind {
-            const DESTROY: fn(Self) = $destroy;
-            fn slot() -> &'static TypeSlot {
-                static SLOT: TypeSlot = TypeSlot::new(ptr::null_mut());
-                &SLOT
-            }
-        })*
-
-        /// # Safety
-        /// `env` must be that of `load` or `upgrade`.
-        pub unsafe fn open_types(env: Env, flags: ErlNifResourceFlags) -> bool {
-            $(open_type::<$kind>(env, $name, flags))&&*
-        }
-    };
-}
-
-kinds! {
-    c"cache": crate::instance::Handle => crate::instance::Handle::release,
-    c"block": super::block::Header => super::block::Header::release,
-    c"marker": crate::reaper::Marker => drop,
-    c"carrier": Carrier => Carrier::release,
-}
-
 /// Creates the resource type, or takes it over from the module's former code.
-fn open_type<T: Kind>(env: Env, name: &CStr, flags: ErlNifResourceFlags) -> bool {
+///
+/// # Safety
+/// `env` must be that of `load` or `upgrade`.
+pub unsafe fn open_type<T: Kind>(env: Env, name: &CStr, flags: ErlNifResourceFlags) -> bool {
     unsafe extern "C" fn destructor<T: Kind>(_: *mut ErlNifEnv, object: *mut c_void) {
         // SAFETY: `Resource::new` wrote a `T` there, and the VM calls this once.
         let value = unsafe { object.cast::<T>().read() };
@@ -66,7 +59,7 @@ fn open_type<T: Kind>(env: Env, name: &CStr, flags: ErlNifResourceFlags) -> bool
     // SAFETY: this is called from `load` or `upgrade`, and the name and `init` outlive the call.
     let opened = unsafe { sys::enif_init_resource_type(env, name, &init, flags, ptr::null_mut()) };
     if !opened.is_null() {
-        T::slot().store(opened.cast_mut(), Relaxed);
+        T::slot().0.store(opened.cast_mut(), Relaxed);
     }
     !opened.is_null()
 }
@@ -96,7 +89,7 @@ impl<T: Kind> Resource<T> {
         let size = size_of::<T>() + trailer.iter().map(|part| part.len()).sum::<usize>();
         // SAFETY: the type was opened at load, and all writes are within the `size` fresh bytes.
         unsafe {
-            let object = sys::enif_alloc_resource(kind.load(Relaxed), size).cast::<T>();
+            let object = sys::enif_alloc_resource(kind.0.load(Relaxed), size).cast::<T>();
             let mut resource = Resource(NonNull::new(object).expect("memory for a resource"));
             resource.overwrite(value, trailer);
             resource
@@ -131,7 +124,7 @@ impl<T: Kind> Resource<T> {
     /// The value that `term` refers to, without touching the shared reference count.
     #[inline]
     pub fn borrow<'a>(term: Term<'a>) -> Option<&'a T> {
-        let (env, kind, mut object) = (term.get_env(), T::slot().load(Relaxed), ptr::null());
+        let (env, kind, mut object) = (term.get_env(), T::slot().0.load(Relaxed), ptr::null());
         // SAFETY: the VM checks the type, and the term keeps the object alive for `'a`.
         unsafe {
             let found = sys::enif_get_resource(env.as_c_arg(), term.as_c_arg(), kind, &mut object);
@@ -187,36 +180,11 @@ pub struct Original<T: Kind> {
 
 impl<T: Kind> Original<T> {
     pub fn new(value: T) -> Original<T> {
-        let kind = TypeSlot::new(T::slot().load(Relaxed));
+        let kind = TypeSlot(T::slot().0.load(Relaxed).into());
         Original { _resource: Resource::of_type(&kind, value, &[]), kind }
     }
 
     pub fn with_same_type(&self, value: T) -> Resource<T> {
         Resource::of_type(&self.kind, value, &[])
-    }
-}
-
-/// Any Rust value, carried from one call to a later one.
-pub struct Carrier(Mutex<Option<Box<dyn Any + Send>>>);
-
-impl Carrier {
-    /// One that was never taken may hold a large result or an open file.
-    fn release(self) {
-        if let Some(content) = self.0.into_inner() {
-            crate::reaper::drop_elsewhere(content);
-        }
-    }
-
-    pub fn wrap(content: impl Any + Send) -> Resource<Carrier> {
-        Resource::new(Carrier(Mutex::new(Some(Box::new(content)))))
-    }
-
-    pub fn take<T: Any>(term: Term) -> Option<T> {
-        let content = Resource::<Carrier>::borrow(term)?.0.lock().take()?;
-        content.downcast().ok().map(|content| *content)
-    }
-
-    pub fn with<T: Any, R>(term: Term, work: impl FnOnce(&mut T) -> R) -> Option<R> {
-        Resource::<Carrier>::borrow(term)?.0.lock().as_mut()?.downcast_mut().map(work)
     }
 }

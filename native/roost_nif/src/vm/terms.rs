@@ -1,7 +1,7 @@
 //! How the codec reads terms, through the documented NIF interface only.
 
 use std::marker::PhantomData;
-use std::mem::{MaybeUninit, transmute};
+use std::mem::MaybeUninit;
 use std::sync::{Arc, LazyLock};
 
 use roost_codec::{Inspect, Match, View};
@@ -9,25 +9,12 @@ use rustler::sys::{self, ErlNifTerm};
 use rustler::{Encoder, Env, NewBinary, OwnedEnv, Term};
 
 use super::intern::{self, Interned};
-use super::resource::Resource;
+use super::resource::is_cache_handle;
+use super::word::{from_word, to_word};
 use crate::atoms;
-use crate::instance::Handle;
 
 /// A bignum within this magnitude is small enough to serialise without being measured first.
 const MODEST_BIGNUM: f64 = 1e300;
-
-/// A term's handle as a number. Nothing is read from its bits.
-#[inline]
-pub fn to_word(term: ErlNifTerm) -> u64 {
-    // SAFETY: the type is a transparent wrapper of an integer.
-    unsafe { transmute::<ErlNifTerm, usize>(term) as u64 }
-}
-
-#[inline]
-pub(super) fn from_word(word: u64) -> ErlNifTerm {
-    // SAFETY: as above. Using the result is what needs a valid handle, and is unsafe itself.
-    unsafe { transmute::<usize, ErlNifTerm>(word as usize) }
-}
 
 /// A [`Term`] in one word, so that it travels in a register. Its lifetime names its environment.
 #[derive(Clone, Copy)]
@@ -291,7 +278,7 @@ impl<'a> Inspect<'a> for Inspector<'a> {
     #[inline(never)]
     fn keep(&mut self, term: ErlNifTerm) -> u64 {
         if self.role == Role::Value {
-            let is_cache = Resource::<Handle>::borrow(self.term(term)).is_some();
+            let is_cache = is_cache_handle(self.term(term));
             let kept = self.kept.get_or_insert_default();
             kept.terms.push(term);
             kept.holds_cache |= is_cache;

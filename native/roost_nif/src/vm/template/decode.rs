@@ -3,9 +3,10 @@
 use roost_codec::{Limits, Node, Part};
 use rustler::{Atom, Term};
 
-use super::map_keys;
+use super::outline::map_keys;
 use crate::atoms;
-use crate::vm::terms::{Inspector, Role, to_word};
+use crate::vm::terms::{Inspector, Role};
+use crate::vm::word::to_word;
 
 /// The learner stays well within these.
 const MOST_DEPTH: usize = 64;

@@ -3,7 +3,6 @@
 
 mod decode;
 mod outline;
-mod refit;
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -15,11 +14,11 @@ use rustler::sys::{self, ErlNifTerm};
 use rustler::{Env, Term};
 
 pub use outline::{Family, map_keys};
-pub use refit::Refitted;
 
 use super::arena::SideEnv;
-use super::packing::Scratch;
-use super::terms::{Constant, Inspector, Role, from_word};
+use super::scratch::Scratch;
+use super::terms::{Constant, Inspector, Role};
+use super::word::from_word;
 
 pub const MOST_TEMPLATES: usize = 512;
 

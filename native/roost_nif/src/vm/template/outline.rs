@@ -57,7 +57,7 @@ pub(super) fn of(vm: &Inspector, mut term: ErlNifTerm) -> Option<(u64, Option<Er
 }
 
 impl Family {
-    pub(super) fn of(vm: &mut Inspector, value: ErlNifTerm) -> Option<Family> {
+    pub(in crate::vm) fn of(vm: &mut Inspector, value: ErlNifTerm) -> Option<Family> {
         let (outline, map) = of(vm, value)?;
         let keys = map.map_or(Vec::new(), |map| keys_of(vm, map));
         let keys = keys.into_iter().fold(0, |hash, key| match vm.view(key) {

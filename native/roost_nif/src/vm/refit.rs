@@ -4,10 +4,11 @@ use roost_codec::Limits;
 use roost_core::{Payload, Shared};
 use rustler::Env;
 
-use super::{Family, LEAST_NODES};
-use crate::instance::Instance;
-use crate::vm::terms::{Inspector, Role};
-use crate::vm::{Block, Call};
+use super::block::Block;
+use super::call::{Call, ThreadState};
+use super::packing::Destination;
+use super::template::{self, Family, LEAST_NODES};
+use super::terms::{Inspector, Role};
 
 /// Larger values are left as they are, since the learner would have to hold many of them at once.
 const LIMITS: Limits = Limits { bytes: 1 << 20, nodes: 1 << 16 };
@@ -32,12 +33,17 @@ impl Refitted {
     }
 }
 
-impl Call<'_> {
+impl<S: ThreadState> Call<'_, S> {
     /// `env` is for the value's term, which nothing refers to afterwards.
-    pub fn refit(&mut self, env: Env, instance: &Instance, payload: &Payload<Block>) -> Refitted {
+    pub fn refit(
+        &mut self,
+        env: Env,
+        cache: &impl Destination,
+        payload: &Payload<Block>,
+    ) -> Refitted {
         let value = self.unpack_value(env, payload).as_c_arg();
-        if let Some(packed) = super::fit(env, value, LIMITS, self.scratch) {
-            return Refitted::Fits(self.payload_in_place_of(payload, packed, instance));
+        if let Some(packed) = template::fit(env, value, LIMITS, self.scratch) {
+            return Refitted::Fits(self.payload_in_place_of(payload, packed, cache));
         }
         let family = Family::of(&mut Inspector::new(env, Role::Value, false), value);
         family.map_or(Refitted::Unsuitable, Refitted::FitsNone)

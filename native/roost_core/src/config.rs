@@ -1,4 +1,4 @@
-//! What a cache is asked to be.
+//! A cache's configuration.
 
 use crate::{Bounds, Lifetime};
 
@@ -42,7 +42,7 @@ pub enum Favor {
 pub enum RefreshAfter {
     Never,
     Millis(u64),
-    /// Of the entry's own lifetime.
+    /// The age is this share of the entry's own lifetime.
     Share(f64),
 }
 
@@ -53,7 +53,7 @@ pub struct Config {
     pub idle_ttl: Lifetime,
     /// The largest share by which a lifetime is shortened at random.
     pub ttl_jitter: f64,
-    /// For the host's fetches that name none.
+    /// The default for fetches that do not give one.
     pub refresh_after: RefreshAfter,
     pub policy: PolicyKind,
     pub admit: Admit,

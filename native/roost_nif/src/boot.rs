@@ -25,7 +25,8 @@ pub fn enter(boot: Constant) {
 struct Leftovers(Vec<Arc<Instance>>);
 
 impl Drop for Leftovers {
-    /// Letting go is not enough: schedulers remember names, and a cache may hold its own handle.
+    /// Dropping the references is not enough: schedulers remember names, and a cache may hold its
+    /// own handle.
     fn drop(&mut self) {
         for instance in &self.0 {
             instance.cache.stop();

@@ -1,4 +1,4 @@
-//! What a call makes of its arguments: values, its cache, and a quota of work.
+//! Decodes a call's arguments, finds its cache, and gives it a quota of work.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::LocalKey;
@@ -113,7 +113,7 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// As long a quota as this scheduler allows.
+    /// Returns the largest quota that this scheduler allows.
     #[inline]
     pub fn new_quota(&self) -> Quota<Block> {
         if self.is_dirty { Quota::long() } else { Quota::brief() }

@@ -16,23 +16,23 @@ use crate::{atoms, reaper};
 /// Every cache by its id. A cache removes itself when it is dropped.
 pub static LIVE: Live<Instance> = Live::new();
 
-/// What makes a cache's calls. This library makes those that are local, and declines the rest.
+/// Says who serves a cache's calls. This library serves the local ones, and declines the rest.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Backend {
     Local,
     Invalidate,
     Partition,
-    /// Of a cluster in either mode.
+    /// The cache is a client of a cluster, in either mode.
     Client,
     Disabled,
-    /// Stands for each test's own cache.
+    /// Calls are redirected to the calling test's own cache.
     Sandbox,
 }
 
 pub struct Instance {
     pub cache: Cache<Block>,
     pub backend: Backend,
-    /// Only with `zero_copy`.
+    /// The published batches, if the cache has the `zero_copy` option.
     pub published: Option<Box<Published>>,
     pub templating: Templating,
     /// The mode of its cluster, or `none`.
@@ -46,9 +46,9 @@ pub struct Instance {
     /// The options that only Erlang reads, in the external term format.
     pub settings: Box<[u8]>,
     pub listener: Option<Constant>,
-    /// Whether it is stopped but for its last save, and so still has its entries.
+    /// Whether the cache has stopped but keeps its entries, because its last save is still to come.
     pub is_sealed: AtomicBool,
-    /// The supervised child that it lives as long as, if any.
+    /// The supervised process whose exit stops the cache, if there is one.
     pub owner: Option<Constant>,
     /// The process that stops it if its starter or its owner is killed.
     pub watchdog: Option<Constant>,
@@ -64,8 +64,8 @@ pub struct Instance {
 }
 
 impl Instance {
-    /// Brings back the upkeep that an idle cache goes without. Only the first call after a sweep
-    /// writes anything.
+    /// Resumes the sweeps, which the janitor skips while a cache is idle. Only the first call after
+    /// a sweep writes anything.
     #[inline(always)]
     pub fn note_use(&self) {
         if !self.is_used.load(Ordering::Relaxed) {

@@ -13,7 +13,8 @@ struct Listing<T> {
     instance: Weak<T>,
     /// Holds a stopped cache until its notices are delivered.
     kept: Option<Arc<T>>,
-    /// When the janitor is to visit it. Being here, it lets a sweep pass an idle cache untouched.
+    /// When the janitor is to visit the cache. The time is kept here so that a sweep need not touch
+    /// an idle cache.
     sweep_at: AtomicU64,
 }
 
@@ -43,7 +44,7 @@ impl<T> Live<T> {
 
     pub fn forget(&self, id: u64) {
         let listing = self.0.write().remove(&id);
-        // Dropping a kept cache comes back here, so the lock must be free by then.
+        // Dropping a kept cache calls this function again, so the lock must be free by then.
         drop(listing);
     }
 
@@ -51,7 +52,8 @@ impl<T> Live<T> {
         self.0.read().get(&id)?.instance.upgrade()
     }
 
-    /// The ids of the caches that are due for a sweep at `now`. Their next is put off until `latest`.
+    /// The ids of the caches that are due for a sweep at `now`. The next sweep of each is postponed
+    /// to `latest`.
     pub fn take_due(&self, now: u64, latest: u64) -> Vec<u64> {
         let mut due = Vec::new();
         for (&id, listing) in self.0.read().iter() {

@@ -1,5 +1,5 @@
-//! Queues of processes, in which the first has a key's lock or its turn. They are kept here, so that
-//! no process's death can lose one. `roost_queue.erl` does the waiting.
+//! Queues of processes, in which the first has a key's lock or its turn. They are kept here, so
+//! that no process's death can lose one. `roost_queue.erl` does the waiting.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -23,7 +23,7 @@ pub type Place = (u64, u64);
 
 pub struct Member {
     pub process: Constant,
-    /// Names the process that this one stands in for.
+    /// Identifies the process for which this one is a proxy.
     pub tag: u64,
     /// Keeps alive the terms that the key's bytes refer to.
     pub _key: Payload<Block>,
@@ -92,8 +92,8 @@ pub fn look_ahead(env: Env, place: Place) -> Option<Constant> {
     bucket(place.0).ahead_of(env, place)
 }
 
-/// Tells the next in the queue who is ahead of it now. That is sent under the lock, so nothing reaches
-/// a process after it has left.
+/// Tells the next in the queue who is ahead of it now. That is sent under the lock, so nothing
+/// reaches a process after it has left.
 pub fn leave(env: Env, place: Place) {
     let mut bucket = bucket(place.0);
     let left = bucket.members.remove(&place);
@@ -116,7 +116,7 @@ pub fn find(env: Env, queue: u64, tag: u64) -> Option<(Constant, bool)> {
     found.map(|(index, member)| (member.process, index == 0))
 }
 
-/// Removes those that died with nobody behind them to notice.
+/// Removes the dead processes that have no waiter behind them to notice their death.
 pub fn collect(env: Env) {
     for bucket in &QUEUES {
         let mut from = Some((0, 0));

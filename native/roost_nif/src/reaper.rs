@@ -5,7 +5,7 @@ use std::sync::mpsc::{Sender, channel};
 
 use crate::vm::Original;
 
-/// Freeing more than this is worth handing over.
+/// Anything larger than this is freed on the reaper's thread.
 pub const LARGE_BYTES: u64 = 512 << 10;
 
 /// Started on first use. If no thread can be had, sending fails and the caller frees after all.

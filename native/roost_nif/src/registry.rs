@@ -55,7 +55,7 @@ pub fn retire(instance: &Instance) {
     }
 }
 
-/// Frees every name, and gives the caches, which can no longer be found.
+/// Frees every name, and returns the caches, which can no longer be found.
 pub fn retire_all() -> Vec<Arc<Instance>> {
     let caches = LIVE.take_all();
     NAMED.write().clear();

@@ -13,7 +13,8 @@ const MISFITS_TO_CALL: u32 = 32;
 pub struct Templating {
     /// Whether any of its values has fitted a template. Until then its writes try none.
     pub is_on: AtomicBool,
-    /// Counts no further than it has to, so that writers soon stop sharing it.
+    /// Counts the values that fitted no template. It stops at the threshold, so that writers do not
+    /// contend for it.
     misfits: AtomicU32,
     was_visited: AtomicBool,
     /// Where the learner's last walk over the entries ended.
@@ -44,7 +45,7 @@ impl Templating {
     }
 }
 
-/// If it is not running, it finds out for itself when it starts.
+/// Sends the learner a message. A learner that is not running checks the caches when it starts.
 #[cold]
 pub fn tell_learner(env: Env, message: impl Encoder) {
     if let Some(learner) = env.whereis_pid(atoms::roost_learner()) {

@@ -12,7 +12,7 @@ use crate::vm::{Argument, Block, Fault, PackedKey, elements};
 const BRIEF_TAGS: usize = 256;
 
 pub struct WriteOptions<'a> {
-    /// The cache's own if not given.
+    /// `None` means the cache's default.
     ttl: Option<Lifetime>,
     /// A list that is yet to be packed.
     pub tags: Argument<'a>,

@@ -159,13 +159,13 @@ impl<S: Shared> Cache<S> {
         old
     }
 
-    /// Refuses later writes, and keeps the entries. Says whether the cache was running.
+    /// Refuses later writes, and keeps the entries. Returns whether the cache was running.
     pub fn seal(&self) -> bool {
         !self.stopped.swap(true, Relaxed)
     }
 
     /// Frees the entries without notices, and refuses later writes. Earlier notices stay until they
-    /// are taken or closed. Says whether this call was the one to stop it.
+    /// are taken or closed. Returns whether this call was the one to stop it.
     pub fn stop(&self) -> bool {
         let was_running = self.seal();
         self.remove_all(false, &mut Quota::long());

@@ -7,12 +7,12 @@ use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 
 /// A page is as full as a table of 4,096 buckets gets, and so is never rehashed for long.
 const PAGE_HASHES: usize = 3584;
-/// A load that outlasts about a million changes is taken to be among them.
+/// The log keeps about a million changes. A load that outlasts them is treated as invalidated.
 const MOST_PAGES: usize = 300;
 
 #[derive(Default)]
 struct Page {
-    /// By hash, the number of its latest change.
+    /// Maps each hash to the number of its latest change.
     numbers: HashMap<u64, u64, ahash::RandomState>,
     last: u64,
 }
@@ -56,7 +56,7 @@ impl ChangeLog {
         log.forgotten = self.count.fetch_add(1, SeqCst) + 1;
     }
 
-    /// Whether it can no longer tell what has changed since the count was `since`.
+    /// Whether the log has dropped changes that were made after the count was `since`.
     pub fn has_forgotten(&self, since: u64) -> bool {
         since < self.log.lock().forgotten
     }
@@ -72,7 +72,7 @@ impl ChangeLog {
         since < log.forgotten || log.pages.iter().rev().take_while(|it| it.last > since).any(has)
     }
 
-    /// No load in flight began before the count was `oldest`.
+    /// Drops old changes. No load in flight may have begun before the count was `oldest`.
     pub fn forget_up_to(&self, oldest: u64) {
         let mut log = self.log.lock();
         let unneeded = log.pages.partition_point(|page| page.last <= oldest);

@@ -35,8 +35,8 @@ impl Compaction {
         Compaction { cursor: AtomicU64::new(IDLE), holes: CachePadded::default() }
     }
 
-    /// Takes in a shard's changes, unless another's are being taken, and starts a pass if one is
-    /// due.
+    /// Records a shard's changes, unless another shard's are being recorded, and starts a pass if
+    /// one is due.
     #[cold]
     pub fn consider(&self, changes: &mut SizeChanges, held: u64) {
         let Some(mut holes) = self.holes.try_lock() else { return };
@@ -54,7 +54,7 @@ impl Compaction {
 }
 
 impl<S: Shared> Cache<S> {
-    /// Takes the share of a pass, if one is under way, that a write of `size` owes.
+    /// If a compaction pass is under way, advances it in proportion to a write of `size`.
     #[inline]
     pub(super) fn help_compact(&self, size: u64, quota: &mut Quota<S>) {
         let cursor = self.compaction.cursor.load(Relaxed);
@@ -83,7 +83,7 @@ impl<S: Shared> Cache<S> {
         quota.charge(bytes / BYTES_PER_STEP);
     }
 
-    /// Gives the next cursor.
+    /// Returns the next cursor.
     fn relocate_slice(&self, cursor: u64, bytes: u64) -> u64 {
         let (index, position) = (cursor >> SHARD_SHIFT, cursor & ((1 << SHARD_SHIFT) - 1));
         let mut shard = self.lock_shard(index as usize);

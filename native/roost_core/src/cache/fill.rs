@@ -1,5 +1,5 @@
-//! Filling: a load of keys that are known only when it ends. No lease can stand for them, so while
-//! a fill is open the cache logs the keys that change.
+//! Filling: a load of keys that are known only when it ends. No lease can cover unknown keys, so
+//! while a fill is open the cache logs the keys that change.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +18,7 @@ const NO_FILL: FillId = 0;
 #[derive(Clone, Copy)]
 struct Fill {
     owner: Owner,
-    /// The counts of the two logs when it began.
+    /// The counts of the two change logs when the fill began.
     keys_since: u64,
     tags_since: u64,
 }
@@ -31,7 +31,7 @@ struct Open {
 
 pub(super) struct Fills {
     open: Mutex<Open>,
-    /// The earliest that is open, where a write can see it without a lock.
+    /// The id of the earliest open fill. It is atomic so that a write can read it without a lock.
     earliest: AtomicU64,
     changed_keys: ChangeLog,
 }
@@ -47,7 +47,8 @@ impl Fills {
         self.earliest.load(SeqCst) != NO_FILL
     }
 
-    /// Closes those that fail the test. Gives the count of deleted tags when the rest began.
+    /// Closes the fills that fail the test. Returns the count of deleted tags when the remaining
+    /// fills began.
     pub fn retain(&self, test: impl Fn(FillId, Owner) -> bool) -> Option<u64> {
         let mut open = self.open.lock();
         open.fills.retain(|&id, fill| test(id, fill.owner));
@@ -67,12 +68,13 @@ struct FillGate<'a, S> {
 }
 
 impl<S: Shared> Gate<S> for FillGate<'_, S> {
-    /// An update that has the turn is about to write.
+    /// A fill skips a key whose turn is held, because the updater is about to write it.
     fn permits(&mut self, shard: &mut Shard<S>, key: Key, _old: Option<Place>) -> bool {
         self.cache.is_unchanged(self.id, key, &self.tags) && !shard.turns.contains_key(key.bytes)
     }
 
-    /// A fill would soon overflow the log with its own keys, so they go in only for an earlier one.
+    /// A fill's writes are logged only while an earlier fill is open, because they would soon
+    /// overflow the log.
     fn is_logged_for_fills(&self) -> bool {
         self.cache.fills.earliest.load(SeqCst) < self.id
     }
@@ -126,7 +128,7 @@ impl<S: Shared> Cache<S> {
         self.fills.retain(|other, _| other != id);
     }
 
-    /// Whether a fill has had to take any key to have changed, and so may have left some out.
+    /// Whether a fill had to assume that every key changed, and so may have skipped some.
     pub fn is_interrupted(&self, id: FillId) -> bool {
         let fill = self.fills.open.lock().fills.get(&id).copied();
         fill.is_none_or(|fill| {

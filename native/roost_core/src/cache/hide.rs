@@ -1,7 +1,7 @@
 //! Hiding all entries while it is not known whether they are stale.
 //!
-//! A hidden entry's deadline is moved to before the start of time. So every call takes it for
-//! expired and it is the first to make room, at no cost to reads. Only its removal is put off.
+//! A hidden entry's deadline is moved to before the start of time. So every call treats it as
+//! expired and it is the first to be evicted, at no cost to reads. Only its removal is put off.
 
 use crate::clock::{NEVER, START};
 use crate::sync::Ordering::Relaxed;

@@ -36,7 +36,7 @@ impl<S: Shared> Gate<S> for IntentGate {
 }
 
 impl<S: Shared> Cache<S> {
-    /// Gives the lifetime and the tags that `entry` would get now. `kept` holds the key's bytes.
+    /// Returns the lifetime and the tags that `entry` would get now. `kept` holds the key's bytes.
     pub fn intend(
         &self,
         key: Key,

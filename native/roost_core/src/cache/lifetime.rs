@@ -8,7 +8,7 @@ use crate::{Cache, Entry, Key, Lifetime, Quota, Shared};
 pub enum Renewed {
     Missing,
     Shortened,
-    /// It has at least the time that it had.
+    /// The entry has at least as long to live as before.
     Extended,
 }
 
@@ -59,7 +59,8 @@ impl<S: Shared> Cache<S> {
         }
     }
 
-    /// Changes the times of each entry that `is_due`, such that it no longer is.
+    /// Changes the times of each entry for which `is_due` holds. The change must make `is_due`
+    /// false.
     pub(super) fn retime(
         &self,
         is_due: impl Fn(&Entry<S>) -> bool,

@@ -10,7 +10,7 @@ use crate::{Cache, Entry, Key, Lifetime, Payload, Reader, Score, Shared, Tags, T
 /// A batch ends with the entry that takes it past this.
 const BATCH_BYTES: u64 = 256 << 10;
 
-/// A lease with a key of up to a few hundred bytes.
+/// The estimated memory of a lease whose key has up to a few hundred bytes.
 const LEASE_BYTES: u64 = 512;
 
 /// An entry with all that a snapshot keeps of it.
@@ -41,7 +41,8 @@ pub struct Ranked<S> {
     pub tier: Option<Tier>,
 }
 
-/// A walk that starts anywhere, and goes round until it is back there.
+/// A scan of all entries that starts at any cursor, and wraps around until it reaches that cursor
+/// again.
 pub struct Scan<'c, S> {
     cache: &'c Cache<S>,
     start: u64,
@@ -77,7 +78,7 @@ impl<S: Shared> Cache<S> {
         Scan { cache: self, start, cursor: start, has_wrapped: false }
     }
 
-    /// Visits a batch of live entries from `cursor`, which starts at 0. Gives the next cursor.
+    /// Visits a batch of live entries from `cursor`, which starts at 0. Returns the next cursor.
     pub(super) fn walk(
         &self,
         cursor: u64,

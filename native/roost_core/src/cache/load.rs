@@ -10,7 +10,7 @@ use crate::{
     Reader, RefreshAfter, Shared, Tags, Ticket,
 };
 
-/// Who wants to load, and on what terms.
+/// The owner, timeout and expected tags of a load.
 pub struct LoadTerms<'a, S> {
     pub owner: Owner,
     /// How long the load holds the key.
@@ -25,8 +25,8 @@ pub enum Acquired {
     Present,
     /// The caller is to load, and then to commit or release the ticket.
     Leased(Ticket),
-    /// Another is loading. `late` says that a tag was deleted since it began: the caller may then
-    /// use the result only if the commit is not [`Committed::may_be_stale`].
+    /// Another caller is loading. `late` says that a tag was deleted since it began: the caller may
+    /// then use the result only if the commit is not [`Committed::may_be_stale`].
     Loading {
         ticket: Ticket,
         owner: Owner,
@@ -53,7 +53,7 @@ pub enum Released {
     Nothing,
     /// For a reload, this gives the first wait before the next.
     Failed(RefreshAfter),
-    /// No load was made under it, or its result is not to be had here.
+    /// No load ran under the lease, or its result is not available here.
     Unused,
 }
 
@@ -68,8 +68,8 @@ struct LeaseGate<'a, S> {
 }
 
 impl<S: Shared> LeaseGate<'_, S> {
-    /// A result that `counts` also ends the earlier loads of its key, which it must not give way
-    /// to.
+    /// Ends the load. If its result `counts`, earlier loads of the key are cancelled, so that they
+    /// can't overwrite it.
     fn close(&mut self, shard: &mut Shard<S>, key: Key, counts: bool) {
         self.result.watched = end_load(shard, self.ticket, self.micros).is_none_or(|it| it.watched);
         if counts {
@@ -216,8 +216,8 @@ impl<S: Shared> Cache<S> {
         Some(Acquired::Loading { ticket, owner: lease.owner, late })
     }
 
-    /// Counts a caller as waiting for a load. Says whether the lease is still held, in which case
-    /// its commit or release will report that it is watched.
+    /// Counts a caller as waiting for a load. Returns whether the lease is still held, in which
+    /// case its commit or release will report that it is watched.
     pub fn join(&self, ticket: Ticket) -> bool {
         let mut shard = self.lock_shard(self.shard_of(ticket));
         let lease = shard.leases.held.get_mut(&ticket.index());
@@ -252,7 +252,7 @@ impl<S: Shared> Cache<S> {
         Ok(Committed { stored, ..gate.result })
     }
 
-    /// Ends a load that stores nothing. Says whether someone may be waiting for its result.
+    /// Ends a load that stores nothing. Returns whether someone may be waiting for its result.
     pub fn release(
         &self,
         ticket: Ticket,

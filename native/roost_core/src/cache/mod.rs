@@ -52,7 +52,7 @@ pub use write::{Condition, Keeps, NewEntry, Outcome};
 
 #[repr(C)]
 struct Locked<S> {
-    /// The shard's entries, for those who look for the fullest without locking.
+    /// The shard's entry count, so that eviction can find the fullest shard without locking.
     len: AtomicUsize,
     lock: Lock<Shard<S>>,
 }
@@ -71,7 +71,7 @@ pub struct Cache<S> {
     is_hiding: AtomicBool,
     bookkeeping: u64,
     config: Config,
-    /// The bounds that hold. A resize sets them when it has made room.
+    /// The bounds that are in force. A resize sets them when it has made room.
     bounds: Mutex<Bounds>,
     resizing: Mutex<()>,
     set_aside_bytes: AtomicU64,

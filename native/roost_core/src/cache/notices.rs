@@ -21,19 +21,19 @@ pub struct Notice<S> {
 }
 
 impl<S: Shared> Notice<S> {
-    /// The bytes it counts for while it waits.
+    /// The bytes charged for the notice while it is queued.
     pub fn weight(&self) -> u64 {
         BYTES_PER_NOTICE + self.payload.footprint()
     }
 
-    /// The bytes it counts for once it is sent, and its value is whole.
+    /// The bytes charged for the notice once it is sent, when its value has been unpacked.
     pub fn sent_weight(&self) -> u64 {
         self.weight() * if self.payload.is_templated() { TEMPLATE_GAIN } else { 1 }
     }
 }
 
 struct Queue<S> {
-    /// Each with its weight.
+    /// The queued notices, each with its weight.
     messages: VecDeque<(Vec<Notice<S>>, u64)>,
     bytes: u64,
     /// The most that the cache has held since the queue was last empty.
@@ -56,7 +56,7 @@ impl<S: Shared> Notices<S> {
         }))
     }
 
-    /// Queues a notice when `held` more bytes of entries may follow. Says whether the queue was
+    /// Queues a notice when `held` more bytes of entries may follow. Returns whether the queue was
     /// empty.
     pub fn post(&self, notice: Notice<S>, held: u64) -> Result<bool, Full> {
         let (mut queue, weight) = (self.0.lock(), notice.weight());

@@ -24,7 +24,8 @@ impl<S: Shared> Cache<S> {
         key: Key,
         view: impl FnOnce(&Entry<S>) -> R,
     ) -> Result<R, Miss> {
-        // Two calls, since a counter whose address awaits the lookup holds up the loads after it.
+        // There are two calls because a counter whose address depends on the lookup stalls later
+        // memory loads.
         let found = self
             .touch(reader, key, view)
             .inspect_err(|_| self.lanes.count_read(reader, Tally::Misses))?;
@@ -117,7 +118,7 @@ impl<S: Shared> Cache<S> {
         Some(place)
     }
 
-    /// As [`Cache::get`], but counts as no use.
+    /// As [`Cache::get`], but does not count as a use.
     pub fn peek<R>(
         &self,
         reader: Reader,

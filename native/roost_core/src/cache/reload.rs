@@ -22,7 +22,7 @@ impl RefreshAfter {
         }
     }
 
-    /// The time of writing with which `entry` would fall due at `time`.
+    /// Returns the write time that would make `entry` due for a reload at `time`.
     fn written_for<S: Shared>(self, entry: &Entry<S>, time: u64) -> u64 {
         let age = match self {
             RefreshAfter::Share(share) => {
@@ -87,7 +87,8 @@ impl<S: Shared> Cache<S> {
         let (Some(age), now) = (after.of(entry), self.clock.now()) else { return };
         let written = after.written_for(entry, now + FIXED_WAIT);
         if !shard.back_offs.note_failure(key.hash, age, now, &mut Reservation::new(&self.budget)) {
-            // Making the entry just so much younger that it falls due after the wait takes no room.
+            // Moving the write time forward delays the reload until after the wait, and needs no
+            // extra memory.
             shard.table.modify(place, |entry| entry.set_written(written));
         }
     }

@@ -9,7 +9,7 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Puts `new` in the place of `old`, which has the same key and value, if an entry still holds
-    /// that. It takes free room only, and is no use of the key. Says whether it did.
+    /// that. It evicts nothing, and does not count as a use of the key. Returns whether it did.
     pub fn reshape(&self, old: &Payload<S>, new: Payload<S>) -> bool {
         let key = self.key(old.key());
         let room = |payload: &Payload<S>| Bounds { entries: 0, bytes: payload.footprint() };

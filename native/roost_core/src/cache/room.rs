@@ -18,7 +18,7 @@ pub(super) enum Source {
     Victim(usize),
     /// The best victim in several shards, from this one on.
     Survey(usize),
-    /// The shard in hand, after others have had their turn at its lock.
+    /// The current shard, after it has been unlocked to let waiters in.
     Again,
     /// All the room is reserved by writes in progress.
     OtherWriters,
@@ -132,7 +132,7 @@ impl<S: Shared> Cache<S> {
             Source::Survey(index) => self.evict_after_survey(index, spared, reserved, quota),
             Source::Again => {}
             Source::OtherWriters => {
-                // Two large writes could each hold what the other lacks.
+                // Two large writes could deadlock, each holding room that the other needs.
                 reserved.release();
                 sync::yield_now();
             }
@@ -140,7 +140,8 @@ impl<S: Shared> Cache<S> {
         self.dispose(quota);
     }
 
-    /// For when a shard has too few entries to choose among, or only young ones.
+    /// Samples several shards, for when one has too few entries to choose among, or only young
+    /// ones.
     #[inline(never)]
     fn evict_after_survey(
         &self,

@@ -1,4 +1,4 @@
-//! What a cache can tell of itself.
+//! A cache's statistics.
 
 use crate::cache::recent::RecentReads;
 use crate::sync::lock::Tally;
@@ -32,7 +32,7 @@ pub struct Stats {
     pub used: Bounds,
     pub bounds: Bounds,
     pub reads: Reads,
-    /// Those of about the last minute.
+    /// The reads of about the last minute.
     pub recent_reads: Reads,
     pub zero_copy_hits: u64,
     pub evictions: u64,

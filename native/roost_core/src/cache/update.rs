@@ -38,7 +38,7 @@ pub struct Swap<'a, S> {
 pub enum Swapped {
     Done(Outcome),
     Changed,
-    /// It is another's turn.
+    /// Another updater has the key's turn.
     Taken,
 }
 
@@ -107,7 +107,8 @@ impl<S: Shared> Shard<S> {
 }
 
 impl<S: Shared> Cache<S> {
-    /// The key's value for an updater, which is no use of it. `None` if it is another's turn.
+    /// Reads the key's value for an updater, without counting a use. Returns `None` if another
+    /// updater has the turn.
     #[inline]
     pub fn peek_for_swap(
         &self,
@@ -156,7 +157,8 @@ impl<S: Shared> Cache<S> {
         })
     }
 
-    /// Does what storing `entry` just before the blind `write` would have left to be seen.
+    /// Applies the visible effects that storing `entry` just before the blind `write` would have
+    /// had.
     #[cold]
     fn count_as_made_before(
         &self,

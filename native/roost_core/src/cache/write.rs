@@ -17,7 +17,7 @@ pub struct NewEntry<S> {
     /// `None` stands for a value too large to pack, which still displaces the old one.
     pub payload: Option<Payload<S>>,
     pub tags: Option<Tags<S>>,
-    /// The cache's own if not given.
+    /// `None` means the cache's default.
     pub ttl: Option<Lifetime>,
     pub keeps: Keeps,
     pub origin: Origin,
@@ -28,7 +28,7 @@ pub struct NewEntry<S> {
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Keeps {
     pub deadline: bool,
-    /// Unless it has its own.
+    /// This is inherited only if the new entry has none of its own.
     pub tags: bool,
 }
 
@@ -73,7 +73,7 @@ pub enum Outcome {
     Stopped,
 }
 
-/// A write's say in what happens under the lock.
+/// The hooks by which each kind of write decides what happens under the shard's lock.
 pub(super) trait Gate<S: Shared> {
     /// Whether to go on. Asked again whenever the lock was released to make room.
     fn permits(&mut self, shard: &mut Shard<S>, key: Key, old: Option<Place>) -> bool;
@@ -87,7 +87,7 @@ pub(super) trait Gate<S: Shared> {
         true
     }
 
-    /// Whether open fills are to take this for a change of the key.
+    /// Whether the write is logged as a change of the key, so that open fills do not overwrite it.
     fn is_logged_for_fills(&self) -> bool {
         true
     }
@@ -215,7 +215,8 @@ impl<S: Shared> Cache<S> {
 
             let mut fits = false;
             if let Some(size) = size {
-                // What is born expired takes free room only.
+                // An entry that is already expired must not evict another, so it takes free room
+                // only.
                 fits = self.secure(&shard, size, old, &mut reserved);
                 if !fits && (limit.is_some() || ttl != Lifetime::Millis(0)) {
                     match self.make_room_here(&mut shard, key, size, &mut old, &mut reserved, quota)
@@ -238,7 +239,7 @@ impl<S: Shared> Cache<S> {
             if let (true, Some(size), Some(payload)) = (fits, size, new_entry.payload.take()) {
                 let origin = new_entry.origin;
                 let (ttl, age) = match origin {
-                    // Its lifetime was shortened when it was first written.
+                    // The entry's lifetime was already shortened when it was first written.
                     Origin::Restored { age, .. } => (ttl, age),
                     Origin::Written | Origin::Loaded { .. } => (self.jittered(ttl), 0),
                 };

@@ -1,4 +1,4 @@
-//! Time in milliseconds, at the lowest price that is still exact enough.
+//! Time in milliseconds, from the cheapest clock that is exact enough.
 
 mod system;
 
@@ -46,7 +46,7 @@ impl Lifetime {
 
 const FROZEN: u64 = 1 << 63;
 
-/// Any more would make a running clock reach [`NEVER`].
+/// Advancing a running clock further than this would make it reach [`NEVER`].
 const MOST_SKIPPED: u64 = NEVER / 2;
 
 #[derive(Default)]

@@ -103,7 +103,7 @@ impl Holes {
         unused.sum::<u64>() > TOLERATED_BYTES.max(held / TOLERATED_SHARE)
     }
 
-    /// Compaction has begun to close them.
+    /// Notes that compaction has begun to close the holes.
     pub fn close(&mut self) {
         self.0.iter_mut().for_each(|class| class.peak = class.held);
     }

@@ -26,7 +26,8 @@ pub trait Shared: Clone + Send + Sync {
         self.clone()
     }
 
-    /// Hears of each entry's memory that a long quota frees. No shard is locked, so it may wait.
+    /// Is called for each entry's memory that a long quota frees. No shard is locked, so it may
+    /// wait.
     fn pace_freeing(_bytes: u64) {}
 }
 

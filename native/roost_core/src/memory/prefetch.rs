@@ -1,5 +1,5 @@
-//! Asks for memory ahead of need. A call touches several unrelated cache lines, and waiting for
-//! them in turn would be most of its cost.
+//! Prefetches memory. A call touches several unrelated cache lines, and waiting for them in turn
+//! would be most of its cost.
 
 const CACHE_LINE: usize = 64;
 const LONGEST_PREFETCH: usize = 1024;

@@ -12,12 +12,12 @@ use crate::{Bounds, Lifetime};
 const FIRST_WAIT: (u64, u64) = (50, 1_000);
 const LONGEST_WAIT: u64 = 60_000;
 
-/// The wait of a key whose failures there is no room to count.
+/// The wait for a key when there is no room to count its failures.
 pub(crate) const FIXED_WAIT: u64 = FIRST_WAIT.1;
 
 /// A shard keeps this many without charge, so that a full cache has some too.
 const UNCHARGED: usize = 64;
-/// A B-tree item at the tree's lowest load.
+/// The bytes of one B-tree item when the tree's nodes are at their emptiest.
 const BYTES_EACH: u64 = 48;
 const ROOM: Bounds = Bounds { entries: 0, bytes: BYTES_EACH };
 
@@ -43,7 +43,7 @@ impl BackOffs {
         self.by_hash.get(&hash).map_or(0, |back_off| back_off.until)
     }
 
-    /// Says whether there was room for it.
+    /// Returns whether there was room for it.
     pub fn note_failure(
         &mut self,
         hash: u32,
@@ -72,7 +72,7 @@ impl BackOffs {
     }
 
     /// Among `count` keys from the hash `from`, those that nobody has tried again long after their
-    /// wait ended. Also gives the hash to go on from.
+    /// wait ended. Also returns the hash to go on from.
     pub fn lapsed(&self, from: u32, count: usize, now: u64) -> (Vec<u32>, Option<u32>) {
         let mut waits = self.by_hash.range(from..);
         let lapsed = waits.by_ref().take(count).filter(|(_, it)| it.until + LONGEST_WAIT <= now);

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use crate::{Payload, Shared};
 
-/// The host's name for the transaction of an intent. No transaction is 0.
+/// The host's name for the transaction of an intent. Ids start above 0.
 pub type Transaction = u64;
 
 /// The hash of a key, the transaction that will put it, and the bytes of the key.

@@ -42,8 +42,8 @@ impl Ticket {
 pub(crate) struct Lease<S> {
     pub key: Payload<S>,
     pub owner: Owner,
-    /// When it stops holding the key. It is then overdue: others may load, but its result still
-    /// counts.
+    /// The time at which the lease stops holding the key. The load is then overdue: others may
+    /// load, but its result still counts.
     pub until: u64,
     /// Its value may live no longer than this, because the key's lifetime was cut during the load.
     pub limit: u64,

@@ -93,7 +93,7 @@ impl<S: Shared> Shard<S> {
         )
     }
 
-    /// Asks for the memory that storing a new key will touch.
+    /// Prefetches the memory that storing a new key will touch.
     #[inline]
     pub fn expect(&mut self, key: Key) {
         self.order.adaptive.expect(key.hash);
@@ -199,7 +199,7 @@ impl<S: Shared> Shard<S> {
         }
     }
 
-    /// One small step towards removing what expired by `now`. Says whether an entry left.
+    /// One small step towards removing what expired by `now`. Returns whether an entry left.
     pub fn expire_one(
         &mut self,
         now: u64,

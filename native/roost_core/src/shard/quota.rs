@@ -19,7 +19,7 @@ pub struct Quota<S> {
     spent: u64,
     /// Entries to drop, or to tell the listener of, once no lock is held.
     pub(crate) removed: SmallVec<[(Cause, Entry<S>); 1]>,
-    /// Set this to collect what the call evicts.
+    /// The caller sets this to collect what the call evicts.
     pub evicted: Option<Vec<Payload<S>>>,
     /// Whether the call put the first notice in an empty queue.
     pub has_first_notice: bool,

@@ -29,11 +29,11 @@ fn stamp(kind: Kind, written: u64) -> Stamp {
 /// How an entry's value was stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// By a load, so it can be had again.
+    /// A load stored the value, so it can be loaded again.
     Loaded,
-    /// By a write that did not look at the key.
+    /// A write stored the value without reading the key.
     Put,
-    /// By a write that did, such as a claim or a counter.
+    /// A write that read the key stored the value, such as a claim or a counter.
     Atomic,
 }
 
@@ -42,7 +42,7 @@ pub enum Kind {
 pub enum Spared {
     Nothing,
     Atomic,
-    /// All that were not loaded.
+    /// Every entry that a load did not store.
     Written,
 }
 
@@ -60,7 +60,7 @@ impl Spared {
 #[repr(C, align(32))]
 pub struct Entry<S> {
     pub(crate) hash: u32,
-    /// The policy's word for this entry.
+    /// The eviction policy's state for this entry.
     pub(crate) mark: AtomicU32,
     /// The deadline, above the low bits of the time of the last write.
     times: AtomicU64,
@@ -77,7 +77,7 @@ enum Body<S> {
     Extended(Stamp, Box<Extended<S>>),
 }
 
-/// What only entries with tags or an idle lifetime pay for.
+/// Fields that are allocated only for entries with tags or an idle lifetime.
 struct Extended<S> {
     payload: Payload<S>,
     tags: Option<Tags<S>>,
@@ -97,7 +97,7 @@ pub enum Cause {
 pub(crate) struct Times {
     pub written: u64,
     pub deadline: u64,
-    /// Set where reads extend the deadline, up to this.
+    /// If reads extend the deadline, this is the latest that it can become.
     pub limit: Option<u64>,
 }
 
@@ -169,7 +169,7 @@ impl<S: Shared> Entry<S> {
         }
     }
 
-    /// Gives the payload that it held.
+    /// Returns the payload that it held.
     pub(crate) fn replace_payload(&mut self, payload: Payload<S>) -> Payload<S> {
         if let Body::Extended(_, extended) = &mut self.body {
             return std::mem::replace(&mut extended.payload, payload);
@@ -194,7 +194,8 @@ impl<S: Shared> Entry<S> {
         if let Body::Extended(_, extended) = &self.body { extended.tags.as_ref() } else { None }
     }
 
-    /// Asks for a small block that is about to be freed, since the next write is likely to get it.
+    /// Prefetches a small block that is about to be freed, since the next write is likely to get
+    /// it.
     #[inline]
     pub(crate) fn prefetch_block(&self) {
         if let Body::Boxed(_, boxed) = &self.body {
@@ -224,7 +225,7 @@ impl<S: Shared> Entry<S> {
         payload.footprint() + extension + tags.map_or(0, Tags::footprint)
     }
 
-    /// Moves a small entry's memory to new blocks. Gives the bytes moved.
+    /// Moves a small entry's memory to new blocks. Returns the bytes moved.
     pub(crate) fn relocate(&mut self) -> u64 {
         let bytes = self.footprint();
         match &mut self.body {
@@ -287,7 +288,7 @@ impl<S: Shared> Entry<S> {
         *self.times.get_mut() = self.deadline() << WRITTEN_LOW_BITS | written & WRITTEN_LOW_MASK;
     }
 
-    /// Moves the deadline later, never past the limit, and gives the former one if it moved. Safe
+    /// Moves the deadline later, never past the limit, and returns the former one if it moved. Safe
     /// beside other readers.
     pub(crate) fn extend(&self, deadline: u64) -> Option<u64> {
         let times = self.times.load(Relaxed);

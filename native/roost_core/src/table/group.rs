@@ -17,7 +17,7 @@ pub fn label(hash: u32) -> u8 {
     ((hash >> 16) as u8).max(1)
 }
 
-/// The slot that an entry takes if it is vacant, so that a search can ask for it early.
+/// The slot that an entry takes if it is vacant, so that a search can prefetch it.
 #[inline]
 pub fn preferred_slot(hash: u32) -> usize {
     (usize::from(label(hash)) * SLOTS) >> 8

@@ -194,7 +194,7 @@ impl<S: Shared> Table<S> {
         }
     }
 
-    /// Asks for the memory of the first two groups of a sample.
+    /// Prefetches the memory of the first two groups of a sample.
     #[inline]
     pub fn prefetch_sample(&self, position: u32) {
         let segment = &self.segments[self.segment_of(position)];
@@ -202,7 +202,7 @@ impl<S: Shared> Table<S> {
         segment.prefetch_group(segment.home(position) + 1);
     }
 
-    /// Asks for the memory that inserting a key will touch.
+    /// Prefetches the memory that inserting a key will touch.
     #[inline]
     pub fn prefetch_vacancy(&self, hash: u32) {
         self.segments[self.segment_of(hash)].prefetch_vacancy(hash);
@@ -220,7 +220,7 @@ impl<S: Shared> Table<S> {
         (entries.filter(move |&(at, _)| at >= position), end)
     }
 
-    /// Copies about `bytes` of entries to new blocks, from `position`, which starts at 0. Gives
+    /// Copies about `bytes` of entries to new blocks, from `position`, which starts at 0. Returns
     /// the next position. Entries that move meanwhile may be missed.
     pub fn relocate(&mut self, mut position: u64, mut bytes: u64) -> Option<u64> {
         while bytes > 0 {

@@ -160,7 +160,7 @@ impl<S: Shared> Segment<S> {
         entry
     }
 
-    /// Gives the slot to go on from, or `None` once the segment itself has moved too.
+    /// Returns the slot to go on from, or `None` once the segment itself has moved too.
     pub fn relocate(&mut self, from: usize, bytes: &mut u64) -> Option<usize> {
         for (slot, entry) in self.slots.iter_mut().enumerate().skip(from) {
             if *bytes == 0 {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, btree_map};
 
 use crate::{Payload, Shared};
 
-/// A B-tree item at the tree's lowest load.
+/// The bytes of one B-tree item when the tree's nodes are at their emptiest.
 const INDEX_BYTES_PER_TAG: u64 = 48;
 
 /// Byte strings, each behind its length, as the value of a payload without a key.

@@ -20,7 +20,8 @@ pub fn clear<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// The count would be lost if the call started over, so all but an idle one runs dirty.
+/// The call runs on a dirty scheduler unless it has nothing to do, because a restart would lose the
+/// count.
 pub fn purge<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     let (now, mut count) = (instance.cache.clock.now(), 0);
@@ -69,8 +70,8 @@ pub fn resize<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
-/// The keys that are being loaded, for a caller that will delete some. Those of a fill can't be
-/// told, so it stores none.
+/// The keys that are being loaded, for a caller that will delete some. A fill's keys are not known
+/// yet, so open fills are kept from storing any.
 pub fn loading<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let cache = &call.cache(Access::Local)?.cache;
     cache.void_fills();

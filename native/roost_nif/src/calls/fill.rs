@@ -11,7 +11,7 @@ pub fn open_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(id)
 }
 
-/// Gives `interrupted` if it has left out keys that may not have changed.
+/// Returns `interrupted` if the fill may have skipped keys that did not change.
 pub fn close_fill<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (cache, id) = (&call.cache(Access::Local)?.cache, call.decode(1)?);
     let answer = if cache.is_interrupted(id) { atoms::interrupted() } else { atoms::ok() };

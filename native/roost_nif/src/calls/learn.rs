@@ -84,7 +84,7 @@ impl Walk {
 }
 
 /// Walks on over a cache's structured values that are stored whole, and packs again those that fit
-/// a template. Gives their count, and for each common family of the rest its latest template, or
+/// a template. Returns their count, and for each common family of the rest its latest template, or
 /// `none`, and the values of some different keys.
 pub fn refit<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let Some(instance) = LIVE.by_id(call.decode(0)?) else {
@@ -124,7 +124,7 @@ pub fn misfit_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(wanting.map(|instance| instance.id).collect::<Vec<_>>())
 }
 
-/// Says whether the template was taken.
+/// Returns whether the template was accepted.
 pub fn add_template<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let ((outline, keys), samples) = (call.decode(0)?, call.decode::<Vec<Term>>(2)?);
     call.reply(template::add(Family { outline, keys }, call.arg(1), &samples).is_some())
@@ -147,7 +147,8 @@ pub fn map_keys<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(template::map_keys(call.arg(0)).ok_or(Fault::BadArgument)?)
 }
 
-/// Builds the value for holes whose builder has gone. Reads do without that until it is back.
+/// Builds the value for holes whose builder has gone. Reads rebuild such values in Rust until the
+/// builder is loaded again.
 pub fn build_value<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let elements = rustler::types::tuple::get_tuple(call.arg(0))?;
     let [_special, module, holes @ ..] = &elements[..] else { return Err(Fault::BadArgument) };

@@ -95,7 +95,7 @@ fn decode_config(options: Term) -> NifResult<Config> {
     })
 }
 
-/// Gives the cache's id, and its listener in a list. `deliver_notices` is the last to see it.
+/// Returns the cache's id, and its listener in a list. `deliver_notices` is the last to see it.
 pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     call.stay_if(!instance.is_large())?;
@@ -111,7 +111,7 @@ pub fn stop<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply((instance.id, instance.listener.as_slice()))
 }
 
-/// From now on it refuses reads and writes as a stopped cache does, but can still be walked.
+/// Makes the cache refuse reads and writes as if stopped. Its entries can still be listed.
 pub fn seal<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let instance = call.cache(Access::Local)?;
     instance.is_sealed.store(true, SeqCst);

@@ -47,9 +47,9 @@ pub fn zero_copy_caches<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(ids.into_iter().filter_map(publishing).map(describe).collect::<Vec<_>>())
 }
 
-/// Looks at every entry. Gives the hot values that fit the room given, their bytes, for each batch
-/// the bytes of the values that are still there and being read, and, if a hot value is too large
-/// for a batch, the cache's name or id.
+/// Looks at every entry. Returns the hot values that fit the room given, their bytes, for each
+/// batch the bytes of the values that are still there and being read, and, if a hot value is too
+/// large for a batch, the cache's name or id.
 pub fn review_reads<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (id, most, age) = (call.decode(0)?, call.decode::<u64>(1)?, call.decode(2)?);
     let Some(instance) = publishing(id) else { return call.reply(atoms::stopped()) };

@@ -3,7 +3,7 @@
 use super::*;
 use crate::queues::{self, Member, Place, encode_ahead};
 
-/// A lock goes by its cache's name, so that it holds across a restart of the cache.
+/// A lock is identified by its cache's name, so that it holds across a restart of the cache.
 fn queue_of(call: &Call, instance: &Instance, tag: u64) -> u64 {
     let name = instance.name.filter(|_| tag == 0 && !instance.is_private);
     let scope = name.map_or((2 * instance.id + u64::from(tag == 0), false), |it| (it.word(), true));

@@ -11,9 +11,10 @@ const NODES_UNDER_LOCK: usize = 512;
 /// How a call gives the value that it has found.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
-    /// As `get` does: by itself, or as an answer `{'$roost', ...}` that stands for it.
+    /// The bare value, as `get` returns it, or a `{'$roost', ...}` reply from which Erlang gets the
+    /// value.
     Bare,
-    /// As `{ok, Value}`, or as such an answer.
+    /// `{ok, Value}`, or a `{'$roost', ...}` reply.
     Ok,
     /// As `{stale, Value}`.
     Stale,
@@ -61,9 +62,9 @@ impl Form {
 pub enum Found<'a> {
     /// The call's reply.
     Built(SlimTerm<'a>),
-    /// To be rebuilt once the shard is unlocked.
+    /// The value is rebuilt once the shard is unlocked.
     Held(Block),
-    /// As that, and then to be given a ready copy.
+    /// The value is rebuilt once the shard is unlocked, and then a copy of the term is stored.
     ToCopy(Block),
     /// The Erlang side is to take it from a persistent term.
     Published(Place),
@@ -158,7 +159,8 @@ fn read<'a>(call: &mut Call<'a>, form: Form) -> Result<Option<SlimTerm<'a>>, Fau
     found.reply(call, instance, form).map(Some)
 }
 
-/// Any term could be a value, so it leaves the reason for declining to `lookup`.
+/// Any term could be a value, so this call can't return a reason for declining. `lookup` gives the
+/// reason.
 #[inline(always)]
 pub fn get<'a>(call: &mut Call<'a>) -> Reply<'a> {
     match read(call, Form::Bare) {

@@ -27,7 +27,8 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// Refuses what is there but is no regular file: a device must not be replaced, nor a pipe awaited.
+/// Refuses a path that exists but is not a regular file, because a device must not be replaced and
+/// a pipe would block.
 fn regular_file(path: &Path) -> io::Result<fs::Metadata> {
     match fs::metadata(path)? {
         metadata if metadata.is_file() => Ok(metadata),
@@ -60,7 +61,7 @@ fn finish(Unfinished { writer, target }: Unfinished) -> io::Result<()> {
     Ok(())
 }
 
-/// Checks the whole file before anything is read from it for good.
+/// Verifies the whole file before any entry is restored from it.
 fn open(path: &Path) -> Result<OpenSnapshot, Error> {
     regular_file(path)?;
     let mut file = BufReader::new(File::open(path)?);

@@ -6,10 +6,11 @@ use roost_core::{Busy, Cause, Clock, Incident, Notice, Quota};
 
 use super::*;
 
-/// Busy writers could otherwise keep the janitor from all other caches.
+/// This limit keeps busy writers on one cache from holding the janitor away from the others.
 const MESSAGES_PER_CALL: usize = 1024;
 
-/// An idle cache is still visited this often, for what is in no hurry, such as old back-offs.
+/// An idle cache is still visited this often, for cleanup that is not urgent, such as dropping old
+/// back-offs.
 const LONGEST_REST: u64 = 60_000;
 
 /// Visits the caches that are due, and gives the names among them.
@@ -27,7 +28,7 @@ pub fn sweep<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(names)
 }
 
-/// Gives how long the cache can go without another visit, unless it is used. It removes only what
+/// Returns how long the cache can go without another visit, unless it is used. It removes only what
 /// had expired by the visit before, which leaves recent expiries for a `purge` to count.
 fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
     let cache = &instance.cache;
@@ -51,7 +52,7 @@ fn visit(env: Env, instance: &Instance) -> Result<u64, Busy> {
 }
 
 /// Sends a cache's queued notices to a pid, until they fill the room given in weight or in
-/// messages. Without a pid it drops them. Gives the weight of each message, and whether more are
+/// messages. Without a pid it drops them. Returns the weight of each message, and whether more are
 /// queued.
 pub fn deliver_notices<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let listener = call.decode::<LocalPid>(1).ok();

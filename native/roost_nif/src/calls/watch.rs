@@ -1,4 +1,4 @@
-//! What a cache tells of itself.
+//! The calls that report a cache's statistics and state.
 
 use roost_core::{Bounds, ForecastError, Incident, PolicyKind, Score, Tier};
 

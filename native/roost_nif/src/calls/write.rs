@@ -70,7 +70,7 @@ pub fn put_new<'a>(call: &mut Call<'a>) -> Reply<'a> {
     write::<true>(call, instance, Condition::Absent)
 }
 
-/// Announces a put of the transaction that is the last argument. Gives its lifetime and its tags.
+/// Announces a put of the transaction that is the last argument. Returns its lifetime and its tags.
 pub fn intend<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, transaction) = (call.cache(Access::Read)?, call.decode(4)?);
     let (cache, Some(key)) = (&instance.cache, call.key()?) else {

@@ -83,7 +83,7 @@ impl Arena {
     }
 }
 
-/// Lets go of the terms that have died, and so of the resources that they refer to.
+/// Frees the terms that are no longer used, which releases the resources that they refer to.
 pub fn tidy() {
     let roomy = ROOMY.lock().clone();
     for arena in roomy.iter().filter_map(Weak::upgrade).filter(|arena| arena.read().dead > 0) {

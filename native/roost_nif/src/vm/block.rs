@@ -53,7 +53,7 @@ pub struct Header {
 
 #[derive(Default)]
 pub(super) struct Extras {
-    /// Apart from the resource, so that it can be freed off the scheduler.
+    /// A large value is kept outside the resource, so that it can be freed off the scheduler.
     #[expect(clippy::box_collection, reason = "few blocks have one")]
     pub large_value: Option<Box<Vec<u8>>>,
     /// The terms of the key, and what its closures and records hold.

@@ -191,7 +191,7 @@ impl Build for Builder<'_> {
 
     makers! {
         #[inline] integer(value: i64) = enif_make_int64(value);
-        // It came from a term, so it is finite.
+        // The float came from a term, so it is finite.
         #[inline] float(value: f64) = enif_make_double(value);
         #[inline] tuple(items: &[ErlNifTerm]) =
             enif_make_tuple_from_array(items.as_ptr(), items.len() as _);

@@ -222,7 +222,7 @@ impl<'a, S: ThreadState> Call<'a, S> {
         Ok(SlimTerm::of(value.encode(self.env)))
     }
 
-    /// Gives up unless this is a dirty scheduler or the work `is_brief`.
+    /// Moves the call to a dirty scheduler, unless it is on one or the work `is_brief`.
     #[inline]
     pub fn stay_if(&self, is_brief: bool) -> Result<(), Fault<'a>> {
         if is_brief || self.is_dirty { Ok(()) } else { Err(Fault::Heavy) }

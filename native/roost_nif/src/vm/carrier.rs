@@ -12,7 +12,7 @@ use crate::reaper;
 pub struct Carrier(Mutex<Option<Box<dyn Any + Send>>>);
 
 impl Carrier {
-    /// One that was never taken may hold a large result or an open file.
+    /// Frees the content off the scheduler, because it may be a large result or an open file.
     pub fn release(self) {
         if let Some(content) = self.0.into_inner() {
             reaper::drop_elsewhere(content);

@@ -15,7 +15,7 @@ pub(super) enum Copied {
     Kept { list: TermCopy, bytes: u64 },
     /// All of a value whose large maps would be hashed again each time.
     Whole { copy: TermCopy, bytes: u64 },
-    /// Nothing yet, of such a value.
+    /// The value has such maps, but has not been read often enough to be copied.
     Wanted { reads: AtomicU8, bytes: u64 },
 }
 

@@ -50,7 +50,7 @@ impl Interned {
             if let Some((_, (_, found))) = same_hash.find(|(_, (handle, _))| is_same(*handle)) {
                 match found.upgrade() {
                     Some(interned) => return interned,
-                    // Its last holder is waiting for the table, to free the id.
+                    // The item's last holder is waiting for the table's lock, to free the id.
                     None => drop(table),
                 }
                 std::thread::yield_now();

@@ -16,7 +16,7 @@ pub struct Request<'t> {
 }
 
 impl Request<'_> {
-    /// Also gives the owner of the load to wait for, if there is one.
+    /// Also returns the owner of the load to wait for, if there is one.
     #[inline]
     pub fn acquire(self, env: Env, cache: &Cache<Block>, key: Key) -> (Acquired, Option<Constant>) {
         let terms = LoadTerms { owner: self.owner.0, timeout: self.timeout, tags: self.tags };

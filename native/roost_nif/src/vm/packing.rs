@@ -20,16 +20,17 @@ use crate::{atoms, reaper};
 const KEY_BYTES: usize = (1 << 20) + BINARY_OVERHEAD;
 const VALUE_BYTES: usize = (1 << 30) + BINARY_OVERHEAD;
 
-/// What a normal scheduler packs.
+/// The largest term that a normal scheduler packs.
 const BRIEF: Limits = Limits { bytes: reaper::LARGE_BYTES as usize, nodes: BRIEF_NODES };
 
-/// What a dirty one packs without measuring it first.
+/// The largest term that a dirty scheduler packs without measuring it first.
 const MODEST: Limits = Limits { nodes: 16 * BRIEF_NODES, ..BRIEF };
 
 /// Up to this size a key and value need no [`Block`], and are rebuilt under their shard's lock.
 const PLAIN_BYTES: usize = 1024;
 
-/// A few bytes of holes can stand for a far larger value.
+/// Nodes are limited too, because a few bytes packed against a template can expand to a large
+/// value.
 const PLAIN_NODES: usize = 2 * PLAIN_BYTES;
 
 /// Copying this many bytes of a closure or a binary costs about as much as a node.
@@ -147,7 +148,8 @@ impl<'p> Stored<'p> {
         self.block.map_or(self.value.len() / 2, Block::nodes)
     }
 
-    /// Whether `term`, which was rebuilt from this, looks like an answer that stands for a value.
+    /// Whether `term`, which was rebuilt from this, could be mistaken for a `{'$roost', ...}`
+    /// reply.
     #[inline(always)]
     pub fn is_special(self, term: Term) -> bool {
         roost_codec::may_be_container(self.value) && is_special(term)
@@ -155,7 +157,8 @@ impl<'p> Stored<'p> {
 }
 
 impl<S: ThreadState> Call<'_, S> {
-    /// The packed key with whatever is in the value buffer, which is a value if it is `of` a cache.
+    /// Makes a payload of the key buffer and the value buffer. `of` is the cache if the payload is
+    /// an entry's, and `None` for tags or a lease's key.
     #[inline(always)]
     fn payload(
         &mut self,
@@ -451,7 +454,7 @@ impl<'a, S: ThreadState> Call<'a, S> {
         Ok(Some(Parts { packed, kept: vm.kept }))
     }
 
-    /// Its binaries are copied, so that it does not keep a large value alive.
+    /// Rebuilds a key. Its binaries are copied, so that the key does not keep a large value alive.
     pub fn unpack_key<'b>(&mut self, env: Env<'b>, payload: &Payload<Block>) -> Term<'b> {
         assert!(!payload.key().is_empty(), "a payload with a key");
         self.report(payload.key().len().min(PLAIN_BYTES));

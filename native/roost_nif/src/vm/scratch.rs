@@ -9,7 +9,7 @@ pub(super) struct Scratch {
     pub value: Vec<u8>,
     pub stack: Vec<ErlNifTerm>,
     pub children: Vec<ErlNifTerm>,
-    /// Apart from `stack`, since unpacking keeps it at full length.
+    /// Unpacking has a stack of its own, because it keeps the vector at full length.
     pub built: Vec<ErlNifTerm>,
     pub sharing: Option<Box<Sharing>>,
 }

@@ -51,7 +51,7 @@ pub fn elements<const SIZE: usize>(tuple: Term) -> Option<[Term; SIZE]> {
     }
 }
 
-/// Whether the Erlang side would take a value for one of the answers that stand for a value.
+/// Whether the Erlang side would mistake a value for a `{'$roost', ...}` reply.
 #[inline(always)]
 pub fn is_special(value: Term) -> bool {
     let elements = Inspector::new(value.get_env(), Role::Value, false).elements(value.as_c_arg());

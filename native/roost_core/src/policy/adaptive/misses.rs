@@ -15,7 +15,7 @@ fn place_of(hash: u32) -> (usize, u16) {
 }
 
 impl RecentMisses {
-    /// Says whether the miss is news. Safe beside other readers.
+    /// Returns whether the miss is a new one. Safe beside other readers.
     #[inline]
     pub fn note(&self, hash: u32) -> bool {
         let (index, fingerprint) = place_of(hash);
@@ -24,7 +24,7 @@ impl RecentMisses {
         slot.map(|slot| slot.store(fingerprint, Relaxed)).is_some()
     }
 
-    /// Says whether the key has just missed, and forgets that.
+    /// Returns whether the key has just missed, and forgets that.
     #[inline]
     pub fn take(&mut self, hash: u32) -> bool {
         let (index, fingerprint) = place_of(hash);

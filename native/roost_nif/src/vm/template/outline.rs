@@ -17,7 +17,7 @@ const LARGEST_WRAPPER: usize = 4;
 /// The values that one template is learnt from.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Family {
-    /// What a write can tell at a glance: the size of a map, and the name of a struct.
+    /// A hash of what a write can check cheaply: the size of a map, and the name of a struct.
     pub outline: u64,
     /// The hash of that map's keys.
     pub keys: u64,

@@ -53,8 +53,10 @@ macro_rules! nifs {
 const NIFS: &[ErlNifFunc] = nifs! {
     NORMAL {
         lifecycle::new/1, lifecycle::stop/1, lifecycle::whereis/1, lifecycle::names/0,
-        lifecycle::info/1, lifecycle::open/2, lifecycle::publish/1, lifecycle::reserved/1,        read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
-        write::put/3, write::put_with/4, write::put_new/4, write::push/4,        write::expire/3, write::delete/3, write::take/2, write::pop/1,
+        lifecycle::info/1, lifecycle::open/2, lifecycle::publish/1, lifecycle::reserved/1,
+        read::get/3, read::lookup/2, read::peek/2, read::ttl/2,
+        write::put/3, write::put_with/4, write::put_new/4, write::push/4,
+        write::expire/3, write::delete/3, write::take/2, write::pop/1,
         write::intend/5, write::put_intended/5, write::withdraw/3,
         load::fetch/2, load::acquire/6, load::acquire_reload/6, load::join/2,
         load::commit/6, load::release/4, load::abandon_reload/4,

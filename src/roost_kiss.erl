@@ -158,7 +158,7 @@ load({fetch, Module, Function, Args, Check, Apply}) ->
     end.
 
 
-%% As an error, a throw too reaches those who wait.
+%% A throw is raised as an error, so that it too reaches the waiters.
 load_catching(Key) ->
     try
         load(Key)

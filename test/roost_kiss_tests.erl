@@ -129,7 +129,8 @@ a_crash_is_thrown_with_its_stacktrace() ->
     ?assertThrow(boom, fetch_with(fetch, erlang, exit, [boom])),
     [ ?assertException(Class, boom, fetch_with(fetch_noserialize, erlang, Class, [boom]))
       || Class <- [error, exit, throw] ],
-    ?assertThrow({{case_clause, 1}, _}, roost_kiss:fetch(?CACHE, erlang, abs, [1], fun(N) -> N end)),
+    ?assertThrow({{case_clause, 1}, _},
+                 roost_kiss:fetch(?CACHE, erlang, abs, [1], fun(N) -> N end)),
     ?assertThrow({{nocatch, 1}, [_ | _]},
                  roost_kiss:fetch(?CACHE, erlang, abs, [1], fun erlang:throw/1)),
     ?assertEqual(0, roost:size(?CACHE)).

@@ -105,7 +105,7 @@ backend(#{role := client}) -> client;
 backend(#{cluster := Mode}) -> Mode.
 
 
-%% The cluster that it really joins.
+%% The cluster mode that takes effect.
 mode(#{enabled := false}) -> none;
 mode(#{sandbox := true}) -> none;
 mode(#{cluster := Mode}) -> Mode.
@@ -149,7 +149,7 @@ check_policy(#{policy := Policy, favor := Favor, admit := Admit} = Config) ->
             [Admit]).
 
 
-%% A share can work without a `ttl', for the entries that have a lifetime of their own.
+%% A `refresh_after' that is a fraction needs no `ttl', since entries may have their own.
 check_times(#{ttl := Ttl, refresh_after := Age}) ->
     require(Ttl =/= 0,
             "a ttl of 0 or less would expire each entry as it is stored; for no expiry use ~ts",

@@ -12,7 +12,7 @@ misuse(Format, Args) ->
     raise(badarg, text(Format, Args)).
 
 
-%% For a term that may be, or hold, a key or a value.
+%% Raises for a term that may be, or hold, a key or a value, and so must not be shown.
 -spec expected(unicode:chardata(), unicode:chardata(), term()) -> no_return().
 expected(What, Expected, Got) ->
     misuse("expected ~ts to be ~ts, got: ~ts",

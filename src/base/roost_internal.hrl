@@ -1,20 +1,20 @@
 %% False, not an exception, for an improper list when used in a guard.
 -define(IS_PROPER_LIST(Term), (length(Term) >= 0)).
 
-%% In the dictionary of a process, while it is inside a function that it gave to Roost.
+%% The key of the process dictionary that is set while the process is inside a user's function.
 -define(CONTEXT, '$roost_context').
 
 %% Wraps the error that the function of `get_or_store' returned, to tell it from Roost's own.
 -define(RETURNED, '$roost_returned').
 
-%% `{?WRITE, #write{}}' stands for options that are checked, in a `compute' of Roost's own.
+%% `{?WRITE, #write{}}' holds options that are already checked, in a `compute' of Roost's own.
 -define(WRITE, '$roost_write').
 
 %% The error of a call on a cache's store, once that has stopped. roost_dispatch turns it into the
 %% exception that users get.
 -define(STOPPED, roost_cache_stopped).
 
-%% Of an answer of the NIF that stands for a value. roost_store:value/1 decodes it.
+%% The tag of a NIF's answer that encodes a value. roost_store:value/1 decodes it.
 -define(IS_SPECIAL(Answer), (element(1, Answer) =:= '$roost')).
 
 %% The write options, with their defaults. It travels whole from roost_options to the NIF, whose
@@ -45,7 +45,7 @@
           refresh_after = default :: roost_nif:refresh_after(),
           refresh = background :: background | wait,
           detach = false :: boolean(),
-          %% Set in a worker, which runs the loader as a job and cuts it off after this long.
+          %% Set in a worker, which runs the loader as a job and kills it after this long.
           job = none :: {reload | detached, timeout()} | none,
           %% Set for a caller on another node whose loads may read uncommitted data.
           is_private = false :: boolean(),

@@ -55,8 +55,8 @@
 %% What the last step of an update does. `replace' keeps the entry's deadline.
 -type action() :: put | replace | delete.
 
-%% Names one `defer'. Each of its puts is announced when it is called, and is then made or
-%% withdrawn. One that another write or removal of its key has overtaken is not made.
+%% Identifies one `defer'. Each of its puts is announced to the NIF when it is called, and is later
+%% made or withdrawn. A put is dropped if another write or removal of its key comes in between.
 -type transaction() :: pos_integer().
 
 %% How an entry was stored: by a load, by a write that did not look at the key, or by one that did.
@@ -76,7 +76,7 @@
 %% - `evict' removes a value that is still right.
 -type access() :: read | load | restore | add | amend | replace | remove | evict.
 
-%% What it does that to. `some' is for entries that it picks as it goes.
+%% The entries that an operation acts on. `some' means that it picks them as it goes.
 -type subject() :: {key, key()} | {keys, [key()]} | {tag, term()} | some | all | none.
 
 -type invalidation() :: {key, key()} |
@@ -131,7 +131,7 @@ access(Operation) ->
     element(1, classify(Operation)).
 
 
-%% Of an operation on one key.
+%% The key of an operation on one key.
 -spec key(operation()) -> key().
 key(Operation) ->
     {_Access, {key, Key}} = classify(Operation),

@@ -12,7 +12,7 @@
 
 -define(DURATION, #{'__struct__' := 'Elixir.Duration'}).
 
-%% The usual `ttl', which needs no look at the schema.
+%% The usual `ttl' needs no look at the schema.
 -define(IS_PLAIN_TTL(Term), (is_integer(Term) andalso Term >= 0 andalso Term < 1 bsl 48)).
 
 %% A time in place of a call's options is its `ttl'.
@@ -225,7 +225,7 @@ millis(Name, _Duration) ->
                        [Name]).
 
 
-%% Tags are users' data, so only their shape is told.
+%% Tags are users' data, so the error shows only their shape.
 -spec refuse(atom(), roost_schema:kind(), term()) -> no_return().
 refuse(Name, {or_keep, tags}, Value) ->
     roost_error:expected(["option ", atom_to_list(Name)], roost_schema:expectation(tags), Value);

@@ -1,6 +1,6 @@
 %% @private
 %% A `gen_server' whose status and crash reports hold no key or value. Each of Roost's servers is
-%% one. Of a state, a message or a crash's reason, they tell only the shape.
+%% one. The reports show only the shape of a state, a message or a crash's reason.
 -module(roost_server).
 -behaviour(gen_server).
 
@@ -9,7 +9,7 @@
 
 -compile({no_auto_import, [spawn_link/1]}).
 
-%% In the server's dictionary, so that its state is that of its module.
+%% The callback module is kept in the process dictionary, so that the state is that module's own.
 -define(CALLBACKS, '$roost_callbacks').
 
 

@@ -1,6 +1,6 @@
 %% @private
-%% Describes terms for errors and logs, as Elixir writes them in a VM that runs it. Keys and values
-%% may be secret or huge, so of those it tells only the shape.
+%% Describes terms for errors and logs, in Elixir's syntax if the VM runs Elixir. Keys and values
+%% may be secret or huge, so it shows only their shape.
 -module(roost_shape).
 
 -export([of_data/1, of_setting/1, of_reason/1, of_module/1, frame/1, form/1, one_of/1]).
@@ -19,7 +19,7 @@
 of_data(Term) -> tagged(Term, fun(Atom) -> lists:member(Atom, ?TAGS) end).
 
 
-%% Of an exception or an exit, whose leading atom says what went wrong.
+%% Describes the reason of an exception or an exit, whose leading atom says what went wrong.
 -spec of_reason(term()) -> unicode:chardata().
 of_reason(#{'__exception__' := true, '__struct__' := Module}) when is_atom(Module) -> atom(Module);
 of_reason(Term) -> tagged(Term, fun is_atom/1).
@@ -40,7 +40,7 @@ tagged(Term, _IsShown) ->
     kind(Term).
 
 
-%% Of a struct, which is Elixir's whoever asks.
+%% Writes the module of a struct, always in Elixir's syntax.
 -spec of_module(module()) -> unicode:chardata().
 of_module(Module) ->
     case atom_to_list(Module) of
@@ -49,7 +49,7 @@ of_module(Module) ->
     end.
 
 
-%% Of an option or a name: its atoms and numbers are shown.
+%% Describes an option or a name, and shows its atoms and numbers.
 -spec of_setting(term()) -> unicode:chardata().
 of_setting(Tuple) when is_tuple(Tuple), tuple_size(Tuple) =< ?MOST_SHOWN ->
     ["{", lists:join(", ", [ plain(Part, "_") || Part <- tuple_to_list(Tuple) ]), "}"];
@@ -107,7 +107,7 @@ frame(_OfFun) ->
     "a function".
 
 
-%% A pattern, in which a string is a variable as Erlang would name it.
+%% Writes a pattern. A string in it is the Erlang name of a variable.
 -spec form(atom() | string() | tuple()) -> unicode:chardata().
 form(Atom) when is_atom(Atom) ->
     atom(Atom);

@@ -13,7 +13,7 @@ is_loaded() ->
     erlang:function_exported(telemetry, span, 3).
 
 
-%% Too slow for a call on a cache.
+%% This check is too slow to make in a call on a cache.
 -spec has_handler(event()) -> boolean().
 has_handler(Event) ->
     try

@@ -10,13 +10,13 @@
 -define(HANDLE_BYTES,    64).
 -define(LARGEST_MESSAGE, (1 bsl 30)).
 
-%% By wire_bytes/2, more than any term that packs into the 1 MiB of a key.
+%% A term with more wire_bytes/2 than this can't pack into the 1 MiB of a key.
 -define(LARGEST_KEY, (128 * 1024 * 1024)).
 
 %% The most that a byte of the external format takes on a heap.
 -define(HEAP_BYTES_PER_BYTE, 16).
 
-%% Of a type that OTP 25 does not have, such as a native record.
+%% Whether a term has a type that OTP 25 lacks, such as a native record.
 -define(IS_NEW_TYPE(Term),
         not (is_atom(Term) orelse is_number(Term) orelse is_bitstring(Term) orelse
              is_list(Term) orelse is_tuple(Term) orelse is_map(Term) orelse is_function(Term) orelse
@@ -73,9 +73,9 @@ is_key(Term) ->
     wire_bytes(Term, ?LARGEST_KEY) =< ?LARGEST_KEY.
 
 
-%% Takes the term's bytes from `Left'. A term is `kept' whole; `sent'; put on the `wire'; or
-%% `{packed, How}' by the NIF, which counts most of it itself, with `How' for what it can't see
-%% into.
+%% Subtracts the term's bytes from `Left'. They are counted as the term is `kept' whole, `sent' to a
+%% process, put on the `wire', or `{packed, How}' by the NIF. The NIF counts most of a packed term
+%% itself, and `How' applies to the parts that it can't see into.
 spend(Term, How, Left) ->
     case Left - own_bytes(Term, How) of
         Rest when Rest >= 0 -> spend_parts(Term, How, Rest);

@@ -6,8 +6,8 @@
 -export([is_open/0, is_key/1]).
 
 
-%% If so, the calling process may read rows that no other can see, and that may be rolled back.
-%% Any connection that Ecto has checked out counts.
+%% A process in a transaction may read rows that no other can see, and that may be rolled back. Any
+%% connection that Ecto has checked out counts as one.
 -spec is_open() -> boolean().
 is_open() ->
     lists:any(fun opens/1, get_keys()).

@@ -1,5 +1,5 @@
 %% @private
-%% The backend of `{role, client}'. It holds nothing, and has a member make what others must see.
+%% The backend of `{role, client}'. It holds no entries, and sends its calls to a member.
 -module(roost_client).
 -behaviour(roost_backend).
 

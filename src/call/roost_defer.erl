@@ -11,17 +11,17 @@
 
 -record(defer, {
           transaction :: roost_operation:transaction(),
-          %% Each key that it has put, whether or not that still stands.
+          %% Each key that the process has put, even if that put was dropped since.
           intended = [] :: [{roost:cache(), roost:key()}],
           held = roost_held:new() :: roost_held:held(),
           repeats :: roost_repeat:repeats(),
-          %% Of the locks under which a put was held back.
+          %% The releases of the locks under which a put was held back.
           unlocks = [] :: [fun(() -> term())]
          }).
 
 -opaque state() :: #defer{}.
 
-%% As Ecto, Mnesia and epgsql report a rollback.
+%% These are the forms in which Ecto, Mnesia and epgsql report a rollback.
 -define(IS_ERROR(Result),
         (element(1, Result) =:= error orelse element(1, Result) =:= aborted orelse
          element(1, Result) =:= rollback)).
@@ -46,7 +46,7 @@ run(Fun, Perform) ->
     end.
 
 
-%% Unique among the nodes too, as far as a hash of this one's name makes it.
+%% The id includes a hash of the node's name, so that it is very likely unique in the cluster.
 new_transaction() ->
     erlang:phash2(node(), 1 bsl 20) bsl 38 + erlang:unique_integer([positive]) rem (1 bsl 38).
 

@@ -21,7 +21,7 @@ call(_Cache, Operation) -> roost_steps:run(fun step/1, Operation).
 nowhere() -> #{fill => none, put => fun(_Steps) -> [] end}.
 
 
-%% What an empty cache would answer. There is no catch-all, so a new step has to say.
+%% Answers as an empty cache would. There is no catch-all, so a new step needs its own clause.
 step({Read, _Key}) when Read =:= lookup; Read =:= peek; Read =:= ttl; Read =:= take -> error;
 step({peek_version, _Key, _Token}) -> error;
 step({expire, _Key, _Ttl}) -> error;

@@ -31,7 +31,7 @@ update(Cache, Operation) ->
     end.
 
 
-%% For a `take' that found another's turn. Inside `defer', its repeat has been noted.
+%% Goes on with a `take' that found the key's turn taken. `defer' has already noted its repeat.
 -spec take_in_turn(roost:cache(), roost:key()) -> term().
 take_in_turn(Cache, Key) ->
     roost_nested:call(Cache, {compute, Key, fun(_Found) -> delete end}, fun perform/2).

@@ -8,7 +8,7 @@
 
 -include("../base/roost_internal.hrl").
 
-%% By the label of each cache, so that its name and its handle are one.
+%% The puts are grouped by cache, which is the same whether reached by name or by handle.
 -opaque held() :: #{roost:cache() => {roost:cache(), #{roost:key() => put()}}}.
 -type put() :: {Called :: integer(), roost:value(), #write{}}.
 

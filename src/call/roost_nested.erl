@@ -44,8 +44,8 @@ is_same(Cache, Other) ->
     Cache =:= Other orelse roost_store:label(Cache) =:= roost_store:label(Other).
 
 
-%% The write wins over the load, as any does. But it stands for the loaded value, so it gets the
-%% tags and the lifetime that this would have had.
+%% The write wins over the load, as any write does. It replaces the loaded value, so it gets the
+%% tags and the lifetime of the load.
 in_loader(Cache, {Name, Key, Value, Own}, Perform)
   when Name =:= put; Name =:= put_new; Name =:= push ->
     Perform(Cache, {Name, Key, Value, for_key(Cache, Key, Own, Perform)});
@@ -116,7 +116,7 @@ has_key(Key, [Only]) -> Key =:= Only;
 has_key(Key, Set) -> roost_term:is_key(Key) andalso is_map_key(Key, Set).
 
 
-%% With no tags on either side it keeps the old ones, as a reload does.
+%% If neither has tags, the entry keeps its old ones, as in a reload.
 merge(#write{ttl = Ttl, tags = Own}, #write{tags = OfLoad} = Write) ->
     Tags = case lists:uniq(lists:append([ Given || Given <- [OfLoad, Own], Given =/= keep ])) of
                [] -> keep;

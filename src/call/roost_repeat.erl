@@ -28,7 +28,7 @@ add(Cache, Removal, #repeats{removals = Removals} = Repeats) ->
     add_if_killed(Cache, Removal, Repeats#repeats{removals = [{Cache, Removal} | Removals]}).
 
 
-%% For a removal that is to be made only if the calling process never gets to finish/2.
+%% Notes a removal that is to be made only if the calling process dies before finish/2.
 -spec add_if_killed(roost:cache(), roost_operation:operation(), repeats()) -> repeats().
 add_if_killed(Cache, Removal, #repeats{backup = none} = Repeats) ->
     Caller = self(),

@@ -24,7 +24,7 @@
 %% How long a stop waits for members to confirm its last invalidations.
 -define(FAREWELL_TIMEOUT, 3000).
 
-%% How long it waits for its hand-off, as a multiple of `cluster_timeout'.
+%% How long a stop waits for its hand-off, as a multiple of `cluster_timeout'.
 -define(HANDOFF_TIMEOUTS, 3).
 
 
@@ -36,7 +36,7 @@ nodes(#view{peers = Peers}) ->
     lists:usort([node() | Joined]).
 
 
-%% So that a node which was connected before its cache started serves no call on its own.
+%% Without this wait, a node that was connected before its cache started could serve calls alone.
 -spec await_others(#view{}) -> ok.
 await_others(#view{outbox = none}) ->
     ok;
@@ -135,8 +135,8 @@ page(Node, View, Position) ->
     end.
 
 
-%% To list the loads voids the open fills, and a hand-off would lose the batch that is arriving. So
-%% the relay lists them, between two batches.
+%% Listing the loads interrupts the open fills, so a hand-off would lose the batch that is arriving.
+%% The relay therefore lists them, between two batches.
 -spec own_page(#view{}, roost_walk:position()) -> {[roost:key()], roost_walk:position() | done}.
 own_page(#view{mode = partition, barrier = Barrier, relay = Relay}, Position)
   when Barrier =/= none, is_atom(Position) ->
@@ -154,11 +154,12 @@ ask(Node, View, Request) ->
     Address = roost_cluster_rpc:address(View),
     Ask = fun() -> roost_cluster_rpc:call(Node, Address, Request, infinity) end,
     Heartbeat = roost_cluster_view:heartbeat(View, Node),
-    roost_cluster_task:await(roost_cluster_task:start(Ask), roost_cluster_task:deadline(), Heartbeat).
+    Task = roost_cluster_task:start(Ask),
+    roost_cluster_task:await(Task, roost_cluster_task:deadline(), Heartbeat).
 
 
-%% A snapshot from before this cache started knows nothing of what has changed since. So it leaves
-%% out the entries that the members' logs have an invalidation for.
+%% A snapshot from before this cache started lacks the changes since. So the restore leaves out the
+%% entries that the members' logs have an invalidation for.
 -spec restore(#view{}, file:name_all(), roost_import:options()) ->
           {ok, non_neg_integer()} | {error, roost:snapshot_error() | interrupted}.
 restore(#view{store = Store} = View, Path, Options) ->
@@ -175,7 +176,7 @@ changed_since(Age, #view{relay = Relay} = View) ->
     end.
 
 
-%% To clear and then restore is to ask for the snapshot as it is.
+%% After a `clear', the restore takes the snapshot as it is.
 recent(Age, #view{relay = Relay} = View) ->
     Own = [ Log
             || [_ | _] = Logs <- [roost_cluster_relay_client:ask(Relay, {recent, Age}, infinity)],

@@ -1,13 +1,14 @@
-%% Nodes that differ in this ignore each other. It changes with anything that they send each other.
+%% The protocol's version. Nodes of different versions ignore each other. Raise it with any change
+%% to what nodes send each other.
 -define(PROTOCOL, 4).
 
 %% The `pg' scope. A relay joins the group `{Name, Mode, Protocol}'.
 -define(SCOPE, roost_cluster_scope).
 
-%% In place of the protocol, in the group that clients join.
+%% Clients join a group that has this in place of the protocol's version.
 -define(CLIENTS, {client, ?PROTOCOL}).
 
-%% The supervisor of the relays.
+%% The supervisor of the guards, each of which is above one relay.
 -define(RELAYS, roost_cluster_relays).
 
 %% What a relay tells the callers on its node about one cache. roost_protocol:view() explains the
@@ -21,9 +22,9 @@
           %% Whether the cache has a `refresh_after' of its own.
           refreshes = false :: boolean(),
           relay :: pid(),
-          %% A client has none.
+          %% A client has no outbox.
           outbox = none :: roost_cluster_outbox:outbox() | none,
-          %% Only with `handoff'.
+          %% There is a barrier only with `handoff'.
           barrier = none :: roost_cluster_barrier:barrier() | none,
           peers = #{} :: #{node() => {pid(), roost_protocol:standing()}},
           heartbeats = #{} :: #{node() => roost_cluster_heartbeat:heartbeat()},

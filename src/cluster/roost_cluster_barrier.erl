@@ -1,6 +1,7 @@
 %% @private
-%% With `handoff', the writes that are under way on this node. Before entries leave or arrive, the
-%% relay waits for those that began earlier, so that none is half made.
+%% With `handoff', the *barrier* is a table of the writes that are under way on this node. Before
+%% entries leave or arrive, the relay waits for the writes that began earlier, so that none is half
+%% made.
 -module(roost_cluster_barrier).
 
 -export([new/0, pass/2, await/1, tidy/1]).
@@ -17,7 +18,7 @@
 new() -> ets:new(?MODULE, [public, {write_concurrency, true}]).
 
 
-%% Also says whether the relay would have waited for all of it.
+%% Runs a write, and also says whether the relay would have waited until its end.
 -spec pass(barrier() | none, fun(() -> Result)) -> {Result, boolean()}.
 pass(none, Write) ->
     {Write(), false};
@@ -41,7 +42,7 @@ unless_gone(Call) ->
     end.
 
 
-%% False if it gave up on a write.
+%% Waits for the writes under way. Gives false if one of them timed out.
 -spec await(barrier() | none) -> boolean().
 await(none) ->
     true;
@@ -52,7 +53,9 @@ await(Barrier) ->
 
 await(Barrier, Writes, Deadline) ->
     Open = [ Write
-             || {Ticket, Pid} = Write <- Writes, ets:member(Barrier, Ticket), is_process_alive(Pid) ],
+             || {Ticket, Pid} = Write <- Writes,
+                ets:member(Barrier, Ticket),
+                is_process_alive(Pid) ],
     case {Open, roost_deadline:time_left(Deadline)} of
         {[], _} ->
             true;

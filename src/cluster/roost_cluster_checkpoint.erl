@@ -1,6 +1,7 @@
 %% @private
-%% What the earlier relays of a name leave to the next one on this node. It has to outlast the cache
-%% and the application, so it is kept in a cache of its own.
+%% A *checkpoint* holds the ends of the logs that a relay leaves to the next relay of the same name
+%% on this node. It has to outlast the cache and the application, so it is kept in a cache of its
+%% own.
 -module(roost_cluster_checkpoint).
 
 -export([inherit/1, note_written/1, leave/2]).
@@ -24,7 +25,7 @@ inherit(#view{id = Id, name = Name}) ->
     {Logs, HadRelay}.
 
 
-%% Should the relay crash from now on, it may take invalidations along.
+%% If the relay crashes from now on, invalidations may be lost with it.
 -spec note_written(#view{}) -> ok.
 note_written(#view{name = Name, mode = Mode, relay = Relay}) ->
     write({unclosed, Name}, [{Relay, shared} | [ {Relay, private} || Mode =:= partition ]]).
@@ -51,8 +52,8 @@ write(Key, Value) ->
     ok = roost_store:call(keeper(), {put, Key, Value, #write{}}).
 
 
-%% Relays start one at a time, and the first makes it. After its module was purged, the VM no longer
-%% knows the handle.
+%% The first relay to start makes the checkpoints' cache. After a purge of the NIF's module, the VM
+%% no longer knows its handle.
 keeper() ->
     Known = persistent_term:get(?MODULE, none),
     case is_reference(Known) andalso roost_store:call_running(Known, size) =/= stopped of

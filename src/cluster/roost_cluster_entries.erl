@@ -1,5 +1,5 @@
 %% @private
-%% The entries of a hand-off, from one node's store into another's.
+%% Moves the entries of a hand-off from one node's store into another's.
 -module(roost_cluster_entries).
 
 -export([pack/2, store/5]).
@@ -9,7 +9,7 @@
 -define(LARGEST_ENTRY, (1 bsl 30)).
 
 
-%% The fields that carry them in a push. Under `partition' they leave this node.
+%% Gives the fields of a push that carry the entries. Under `partition' the entries leave this node.
 -spec pack(#view{}, [roost:key()]) -> #{entries := [tuple()], packed_at := integer()}.
 pack(#view{mode = Mode, store = Store}, Keys) ->
     PackedAt = os:system_time(millisecond),
@@ -23,7 +23,7 @@ is_sendable(Entry) ->
     roost_term:wire_bytes(Entry, ?LARGEST_ENTRY) =< ?LARGEST_ENTRY.
 
 
-%% `Missed' are the invalidations that their sender had not applied, and the fill sees later ones.
+%% `Missed' are the invalidations that the sender had not applied. The fill sees later ones.
 -spec store(#view{}, roost_nif:fill(), map(), [roost_protocol_log:item()], roost_import:import()) ->
           roost_import:import().
 store(#view{mode = Mode, store = Store}, Fill, Push, Missed, Import) ->
@@ -36,7 +36,7 @@ store(#view{mode = Mode, store = Store}, Fill, Push, Missed, Import) ->
     end.
 
 
-%% A copy comes best first, so its later entries must not push out its earlier ones.
+%% A copy brings its most valuable entries first, so later ones must not evict earlier ones.
 put_in_free_room(Steps, Store) ->
     case {fits(Steps, roost_store:call(Store, stats)), Steps} of
         {true, _} ->

@@ -7,8 +7,7 @@
 -include_lib("kernel/include/logger.hrl").
 
 
-%% To have missed what came before costs a cache nothing while it is empty, as when it has just
-%% started.
+%% An empty cache, such as one that has just started, loses nothing by a gap.
 -spec report(roost_store:store(), node(), roost_protocol_gap:reason()) -> ok.
 report(Store, Peer, Reason) ->
     IsLoss = Reason =:= disconnected orelse Reason =:= crashed,

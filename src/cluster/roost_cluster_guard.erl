@@ -1,6 +1,7 @@
 %% @private
-%% Stands above the supervisor of one cache's relay. If that gives up, it stops the cache, which
-%% would go stale without a relay. So the failure reaches that cache's child, and no other cache.
+%% A *guard* is the parent of the supervisor of one cache's relay. If that supervisor gives up, the
+%% guard stops the cache, which would go stale without a relay. So the failure reaches that cache's
+%% child, and no other cache.
 -module(roost_cluster_guard).
 -behaviour(roost_server).
 

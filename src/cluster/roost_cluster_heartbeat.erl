@@ -1,6 +1,6 @@
 %% @private
-%% The heartbeat of a peer. A process asks its node for the time again and again, and callers read
-%% for themselves how long the present question has been open.
+%% The heartbeat of a peer. A process keeps asking the peer's node for its time, and callers read
+%% how long the current request has gone unanswered.
 -module(roost_cluster_heartbeat).
 
 -export([start_link/2, is_silent/1, until_silent/1, expiry/3]).
@@ -14,7 +14,8 @@
 %% A large request gets time to travel, at this rate.
 -define(BYTES_PER_MILLI, 10000).
 
-%% When the open question was asked, when the last answer came, and the peer's time in it.
+%% The atomics hold when the open request was sent, when the last answer came, and the peer's time
+%% in that answer.
 -define(ASKED, 1).
 -define(HEARD, 2).
 -define(CLOCK, 3).
@@ -67,9 +68,9 @@ until_silent(Heartbeat) ->
     end.
 
 
-%% When a write sent now expires: on the peer's clock, and no sooner on this node's. The peer does
-%% not make it from then on, and its caller must not give up before: it could undo a delete that
-%% came after it.
+%% Gives the deadline of a write that is sent now, on the peer's clock and on this node's, where it
+%% is no sooner. The peer refuses the write after that. The caller must not give up earlier, or the
+%% write could undo a later delete.
 -spec expiry(heartbeat(), Bytes :: non_neg_integer(), Deadline :: integer()) ->
           {There :: integer(), Here :: integer()}.
 expiry(Heartbeat, Bytes, Deadline) ->

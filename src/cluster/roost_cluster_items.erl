@@ -1,5 +1,6 @@
 %% @private
-%% Invalidations as they are logged and sent, and what they do to a store.
+%% An *item* is an invalidation as it is logged and sent. This module makes items, and applies them
+%% to a store.
 -module(roost_cluster_items).
 
 -export([effect/2, remove/2, test/1]).
@@ -10,7 +11,7 @@
 -type effect() :: roost_operation:invalidation() | hidden.
 
 
-%% What a step that gave `Result' has made stale elsewhere, if other nodes can hold that at all.
+%% The items for what a step that gave `Result' has made stale, if other nodes can hold that.
 -spec effect(roost_operation:operation(), Result :: term()) -> roost_operation:invalidation().
 effect(Step, Result) ->
     Effect = roost_operation:invalidation(Step, Result),

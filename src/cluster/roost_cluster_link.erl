@@ -1,6 +1,6 @@
 %% @private
-%% The process through which a relay talks to one peer. A send to a node that reads nothing, and
-%% even a monitor of one, can suspend whoever makes it, and a relay must never be.
+%% A *link* is the process through which a relay talks to one peer. Sending to a frozen node, or
+%% even monitoring a process there, can suspend the caller, and a relay must never be suspended.
 -module(roost_cluster_link).
 
 -export([open/1, send/2, heartbeat/1, is_its/2, close/1]).
@@ -21,7 +21,7 @@ open(Peer) ->
     {Sender, Pinger, Heartbeat}.
 
 
-%% A monitor would connect the node again, which is not a cache's to decide.
+%% A monitor would connect the node again, and a cache must not do that.
 run(Relay, Peer) ->
     case roost_cluster_rpc:is_connected(node(Peer)) of
         true -> pass_on(Relay, Peer, monitor(process, Peer));

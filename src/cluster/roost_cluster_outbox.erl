@@ -1,6 +1,6 @@
 %% @private
-%% Where writers leave invalidations for their relay, which drains it into its logs. It never makes
-%% a writer wait.
+%% The *outbox* is the table where writers leave invalidations for their relay, which drains it into
+%% its logs. It never makes a writer wait.
 -module(roost_cluster_outbox).
 
 -export([new/0, post/3, drain/1, close/1, has_written/1]).
@@ -28,7 +28,7 @@ new() ->
     {ets:new(?MODULE, [public, {write_concurrency, true}]), atomics:new(3, [])}.
 
 
-%% If the outbox went with its relay and there is no new one yet, that one will report a gap.
+%% If the outbox has gone with its relay, the next relay will report a gap.
 -spec post(#view{}, kind(), roost_cluster_items:effect()) -> ok.
 post(_View, _Kind, none) ->
     ok;
@@ -51,8 +51,8 @@ try_post(#view{outbox = {Table, Counters}, relay = Relay} = View, Kind, Effect) 
     end.
 
 
-%% Peers pay nothing for the loss of a node that never wrote. So its first write tells them
-%% directly, in case the node dies before its relay has run.
+%% Peers ignore the loss of a node that never wrote. So a node's first write tells them directly, in
+%% case the node dies before its relay has run.
 announce(#view{outbox = {_Table, Counters}, relay = Relay, peers = Peers, mode = Mode} = View) ->
     case atomics:get(Counters, ?IS_ANNOUNCED) of
         0 ->
@@ -74,7 +74,7 @@ encode(_Effect, Bytes) when Bytes > ?MOST_BYTES -> lost;
 encode(Effect, _Bytes) -> term_to_binary(Effect).
 
 
-%% An item that is there already has not been sent yet, so it stands for this write too.
+%% An item that is in the outbox has not been sent yet, so it covers this write too.
 insert(Table, Counters, Relay, {_Kind, Item} = Entry) ->
     Bytes = bytes(Item),
     IsNew = ets:insert_new(Table, {Entry}),

@@ -1,6 +1,6 @@
 %% @private
-%% Stands in for the relay of a client. It has a view for the callers, and tells the members through
-%% `pg' that they need not wait for this node.
+%% Takes the place of the relay on a client. It publishes a view for the callers, and tells the
+%% members through `pg' that they need not wait for this node.
 -module(roost_cluster_presence).
 -behaviour(roost_server).
 
@@ -9,7 +9,7 @@
 
 -include("roost_cluster.hrl").
 
-%% A cache's stopper can be killed before it stops this.
+%% The process that stops a cache can be killed before it stops this one, so this one checks.
 -define(CHECK_INTERVAL, 500).
 
 
@@ -28,7 +28,7 @@ init({Handle, #{id := Id, name := Name, cluster := Mode}}) ->
     {ok, View, ?CHECK_INTERVAL}.
 
 
-%% `pg' stands still while any one connection is full.
+%% `pg' blocks while the buffer of any one connection is full.
 join(#view{name = Name, mode = Mode}) ->
     roost_cluster_scope_keeper:hold(),
     ok = pg:join(?SCOPE, {Name, Mode, ?CLIENTS}, self()),

@@ -15,10 +15,10 @@
                    {load, one | many, Keys :: term(), #{atom() => term()}} |
                    {delete_where, roost_operation:spared()}.
 
-%% A member's own waits end first.
+%% This is long enough for a member's own timeouts to come first.
 -define(MARGIN, 1000).
 
-%% For one call, while members stop one after another.
+%% The attempts of one call, while members stop one after another.
 -define(MOST_SEARCHES, 3).
 
 -define(LARGEST_MESSAGE, (1 bsl 30)).
@@ -49,8 +49,8 @@ ask_any([], Ask, View, Searches) ->
     end.
 
 
-%% The first to answer. A member answers only once it has met the others: until then it takes all
-%% keys for its own, and knows of nobody who should confirm a write.
+%% Finds the first member to answer. A member answers only once it has met the others. Until then it
+%% takes all keys for its own, and knows of nobody who should confirm a write.
 find_member(View) ->
     Alias = alias(),
     Probe = fun(Node) ->
@@ -165,7 +165,7 @@ serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, Request) ->
     end.
 
 
-%% A later start of the cache does not stand in for the one that the client has found.
+%% A later start of the cache does not replace the one that the client has found.
 member_view(Name, Relay) ->
     Views = [ roost_cluster_view:find(Id) || {_Handle, #{id := Id}} <- [roost_store:info(Name)] ],
     case Views of
@@ -178,7 +178,7 @@ unless_stopped({raised, error, ?STOPPED, _Stacktrace}) -> absent;
 unless_stopped(Outcome) -> Outcome.
 
 
-%% It dies with the caller, as a loader would, so that a waiter takes over its load.
+%% This process dies with the caller, as a loader would, so that a waiter takes over its load.
 call_back({Pid, Alias}, Question, Timeout) ->
     _ = erlang:send(Alias, {Alias, {self(), Question}}, [noconnect]),
     receive

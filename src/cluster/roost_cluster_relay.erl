@@ -12,7 +12,8 @@
 
 -import(roost_cluster_runner, [view/1]).
 
-%% A writer can be killed before it wakes the relay, and a cache's stopper before it stops it.
+%% The relay checks for itself this often. A writer can be killed before it wakes the relay, and so
+%% can the process that is stopping the cache.
 -define(CHECK_INTERVAL, 500).
 
 %% Under steady writes, invalidations gather for this long.
@@ -138,7 +139,8 @@ run(Event, #relay{runner = Runner} = Relay) ->
     Relay#relay{runner = roost_cluster_runner:run(Event, Runner)}.
 
 
-%% If it is back already, it may have been found while it still counted as a peer.
+%% A peer that has already reconnected may have been found while its old link still counted. So it
+%% is met again here.
 lose(Peer, noconnection, Relay) ->
     Without = run({down, Peer, disconnected}, Relay),
     case roost_cluster_rpc:is_connected(node(Peer)) of

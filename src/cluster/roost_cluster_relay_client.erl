@@ -73,7 +73,7 @@ last_look(Alias) ->
     end.
 
 
-%% Has requests to a node that did not answer fail at once, until it does.
+%% Makes requests to a node that did not answer fail at once, until it answers again.
 -spec stall(#view{}, node()) -> ok.
 stall(#view{relay = Relay, peers = Peers}, Node) ->
     case Peers of
@@ -82,7 +82,7 @@ stall(#view{relay = Relay, peers = Peers}, Node) ->
     end.
 
 
-%% Returns once callers can see it.
+%% Returns once the change is in the callers' view.
 -spec stall_now(pid(), pid()) -> term().
 stall_now(Relay, Peer) ->
     ask(Relay, {stall, Peer}, infinity).

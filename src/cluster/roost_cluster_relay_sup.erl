@@ -1,5 +1,5 @@
 %% @private
-%% The supervisor of one cache's relay. It ends when the relay does so in order.
+%% The supervisor of one cache's relay. It ends when the relay stops normally.
 -module(roost_cluster_relay_sup).
 -behaviour(supervisor).
 

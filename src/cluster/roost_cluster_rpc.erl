@@ -1,5 +1,5 @@
 %% @private
-%% The asking end of a request to another node, where roost_cluster_remote answers.
+%% The client side of a request to another node, where roost_cluster_remote answers.
 -module(roost_cluster_rpc).
 
 -export([address/1, call/4, call_connected/3, is_connected/1]).

@@ -22,7 +22,7 @@
           view :: #view{},
           links = #{} :: #{pid() => roost_cluster_link:link()},
           rebalancer = none :: pid() | none,
-          %% Open while a push with entries is taken in.
+          %% This fill is open while the entries of a push are being imported.
           fill = none :: roost_nif:fill() | none,
           import = roost_import:new() :: roost_import:import(),
           is_published = true :: boolean(),
@@ -99,7 +99,7 @@ skip(Millis, #runner{skipped = Skipped} = Runner) ->
 time(#runner{skipped = Skipped}) -> erlang:monotonic_time(millisecond) + Skipped.
 
 
-%% With `none', it only takes in what was written.
+%% With the event `none', it only drains the outbox.
 -spec run(roost_protocol:event() | none, runner()) -> runner().
 run(none, Runner) ->
     drain(Runner);
@@ -189,9 +189,10 @@ on_store(Step, Store) when Step =:= hide; Step =:= reveal; Step =:= discard ->
 change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = Runner) ->
     Peers = maps:to_list(Standings),
     HeartbeatOf = fun(Peer) -> roost_cluster_link:heartbeat(map_get(Peer, Runner#runner.links)) end,
+    Heartbeats = [ {node(Peer), HeartbeatOf(Peer)} || {Peer, _Standing} <- Peers ],
     New = Old#view{
             peers = maps:from_list([ {node(Peer), {Peer, Standing}} || {Peer, Standing} <- Peers ]),
-            heartbeats = maps:from_list([ {node(Peer), HeartbeatOf(Peer)} || {Peer, _Standing} <- Peers ]),
+            heartbeats = maps:from_list(Heartbeats),
             ring = Ring,
             epoch = {self(), map_get(epoch, Fields)},
             in_transit = map_get(in_transit, Fields),

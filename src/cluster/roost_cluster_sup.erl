@@ -33,7 +33,7 @@ start_link(?RELAYS, Stop) ->
     Started.
 
 
-%% For a cache that is starting.
+%% Starts the relay of a cache that is starting, and with `handoff' waits to meet its peers.
 -spec join(roost:handle()) -> ok.
 join(Handle) ->
     start_relay(Handle),
@@ -47,7 +47,7 @@ start_relay(Handle) ->
     end.
 
 
-%% For a cache that is about to stop.
+%% Hands over the entries of a cache that is about to stop.
 -spec hand_over(roost_nif:cache()) -> ok.
 hand_over(Cache) ->
     with_view(Cache, fun roost_cluster:hand_over/1).
@@ -76,7 +76,7 @@ init({?MODULE, Stop}) ->
     Flags = #{strategy => rest_for_one, intensity => 10, period => 5},
     {ok, {Flags, [Keeper, child_spec(?RELAYS, Stop)]}};
 init({?RELAYS, Stop}) ->
-    %% A relay keeps to time limits of its own as it leaves.
+    %% A relay has timeouts of its own for leaving.
     Guard = #{
               id => guard,
               start => {roost_cluster_guard, start_link, [Stop]},

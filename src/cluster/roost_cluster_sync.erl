@@ -53,7 +53,7 @@ ask_to_confirm(Node, View, Request) ->
     end.
 
 
-%% For another node's `sync'.
+%% Serves another node's `sync'.
 -spec pass_on(#view{}, [node()], Origin :: pid() | own, Visited :: [node()]) -> confirmation().
 pass_on(#view{relay = Relay} = View, Nodes, own, Visited) ->
     pass_on(View, Nodes, Relay, Visited);
@@ -134,7 +134,7 @@ probe(Node, View, Timeout) ->
     end.
 
 
-%% A cache without a relay hears of nothing, so it must hold nothing.
+%% A cache without a relay gets no invalidations, so it must hold nothing.
 -spec answer_probe(roost_nif:cache_id(), roost_store:store()) -> {ok, pid()} | {error, absent}.
 answer_probe(Id, Store) ->
     case roost_cluster_view:find(Id) of

@@ -1,6 +1,7 @@
 %% @private
-%% Short-lived processes that talk to other nodes for a caller. A send to a frozen node can suspend
-%% the sender beyond any timeout; this way the caller keeps its own, and gets no stray message.
+%% A *task* is a short-lived process that talks to another node for a caller. A send to a frozen
+%% node can suspend the sender beyond any timeout. With a task the caller keeps its timeout, and
+%% gets no late message.
 -module(roost_cluster_task).
 
 -export([start/1, await/3, await/4, caller/0, timeout/0, deadline/0, stop_linked/1]).
@@ -8,7 +9,7 @@
 -export_type([task/0]).
 
 -type task() :: {pid(), reference()}.
-%% With a time, silence counts only from then.
+%% With `not_before', missed heartbeats count only from that time.
 -type heartbeat() :: roost_cluster_heartbeat:heartbeat() |
                      {not_before, integer(), roost_cluster_heartbeat:heartbeat()} |
                      none.
@@ -61,7 +62,8 @@ await({Pid, Monitor} = Task, Tag, Deadline, Heartbeat) ->
 
 
 until_silent(none) -> infinity;
-until_silent({not_before, Time, Heartbeat}) -> max(roost_deadline:time_left(Time), until_silent(Heartbeat));
+until_silent({not_before, Time, Heartbeat}) ->
+    max(roost_deadline:time_left(Time), until_silent(Heartbeat));
 until_silent(Heartbeat) -> roost_cluster_heartbeat:until_silent(Heartbeat).
 
 
@@ -71,7 +73,7 @@ abandon(Pid, Monitor, Reason) ->
     {error, Reason}.
 
 
-%% Ends a helper without an exit signal to the caller.
+%% Ends a task without an exit signal to the caller.
 -spec stop_linked(pid() | none) -> true.
 stop_linked(none) ->
     true;

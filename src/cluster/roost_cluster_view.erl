@@ -56,7 +56,7 @@ find(Id) ->
     end.
 
 
-%% The cache's guard, and the supervisor of that.
+%% Gives the cache's guard and the guard's supervisor.
 -spec guard(roost_nif:cache_id()) -> {pid(), pid()} | none.
 guard(Id) ->
     case ets:lookup(?VIEWS, {guard, Id}) of
@@ -111,7 +111,7 @@ renew(#view{id = Id, store = Store} = Former) ->
     end.
 
 
-%% Whether this node has lost no key since.
+%% Whether this node still owns every key that it owned in the given view.
 -spec is_current(#view{}) -> boolean().
 is_current(#view{id = Id, epoch = Epoch}) ->
     try
@@ -121,7 +121,7 @@ is_current(#view{id = Id, epoch = Epoch}) ->
     end.
 
 
-%% For a client, whose callers find a member themselves.
+%% Sets the member that a client's callers have found.
 -spec set_peers(#view{}, #{node() => {pid(), ready}}) -> ok.
 set_peers(#view{id = Id}, Peers) ->
     try ets:update_element(?VIEWS, Id, {#view.peers, Peers}) of

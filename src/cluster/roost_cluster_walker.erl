@@ -18,7 +18,7 @@
 -define(PAUSE,   5).
 
 
-%% Under `partition': deals with the strays and the tainted entries.
+%% Under `partition', this walk moves or drops the strays, and drops the tainted entries.
 -spec rebalance(#view{}, pos_integer(), map()) -> ok.
 rebalance(#view{relay = Relay, store = Store} = View, Number, Plan) ->
     rebalance_from(0, Plan, batch_size(roost_store:call_running(Store, stats)), View),
@@ -45,7 +45,7 @@ by_owner(Keys, #{ring := Ring, taints := Taints}, Relay) ->
     ByOwner#{Relay => [ Key || Key <- Own, roost_ring:is_any_owner(Key, Taints) ]}.
 
 
-%% Once the relay has given up on a member, it drops that one's keys.
+%% Once the relay has given up on a member, it drops the entries that were meant for that member.
 move_or_drop(Relay, To, Keys) ->
     case move(Relay, To, Keys, roost_deadline:in(?TIMEOUT)) of
         ok ->
@@ -69,7 +69,7 @@ move(Relay, To, Keys, Deadline) ->
     end.
 
 
-%% Under `invalidate': sends a newcomer what this node values most.
+%% Under `invalidate', this walk sends a new member the entries that this node values most.
 -spec copy(#view{}, pid(), map()) -> ok.
 copy(#view{relay = Relay, store = Store}, To, Bounds) ->
     _ = case roost_store:call_running(Store, stats) of

@@ -1,8 +1,8 @@
 %% @private
-%% Finds the other relays of a cache, and tells its own.
+%% Finds the relays of a cache on other nodes, and reports them to the relay on this one.
 %%
-%% It asks each node that connects, because `pg' stands still while any one connection is full. From
-%% `pg' it learns of caches of the same name in another mode or protocol, and of clients.
+%% It asks each node that connects, because `pg' blocks while any one connection is full. From `pg'
+%% it learns of clients, and of caches of the same name in another mode or protocol.
 -module(roost_cluster_watcher).
 
 -export([start_link/1]).
@@ -69,7 +69,8 @@ joined(_OfOtherCache, _Pids, _View) ->
     ok.
 
 
-%% This node has missed whatever one of another protocol wrote. So staleness ends with the deploy.
+%% This node has missed whatever a node of another protocol wrote. Declaring a gap when that node
+%% leaves makes staleness end with the deploy.
 left({Name, Mode, ?CLIENTS}, _Pids, #view{name = Name, mode = Mode} = View) ->
     list_clients(View);
 left({Name, _Mode, Protocol}, Pids, #view{name = Name, relay = Relay})

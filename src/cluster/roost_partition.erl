@@ -81,7 +81,7 @@ refuse_fill() ->
                        [roost_shape:form(partition)]).
 
 
-%% The owner has to answer in time, so a long wait for a turn is made of several.
+%% The owner has to answer in time, so a long wait for a turn is split into several requests.
 -spec step(#view{}, roost_operation:operation()) -> term().
 step(View, {take_turn, Key, Pid, Limit, infinity}) ->
     run_one(View, {take_turn, Key, Pid, Limit, roost_cluster_task:timeout() div 2});
@@ -219,8 +219,8 @@ collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
     end.
 
 
-%% The owner of a key that could not be replaced is not to serve its old value when it is back, and
-%% no later fetch is to join a load that a node began without the owner.
+%% If a write could not reach its owner, the owner must not serve the old value when it is back. Nor
+%% may a later fetch join a load that a node began without the owner.
 conclude(View, {{Key, {Index, Operation}}, unavailable}) ->
     {Access, _Key} = roost_partition_owner:classify(Operation),
     _ = case roost_operation:is_replacing(Access) of
@@ -262,7 +262,7 @@ unless_silent(Heartbeat, Otherwise) ->
     end.
 
 
-%% What to make of a request that got no answer. Only one that surely had no effect may be repeated.
+%% Classifies a request that got no answer. It may be repeated only if it surely had no effect.
 -spec failure(#view{}, local | node(), {ok | error, term()}) -> moved | unavailable.
 failure(_View, _Node, {ok, {error, Refusal}}) when Refusal =:= absent; Refusal =:= incompatible ->
     moved;

@@ -16,7 +16,11 @@
           heartbeat :: roost_cluster_heartbeat:heartbeat() | none,
           keys :: [roost:key()]
          }).
--record(state, {view :: #view{}, agents = [] :: [#agent{}], retry_until = unset :: integer() | unset}).
+-record(state, {
+          view :: #view{},
+          agents = [] :: [#agent{}],
+          retry_until = unset :: integer() | unset
+         }).
 
 %% However short a fetch's timeout, an owner gets this long to answer.
 -define(LEAST_WAIT, 100).
@@ -37,7 +41,8 @@ fetch(View, Key, #request{refresh_after = Age} = Request) ->
 lookup_here(#view{refreshes = Refreshes} = View, Key, Age)
   when Age =:= infinity; Age =:= default, not Refreshes ->
     case roost_term:is_key(Key) of
-        true -> roost_partition_owner:run(roost_partition_owner:await_keys(View, [Key]), {lookup, Key});
+        true ->
+            roost_partition_owner:run(roost_partition_owner:await_keys(View, [Key]), {lookup, Key});
         false -> skipped
     end;
 lookup_here(_View, _Key, _Age) ->
@@ -58,12 +63,13 @@ within(Deadline) ->
     min(roost_cluster_task:deadline(), max(Deadline, roost_deadline:in(?LEAST_WAIT))).
 
 
-%% One request to each owner.
+%% Sends one request to each owner.
 -spec acquire([roost:key()], roost_lease_source:attempt(), #request{}) ->
           {roost_lease_source:answers(), #request{}}.
 acquire(Keys, first, #request{state = #state{view = View, retry_until = RetryUntil}} = Request) ->
     acquire(View, Keys, first, RetryUntil, Request);
-acquire(Keys, Attempt, #request{state = #state{view = Former, retry_until = RetryUntil}} = Request) ->
+acquire(Keys, Attempt, #request{state = #state{} = Before} = Request) ->
+    #state{view = Former, retry_until = RetryUntil} = Before,
     case roost_cluster_view:renew(Former) of
         gone -> {[ {Key, stopped} || Key <- Keys ], Request};
         View -> acquire(View, Keys, Attempt, RetryUntil, Request)
@@ -90,7 +96,7 @@ acquire(View, Keys, Attempt, RetryUntil, Request) ->
     {Final, Request#request{state = State}}.
 
 
-%% Gives the retry_until for the next attempt, or `unset' if it did not pause for one.
+%% Gives the `retry_until' of the next attempt, or `unset' if there was no pause.
 pause_if_moved(reload, _Answers, _Deadline, _RetryUntil) ->
     unset;
 pause_if_moved(_Attempt, Answers, Deadline, RetryUntil) ->
@@ -122,7 +128,7 @@ acquire_here(Key, Attempt, #request{cache = Store} = Request) ->
     end.
 
 
-%% The keys that one agent holds are finished together, so one wait does for them all.
+%% The keys that one agent holds are finished together, so one wait covers them all.
 plain({Key, moved}, true, Awaited) -> {{Key, retry}, Awaited};
 plain({Key, Why}, _MayRetry, Awaited) when Why =:= moved; Why =:= unavailable ->
     {{Key, ownerless}, Awaited};
@@ -180,7 +186,7 @@ collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
         {ok, {ok, Acquired}} when is_list(Acquired) ->
             {[], lists:zip(Keys, Acquired)};
         {error, timeout} ->
-            %% That may be only this call's impatience.
+            %% This call's timeout may just be short, so the owner does not count as stalled.
             {[], [ {Key, unavailable} || Key <- Keys ]};
         Failed ->
             Why = roost_partition:failure(View, Node, Failed),

@@ -1,7 +1,7 @@
 %% @private
-%% The owner's end of a fetch. A lease needs a local process, so the one that serves the request
-%% stays as the caller's agent while it loads, and ends when the caller or its node does. To the
-%% pool that is a loader which died, and a waiter takes over.
+%% The owner's side of a fetch. A lease needs a local process. So the process that serves the
+%% request stays as the caller's *agent* during the load, and ends when the caller or its node does.
+%% The pool sees that as the death of a loader, and a waiter takes over.
 -module(roost_partition_lease).
 
 -export([serve/2, wait/3]).
@@ -28,7 +28,7 @@
 -type outcomes() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
 
 
-%% Gives what came of acquiring each key. If that includes a lease, it sends it instead.
+%% Gives the result of acquiring each key. If it took a lease, it sends the results instead.
 -spec serve(#view{}, order()) -> [acquired()] | finished | abandoned.
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
     #{timeout := Timeout, refresh_after := Age, tags := Tags} = Order,
@@ -116,7 +116,7 @@ wait(Store, {wait, Ticket, _Agent, _IsLate, _CacheId} = Wait, Timeout) ->
     end.
 
 
-%% The cache lives on for callers on other nodes. A loader may give the same error, though.
+%% For callers on other nodes the cache has not stopped. A loader may give the same error, though.
 unless_stopped(Store, Outcome) ->
     case roost_store:call_running(Store, size) of
         stopped -> retry;

@@ -55,7 +55,7 @@ unless_taken(_View, Result) ->
     Result.
 
 
-%% As run/2, for another node, whose caller may have given up from the time `Expiry'.
+%% As run/2, for a caller on another node, who may give up at the time `Expiry'.
 -spec run(#view{}, request(), integer()) -> term() | moved.
 run(View, Request, Expiry) ->
     {Access, _Key} = classify(Request),
@@ -91,8 +91,8 @@ classify(Operation) ->
     {Access, Key}.
 
 
-%% A node that this one has yet to meet may think that the key is its own, and hold a copy. Where
-%% both have only counted, that of the smaller side goes.
+%% A node that this one has yet to meet may take the key for its own, and hold a copy. If both nodes
+%% have only incremented it, the copy on the smaller side is dropped.
 write(#view{is_majority = IsMajority, store = Store} = View, Key, Access, Request) ->
     Result = perform(Store, Request),
     case roost_operation:is_replacing(Access) orelse IsMajority andalso Access =/= restore of
@@ -137,8 +137,8 @@ serves(#view{is_joining = IsJoining, in_transit = InTransit} = View, Key) ->
     not IsJoining andalso owns(View, Key) andalso not roost_ring:is_any_owner(Key, InTransit).
 
 
-%% Makes a write that a rebalance can't miss. With `handoff' the rebalance waits for it. Otherwise the rebalance
-%% may have passed its key already, so it is undone if the key is no longer this node's.
+%% Makes a write that a rebalance can't miss. With `handoff' the rebalance waits for the write.
+%% Without, it may have passed the key already, so the write is undone if the key has moved.
 -spec guard(#view{}, roost:key(), fun(() -> Result)) -> Result | moved.
 guard(#view{barrier = Barrier} = View, Key, Write) ->
     case roost_cluster_barrier:pass(Barrier, fun() -> write_if_current(View, Write) end) of

@@ -19,7 +19,7 @@
 -define(MOST_IN_DICTIONARY, 64).
 
 -type held() :: [{roost_nif:ticket(), roost:key()}].
-%% The usual single lease; or any number, by the hash of their keys.
+%% A process usually holds one lease. Several are kept by the hash of their keys.
 -opaque holds() :: {one, roost_nif:ticket(), roost:key()} |
                    {#{integer() => held()}, [ets:table()]} |
                    undefined.
@@ -83,7 +83,8 @@ with_hash(_Hash, _Holds) ->
     [].
 
 
-%% A ticket of no key, for a process that others wait for, so that a cycle through it is seen.
+%% Makes a ticket that belongs to no key. A process that others wait for holds it, so that a cycle
+%% through that process is found.
 -spec own_ticket() -> roost_nif:ticket().
 own_ticket() -> {erlang:unique_integer([positive]), 1 bsl 59 - 1}.
 
@@ -94,7 +95,7 @@ hold(Ticket) ->
     ok.
 
 
-%% For a process that holds leases while another loads, and so waits for that one.
+%% Notes that this process, which may hold leases, waits for another's load.
 -spec hold_for(awaited(), held()) -> ok.
 hold_for(Loader, Held) ->
     _ = enter(Held),

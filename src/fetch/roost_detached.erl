@@ -6,7 +6,7 @@
 
 -include("../base/roost_internal.hrl").
 
-%% A worker dies with its supervisor. A caller does not start one again and again.
+%% A worker dies with its supervisor, so a caller starts only this many.
 -define(MOST_WORKERS, 5).
 
 %% Fetches the keys in the calling process.

@@ -143,7 +143,7 @@ refresh(Stale, #request{leases = Leases} = Request) ->
     end.
 
 
-%% On what the cache holds by now, so that a value which was deleted during the load is not served.
+%% The fallback reads the cache again, so that a value deleted during the load is not served.
 fall_back(Keys, Failure, #request{leases = Leases, cache = Cache} = Request) ->
     Deadline = roost_deadline:in(Request#request.timeout),
     Looking = Request#request{timeout = none, deadline = Deadline},
@@ -192,7 +192,7 @@ load(Answers, Kind, #request{leases = Leases} = Request) ->
     end.
 
 
-%% The end of a lease counts the other loads.
+%% Other loads are counted when their lease ends.
 count_unshared(0, _Micros, _Outcome, _Request) ->
     ok;
 count_unshared(Keys, Micros, Outcome, #request{cache = Cache}) ->

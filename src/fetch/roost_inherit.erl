@@ -11,11 +11,11 @@
         ['$ancestors', '$callers', '$initial_call', '$logger_metadata$', '$process_label',
          rand_seed, random_seed]).
 
-%% A copy of more would cost most callers more than the load that it spares them.
+%% Copying more than this would cost most callers more than running the loader.
 -define(MOST_INHERITED_BYTES, (8 * 1024 * 1024)).
 
 
-%% `too_large' if that, or the `Work' that goes with it, can't be copied to another process.
+%% Gives `too_large' if the context, or its `Work', can't be copied to another process.
 -spec context(roost_nif:cache(), Work :: term()) -> context() | too_large.
 context(Cache, Work) ->
     Inherited = inherited(roost_store:setting(Cache, inherit)),

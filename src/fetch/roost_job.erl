@@ -1,6 +1,6 @@
 %% @private
-%% Runs a function in a process of its own, and tells how that ended. Reloads, detached loads and
-%% warmers all run this way, so that whatever users' code does to its process harms no other.
+%% A *job* runs a function in a process of its own, and reports how that ended. Reloads, detached
+%% loads and warmers all run as jobs, so that users' code can harm no other process.
 -module(roost_job).
 
 -export([run/3, run_detached/3, result/1]).
@@ -15,9 +15,9 @@
                   too_large.
 
 
-%% For a process of Roost's own, whose dictionary the job gets. The job is killed at its timeout,
-%% and when the calling process ends or, if that traps exits, is told to.
-%% With `linger', its process and all that it owns last until the calling process has ended.
+%% Runs a job for one of Roost's own processes, whose dictionary the job gets. The job is killed at
+%% its timeout, and when the caller ends or gets an exit signal. With `linger', the job's process
+%% and all that it owns last until the caller has ended.
 -spec run(fun(() -> term()), timeout(), linger | exit) -> ending().
 run(Fun, Timeout, Afterwards) ->
     {Parent, Dictionary} = {self(), get()},
@@ -42,7 +42,7 @@ leave(exit, Reply, _Killer, _Parent) ->
     Reply().
 
 
-%% For any process. The job goes on if its caller dies or stops waiting.
+%% Runs a job for any process. The job goes on if its caller dies or stops waiting.
 -spec run_detached(fun(() -> term()), roost_inherit:context(), timeout()) -> ending().
 run_detached(Fun, Context, Timeout) ->
     Enter = fun() ->
@@ -122,7 +122,7 @@ kill(Pid) ->
     roost_server:await_exit(Pid).
 
 
-%% A link would work both ways, and the job may trap exits.
+%% Kills the job when its parent ends. A link would work both ways, and the job may trap exits.
 end_with(Parent) ->
     Job = self(),
     spawn(fun() -> kill_after(Parent, Job) end).

@@ -64,7 +64,7 @@ finish_key({Ticket, Key, {store, Value, Write}}, Micros, load, #request{cache = 
     share(Sharing, Ticket, {ok, Value});
 finish_key({Ticket, _Key, {pass_on, Value}}, Micros, _Kind, #request{cache = Cache}) ->
     case roost_store:call_running(Cache, {release, Ticket, Micros, absent}) of
-        %% Nothing has checked its tags against those that were deleted.
+        %% The value's tags have not been checked against the deleted tags.
         shared -> share(may_be_stale, Ticket, {ok, Value});
         Sharing -> share(Sharing, Ticket, {ok, Value})
     end;
@@ -80,8 +80,8 @@ finish_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
     share(Sharing, Ticket, for_waiters(Outcome)).
 
 
-%% A throw is meant for a `catch' in its own process, as that of Ecto's `rollback' is. Nor does the
-%% death of a job say anything of the source.
+%% A throw is not shared, since it is meant for a `catch' in its own process, as in Ecto's
+%% `rollback'. Nor is the death of a job, which says nothing about the source.
 for_waiters({raise, throw, _Thrown, _Stacktrace}) -> retry;
 for_waiters({raise, exit, _OfItsJob, []}) -> retry;
 for_waiters(Outcome) -> Outcome.

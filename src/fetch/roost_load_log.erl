@@ -1,6 +1,6 @@
 %% @private
 %% Logs the failures of background loads, at a limited rate. A failure's reason and stacktrace may
-%% hold keys and values, so only their shape is told.
+%% hold keys and values, so only their shape is shown.
 -module(roost_load_log).
 
 -export([new/0, crash/3, write/4]).
@@ -9,7 +9,7 @@
 -include_lib("kernel/include/logger.hrl").
 
 -type topic() :: {roost_nif:cache_id() | stopped, reload | detached, Failure :: atom()}.
-%% When each topic was last logged, and how many like it were not since.
+%% When each kind of failure was last logged, and how many were suppressed since.
 -opaque log() :: #{topic() => {integer(), non_neg_integer()}}.
 
 -define(QUIET_MILLIS, 10000).

@@ -6,12 +6,12 @@
 
 -export_type([outcome/0, load/0]).
 
-%% Every miss runs it.
+%% This function is inlined, since every miss runs them.
 -compile({inline, [load_in_span/2]}).
 
 -include("../base/roost_internal.hrl").
 
-%% A loader may be what kills its process, so it is not started again and again.
+%% A loader may be what kills its process, so it is started only this many times.
 -define(MOST_RUNS, 5).
 
 %% `absent' is for a key that a batch loader left out.
@@ -86,7 +86,7 @@ load(Subject, #request{job = {Kind, Limit}, cache = Cache} = Request, Runs) ->
             count_abandoned(Subject, Cache),
             load(Subject, Request, Runs - 1);
         {died, Reason} when Kind =:= detached ->
-            %% If the waiters took over, each would die the same way.
+            %% The waiters must not take over, since each would die the same way.
             exit(Reason);
         {died, Reason} = Ending ->
             count_abandoned(Subject, Cache),

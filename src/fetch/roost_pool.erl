@@ -5,7 +5,7 @@
 
 -export([start_link/0, init/1, wait/3, finish/3, release_waiters/1]).
 
-%% In one second, for all servers together.
+%% The most restarts in one second, for all servers together.
 -define(MOST_RESTARTS, 100).
 
 

@@ -1,6 +1,7 @@
 %% @private
-%% Parks the callers that wait for a load, hands them its outcome, and names an successor if the loading
-%% process dies. It runs no user code, and holds nothing that a waiter can't tell it again.
+%% Parks the callers that wait for a load, and hands them its outcome. If the loading process dies,
+%% one waiter becomes its successor. The server runs no user code, and holds nothing that a waiter
+%% can't tell it again.
 -module(roost_pool_server).
 -behaviour(roost_server).
 
@@ -65,8 +66,8 @@ handle_info(_Other, Loads) ->
     {noreply, Loads}.
 
 
-%% Monitors are never flushed, which would scan a herd's mailbox for each of its members. A late
-%% message is harmless: it names a process that has died, and so is nobody's waiter or loader.
+%% Monitors are never flushed, since that would scan a long mailbox once for each waiter. A late
+%% message is harmless: it names a dead process, which is no longer a waiter or a loader.
 watch(Pid, Ticket) ->
     erlang:monitor(process, Pid, [{tag, {gone, Ticket}}]).
 
@@ -97,7 +98,7 @@ answer(#waiter{from = From, monitor = Monitor}, Reply) ->
     gen_server:reply(From, Reply).
 
 
-%% A process has died or timed out. An successor may time out before it hears that it is one.
+%% A process has died or timed out. A successor may time out before it hears that it was chosen.
 leave(Ticket, Pid, Loads) ->
     case Loads of
         #{Ticket := #load{owner = Pid} = Load} ->
@@ -112,9 +113,9 @@ leave(Ticket, Pid, Loads) ->
 
 pass_to_successor(#load{monitor = Monitor, waiters = Waiters} = Load) ->
     demonitor(Monitor),
-    {Successor, #waiter{from = From, monitor = SuccessorMonitor}, _} = maps:next(maps:iterator(Waiters)),
+    {Successor, #waiter{from = From, monitor = Its}, _} = maps:next(maps:iterator(Waiters)),
     gen_server:reply(From, take_over),
-    Load#load{owner = Successor, monitor = SuccessorMonitor, waiters = maps:remove(Successor, Waiters)}.
+    Load#load{owner = Successor, monitor = Its, waiters = maps:remove(Successor, Waiters)}.
 
 
 keep(Ticket, #load{monitor = Monitor, waiters = Waiters}, Loads) when map_size(Waiters) =:= 0 ->

@@ -72,7 +72,7 @@ has_room(Id) ->
     Running < application:get_env(roost, max_reloads, 64).
 
 
-%% For the worker of a detached load, which then ends with the application.
+%% Registers the worker of a detached load, which then ends with the application.
 -spec supervise_self() -> ok.
 supervise_self() ->
     _ = [ link(Pid) || Pid <- [whereis(?MODULE)], is_pid(Pid) ],
@@ -87,7 +87,7 @@ time_limit(#request{timeout = Timeout}) ->
     Timeout.
 
 
-%% Logs a result that nobody gets, if it is an exception. The end of a job has been logged already.
+%% Logs an exception that no caller gets. A job that died or timed out has been logged already.
 -spec report(roost_nif:cache(), reload | detached, term()) -> ok.
 report(Cache, Kind, {raise, Class, Reason, [_ | _] = Stacktrace}) ->
     log(Cache, Kind, crashed, roost_load_log:crash(Class, Reason, Stacktrace));

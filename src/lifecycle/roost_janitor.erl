@@ -1,5 +1,6 @@
 %% @private
-%% Sweeps caches and delivers notices. It waits for nobody, and no read or write depends on it.
+%% The *janitor* sweeps expired entries and dead leases from all caches, and delivers notices. It
+%% waits for nobody, and no read or write depends on it.
 -module(roost_janitor).
 -behaviour(roost_server).
 

@@ -5,12 +5,12 @@
 
 -export([start/1, stop/1, stop/2, stop_running/1]).
 
-%% For a watchdog that wakes.
+%% A watchdog resumes here after hibernating.
 -export([watch/2]).
 
 
-%% The name is reserved first and appears last, so no call finds a cache that is still starting. If
-%% it is taken, the error has the child that owns it.
+%% The name is reserved first and published last, so no call finds a cache that is still starting.
+%% If the name is taken, the error has the pid of the child that owns it, if there is one.
 -spec start(roost_config:config()) ->
           {ok, roost:handle(), roost_persist:persist() | off} |
           {error, already_started | {already_started, pid()}}.
@@ -34,7 +34,8 @@ taken({_Handle, #{owner := Owner}}) -> {error, {already_started, Owner}};
 taken(_WithoutProcess) -> {error, already_started}.
 
 
-%% Does nothing if it has stopped. The NIF frees the name, and tells the child that owns the cache.
+%% Does nothing if the cache has stopped. The NIF frees the name, and sends `cache_stopped' to the
+%% child that owns the cache.
 -spec stop(roost_nif:cache(), roost_persist:persist() | off) -> ok | stopped.
 stop(Cache, Persist) ->
     roost_persist:close(Persist),
@@ -64,8 +65,8 @@ stop_running(Handle) ->
     ok.
 
 
-%% A process that is killed can't stop the cache that it is starting, or that it owns as a child.
-%% So each has a watchdog, and no other cache waits for that stop.
+%% A killed process can't stop the cache that it is starting, or that it owns as a child. So each
+%% cache has a *watchdog* process that stops it then, and no other cache waits for that stop.
 start_watchdog(Name) ->
     Starter = self(),
     spawn(fun() ->

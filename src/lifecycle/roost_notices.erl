@@ -1,7 +1,8 @@
 %% @private
-%% Delivers notices without letting a listener's mailbox grow without limit.
+%% Delivers *notices*, the messages of `notify', without letting a listener's mailbox grow without
+%% limit.
 %%
-%% A mailbox of N messages is taken to hold the last N that were sent to it from here.
+%% A mailbox of N messages is assumed to hold the last N that were sent to it from here.
 -module(roost_notices).
 
 -export([deliver/3, deliver_all/2, drop/1, prune/1]).

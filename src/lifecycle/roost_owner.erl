@@ -1,21 +1,21 @@
 %% @private
-%% The child in a user's supervision tree. It and its cache end together. It has the cache's warmers
-%% and its periodic saves. No read or write passes through it.
+%% The child in a user's supervision tree, which ends together with its cache. It runs the cache's
+%% warmers and periodic saves. No read or write passes through it.
 -module(roost_owner).
 -behaviour(roost_server).
 
 -export([child_spec/1, start_link/1, warm/1, warmers/1]).
 -export([init/1, handle_call/3, handle_info/2, terminate/2]).
 
-%% A start that awaits its warmers answers nobody.
+%% The child answers no call while its start awaits a warmer.
 -define(STATUS_TIMEOUT, 200).
 
-%% How often a start runs an awaited warmer whose fill is cut short.
+%% The most times that a start runs an awaited warmer whose fill is interrupted.
 -define(AWAITED_RUNS, 4).
 
 -record(owner, {
           handle :: roost:handle(),
-          %% In the order of the option.
+          %% The warmers are in the order of the option `warm'.
           warmers = [] :: [{pid(), roost_warmer:status()}],
           persist = off :: roost_persist:persist() | off,
           save_every = infinity :: timeout(),
@@ -24,7 +24,7 @@
          }).
 
 
-%% Its supervisor is to wait for a save, or for leaving a cluster, which has a limit of its own.
+%% The supervisor must wait for the last save, or for leaving a cluster, which has its own timeout.
 -spec child_spec(roost_config:config()) -> supervisor:child_spec().
 child_spec(#{name := Name} = Config) ->
     Spec = #{id => Name, start => {?MODULE, start_link, [Config]}},
@@ -34,7 +34,8 @@ child_spec(#{name := Name} = Config) ->
     end.
 
 
-%% Before OTP 26, an `init' that gives an error also kills its caller. So the error comes apart.
+%% Before OTP 26, an `init' that gives an error also kills its caller. So `init' gives `ignore', and
+%% sends the error as a message.
 -spec start_link(roost_config:config()) -> {ok, pid()} | {error, term()}.
 start_link(Config) ->
     Alias = alias([reply]),
@@ -71,7 +72,7 @@ warm_all(Owner) ->
     end.
 
 
-%% For the dashboard.
+%% Gives the status of each warmer, for the dashboard.
 -spec warmers(roost:cache()) -> [roost_warmer:status()] | starting.
 warmers(Cache) ->
     case roost_store:call(Cache, info) of
@@ -130,7 +131,7 @@ await_run(Warmer, Runs) ->
     end.
 
 
-%% What was restored is saved again, for a start that goes better.
+%% The restored entries are saved again, so that the next start has them.
 give_up(Reason, Owner) ->
     terminate(shutdown, Owner),
     {stop, Reason}.
@@ -178,7 +179,7 @@ schedule_save(#owner{save_every = Every} = Owner) ->
     Owner.
 
 
-%% Whatever the reason, the entries are right: no failure of this process touches them.
+%% The cache is saved whatever the reason, since no failure of this process touches its entries.
 -spec terminate(term(), #owner{}) -> ok.
 terminate(_Reason, #owner{handle = Handle, warmers = Warmers} = Owner) ->
     _ = [ roost_warmer:stop(Pid) || {Pid, _Status} <- Warmers ],

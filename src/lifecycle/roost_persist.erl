@@ -1,8 +1,8 @@
 %% @private
 %% The option `persist': a file that a cache is restored from as it starts, and saved to as it ends.
 %%
-%% Two rules hold whatever fails. A file that was not restored is never removed or overwritten. And
-%% without `every', no file is left that a crash could bring old entries back from.
+%% Two rules hold whatever fails. A file that was not restored is never removed or overwritten.
+%% Without `every', no file is left from which a crash could bring old entries back.
 -module(roost_persist).
 
 -export([open/2, save/1, close/1]).
@@ -56,7 +56,8 @@ open(_Store, _WithoutFile) ->
     off.
 
 
-%% To remove a link in place of its file would leave old entries for whoever makes the link again.
+%% Links are followed. Removing a link in place of its file would leave old entries for whoever
+%% makes the link again.
 follow_links(Path, Left) ->
     case file:read_link_all(Path) of
         {ok, Target} when Left > 0 ->

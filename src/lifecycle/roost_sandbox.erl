@@ -102,7 +102,7 @@ private_cache(Named, Otherwise) ->
     end.
 
 
-%% Gives the operation, unless it is a write to a sandboxed cache itself. No test would see that.
+%% Gives the operation, unless it writes to the named cache itself, which no test would see.
 -spec check_outsider(roost:cache(), roost_operation:operation()) -> roost_operation:operation().
 check_outsider(Cache, Operation) ->
     Named = case is_atom(Cache) of

@@ -13,8 +13,8 @@ start_link() ->
     end.
 
 
-%% These serve all caches, and run none of users' code. What belongs to one cache has a supervisor
-%% of its own, whose failure stops that cache alone.
+%% These children serve all caches, and run no user code. The processes of one cache have a
+%% supervisor of their own, whose failure stops that cache alone.
 -spec init([]) -> {ok, {supervisor:sup_flags(), [supervisor:child_spec()]}}.
 init([]) ->
     Modules = [roost_refresher,

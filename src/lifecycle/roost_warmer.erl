@@ -1,6 +1,6 @@
 %% @private
-%% The process of one function of the `warm' option. It runs that as a job, one run at a time, and
-%% sends its status to the cache's owner.
+%% The process of one function of the `warm' option. It runs the function as a job, one run at a
+%% time, and sends its status to the cache's child, roost_owner.
 -module(roost_warmer).
 -behaviour(roost_server).
 
@@ -11,10 +11,10 @@
 
 -include_lib("kernel/include/logger.hrl").
 
-%% The owner, in the dictionary that each run gets.
+%% The key of the owner in the dictionary that each run gets.
 -define(WARMING, '$roost_warming').
 
-%% A run whose fill was cut short is followed by another after this long, and then twice as long
+%% After an interrupted fill the warmer runs again. It waits this long at first, and twice as long
 %% each time, up to a minute.
 -define(FIRST_RERUN,   50).
 -define(LONGEST_RERUN, 60000).
@@ -42,13 +42,13 @@
           handle :: roost:handle(),
           options :: options(),
           timer = none :: reference() | none,
-          %% How many runs in a row were cut short.
+          %% How many runs in a row were interrupted.
           interruptions = 0 :: non_neg_integer(),
           last = none :: last() | none
          }).
 
 
-%% It runs nothing until it is asked to.
+%% Starts a warmer, which runs nothing until it is asked to.
 -spec start_link(atom(), roost:handle(), options()) -> {pid(), status()}.
 start_link(Name, Handle, Options) ->
     Warmer = #warmer{owner = self(), name = Name, handle = Handle, options = Options},
@@ -135,7 +135,7 @@ run_for(Callers, #warmer{owner = Owner} = Warmer) ->
     end.
 
 
-%% A span learns of a failure by an exception, so the job's ending comes round it as a message.
+%% A span learns of a failure only by an exception, so the job's ending bypasses it as a message.
 run_in_span(#warmer{name = Name, options = #{call := Call, timeout := Timeout}} = Warmer) ->
     {Module, Function, Args} = Call,
     Warm = fun() -> brief(apply(Module, Function, [Name | Args])) end,

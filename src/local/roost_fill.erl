@@ -8,7 +8,7 @@
 
 -include("../base/roost_internal.hrl").
 
-%% The tag of the entries that the new ones are to take the place of.
+%% The tag of the entries that the new ones replace.
 -type replacing() :: {tag, term()} | none.
 
 -type result() :: {ok, Stored :: non_neg_integer()} | {error, term()}.

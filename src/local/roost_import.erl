@@ -1,6 +1,6 @@
 %% @private
-%% The one way in for entries from another cache: by `restore', `persist' or a hand-off. It is a
-%% fill, so what was written or removed here since it began does not come back.
+%% Imports entries from another cache, for `restore', `persist' and a hand-off. An import is a fill,
+%% so a key that was written or removed here since it began keeps that change.
 -module(roost_import).
 
 -export([restore/3, new/0, add/4, finish/3]).
@@ -17,11 +17,11 @@
                      existing => replace | keep,
                      %% Whether a key, or one of its tags, was invalidated meanwhile.
                      is_stale => fun((roost:key(), [term()]) -> boolean()),
-                     %% Makes the steps, and gives their results. By default they are made here.
+                     %% Carries out the steps, and gives their results. By default they run here.
                      put => fun(([roost_operation:step()]) -> [term()]),
                      %% `none' if `put' takes the steps to other nodes.
                      fill => roost_nif:fill() | none,
-                     %% For a cache that is thrown away if the file turns out to be damaged.
+                     %% Skips the check of the whole file, since a failure discards the cache.
                      is_disposable => true
                     }.
 

@@ -66,7 +66,7 @@ in_steps(Cache, Operation) ->
     roost_steps:run(fun(Step) -> step(Cache, Step) end, Operation).
 
 
-%% The two steps of an update are spelt out, which saves a tenth of its time.
+%% The two steps of an update are written out here, which saves a tenth of its time.
 step(Cache, {peek_version, Key, Token} = Step) ->
     case roost_nif:peek_version(Cache, Key, Token) of
         {ok, _Value, _Version} = Found -> Found;

@@ -1,11 +1,11 @@
 %% @private
-%% Waits in line for a key's lock or its turn. The NIF keeps the lines. Each process watches the one
-%% ahead of it, so no server is needed, and a death wakes only the next in line.
+%% Waits in the queue for a key's lock or its turn. The NIF keeps the queues. Each process monitors
+%% the one ahead of it, so no server is needed, and a death wakes only the next process.
 -module(roost_queue).
 
 -export([lock/3, enter/4, leave/1]).
 
-%% Locks and turns have lines of their own, and a turn's tag is any other number.
+%% The tag of a lock's queue. A turn's queue has any other number as its tag.
 -define(LOCK, 0).
 
 
@@ -28,7 +28,7 @@ lock(Cache, Key, Timeout) ->
     end.
 
 
-%% Returns once the calling process is first. `held' if it was so already.
+%% Returns once the calling process is first in the queue. Gives `held' if it already was.
 -spec enter(roost_nif:cache(), roost:key(), Tag :: non_neg_integer(), timeout()) ->
           {ok, roost_nif:place()} | held | {error, timeout | too_large | partition}.
 enter(Cache, Key, Tag, Timeout) ->

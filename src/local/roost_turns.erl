@@ -1,6 +1,6 @@
 %% @private
-%% Gives an updater the sole right to update a key. A *stand-in* process waits in line for it, since
-%% the updater may be on another node, and since a turn has to end even if the updater hangs.
+%% A *turn* is an updater's sole right to update a key. A proxy process waits in the queue for it,
+%% since the updater may be on another node, and since a turn has to end even if the updater hangs.
 -module(roost_turns).
 
 -export([take/5, finish/3]).
@@ -8,7 +8,8 @@
 -include("../base/roost_internal.hrl").
 
 
-%% Waits for the turn of `Pid', which lasts at most `Limit'. After `waiting', it keeps its place.
+%% Waits for the turn of `Pid', which lasts at most `Limit'. If the answer is `waiting', `Pid' keeps
+%% its place in the queue.
 -spec take(roost_nif:cache(), roost:key(), pid(), pos_integer(), timeout()) ->
           {ok, roost_nif:token()} | waiting.
 take(Cache, Key, Pid, Limit, Wait) ->

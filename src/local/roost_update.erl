@@ -7,7 +7,7 @@
 
 -include("../base/roost_internal.hrl").
 
-%% The races to lose before waiting. Adding again costs far less than a turn does.
+%% The races that an update loses before it waits for a turn. A retry costs far less than a turn.
 -define(UPDATE_RACES, 3).
 -define(INCR_RACES,   64).
 

@@ -11,7 +11,7 @@
 -opaque cursor() :: {roost_nif:cache(), non_neg_integer() | done, keys | pairs | full}.
 -type position() :: loading | unstored | non_neg_integer().
 
-%% Of one key, or one that picks from many.
+%% A test takes one key, or picks from a list of keys.
 -type test() :: fun((roost:key()) -> term()) | {many, fun(([roost:key()]) -> [roost:key()])}.
 
 
@@ -57,8 +57,8 @@ entries(Store, Keys) ->
     [ with_value(Entry) || [Entry] <- Found ].
 
 
-%% Some keys of a store. Those being loaded come first, so that no load is stored while the walk
-%% goes on: the ones that have an entry, and then `unstored', the rest.
+%% Gives one page of a store's keys. The keys that are being loaded come first, so that no load is
+%% stored during the walk: those with an entry, and then the `unstored' rest.
 -spec page(roost_nif:cache(), position()) -> {[roost:key()], position() | done}.
 page(Store, loading) ->
     Loading = roost_store:call(Store, loading),

@@ -3,8 +3,9 @@
 %% carried out in order. roost_cluster_relay runs one for each clustered cache, and a simulator runs
 %% many. `docs/protocol.md' explains it.
 %%
-%% After each event and its effects, the runner gives a `written' event, even if nothing was. Only
-%% that sends pushes, so a push always includes the writes that were made under an earlier view.
+%% After each event and its effects, the runner gives a `written' event, even if nothing was
+%% written. Only that event sends pushes, so a push always includes the writes that were made under
+%% an earlier view.
 -module(roost_protocol).
 
 -export([new/3, step/3, checkpoint/1, recent/2]).
@@ -31,7 +32,8 @@
                     max_stale := non_neg_integer(),
                     bounds := map(),
                     log_bytes := pos_integer(),
-                    %% On a clock that the nodes roughly share. It only decides who gives to whom.
+                    %% The start time, on a clock that the nodes roughly share. It only decides
+                    %% which way entries move.
                     started := integer()
                    }.
 
@@ -86,8 +88,8 @@
                     accepts := boolean()
                    }.
 
-%% A peer is `joining' until each side has applied what it had missed of the other, and `stalled'
-%% from a silence until it has caught up again.
+%% A peer is `joining' until each side has applied the other's backlog. It is `stalled' from when it
+%% misses its heartbeats until it has caught up again.
 -type standing() :: joining | ready | stalled.
 
 %% What the callers on a member's node need to know.
@@ -110,7 +112,7 @@
 
 
 %% `Checkpoint' is what checkpoint/1 gave at the end of this node's earlier starts.
--spec new(config(), Checkpoint :: [{roost_protocol_logs:name(), roost_protocol_log:log()}], time()) ->
+-spec new(config(), [{roost_protocol_logs:name(), roost_protocol_log:log()}], time()) ->
           member().
 new(#{self := Self, started := Started} = Config, Checkpoint, Now) ->
     #member{
@@ -229,7 +231,7 @@ check_session(Id, #{session := Its} = Message, Member) ->
     end.
 
 
-take_status(Id, #{status := Sent, positions := Positions, suspicions := Suspicions} = Push, Member) ->
+take_status(Id, #{status := Sent, positions := Positions, suspicions := Ages} = Push, Member) ->
     #member{self = Self, now = Now} = Member,
     #peer{status = Earlier} = Peer = peer(Id, Member),
     Has = still_has(Peer, Sent, Self),
@@ -244,7 +246,7 @@ take_status(Id, #{status := Sent, positions := Positions, suspicions := Suspicio
               #{} -> Updated
           end,
     Ringed = roost_protocol_rebalance:review(Refused, roost_protocol_phase:met(Status, Met)),
-    changed(roost_protocol_suspicion:adopt(maps:remove(Self, Suspicions), Ringed));
+    changed(roost_protocol_suspicion:adopt(maps:remove(Self, Ages), Ringed));
 take_status(_Id, _Message, Member) ->
     Member.
 
@@ -253,7 +255,8 @@ note_meeting(Id, #member{epoch = Epoch, is_healing = IsHealing} = Member) ->
     Member#member{epoch = Epoch + 1, is_healing = IsHealing orelse is_lost(Id, Member)}.
 
 
-%% Entries that it was handed while they were apart may be older than what it had been told.
+%% Entries that the peer was handed while the two were apart may be older than the invalidations
+%% that it had applied. So it gets the private log again.
 still_has(#peer{status = Earlier, has = Has}, #{refilled := Refilled}, Self) ->
     case Earlier =:= none andalso lists:member(Self, Refilled) of
         true -> maps:remove({Self, private}, Has);
@@ -285,7 +288,7 @@ remember(Id, disconnected, #peer{has = Has, status = Status} = Peer, Member) ->
         _UnmetOrLeaving -> Member
     end;
 remember(Id, ended, Peer, #member{config = #{mode := partition}} = Member) ->
-    %% Its writes went to their owners, so only those that were away need hear of a crash.
+    %% The peer's writes went to their owners, so only absent members need to hear of a crash.
     case has_its_backlog(Peer) andalso Peer#peer.status of
         #{is_leaving := false} ->
             roost_protocol_logs:note_crash([{Id, shared}, {Id, private}], Member);

@@ -7,7 +7,7 @@
 %% A push that has not been acknowledged yet, and what will hold once it is.
 -record(push, {
           reached = #{} :: roost_protocol_logs:positions(),
-          %% Whether it left nothing to send.
+          %% Whether the push left nothing more to send.
           is_complete = false :: boolean(),
           flushes = [] :: [roost_protocol_link:flush()],
           moves = [] :: [token()],
@@ -19,16 +19,16 @@
           session :: pos_integer(),
           its_session = none :: pos_integer() | none,
           state = connecting :: roost_protocol_peer:state(),
-          %% What it last said of itself.
+          %% The peer's latest status.
           status = none :: roost_protocol:status() | none,
-          %% Whether what this member had missed of it included writes of its private log.
+          %% Whether the peer's backlog included writes of its private log.
           had_private_writes = false :: boolean(),
-          %% Whether it may still serve what it has missed, as `max_stale' allows.
+          %% Whether the peer may still serve stale entries, as `max_stale' allows.
           may_be_stale = false :: boolean(),
-          %% How far it has applied each log, and the logs that it gets from here.
+          %% How far the peer has applied each log, and the logs that it gets from here.
           has = #{} :: roost_protocol_logs:positions(),
           follows = unknown :: [roost_protocol_logs:name()] | unknown,
-          %% The members whose invalidations it passes on to this one.
+          %% The members whose invalidations the peer forwards to this one.
           forwards = [] :: [id()],
           in_flight = none :: #push{} | none,
           sent_status = none :: roost_protocol:status() | none,
@@ -40,11 +40,12 @@
           piggyback = #{} :: map()
          }).
 
-%% What a partition's member has to clear up after its ring has changed.
+%% What a member has to clean up under `partition', after its ring has changed.
 -record(rebalance, {
-          %% The rings since the last rebalance ended. It may hold any key that it owned in one.
+          %% The rings since the last rebalance ended. The member may hold any key that it owned in
+          %% one.
           rings :: [[id()]],
-          %% Latest first: a key that one of these members owned in that ring is not to be trusted.
+          %% Latest first. A key that one of these members owned in that ring is tainted.
           taints = [] :: [{Ring :: [id()], Owners :: [id()]}],
           %% The keys that are clean again, with the number of taints at the time.
           cleaned = #{} :: #{roost:key() => pos_integer()},
@@ -55,37 +56,39 @@
           self :: id(),
           config :: roost_protocol:config(),
           now :: time(),
-          %% Numbers sessions and walks.
+          %% The counter that numbers sessions and walks.
           counter = 0 :: non_neg_integer(),
           peers = #{} :: #{id() => #peer{}},
           %% Latest first: when a peer was cut off, and how much of the private log it had.
           lost = [] :: [{id(), time(), roost_protocol_log:position()}],
-          %% Those of them in whose absence it was handed entries, until they have told it again.
+          %% The lost peers in whose absence this member was handed entries, until they send their
+          %% backlog.
           refilled = [] :: [id()],
-          %% From when one of them returns until no entry is moving any more.
+          %% True from when a lost peer returns until no entry is moving any more.
           is_healing = false :: boolean(),
           logs = #{} :: #{roost_protocol_logs:name() => roost_protocol_log:log()},
-          %% Nothing that it holds was read from the source before this.
+          %% No entry of this member was read from the source before this time.
           since :: time(),
-          %% The last invalidation of the logs that it has forgotten.
+          %% The time of the last invalidation in the logs that this member has forgotten.
           forgotten :: time(),
-          %% The origins whose invalidations reach it, and the writers whose have ceased to.
+          %% The origins whose invalidations reach this member, and the writers whose no longer do.
           reachable = [] :: [id()],
           suspicions = #{} :: #{id() => roost_protocol_suspicion:suspicion()},
           reported = [] :: [{id(), time()}],
           stale_until :: time(),
-          %% When the oldest cluster that it has joined began, on that cluster's clock.
+          %% When the oldest cluster that this member has joined began, on that cluster's clock.
           founded :: integer(),
           phase = running :: roost_protocol_phase:phase(),
           ring :: [id()],
-          %% Grows whenever another member may have come to own or to hold one of its keys.
+          %% The epoch grows whenever another member may have come to own or hold one of this one's
+          %% keys.
           epoch = 0 :: non_neg_integer(),
           rebalance = none :: #rebalance{} | none,
           %% For each caller that waits for keys, the peers that have yet to answer.
           wants = #{} :: #{token() => [id()]},
           %% The peers that are being sent a copy.
           copies = [] :: [id()],
-          %% What it last told its peers, and its own node.
+          %% What this member last told its peers, and the callers on its own node.
           status = none :: roost_protocol:status() | none,
           view = none :: roost_protocol:view() | none,
           is_changed = true :: boolean(),

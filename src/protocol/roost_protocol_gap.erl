@@ -26,12 +26,12 @@ empty(#member{now = Now} = Member) ->
     changed(emit({remove, [all]}, Member#member{since = Now, stale_until = Now})).
 
 
-%% Whether it may still serve what it has missed.
+%% Whether the member may still serve entries whose invalidations it has missed.
 -spec may_be_stale(#member{}) -> boolean().
 may_be_stale(#member{now = Now, stale_until = Until}) -> Now < Until.
 
 
-%% For a `sync', after which nothing stale may be served, whatever `max_stale' is.
+%% Drops what may be stale. After a `sync', nothing stale may be served, whatever `max_stale' is.
 -spec drop_stale(#member{}) -> #member{}.
 drop_stale(Member) ->
     case may_be_stale(Member) of

@@ -54,7 +54,7 @@ refuse(Tokens, #member{wants = Wants} = Member) ->
     reply(Tokens, moved, Member#member{wants = maps:without(Tokens, Wants)}).
 
 
-%% For a walk. Answers `ok' once these keys are dealt with, or `moved' if they can't be just now.
+%% Moves keys for a walk. Answers `ok' once they are dealt with, or `moved' if they can't be yet.
 -spec move(token(), To :: id(), [roost:key()], #member{}) -> #member{}.
 move(Token, _To, _Keys, #member{phase = closing} = Member) ->
     reply([Token], ok, Member);
@@ -72,7 +72,7 @@ queue(Id, Move, Member) ->
     put_peer(Id, Peer#peer{moves = [Move | Moves]}, Member).
 
 
-%% For a peer that takes no entries, though it has had its time.
+%% Gives up on a peer that has taken no entries within the timeout.
 -spec give_up(id(), #member{}) -> #member{}.
 give_up(To, Member) ->
     roost_protocol_rebalance:taint([To], Member).
@@ -86,8 +86,8 @@ copied(To, #member{copies = Copies} = Member) ->
     end.
 
 
-%% Works off the moves that wait for a peer's next push, which must be one that leaves no delta
-%% behind. Gives the keys to send, and the walks to answer once they have arrived.
+%% Takes the moves that wait for a peer's next push, which must carry the whole delta. Gives the
+%% keys to send, and the walks to answer once those have arrived.
 -spec for_peer(id(), IsComplete :: boolean(), #member{}) -> {[roost:key()], [token()], #member{}}.
 for_peer(Id, IsComplete, Member) ->
     case peer(Id, Member) of
@@ -104,12 +104,14 @@ work_off(Id, {Whose, Token, Wanted}, {Keys, Tokens, Member}) ->
     case {Whose, giving(Id, Left, Clean)} of
         {local, {ok, Given}} -> {Given ++ Keys, [Token | Tokens], Clean};
         {local, moved} -> {Keys, Tokens, reply([Token], moved, Clean)};
-        {remote, {ok, Given}} -> {Given ++ Keys, Tokens, piggyback(Id, answers, {Token, ok}, Clean)};
+        {remote, {ok, Given}} ->
+            {Given ++ Keys, Tokens, piggyback(Id, answers, {Token, ok}, Clean)};
         {remote, moved} -> {Keys, Tokens, piggyback(Id, answers, {Token, moved}, Clean)}
     end.
 
 
-%% Both must have the same ring, so that the receiver's rings tell others where to ask.
+%% Sender and receiver must have the same ring, so that the receiver's rings tell others where to
+%% ask.
 giving(_Id, Keys, #member{config = #{mode := invalidate}}) ->
     {ok, Keys};
 giving(_Id, Keys, #member{rebalance = Rebalance}) when Keys =:= []; Rebalance =:= none ->
@@ -160,7 +162,7 @@ start_copy(_Id, _Push, Member) ->
     Member.
 
 
-%% For a peer that is gone. A key that it might have had may be anywhere, so its callers ask again.
+%% Forgets a peer that is gone. A key that it may have had can be anywhere, so callers ask again.
 -spec forget(id(), #peer{}, #member{}) -> #member{}.
 forget(Id, #peer{moves = Moves, in_flight = InFlight}, #member{wants = Wants} = Member) ->
     Sent = [ Token || #push{moves = Tokens} <- [InFlight], Token <- Tokens ],

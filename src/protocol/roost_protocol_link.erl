@@ -1,7 +1,7 @@
 %% @private
 %% What a member and one peer say to each other. Each sends *pushes*, and the next only once the
 %% last is acknowledged, so nothing piles up on a connection. An acknowledgement says that all of
-%% the push has been applied.
+%% the push has been applied. A push's *delta* is the parts of logs that the peer lacks.
 -module(roost_protocol_link).
 
 -export([hello/2, flush/3, push/2, hurry/1, take_in/3, forget/2]).
@@ -12,8 +12,8 @@
 
 -import(roost_protocol_member, [emit/2, reply/3, changed/1, peer/2, put_peer/3]).
 
-%% Waits until the peer has applied all that there is for it now, and all of one origin's log.
-%% `ready' is the member's own wait for a peer that is new or was stalled.
+%% A *flush* waits until the peer has applied all that there is for it now, and all of one origin's
+%% log. `ready' is the member's own flush of a peer that is new or was stalled.
 -type flush() :: {token(), Origin :: id()} | ready.
 
 
@@ -32,7 +32,7 @@ flush(Id, Flush, Member) ->
     put_peer(Id, Peer#peer{flushes = [Flush | Flushes]}, Member).
 
 
-%% Lets one more push go to each peer at once, which a frozen one then finds when it wakes.
+%% Sends each busy peer a last delta at once, which a frozen peer then finds when it wakes.
 -spec hurry(#member{}) -> #member{}.
 hurry(#member{peers = Peers} = Member) ->
     maps:fold(fun send_end/3, Member, Peers).
@@ -57,7 +57,9 @@ push(Id, #member{peers = Peers} = Member) ->
 
 
 %% A flush that has nothing to add needs no push of its own.
-join_push(Id, #peer{in_flight = #push{is_complete = true} = Push, may_be_stale = false} = Peer, Member) ->
+join_push(Id,
+          #peer{in_flight = #push{is_complete = true} = Push, may_be_stale = false} = Peer,
+          Member) ->
     #peer{has = Has, flushes = Flushes} = Peer,
     case delta(Peer#peer{has = maps:merge(Has, Push#push.reached)}, Member) of
         {[], true, _Peer} ->
@@ -147,7 +149,8 @@ send(Id, Body, Keys, Peer, Member) ->
 take_in(Id, #{push := true} = Push, Member) ->
     Told = roost_protocol_logs:take_in(maps:get(delta, Push, []), Member),
     Applied = roost_protocol_handoff:take_in(Id, Push, strict(Push, completed(Id, Push, Told))),
-    Ack = (envelope(peer(Id, Applied)))#{ack => true, may_be_stale => roost_protocol_gap:may_be_stale(Applied)},
+    MayBeStale = roost_protocol_gap:may_be_stale(Applied),
+    Ack = (envelope(peer(Id, Applied)))#{ack => true, may_be_stale => MayBeStale},
     emit({send, Id, Ack}, Applied);
 take_in(Id, #{ack := true, may_be_stale := MayBeStale}, Member) ->
     acknowledged(Id, (peer(Id, Member))#peer{may_be_stale = MayBeStale}, Member);
@@ -212,7 +215,7 @@ without_open(Self, Has) ->
     maps:filter(fun(Name, {_Seq, IsClosed}) -> IsClosed orelse Name =/= {Self, private} end, Has).
 
 
-%% For a peer that is gone.
+%% Answers `retry' to the flushes of a peer that is gone.
 -spec forget(#peer{}, #member{}) -> #member{}.
 forget(#peer{flushes = Waiting, in_flight = InFlight}, Member) ->
     Sent = [ Flush || #push{flushes = Flushes} <- [InFlight], Flush <- Flushes ],

@@ -14,7 +14,7 @@
 -type position() :: {seq(), IsClosed :: boolean()}.
 -type time() :: integer().
 
-%% A part of a log on its way. Times travel as ages, so clocks need not agree, and a delay only
+%% A part of a log as it is sent. Times travel as ages, so clocks need not agree, and a delay only
 %% makes an invalidation look newer than it is.
 -type delta() :: #{
                    to := position(),
@@ -35,7 +35,7 @@
           floor = 0 :: seq(),
           floor_at = ?LONG_AGO :: time(),
           bytes = 0 :: non_neg_integer(),
-          %% How much more is to be added before it is searched for repeats again.
+          %% How much more is to be added before the log is searched for duplicates again.
           until_search = 0 :: integer()
          }).
 
@@ -49,12 +49,12 @@
 new() -> #log{}.
 
 
-%% Stands for that of a reader who has applied so much.
+%% Makes an empty log at a position, for a reader that has applied that much.
 -spec at(position()) -> log().
 at({Head, IsClosed}) -> #log{head = Head, floor = Head, is_closed = IsClosed}.
 
 
-%% Stands for the log of an origin that ended at that time, and took some of it along.
+%% Makes the log of an origin that crashed at that time, and so lost some of its invalidations.
 -spec lost(time()) -> log().
 lost(At) ->
     #log{head = 1 bsl 58, floor = 1 bsl 58, floor_at = At, is_closed = true}.
@@ -115,7 +115,7 @@ last_at(#log{chunks = [#chunk{at = At} | _]}) -> At;
 last_at(#log{floor_at = At}) -> At.
 
 
-%% About a chunk's worth of what follows a position. What is older than `Since' is omitted.
+%% Gives about one chunk of what follows a position, and omits what is older than `Since'.
 -spec read(position(), Since :: time(), Now :: time(), log()) -> delta().
 read({From, _IsClosed}, Since, Now, Log) ->
     read(From, Since, ?CHUNK_BYTES, Now, Log).
@@ -141,7 +141,7 @@ read(From, Since, Room, Now, #log{head = Head} = Log) ->
     end.
 
 
-%% Oldest first, with the last one that is left out.
+%% Gives the chunks oldest first, and the last one that is left out.
 chunks_after(From, Since, #log{chunks = Chunks, floor = Floor, floor_at = FloorAt}) ->
     IsWanted = fun(#chunk{seq = Seq, at = At}) -> Seq > From andalso At >= Since end,
     {Wanted, Earlier} = lists:splitwith(IsWanted, Chunks),
@@ -159,7 +159,8 @@ take(Rest, _Room, Taken) ->
     {Taken, Rest}.
 
 
-%% Gives what is new of it and not older than `Since', with `lost' if some of that was omitted.
+%% Gives the items of a part that are new and not older than `Since', with `lost' if any are
+%% missing.
 -spec add(delta(), Since :: time(), Now :: time(), log()) ->
           {[item()] | {lost, [item()]}, log()}.
 add(#{to := To}, _Since, _Now, #log{head = Head, is_closed = IsClosed} = Log)
@@ -182,7 +183,7 @@ add_chunks(#{to := {To, IsClosed}, chunks := Chunks}, Since, Now, #log{head = He
     {Recent, Longer#log{head = To, is_closed = IsClosed}}.
 
 
-%% What someone at that position has yet to apply, with `all' for what is no longer here.
+%% Gives what a reader at that position has yet to apply, with `all' for what is no longer here.
 -spec items_after(position(), Since :: time(), log()) -> [item()].
 items_after({From, _IsClosed}, Since, Log) ->
     case chunks_after(From, Since, Log) of
@@ -196,8 +197,8 @@ items_since(Since, #log{chunks = Chunks}) ->
     [ Item || #chunk{at = At, items = Items} <- Chunks, At >= Since, Item <- Items ].
 
 
-%% Once it is a quarter over `Bytes', brings it back to that, first by keeping each item only once.
-%% Up to 16 times as much is kept for the reader at `Needed', so that a burst is not lost.
+%% Trims a log to `Bytes' once it is a quarter over that, first by dropping duplicates. Up to 16
+%% times as much is kept for the reader at `Needed', so that a burst is not lost.
 -spec trim(Bytes :: pos_integer(), Needed :: position(), log()) -> log().
 trim(Most, _Needed, #log{bytes = Bytes} = Log) when 4 * Bytes =< 5 * Most ->
     Log;
@@ -210,8 +211,8 @@ trim(Most, {Needed, _IsClosed}, Log) ->
     cut(max(Most, min(16 * Most, total(Unsent))), Compact).
 
 
-%% A search costs more than all else that is done with an item, so one that finds few is not soon
-%% made again.
+%% The search for duplicates is the costliest work on an item, so one that finds few delays the
+%% next.
 without_repeats(#log{chunks = Chunks, bytes = Bytes} = Log) ->
     {Thinned, _Seen} = lists:mapfoldl(fun without_seen/2, #{}, Chunks),
     Kept = [ Chunk || #chunk{items = [_ | _]} = Chunk <- Thinned ],

@@ -1,10 +1,10 @@
 %% @private
-%% The logs of all origins, and what a member sends of them and makes of them.
+%% The logs of all origins: what a member sends of them, and how it applies them.
 %%
-%% An origin's `shared' log is for every member. It goes to each peer, and a peer passes it on to
-%% those that the origin has no link to. Under `partition' an origin also has a `private' log of
-%% the keys that it wrote as their owner. Only a member that did not know of it then can hold those,
-%% so that log goes to a peer only when they meet, and is passed on only once it is closed.
+%% An origin's `shared' log is for every member. It goes to each peer, which forwards it to the
+%% members that the origin has no link to. Under `partition' an origin also has a `private' log of
+%% the keys that it wrote as their owner. Only a member that did not know the origin then can hold
+%% those keys. So that log goes to a peer only when they meet, and is forwarded only once closed.
 -module(roost_protocol_logs).
 
 -export([write/2, note_writer/2, close/1, note_crash/2, is_open_writer/2, checkpoint/1]).
@@ -61,7 +61,7 @@ append(Kind, Items, #member{self = Self, now = Now} = Member) ->
     put_log(Name, Trimmed, Member#member{due = all}).
 
 
-%% Where the slowest of the peers that still answer is.
+%% The position of the slowest peer that still answers.
 needed({_Self, Kind} = Name, #member{peers = Peers}) ->
     Readers = [ maps:get(Name, Has, ?START)
                 || #peer{has = Has} = Peer <- maps:values(Peers),
@@ -86,7 +86,8 @@ unfollow(#member{peers = Peers} = Member) ->
 
 
 forget_oldest(#member{logs = Logs, reachable = Reachable, forgotten = Forgotten} = Member) ->
-    Present = maps:from_keys([Member#member.self | Reachable ++ maps:keys(Member#member.peers)], []),
+    Linked = maps:keys(Member#member.peers),
+    Present = maps:from_keys([Member#member.self | Reachable ++ Linked], []),
     Gone = [ {roost_protocol_log:last_at(Log), Name}
              || {{Id, _Kind} = Name, Log} <- maps:to_list(Logs), not is_map_key(Id, Present) ],
     case length(Gone) > ?MOST_GONE of
@@ -129,7 +130,7 @@ close(#member{self = Self, logs = Logs} = Member) ->
     unfollow(Member#member{logs = maps:map(Close, Logs)}).
 
 
-%% For a peer that ended without closing its logs. What they lack can't be had any more.
+%% Closes the logs of a peer that ended without doing so. What they lack is lost for good.
 -spec note_crash([name()], #member{}) -> #member{}.
 note_crash(Names, #member{now = Now} = Member) ->
     Lose = fun(Name, Acc) -> put_log(Name, roost_protocol_log:lost(Now), Acc) end,
@@ -158,12 +159,12 @@ private_position(#member{self = Self} = Member) ->
     roost_protocol_log:position(log({Self, private}, Member)).
 
 
-%% Earlier invalidations are of no use to it.
+%% The *horizon* is the time before which invalidations are of no use to this member.
 -spec horizon(#member{}) -> time().
 horizon(#member{since = Since, forgotten = Forgotten}) -> max(Since, Forgotten).
 
 
-%% For entries that were read from the source as early as that, as far as a message can tell.
+%% Moves the horizon back, for entries that were read from the source as early as that time.
 -spec reach_back(time(), #member{}) -> #member{}.
 reach_back(Time, #member{since = Since} = Member) when Time - ?DELAY div 2 < Since ->
     changed(Member#member{since = Time - ?DELAY});
@@ -214,7 +215,8 @@ read([{Name, From, Log} | Others], Peer, Member) ->
     end.
 
 
-%% A closed private log goes whole, for the peer to pass on, though it need not apply what it knows.
+%% A closed private log is sent whole, so that the peer can forward it. The peer need not apply the
+%% part that it knows.
 part({_Id, Kind}, From, Log, #peer{status = #{horizon := Horizon}}, #member{now = Now}) ->
     case Kind =:= private andalso is_closed(Log) of
         true -> (roost_protocol_log:read_all(Now, Log))#{known => From};
@@ -240,7 +242,7 @@ take_in_part({{Id, _Kind} = Name, Part}, #member{now = Now, logs = Logs} = Membe
     keep(Name, Log, apply_missed(Id, Missed, Member)).
 
 
-%% What a peer has written privately since they met is of no concern to a member.
+%% A member ignores what a peer has written privately since they met.
 unknown(_New, {Id, private}, _Part, _Since, #member{peers = Peers})
   when (map_get(Id, Peers))#peer.state =/= connecting,
        (map_get(Id, Peers))#peer.state =/= receiving ->
@@ -277,7 +279,7 @@ note_private(Id, #member{peers = Peers} = Member) ->
     end.
 
 
-%% A closed log is never added to, so it would keep the share that it had then.
+%% A closed log never grows, so without this trim it would keep its earlier share of the bound.
 share_out(Share, #member{self = Self, logs = Logs} = Member) ->
     Cut = fun({Id, _Kind}, Log) when Id =:= Self -> Log;
              (_Name, Log) -> roost_protocol_log:trim(Share, {1 bsl 58, true}, Log)
@@ -294,7 +296,7 @@ pass_on(Name, #member{peers = Peers, due = Due} = Member) ->
     Member#member{due = Followers ++ Due}.
 
 
-%% What goes with entries, for their receiver to tell what they have missed.
+%% The positions that are sent with entries, so that their receiver can tell what they have missed.
 -spec applied(#member{}) -> applied().
 applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
     #{
@@ -308,8 +310,8 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
      }.
 
 
-%% What this member has applied, and the sender of some entries had not. To have a gap still open
-%% is to lack anything.
+%% The invalidations that this member has applied, and the sender of some entries had not. A sender
+%% with an open gap may have missed any.
 -spec missed_by(applied(), #member{}) -> [roost_protocol_log:item()].
 missed_by(#{positions := Positions, horizon := Age, heard := Heard} = Applied, Member) ->
     #member{now = Now, logs = Logs} = Member,
@@ -331,15 +333,16 @@ may_lack_private(#{heard := Heard, positions := Positions, lost := Lost} = Appli
                        HadWrites andalso not is_map_key({Id, private}, Positions)
                end,
     Unheard = maps:to_list(maps:without(Heard, Member#member.peers)),
-    map_get(is_healing, Applied) orelse Member#member.is_healing orelse lists:any(IsMissed, Unheard).
+    map_get(is_healing, Applied) orelse Member#member.is_healing orelse
+    lists:any(IsMissed, Unheard).
 
 
-%% The sender has yet to expire its entries for a writer that this member is done with.
+%% The sender has yet to expire its entries for a writer that this member no longer suspects.
 is_past_suspicion(Id, #member{reachable = Reachable, suspicions = Suspicions} = Member) ->
     is_open_writer(Id, Member) andalso not lists:member(Id, Reachable ++ maps:keys(Suspicions)).
 
 
-%% The items that it still has from that time on.
+%% The items that this member still has from that time on.
 -spec recent(time(), #member{}) -> [{id(), [roost_protocol_log:item()]}].
 recent(Since, #member{logs = Logs}) ->
     [ {Id, roost_protocol_log:items_since(Since, Log)}

@@ -18,7 +18,7 @@ reply(Tokens, Answer, Member) ->
     lists:foldl(fun(Token, Acc) -> emit({reply, Token, Answer}, Acc) end, Member, Tokens).
 
 
-%% Has the step end with a review of all that follows from who is where.
+%% Makes the step end with a review of the ring, the suspicions, the phase, the status and the view.
 -spec changed(#member{}) -> #member{}.
 changed(Member) -> Member#member{is_changed = true}.
 
@@ -43,14 +43,15 @@ put_peer(Id, Peer, #member{peers = Peers, due = Due} = Member) ->
     Member#member{peers = Peers#{Id => Peer}, due = [Id | Due]}.
 
 
-%% Adds to a list that goes with the peer's next push.
+%% Adds an item to a list that rides on the peer's next push.
 -spec piggyback(id(), Field :: atom(), term(), #member{}) -> #member{}.
 piggyback(Id, Field, Item, Member) ->
     #peer{piggyback = Piggyback} = Peer = peer(Id, Member),
-    put_peer(Id, Peer#peer{piggyback = Piggyback#{Field => [Item | maps:get(Field, Piggyback, [])]}}, Member).
+    Items = [Item | maps:get(Field, Piggyback, [])],
+    put_peer(Id, Peer#peer{piggyback = Piggyback#{Field => Items}}, Member).
 
 
-%% Of the peers that have said anything of themselves.
+%% The statuses of the peers that have sent one.
 -spec statuses(#member{}) -> [{id(), roost_protocol:status()}].
 statuses(#member{peers = Peers}) ->
     [ {Id, Status} || {Id, #peer{status = #{} = Status}} <- maps:to_list(Peers) ].

@@ -17,7 +17,7 @@
                  %% The peer has this member's backlog, and is still sending its own.
                  receiving |
                  ready |
-                 %% It has missed its heartbeats, and has yet to catch up again.
+                 %% The peer has missed its heartbeats, and has yet to catch up again.
                  stalled.
 
 
@@ -45,12 +45,12 @@ has_its_backlog(#peer{state = State}) -> State =/= connecting andalso State =/= 
 has_our_backlog(#peer{state = State}) -> State =/= connecting andalso State =/= sending.
 
 
-%% What the callers on this node need to know of it.
+%% The peer's state as the callers on this node see it.
 -spec standing(#peer{}) -> roost_protocol:standing().
 standing(#peer{state = State}) when State =:= ready; State =:= stalled -> State;
 standing(#peer{}) -> joining.
 
 
-%% Whether this member has ever been cut off from it, so that each may have gone on without the other.
+%% Whether this member has been cut off from the peer, so that each may have gone on alone.
 -spec is_lost(id(), #member{}) -> boolean().
 is_lost(Id, #member{lost = Lost}) -> lists:keymember(Id, 1, Lost).

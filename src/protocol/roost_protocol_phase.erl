@@ -1,9 +1,9 @@
 %% @private
 %% Where a member is between its start and its end.
 %%
-%% It is `meeting' from when it finds a cluster older than its own until it has met all of that, and
-%% with `handoff' under `invalidate' it is then `copying'. It is `leaving' while it hands its
-%% entries over, and `closing' until its peers have the end of its logs.
+%% A member is `meeting' from when it finds a cluster older than its own until it has met all of
+%% that cluster. With `handoff' under `invalidate' it is then `copying'. It is `leaving' while it
+%% hands its entries over, and `closing' until its peers have the end of its logs.
 -module(roost_protocol_phase).
 
 -export([met/2, review/1, copied/2, leave/2, close/1, is_leaving/1, is_joining/1]).
@@ -21,7 +21,7 @@
                  {leaving, token() | none} |
                  closing.
 
-%% A member may know of one that this one can't reach.
+%% Meeting and copying time out, since a peer may know a member that this one can't reach.
 -define(TIMEOUT, 2000).
 
 
@@ -30,8 +30,9 @@ is_leaving({leaving, _Token}) -> true;
 is_leaving(Phase) -> Phase =:= closing.
 
 
-%% Whether its callers should wait, because entries are about to move. A partition's member that
-%% takes none waits too: with half a ring it would write keys that others are handing to each other.
+%% Whether the member's callers should wait, because entries are about to move. Under `partition' a
+%% member without `handoff' waits too. With half a ring it would write keys that others are handing
+%% to each other.
 -spec is_joining(#member{}) -> boolean().
 is_joining(#member{phase = {meeting, _Until}} = Member) ->
     HandingOff = [ Id || {Id, #{handoff := true}} <- statuses(Member) ],
@@ -62,7 +63,8 @@ review(#member{phase = {copying, From, Until}, now = Now} = Member) ->
         true -> Member#member{phase = running};
         false -> ask_for_copy(Member#member{phase = running})
     end;
-review(#member{phase = {leaving, Token}, rebalance = none, copies = []} = Member) when Token =/= none ->
+review(#member{phase = {leaving, Token}, rebalance = none, copies = []} = Member)
+  when Token =/= none ->
     reply([Token], ok, Member#member{phase = {leaving, none}});
 review(Member) ->
     Member.
@@ -93,7 +95,8 @@ ask_for_copy(#member{config = #{mode := invalidate, handoff := true}, now = Now}
     case lists:sort(Candidates) of
         [{_IsLeaving, _Started, From} | _] ->
             Copying = Member#member{phase = {copying, From, Now + ?TIMEOUT}},
-            emit({tick_at, Now + ?TIMEOUT}, piggyback(From, copy, setting(bounds, Member), Copying));
+            Asked = piggyback(From, copy, setting(bounds, Member), Copying),
+            emit({tick_at, Now + ?TIMEOUT}, Asked);
         [] ->
             Member
     end;
@@ -108,7 +111,7 @@ copied(_From, Member) ->
     Member.
 
 
-%% Answers once it has no entry left to hand over.
+%% Starts to leave. `Token' is answered once the member has no entry left to hand over.
 -spec leave(token(), #member{}) -> #member{}.
 leave(Token, #member{epoch = Epoch} = Member) ->
     changed(Member#member{phase = {leaving, Token}, epoch = Epoch + 1}).

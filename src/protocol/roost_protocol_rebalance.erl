@@ -1,9 +1,9 @@
 %% @private
-%% Under `partition', the ring of a member, and the *strays* that it holds after a change of that:
-%% entries of keys that are no longer its own.
+%% Under `partition', a member *rebalances* when its ring changes. It then holds *strays*: entries
+%% of keys that are no longer its own.
 %%
-%% A stray stays right while its new owner asks for it before each use of the key. Where that is not
-%% sure the stray is *tainted*: it is dropped by the walk, or before the key is next used here.
+%% A stray stays valid while its new owner asks for it before each use of the key. Where that is not
+%% sure, the stray is *tainted*: it is dropped by the walk, or before the key is next used here.
 -module(roost_protocol_rebalance).
 
 -export([review/2, taint/2, clean/2, received/2, walked/2, finish/1]).
@@ -15,7 +15,7 @@
 -import(roost_protocol_member, [statuses/1, placement/2]).
 
 
-%% Takes up the ring that follows from what the peers say. `Refused' get none of the present strays.
+%% Adopts the ring that follows from the peers' statuses. `Refused' get none of the present strays.
 -spec review(Refused :: [id()], #member{}) -> #member{}.
 review(_Refused, #member{config = #{mode := invalidate}} = Member) ->
     Member;
@@ -43,16 +43,16 @@ ring(#member{self = Self, phase = Phase} = Member) ->
     end.
 
 
-restart(Refused, #member{ring = Ring, rebalance = #rebalance{rings = Rings} = Rebalance} = Member) ->
+restart(Refused, #member{ring = Ring, rebalance = #rebalance{rings = Rings} = Old} = Member) ->
     Unwilling = [ Id || {Id, Status} <- statuses(Member), not hands_off(Status, Member) ],
-    Later = Member#member{rebalance = Rebalance#rebalance{rings = [Ring | lists:delete(Ring, Rings)]}},
+    Later = Member#member{rebalance = Old#rebalance{rings = [Ring | lists:delete(Ring, Rings)]}},
     walk(add_taint(Refused ++ Unwilling, Later)).
 
 
 hands_off(#{handoff := Its}, Member) -> Its andalso setting(handoff, Member).
 
 
-%% For members that may have used their keys without asking for them.
+%% Taints the keys of members that may have used them without asking for them.
 -spec taint([id()], #member{}) -> #member{}.
 taint(_Owners, #member{rebalance = none} = Member) ->
     Member;
@@ -60,10 +60,10 @@ taint(Owners, Member) ->
     changed(add_taint(Owners, Member)).
 
 
-add_taint(Owners, #member{ring = Ring, rebalance = #rebalance{taints = Taints} = Rebalance} = Member) ->
+add_taint(Owners, #member{ring = Ring, rebalance = #rebalance{taints = Taints} = Old} = Member) ->
     case [ Id || Id <- Ring, lists:member(Id, Owners) ] of
         [] -> Member;
-        InRing -> Member#member{rebalance = Rebalance#rebalance{taints = [{Ring, InRing} | Taints]}}
+        InRing -> Member#member{rebalance = Old#rebalance{taints = [{Ring, InRing} | Taints]}}
     end.
 
 
@@ -98,7 +98,8 @@ clean(Keys, Member) ->
     {Keys, Member}.
 
 
-%% For keys that have arrived or been dropped. Those that it no longer owns must be walked again.
+%% Marks keys that have arrived or been dropped as clean. Those that this member no longer owns must
+%% be walked again.
 -spec received([roost:key()], #member{}) -> #member{}.
 received(_Keys, #member{rebalance = none} = Member) ->
     Member;

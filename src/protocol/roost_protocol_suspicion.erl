@@ -1,9 +1,9 @@
 %% @private
-%% Under `invalidate', what a member does while it no longer hears of a writer that has not closed
-%% its log. That writer may be dead, or back in a moment, or cut off and still writing.
+%% Under `invalidate', a member *suspects* a writer that it no longer hears of and that has not
+%% closed its log. The writer may be dead, or back in a moment, or cut off and still writing.
 %%
-%% Within a grace time it may return with all that was missed. After that the entries go. And since
-%% it may have written on, what was loaded meanwhile goes too, once more, when the suspicion ends.
+%% Within a grace time the writer may return with its backlog. After that the member's entries
+%% expire. The writer may have gone on writing, so they expire once more when the suspicion ends.
 -module(roost_protocol_suspicion).
 
 -export([review/1, await_end/2, tick/1, ages/1, adopt/2]).
@@ -15,18 +15,18 @@
 -import(roost_protocol_member, [emit/2, setting/2]).
 -import(roost_protocol_peer, [has_its_backlog/1]).
 
-%% When it began, and what is still to be done, by when.
+%% When the suspicion began, and the steps that are left, each with its time.
 -type suspicion() :: {time(), [{time(), end_grace | end_suspicion | give_up}]}.
 
 -define(LONGEST_GRACE, 15000).
 
-%% What Kubernetes gives a pod to stop by default.
+%% A suspicion lasts as long as Kubernetes gives a pod to stop by default.
 -define(SUSPICION, 30000).
 
 %% How long other members get to say what they know of a writer.
 -define(MOMENT, 1000).
 
-%% Nothing says that those entries are stale, so they never all go at once.
+%% The last expiry is only a precaution, so it is spread over at least this long.
 -define(LEAST_SPREAD, 5000).
 
 
@@ -57,7 +57,7 @@ start(Id, #member{now = Now, suspicions = Suspicions} = Member) ->
     end.
 
 
-%% The links of a writer go one after another, and it may be heard through a peer in between.
+%% A writer's links drop one by one, and a peer may forward its log in between. That is one gap.
 report(Id, #member{now = Now, reported = Reported} = Member) ->
     Recent = [ Loss || {_Id, At} = Loss <- Reported, Now - At < ?MOMENT ],
     case lists:keymember(Id, 1, Recent) of
@@ -66,7 +66,8 @@ report(Id, #member{now = Now, reported = Reported} = Member) ->
     end.
 
 
-%% For a peer that ended while this member was meeting it. The others should have its last words.
+%% Waits for the log of a peer that ended while this member was meeting it. The other members should
+%% have the end of that log.
 -spec await_end(id(), #member{}) -> #member{}.
 await_end(Id, #member{now = Now, reachable = Reachable, suspicions = Suspicions} = Member) ->
     Suspicion = maps:get(Id, Suspicions, {Now, [{Now + ?MOMENT, give_up}]}),
@@ -138,7 +139,8 @@ ages(#member{now = Now, suspicions = Suspicions}) ->
                         lists:keymember(end_suspicion, 2, Steps) ]).
 
 
-%% A newcomer loads and copies while such a writer may still be at work.
+%% A new member adopts its peers' suspicions, since it loads and copies while a suspected writer may
+%% still be writing.
 -spec adopt(#{id() => integer()}, #member{}) -> #member{}.
 adopt(Ages, #member{now = Now, self = Self, logs = Logs, reachable = Reachable} = Member) ->
     Adopt = fun({Id, Age}, Acc) ->

@@ -23,7 +23,7 @@
 load(LoadNif) ->
     case source_mark() of
         {ok, Mark} ->
-            %% That process lives exactly as long as one boot.
+            %% The application controller lives exactly as long as one boot.
             explain(LoadNif(path(""), {Mark, whereis(application_controller)}), Mark);
         {error, _} = Error ->
             report(Error)

@@ -5,7 +5,7 @@
 -export([name/1]).
 
 
-%% An id stands for a cache that has no name and whose handle is not at hand.
+%% A cache is named by its id if it has no name and its handle is not at hand.
 -spec name(roost_nif:cache() | roost_nif:cache_id()) -> unicode:chardata().
 name(Id) when is_integer(Id) ->
     "without a name";

@@ -53,7 +53,7 @@
 %% Persistence.
 -export([seal/1, lock_file/1]).
 
-%% Lines for locks and turns.
+%% Queues for locks and turns.
 -export([enqueue/3, look_ahead/1, dequeue/1, find_in_queue/3, queued/0]).
 
 %% A reload's tags, and a sandbox's clock.
@@ -96,7 +96,7 @@
                     {measure, Position :: count(), term(), Limit :: count()} |
                     {route, invalidate | partition | client | disabled | sandbox, cache_id()} |
                     special().
-%% Starts with '$roost', and stands for a value.
+%% A tuple that starts with '$roost', and encodes a value.
 -type special() :: tuple().
 -type family() :: {Outline :: count(), Keys :: count()}.
 -type cache_id() :: pos_integer().

@@ -11,7 +11,7 @@
 
 -include("../base/roost_internal.hrl").
 
-%% This node's entries of a cache. A call on them is always made here.
+%% The *store* is this node's entries of a cache. A call on a store is always made here.
 -type store() :: {'$roost_store', roost:handle()}.
 
 %% A cache, with the bytes that the NIF can't see in each argument of the call, by position.
@@ -112,7 +112,7 @@ decode(Result, _Cache, _Call) ->
     Result.
 
 
-%% The value that an answer stands for, unless the NIF has to be asked again. No stored value can be
+%% Decodes an answer to its value, unless the NIF has to be asked again. No stored value can be
 %% mistaken for such an answer, since the NIF wraps one that looks like it.
 -spec value(roost_nif:special()) -> {ok, roost:value()} | again.
 value({'$roost', plain, Value}) ->
@@ -134,7 +134,7 @@ again(Cache, Call) ->
     decode(invoke(Cache, Call), Cache, Call).
 
 
-%% A call is named after its NIF. The commonest are spelt out, which saves looking the NIF up.
+%% A call is named after its NIF. The commonest have their own clause, which saves a lookup.
 invoke(Cache, {put, Key, Value, Write}) -> roost_nif:put_with(Cache, Key, Value, Write);
 invoke(Cache, {import, A, B, C, D, E, F}) -> roost_nif:import(Cache, A, B, C, D, E, F);
 invoke(Cache, {lookup, Key}) -> roost_nif:lookup(Cache, Key);

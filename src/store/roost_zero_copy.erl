@@ -1,11 +1,11 @@
 %% @private
 %% Publishes the most read values of caches with `zero_copy' as persistent terms, in batches.
 %%
-%% Each persistent term that is erased makes every process scan its heap, even if several go
-%% together. Such a scan is paid off in a scan interval. Dead batches go at once, and a cache that
-%% loses one publishes again only when the node has nearly paid off its earlier scans. So over time
-%% there is one scan for each interval. No read depends on this process.
-%% It looks only at the caches that were used or have something due, so idle ones cost nothing.
+%% Erasing a persistent term makes every process scan its heap, once for each term. Each scan adds
+%% one scan interval to the node's *debt*, which time pays off. Dead batches are erased at once, and
+%% a cache that loses one publishes again only when the debt is nearly paid. So over time there is
+%% one scan for each interval. No read depends on this process. It looks only at the caches that
+%% were used or have something due, so idle ones cost nothing.
 -module(roost_zero_copy).
 -behaviour(roost_server).
 
@@ -23,7 +23,7 @@
 -define(SCAN_INTERVAL, 65000).
 -define(AGE_INTERVAL,  20000).
 
-%% A cache may publish while it owes less than this. A batch that is not full costs a scan interval.
+%% A cache may publish while its debt is below this. A batch that is not full costs a scan interval.
 -define(CREDIT, (4 * ?SCAN_INTERVAL)).
 
 %% Batches take at most this share of the VM's literal area, and nothing once that is half full.
@@ -36,7 +36,7 @@
           candidates = none :: {reference(), non_neg_integer()} | none,
           review_at :: integer(),
           age_at :: integer(),
-          %% It owes the time from now until then.
+          %% The cache's debt is the time from now until this moment.
           paid_at :: integer(),
           has_warned = false :: boolean()
          }).
@@ -191,8 +191,8 @@ has_candidates(#cache{candidates = Candidates}) -> Candidates =/= none.
 bytes(#cache{batches = Batches}) -> lists:sum([ Bytes || {Bytes, _} <- maps:values(Batches) ]).
 
 
-%% The batches to erase: those that the cache has withdrawn, as it does when it is cleared or fills,
-%% and the dead. Failing those, a node that owes no scan can afford one that is mostly waste.
+%% The batches to erase are the dead ones, and those that the cache has withdrawn because it was
+%% cleared or is full. If there are none, a node without debt can afford one that is mostly waste.
 lost(Keys, IsPaidOff, #cache{batches = Batches}) ->
     Shares = [ {Useful / Bytes, Key} || {Key, {Bytes, Useful}} <- maps:to_list(Batches) ],
     Gone = [ Key || {Share, Key} <- Shares, Share < 1 / 8 orelse not lists:member(Key, Keys) ],

@@ -19,14 +19,15 @@
 %% Memory is compacted once this many values have shrunk in one visit.
 -define(MANY, 1024).
 
-%% A restore waits for a visit after this many entries, and each time that they double up to that.
+%% A restore waits for a visit after the first number of entries, and again each time that their
+%% number doubles, up to the second.
 -define(FIRST_WAIT,  64).
 -define(LAST_WAIT,   16384).
 -define(WAIT_MILLIS, 1000).
 
 -record(pause, {until :: integer(), factor :: pos_integer()}).
 
-%% Of the caches that were visited lately.
+%% When each cache that was visited lately may be visited again.
 -type pauses() :: #{roost_nif:cache_id() => #pause{}}.
 
 
@@ -146,8 +147,8 @@ pause(Id, Factor, Micros, Pauses) ->
     Pauses#{Id => Pause}.
 
 
-%% Goes on for as long as it gains anything. Gives the number of values that were packed again, and
-%% the microseconds that the last walk took.
+%% Walks the cache for as long as that gains anything. Gives the number of values that were packed
+%% again, and the microseconds that the last walk took.
 walk(Id, Total) ->
     case timer:tc(fun() -> refit_and_learn(Id) end) of
         {Micros, {0, 0}} -> {Total, Micros};

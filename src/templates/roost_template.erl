@@ -23,7 +23,7 @@
 %% How many values must share a constant or a shape.
 -define(COMMON, 16).
 
-%% In bytes. Before OTP 28, a module can hold no longer one.
+%% The longest constant, in bytes. Before OTP 28, a module can hold no longer one.
 -define(LONGEST_ATOM, 255).
 
 -define(LONGEST_TEXT,     64).
@@ -94,7 +94,7 @@ widen(Container, Samples, Depth) ->
     by_shape([Container], Samples, Depth).
 
 
-%% Stand for the values that a constant was learnt from.
+%% These samples replace the values that a constant was learnt from.
 witnesses(Term) ->
     [ {-Number, Term} || Number <- lists:seq(1, ?COMMON) ].
 
@@ -103,7 +103,7 @@ all_are(Term, Samples) ->
     lists:all(fun({_Number, Other}) -> Other =:= Term end, Samples).
 
 
-%% The samples of one value stand together.
+%% The samples of one value are adjacent.
 is_common(Samples) ->
     count_values(Samples, none, 0) >= ?COMMON.
 
@@ -156,7 +156,7 @@ by_shape(Earlier, Samples, Depth) ->
     end.
 
 
-%% The largest first. Text is compared at each write, which pays only if most of it is common.
+%% The largest shape comes first. Text is compared at each write, which pays only if most is common.
 common_groups(Groups) ->
     Sized = [ {-length(Group), Shape, Group} || {Shape, Group} <- maps:to_list(Groups) ],
     Common = [ Entry || {_, Shape, Group} = Entry <- Sized, Shape =/= other, is_common(Group) ],
@@ -184,7 +184,7 @@ as_choice({choice, _Parts} = Choice) -> Choice;
 as_choice(Part) -> choice([Part]).
 
 
-%% Whether it holds anything that a hole would have to.
+%% Whether the template holds anything that would otherwise be stored in a hole.
 saves(any) -> false;
 saves({const, Term}) -> not is_atom(Term) andalso Term =/= 0 andalso Term =/= [];
 saves({tuple, Parts}) -> lists:any(fun(Part) -> Part =/= any end, Parts);
@@ -207,7 +207,7 @@ shape(_Term) ->
     other.
 
 
-%% That of the terms which fit a part.
+%% The shape of the terms that fit a part.
 shape_of({const, Term}) ->
     shape(Term);
 shape_of({map, #{'__struct__' := {const, Name}} = Parts}) ->

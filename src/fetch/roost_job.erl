@@ -53,7 +53,7 @@ run_detached(Fun, Context, Timeout) ->
 
 
 %% Returns or raises as the function did. An exit with no stacktrace says that its process ended.
--spec result(ending()) -> term().
+-spec result({returned | died, term()} | {raised, atom(), term(), list()} | timeout) -> term().
 result({returned, Result}) -> Result;
 result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
 result({died, Reason}) -> erlang:raise(exit, Reason, []);

@@ -19,19 +19,32 @@ start(#{name := Name} = Config) ->
     Watchdog = start_watchdog(Name),
     case roost_nif:new(Config#{watchdog => Watchdog}) of
         {ok, Handle} ->
-            Persist = roost_persist:open(roost_store:here(Handle), Config),
-            roost_cluster_sup:join(Handle),
-            _ = roost_store:call_running(Handle, publish),
-            _ = [ Watchdog ! dismissed || not is_map_key(owner, Config) ],
-            {ok, Handle, Persist};
+            try start(Handle, Config) of
+                Persist -> {ok, Handle, Persist}
+            catch
+                Class:Reason:Stacktrace ->
+                    stop_running(Handle),
+                    erlang:raise(Class, Reason, Stacktrace)
+            after
+                [ Watchdog ! dismissed || not is_map_key(owner, Config) ]
+            end;
         {error, already_started} ->
             Watchdog ! dismissed,
-            taken(roost_store:info(Name))
+            taken(roost_store:info(Name), Config)
     end.
 
 
-taken({_Handle, #{owner := Owner}}) -> {error, {already_started, Owner}};
-taken(_WithoutProcess) -> {error, already_started}.
+start(Handle, Config) ->
+    Persist = roost_persist:open(roost_store:here(Handle), Config),
+    roost_cluster_sup:join(Handle),
+    roost_store:call(Handle, publish),
+    Persist.
+
+
+taken({_Handle, #{owner := Owner}}, _Config) -> {error, {already_started, Owner}};
+taken({_Handle, #{}}, _Config) -> {error, already_started};
+taken({undefined, stopped}, Config) -> start(Config);
+taken({_Stopping, stopped}, _Config) -> {error, already_started}.
 
 
 %% Does nothing if the cache has stopped. The NIF frees the name, and sends `cache_stopped' to the

@@ -75,6 +75,8 @@ defmodule Roost do
       every fetch loads. It joins no cluster.
     * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
       random times within this long. Defaults to 0, which empties the cache at once.
+    * `:version` - any term. What was loaded is served only by a cache of the same version, after a
+      restart or on another node. Defaults to a digest of the code of all loaded applications.
     * `:handoff` - in a cluster, whether entries move to a node that joins, and from one that stops.
       Defaults to `false`.
     * `:role` - `:member` (the default), or `:client` for a task or a console, which holds nothing
@@ -122,7 +124,7 @@ defmodule Roost do
     * `:warm` - a list of `{module, function, args}`, each called at start with the cache before
       `args`. One may be paired with the options below. It usually calls `fill/3`.
     * `:persist` - a file that the cache is saved to when it is shut down, and restored from when
-      it starts, without the structs whose fields have changed. With `{path, every: time}` it is
+      it starts, as `restore/3` would do it. With `{path, every: time}` it is
       also saved that often, so a crash brings back what was deleted since. Not with `:cluster`.
     * `:sandbox` - see `Roost.Sandbox`.
 
@@ -419,7 +421,7 @@ defmodule Roost do
     |> :roost_walk.start(:pairs)
     |> Stream.unfold(fn cursor -> with :done <- :roost_walk.next(cursor), do: nil end)
     |> Stream.concat()
-    |> Stream.map(&:roost_defer.as_read(cache, &1))
+    |> Stream.flat_map(:roost_dispatch.reader(cache))
   end
 
   @doc """
@@ -656,10 +658,15 @@ defmodule Roost do
   Adds a snapshot's entries to the cache, and gives their count. Time on disk counts against their
   lifetimes. A damaged file is refused before anything changes.
 
+  It leaves out the entries that no longer mean the same: those that another `:version` loaded, and
+  those that hold a changed struct, or a function or a pid that is of no use here. With `all: true`
+  it keeps them.
+
   A snapshot is trusted input: it can create atoms and hold functions.
   """
-  @spec restore(cache, Path.t()) :: {:ok, non_neg_integer} | {:error, :roost.snapshot_error()}
-  defdelegate restore(cache, path), to: :roost
+  @spec restore(cache, Path.t(), :roost.restore_options()) ::
+          {:ok, non_neg_integer} | {:error, :roost.snapshot_error() | :interrupted}
+  defdelegate restore(cache, path, options \\ []), to: :roost
 
   @doc """
   The nodes that share the cache, with this one, in order.

@@ -17,10 +17,10 @@
 -export([fetch/3, fetch/4, fetch_many/3, fetch_many/4, get_or_store/3, get_or_store/4, defer/1]).
 -export([fill/2, fill/3, warm/1, with_lock/3, with_lock/4]).
 -export([push/3, push/4, pop/1, top/2]).
--export([size/1, stats/1, forecast/1, save/2, restore/2]).
+-export([size/1, stats/1, forecast/1, save/2, restore/2, restore/3]).
 -export([nodes/1, sync/1]).
 
--export_type([filler/0, fill_options/0, lock_options/0]).
+-export_type([filler/0, fill_options/0, lock_options/0, restore_options/0]).
 -export_type([cache/0, handle/0, key/0, value/0, lifetime/0, bound/0, policy/0]).
 -export_type([cache_options/0, child_options/0, bound_options/0]).
 -export_type([write_options/0, fetch_options/0, get_or_store_options/0]).
@@ -60,6 +60,7 @@
                         {favor, hits | bytes | load_time} |
                         {history, non_neg_integer()} |
                         {notify, pid() | atom()} |
+                        {version, term()} |
                         {handoff, boolean()} |
                         {role, member | client} |
                         {cluster, none | invalidate | partition}.
@@ -97,6 +98,7 @@
 
 -type decision() :: {put, value()} | {put, value(), write_options()} | delete | keep.
 -type lock_options() :: options({timeout, timeout() | duration()}).
+-type restore_options() :: options({all, boolean()}).
 -type filler() :: fun(() -> {ok, [{key(), value()}] | map()} | {error, term()}).
 -type fill_options() :: lifetime() | options(write_option() | {replace, Tag :: term()}).
 
@@ -246,7 +248,8 @@ get_many(Cache, Keys) -> roost_dispatch:call(Cache, {get_many, roost_options:key
 -spec fold(cache(), fun(({key(), value()}, Acc) -> Acc), Acc) -> Acc.
 fold(Cache, Fun, Acc) when is_function(Fun, 2) ->
     Resolved = roost_sandbox:resolve(Cache),
-    Visit = fun(Pair, Before) -> Fun(roost_defer:as_read(Resolved, Pair), Before) end,
+    AsRead = roost_dispatch:reader(Resolved),
+    Visit = fun(Pair, Before) -> lists:foldl(Fun, Before, AsRead(Pair)) end,
     roost_walk:fold(Resolved, Visit, Acc);
 fold(_Cache, Fun, _Acc) ->
     Expected = ["a fun of ", roost_shape:form({"Key", "Value"}), " and ", roost_shape:form("Acc")],
@@ -578,9 +581,18 @@ forecast(Cache) -> roost_dispatch:on_this_node(Cache, forecast).
 save(Cache, Path) -> roost_snapshot:save(roost_sandbox:resolve(Cache), Path).
 
 
-%% @doc Adds a snapshot's entries to the cache. A snapshot is trusted input: it can create atoms.
--spec restore(cache(), file:name_all()) -> {ok, non_neg_integer()} | {error, snapshot_error()}.
-restore(Cache, Path) -> roost_dispatch:call(Cache, {restore, Path}).
+%% @equiv restore(Cache, Path, [])
+-spec restore(cache(), file:name_all()) ->
+          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted}.
+restore(Cache, Path) -> restore(Cache, Path, []).
+
+
+%% @doc Adds those of a snapshot's entries that still mean the same here, or with `all' every one.
+%% A snapshot is trusted input: it can create atoms.
+-spec restore(cache(), file:name_all(), restore_options()) ->
+          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted}.
+restore(Cache, Path, Options) ->
+    roost_dispatch:call(Cache, {restore, Path, roost_options:parse(Options, restore)}).
 
 
 %% @doc The nodes that share the cache, with this one, in order.

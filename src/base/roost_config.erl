@@ -36,9 +36,10 @@ supervised_cache(Options) ->
     #{warm := Listed, enabled := IsEnabled, sandbox := IsSandbox} =
         Config = configure(Given, supervised),
     Checked = with_persist(Config#{warm := lists:map(fun warmer/1, Listed)}),
-    case IsEnabled andalso not IsSandbox andalso map_get(backend, Config) =/= client of
-        true -> Checked;
-        false -> maps:remove(persist, Checked#{warm := []})
+    if
+        IsSandbox -> maps:remove(persist, Checked#{warm := []});
+        IsEnabled, map_get(backend, Config) =/= client -> Checked;
+        true -> Checked#{warm := []}
     end.
 
 
@@ -78,12 +79,13 @@ configure(Given, Group) ->
     check_policy(Config),
     check_times(Config),
     check_cluster(Config),
-    Derived = #{
-                backend => backend(Config),
-                mode => mode(Config),
-                settings => term_to_binary(maps:with([inherit], Config))
-               },
+    Settings = term_to_binary(#{inherit => map_get(inherit, Config), version => version(Config)}),
+    Derived = #{backend => backend(Config), mode => mode(Config), settings => Settings},
     maps:merge(without_absent_listener(Config), Derived).
+
+
+version(#{version := Version}) -> {set, Version};
+version(_Config) -> code.
 
 
 default_bounds(Given) ->

@@ -17,6 +17,9 @@
 %% The tag of a NIF's answer that encodes a value. roost_store:value/1 decodes it.
 -define(IS_SPECIAL(Answer), (element(1, Answer) =:= '$roost')).
 
+%% The place of its kind in a roost_import:entry().
+-define(KIND, 7).
+
 %% The write options, with their defaults. It travels whole from roost_options to the NIF, whose
 %% `WriteOptions' reads the fields in this order.
 -record(write, {

@@ -23,7 +23,7 @@
                      {put_many, [{key(), value()}], #write{}} |
                      {delete_many, [key()], spared()} |
                      {delete_where, roost_walk:test(), spared()} |
-                     {restore, file:name_all()} |
+                     {restore, file:name_all(), roost_import:options()} |
                      {take_turn, key(), pid(), Limit :: pos_integer(), Wait :: timeout()} |
                      {end_turn, key(), pid()} |
                      nodes |
@@ -50,7 +50,7 @@
                 {import, key(), value(), #write{}, history(), replace | keep, Fill :: count()}.
 
 %% What the eviction policy knew of an entry in the cache that it comes from.
--type history() :: {Uses :: count(), Age :: count()}.
+-type history() :: {Uses :: count(), Age :: count(), Idle :: timeout()}.
 
 %% What the last step of an update does. `replace' keeps the entry's deadline.
 -type action() :: put | replace | delete.
@@ -102,7 +102,7 @@ classify(sync) -> {read, none};
 classify({fetch, Key, _Request}) -> {load, {key, Key}};
 classify({fetch_many, Keys, _Request}) -> {load, {keys, Keys}};
 classify({fill, _Fun, _Write, _Replacing}) -> {load, some};
-classify({restore, _Path}) -> {restore, some};
+classify({restore, _Path, _Options}) -> {restore, some};
 classify({import, Key, _Value, _Write, _History, _Existing, _Fill}) -> {restore, {key, Key}};
 classify({put_new, Key, _Value, _Write}) -> {add, {key, Key}};
 classify({incr, Key, _By, _Write}) -> {amend, {key, Key}};

@@ -193,7 +193,7 @@ check(Other, Schema, _Checked) ->
     malformed(Other, Schema).
 
 
-check_value(Name, Kind, ?DURATION = Duration) when Kind =/= term ->
+check_value(Name, Kind, ?DURATION = Duration) when Kind =/= term, Kind =/= version ->
     case roost_schema:is_time(Kind) of
         true -> check_value(Name, Kind, millis(Name, Duration));
         false -> refuse(Name, Kind, Duration)

@@ -20,6 +20,7 @@
                  fill |
                  lock |
                  checkout |
+                 restore |
                  fetch |
                  get_or_store.
 
@@ -47,6 +48,7 @@
                 file |
                 term |
                 keys |
+                version |
                 {or_keep, kind()} |
                 {one_of, [atom(), ...]}.
 
@@ -85,6 +87,7 @@ options(cache) ->
      {max_stale, millis, {default, 0}},
      {enabled, flag, {default, true}},
      {inherit, keys, {default, all}},
+     {version, version, unset},
      {handoff, flag, {default, false}},
      {role, {one_of, [member, client]}, {default, member}}];
 options(supervised) ->
@@ -111,6 +114,8 @@ options(fetch) ->
      {refresh, {one_of, [background, wait]}, {request, #request.refresh}}];
 options(lock) ->
     [{timeout, wait, unset}];
+options(restore) ->
+    [{all, flag, unset}];
 options(checkout) ->
     [{shared, flag, unset}];
 options(get_or_store) ->
@@ -175,8 +180,10 @@ check({or_keep, Kind}, Value) ->
 check(keys, all) ->
     {ok, all};
 check(keys, Keys) when ?IS_PROPER_LIST(Keys) ->
-    case roost_term:wire_bytes(Keys, ?MOST_KEY_BYTES) =< ?MOST_KEY_BYTES of
-        true -> {ok, Keys};
+    check(version, Keys);
+check(version, Term) ->
+    case roost_term:wire_bytes(Term, ?MOST_KEY_BYTES) =< ?MOST_KEY_BYTES of
+        true -> {ok, Term};
         false -> error
     end;
 check(term, Term) ->
@@ -230,6 +237,8 @@ expectation({or_keep, Kind}) ->
     [expectation(Kind), ", or ", form(keep)];
 expectation(keys) ->
     [form(all), " or a short list of keys of the process dictionary"];
+expectation(version) ->
+    "a term of at most 64 KiB";
 expectation(term) ->
     "any term";
 expectation({one_of, Choices}) ->

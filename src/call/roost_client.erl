@@ -29,20 +29,30 @@ call(#view{mode = invalidate, store = Store} = View, Operation) ->
     end;
 call(View, {Name, Keys, #request{} = Request}) when Name =:= fetch; Name =:= fetch_many ->
     load(View, Name, Keys, Request);
-call(View, {restore, Path}) ->
+call(View, {restore, Path, Options}) ->
     Put = fun(Steps) -> forward(View, {steps, Steps}, []) end,
-    roost_import:restore(View#view.store, Path, #{fill => none, existing => keep, put => Put});
+    Elsewhere = Options#{fill => none, existing => keep, put => Put},
+    roost_import:restore(View#view.store, Path, Elsewhere);
 call(View, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
-    roost_steps:run(fun(Step) -> forward(View, {step, Step}, {error, unavailable}) end, Operation);
+    Make = fun(Step) -> received(View, Step, forward(View, {step, Step}, {error, unavailable})) end,
+    roost_steps:run(Make, Operation);
 call(_View, {fill, _Fun, _Write, _Replacing}) ->
     roost_partition:refuse_fill();
 call(#view{store = Store} = View, Operation) ->
     case {roost_operation:access(Operation), is_sendable(Operation)} of
-        {read, true} -> forward(View, {operation, Operation}, miss(Store, Operation));
+        {read, true} -> ask(View, Operation, miss(Store, Operation));
         {read, false} -> miss(Store, Operation);
-        {_Write, true} -> forward(View, {operation, Operation}, {error, unavailable});
+        {_Write, true} -> ask(View, Operation, {error, unavailable});
         {_Write, false} -> too_large(View, Operation)
     end.
+
+
+ask(View, Operation, Otherwise) ->
+    received(View, Operation, forward(View, {operation, Operation}, Otherwise)).
+
+
+received(View, Operation, Result) ->
+    roost_partition_check:received(View, remote, Operation, Result).
 
 
 miss(Store, Read) -> roost_disabled:call(Store, Read).
@@ -108,8 +118,15 @@ load(#view{store = Store} = View, Name, Keys, Request) ->
     Load = {load, Kind, Keys, #{write => Write, timeout => Timeout, is_private => IsPrivate}},
     Callback = fun(Missing) -> roost_loader:invoke(Loader, Missing) end,
     case is_sendable(Load) andalso roost_cluster_proxy:call(View, Load, Callback, Timeout) of
-        {ok, Result} -> Result;
-        _TooLargeOrUnavailable -> roost_disabled:call(Store, {Name, Keys, Request})
+        {ok, {ok, Values} = Result} ->
+            case roost_partition_check:is_usable(View, remote, Values) of
+                true -> Result;
+                false -> roost_disabled:call(Store, {Name, Keys, Request})
+            end;
+        {ok, Error} ->
+            Error;
+        _TooLargeOrUnavailable ->
+            roost_disabled:call(Store, {Name, Keys, Request})
     end.
 
 

@@ -12,13 +12,13 @@ call(_Cache, {fetch_many, Keys, Request}) -> roost_fetch:unshared(Keys, Request)
 call(_Cache, {fill, Fun, _Write, _Replacing}) -> roost_fill:unstored(Fun);
 call(_Cache, {get_many, _Keys}) -> #{};
 call(_Cache, {delete_where, _Test, _Spared}) -> 0;
-call(Cache, {restore, Path}) -> roost_import:restore(Cache, Path, nowhere());
+call(Cache, {restore, Path, _Options}) -> roost_import:restore(Cache, Path, nowhere());
 call(_Cache, nodes) -> [node()];
 call(_Cache, sync) -> ok;
 call(_Cache, Operation) -> roost_steps:run(fun step/1, Operation).
 
 
-nowhere() -> #{fill => none, put => fun(_Steps) -> [] end}.
+nowhere() -> #{all => true, fill => none, put => fun(_Steps) -> [] end}.
 
 
 %% Answers as an empty cache would. There is no catch-all, so a new step needs its own clause.

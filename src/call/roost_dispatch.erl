@@ -5,7 +5,7 @@
 %% changes nothing and answers `{route, Backend, CacheId}'.
 -module(roost_dispatch).
 
--export([call/2, update/2, take_in_turn/2, resume/3, on_this_node/2, defer/1]).
+-export([call/2, update/2, take_in_turn/2, resume/3, on_this_node/2, reader/1, defer/1]).
 
 -include("../base/roost_internal.hrl").
 
@@ -59,6 +59,17 @@ on_this_node(Cache, Call) ->
     roost_store:call(roost_sandbox:resolve(Cache), Call).
 
 
+%% Gives the function that makes of a stored pair what the calling process would read, if anything.
+-spec reader(roost:cache()) -> fun((Pair) -> [Pair]) when Pair :: {roost:key(), roost:value()}.
+reader(Cache) ->
+    Views = [ roost_cluster_view:find(Id)
+              || #{id := Id, cluster := partition} <- [roost_store:call_running(Cache, info)] ],
+    fun({_Key, Value} = Pair) ->
+            IsUsable = fun(View) -> roost_partition_check:is_usable(View, local, Value) end,
+            [ roost_defer:as_read(Cache, Pair) || lists:all(IsUsable, Views -- [gone]) ]
+    end.
+
+
 -spec defer(fun(() -> Result)) -> Result.
 defer(Fun) ->
     roost_defer:run(Fun, fun perform/2).
@@ -74,6 +85,11 @@ route({route, partition, Id}, Cache, Operation) ->
     in_cluster(roost_partition, Id, Cache, Operation);
 route({route, client, Id}, Cache, Operation) ->
     in_cluster(roost_client, Id, Cache, Operation);
+route({route, first_write, _Id}, Cache, Operation) when Operation =:= nodes; Operation =:= sync ->
+    roost_disabled:call(Cache, Operation);
+route({route, first_write, _Id}, Cache, Operation) ->
+    roost_persist:before_first_write(Cache),
+    perform(Cache, Operation);
 route({route, disabled, _Id}, Cache, Operation) ->
     roost_disabled:call(Cache, Operation);
 route({route, sandbox, _Id}, Cache, Operation) ->

@@ -6,7 +6,7 @@
 -module(roost_cluster).
 
 -export([nodes/1, await_others/1, hand_over/1, say_farewell/1]).
--export([delete_where/3, own_page/2, restore/3]).
+-export([delete_where/3, own_page/2, restore/3, version/2]).
 
 -export_type([mode/0]).
 
@@ -26,6 +26,14 @@
 
 %% How long a stop waits for its hand-off, as a multiple of `cluster_timeout'.
 -define(HANDOFF_TIMEOUTS, 3).
+
+
+-spec version(roost:handle(), roost_nif:info()) -> roost_origin:version() | none.
+version(Handle, #{cluster := Mode, handoff := IsHandoff}) ->
+    case (Mode =:= partition orelse IsHandoff) andalso roost_origin:version(Handle) of
+        None when is_atom(None) -> none;
+        Version -> Version
+    end.
 
 
 -spec nodes(#view{}) -> [node(), ...].

@@ -21,6 +21,9 @@
           store :: roost_store:store(),
           %% Whether the cache has a `refresh_after' of its own.
           refreshes = false :: boolean(),
+          %% Only where entries cross nodes. roost_partition_check explains both.
+          version = none :: roost_origin:version() | none,
+          holds_foreign = atomics:new(1, []) :: atomics:atomics_ref(),
           relay :: pid(),
           %% A client has no outbox.
           outbox = none :: roost_cluster_outbox:outbox() | none,

@@ -10,13 +10,14 @@
 
 
 %% Gives the fields of a push that carry the entries. Under `partition' the entries leave this node.
--spec pack(#view{}, [roost:key()]) -> #{entries := [tuple()], packed_at := integer()}.
+-spec pack(#view{}, [roost:key()]) -> #{entries := [tuple()], atom() => term()}.
 pack(#view{mode = Mode, store = Store}, Keys) ->
     PackedAt = os:system_time(millisecond),
     Entries = roost_walk:entries(Store, lists:uniq(Keys)),
     _ = [ roost_store:call_running(Store, {delete, Key, nothing})
           || Mode =:= partition, Key <- Keys ],
-    #{entries => lists:filter(fun is_sendable/1, Entries), packed_at => PackedAt}.
+    Origin = roost_origin:of_batch(Store, Entries),
+    #{entries => lists:filter(fun is_sendable/1, Entries), origin => Origin, packed_at => PackedAt}.
 
 
 is_sendable(Entry) ->
@@ -27,8 +28,8 @@ is_sendable(Entry) ->
 -spec store(#view{}, roost_nif:fill(), map(), [roost_protocol_log:item()], roost_import:import()) ->
           roost_import:import().
 store(#view{mode = Mode, store = Store}, Fill, Push, Missed, Import) ->
-    Batch = {map_get(packed_at, Push), map_get(entries, Push)},
-    Options = #{fill => Fill, is_stale => roost_cluster_items:test(Missed)},
+    Batch = {map_get(packed_at, Push), map_get(origin, Push), map_get(entries, Push)},
+    Options = #{from => node, fill => Fill, is_stale => roost_cluster_items:test(Missed)},
     Copying = #{existing => keep, put => fun(Steps) -> put_in_free_room(Steps, Store) end},
     case Mode of
         partition -> roost_import:add(Store, Batch, Options, Import);

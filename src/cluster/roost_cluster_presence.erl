@@ -19,10 +19,18 @@ start_link(Handle, Info) ->
 
 
 -spec init({roost:handle(), roost_nif:info()}) -> {ok, #view{}, timeout()}.
-init({Handle, #{id := Id, name := Name, cluster := Mode}}) ->
+init({Handle, #{id := Id, name := Name, cluster := Mode} = Info}) ->
     process_flag(trap_exit, true),
     Store = roost_store:here(Handle),
-    View = #view{id = Id, name = Name, mode = Mode, store = Store, relay = self()},
+    Version = roost_cluster:version(Handle, Info),
+    View = #view{
+             id = Id,
+             name = Name,
+             mode = Mode,
+             store = Store,
+             version = Version,
+             relay = self()
+            },
     roost_cluster_view:publish(View),
     _ = proc_lib:spawn_link(fun() -> join(View) end),
     {ok, View, ?CHECK_INTERVAL}.

@@ -93,7 +93,7 @@ address(View) -> roost_cluster_rpc:address(View).
 
 ask(Relay, View, Request, Callback, Extra) ->
     Alias = alias(),
-    Args = [address(View), Relay, {self(), Alias}, Request],
+    Args = [address(View), Relay, {self(), Alias}, {View#view.version, Request}],
     Task = roost_cluster_task:start(fun() -> erpc:call(node(Relay), ?MODULE, serve, Args) end),
     Outcome = await(Task, Alias, Callback, Extra),
     forget(Alias),
@@ -153,9 +153,11 @@ result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stack
 
 %% Runs on the member. It first asks whether the caller still waits, so that a member which was
 %% frozen makes no write that has been given up.
--spec serve(roost_cluster_rpc:address(), Relay :: pid(), {pid(), reference()}, request()) ->
-          tuple() | absent.
-serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, Request) ->
+-spec serve(roost_cluster_rpc:address(), Relay :: pid(), {pid(), reference()}, Sent) ->
+          tuple() | absent
+              when Sent :: {roost_origin:version() | none, request()}.
+serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, {Version, Request}) ->
+    roost_partition_check:act_for({remote, Version}),
     _ = monitor(process, Pid),
     true = call_back(Caller, are_you_there, roost_cluster_task:timeout()),
     Callback = fun(Argument) -> call_back(Caller, {call, Argument}, infinity) end,

@@ -43,11 +43,12 @@ init({Handle, #{id := Id, name := Name, cluster := Mode, refreshes := Refreshes}
              mode = Mode,
              store = roost_store:here(Handle),
              refreshes = Refreshes,
+             version = roost_cluster:version(Handle, Info),
              relay = self(),
              outbox = roost_cluster_outbox:new(),
              barrier = barrier(Info)
             },
-    {ok, start(View, config(Info, roost_store:call_running(Handle, stats)))}.
+    {ok, start(View, config(Info, roost_store:call_running(Handle, stats), View))}.
 
 
 barrier(#{handoff := true}) -> roost_cluster_barrier:new();
@@ -55,14 +56,15 @@ barrier(#{handoff := false}) -> none.
 
 
 %% If the cache has just stopped, the relay ends at its first check.
-config(Info, stopped) ->
-    config(Info, #{max_entries => 1, max_bytes => 1});
-config(#{cluster := Mode, handoff := IsHandoff, max_stale := MaxStale}, Stats) ->
+config(Info, stopped, View) ->
+    config(Info, #{max_entries => 1, max_bytes => 1}, View);
+config(#{cluster := Mode, handoff := IsHandoff, max_stale := MaxStale}, Stats, View) ->
     #{
       self => self(),
       name_of => fun erlang:node/1,
       mode => Mode,
       handoff => IsHandoff,
+      version => View#view.version,
       max_stale => MaxStale,
       bounds => maps:with([max_entries, max_bytes], Stats),
       log_bytes => ?LOG_BYTES,

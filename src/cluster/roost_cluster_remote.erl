@@ -13,7 +13,7 @@
                    {confirm, [node()], Origin :: pid() | own, Visited :: [node()]} |
                    {keys, roost_walk:position()} |
                    {recent, Age :: integer()} |
-                   {run, [tuple()], Expiry :: integer()} |
+                   {run, [tuple()], Expiry :: integer(), roost_partition_check:caller()} |
                    {lease, roost_partition_lease:order()} |
                    {wait, roost_nif:acquired(), timeout()} |
                    {awaited_by, pid(), roost_nif:ticket()}.
@@ -69,7 +69,8 @@ answer(serve_client, #view{id = Id, relay = Relay} = View) ->
     unless_gone(Id, Relay);
 answer({recent, _Age} = Request, #view{relay = Relay}) ->
     {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
-answer({run, Requests, Expiry}, View) ->
+answer({run, Requests, Expiry, Caller}, View) ->
+    roost_partition_check:act_for(Caller),
     Keys = [ element(2, roost_partition_owner:classify(Request)) || Request <- Requests ],
     Ready = roost_partition_owner:await_keys(View, Keys),
     {ok, [ roost_partition_owner:run(Ready, Request, Expiry) || Request <- Requests ]};

@@ -36,6 +36,10 @@ start_link(?RELAYS, Stop) ->
 %% Starts the relay of a cache that is starting, and with `handoff' waits to meet its peers.
 -spec join(roost:handle()) -> ok.
 join(Handle) ->
+    %% Here, so that no relay has to stop for it. Later the files may be of the next release.
+    _ = [ roost_origin:version(Handle)
+          || #{cluster := Mode, handoff := IsHandoff} <- [roost_store:call_running(Handle, info)],
+             Mode =:= partition orelse Mode =:= invalidate andalso IsHandoff ],
     start_relay(Handle),
     with_view(Handle, fun roost_cluster:await_others/1).
 

@@ -23,8 +23,8 @@ call(View, {delete_where, Test, Spared}) ->
         {error, _} = Error -> Error;
         {Here, _Elsewhere} -> Here
     end;
-call(View, {restore, Path}) ->
-    roost_cluster:restore(View, Path, #{});
+call(View, {restore, Path, Options}) ->
+    roost_cluster:restore(View, Path, Options);
 call(View, Operation) ->
     roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
 

@@ -43,9 +43,9 @@ call(View, {delete_where, Test, Spared}) ->
     end;
 call(View, {delete_many, Keys, Spared}) ->
     worst(run(View, [ {delete, Key, Spared} || Key <- Keys ]));
-call(#view{id = Id, store = Store} = View, {restore, Path}) ->
+call(#view{id = Id, store = Store} = View, {restore, Path, Options}) ->
     Run = fun(Steps) -> run(roost_cluster_view:of_cache(Id, Store), Steps) end,
-    roost_cluster:restore(View, Path, #{fill => none, put => Run});
+    roost_cluster:restore(View, Path, Options#{fill => none, put => Run});
 call(#view{id = Id, store = Store}, Operation)
   when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
     %% These run here, since the owner may not have the function's code.
@@ -185,7 +185,8 @@ start(View, Node, Share, Bytes, Deadline) ->
     Heartbeat = roost_cluster_view:heartbeat(View, Node),
     {There, Here} = roost_cluster_heartbeat:expiry(Heartbeat, Bytes, Deadline),
     Address = roost_cluster_rpc:address(View),
-    Ask = fun() -> roost_cluster_rpc:call(Node, Address, {run, Operations, There}, infinity) end,
+    Run = {run, Operations, There, roost_partition_check:caller_for_owner(View)},
+    Ask = fun() -> roost_cluster_rpc:call(Node, Address, Run, infinity) end,
     Task = roost_cluster_task:start(Ask),
     case lists:all(fun is_read/1, Operations) of
         true -> {Task, erlang:monotonic_time(millisecond)};
@@ -206,7 +207,8 @@ collect(View, {Node, Share, {Task, Expiry}}, Deadline) ->
     Heartbeat = roost_cluster_view:heartbeat(View, Node),
     case roost_cluster_task:await(Task, Deadline, {not_before, Expiry, Heartbeat}) of
         {ok, {ok, Answers}} ->
-            lists:zip(Share, Answers);
+            [ {Item, roost_partition_check:received(View, remote, Operation, Answer)}
+              || {{_Key, {_Index, Operation}} = Item, Answer} <- lists:zip(Share, Answers) ];
         Failed ->
             Answer = failure(View, Node, Failed),
             %% An owner whose connection is lost may still have the request, and make it until it

@@ -113,7 +113,11 @@ pause(RetryUntil) ->
     end.
 
 
-here_if_ownerless(ownerless, Key, Attempt, Request) -> acquire_here(Key, Attempt, Request);
+here_if_ownerless(ownerless, Key, Attempt, Request) ->
+    case roost_partition_check:caller() of
+        local -> acquire_here(Key, Attempt, Request);
+        _Client -> unshared
+    end;
 here_if_ownerless(Answer, _Key, _Attempt, _Request) -> Answer.
 
 
@@ -149,6 +153,10 @@ start(View, Node, Keys, Attempt, Request) ->
               refresh_after => Age,
               tags => storable_tags(Tags),
               caller => self(),
+              acting_for => case Node of
+                                local -> roost_partition_check:caller();
+                                _Remote -> roost_partition_check:caller_for_owner(View)
+                            end,
               reply_to => Alias
              },
     Address = roost_cluster_rpc:address(View),
@@ -168,6 +176,27 @@ storable_tags(Tags) ->
     end.
 
 
+usable(View, Node, Answers) ->
+    [ {Key, if_usable(View, place(Node), Key, Answer)} || {Key, Answer} <- Answers ].
+
+
+place(local) -> local;
+place(_Node) -> remote.
+
+
+%% If the value was loaded, it makes way for the next load.
+if_usable(View, Owner, Key, {Hit, Value} = Answer) when Hit =:= ok; Hit =:= stale ->
+    case roost_partition_check:is_usable(View, Owner, Value) of
+        true ->
+            Answer;
+        false ->
+            _ = roost_partition:run(View, [{delete, Key, written}]),
+            unshared
+    end;
+if_usable(_View, _Owner, _Key, Answer) ->
+    Answer.
+
+
 collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
     Heartbeat = roost_cluster_view:heartbeat(View, Node),
     Reply = roost_cluster_task:await(Task, Alias, Deadline, Heartbeat),
@@ -180,11 +209,11 @@ collect(View, {Node, Keys, {Task, Alias}}, Deadline) ->
     end,
     case Reply of
         {interim, {Agent, Acquired}} ->
-            Answers = lists:zip(Keys, Acquired),
+            Answers = usable(View, Node, lists:zip(Keys, Acquired)),
             Held = [ Key || {Key, {load, _Ticket}} <- Answers ],
             {[#agent{pid = Agent, task = Task, heartbeat = Heartbeat, keys = Held}], Answers};
         {ok, {ok, Acquired}} when is_list(Acquired) ->
-            {[], lists:zip(Keys, Acquired)};
+            {[], usable(View, Node, lists:zip(Keys, Acquired))};
         {error, timeout} ->
             %% This call's timeout may just be short, so the owner does not count as stalled.
             {[], [ {Key, unavailable} || Key <- Keys ]};
@@ -253,7 +282,12 @@ wait_at(Owner, View, Wait, Deadline) ->
           end,
     Task = roost_cluster_task:start(Ask),
     case roost_cluster_task:await(Task, Deadline, roost_cluster_view:heartbeat(View, Owner)) of
-        {ok, {ok, Outcome}} -> Outcome;
+        {ok, {ok, Outcome}} when Owner =:= local -> Outcome;
+        {ok, {ok, Outcome}} ->
+            case roost_partition_check:may_share(View, Outcome) of
+                true -> Outcome;
+                false -> retry
+            end;
         {error, timeout} -> {error, timeout};
         _OwnerGone -> retry
     end.

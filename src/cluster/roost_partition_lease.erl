@@ -18,11 +18,12 @@
                    refresh_after := roost_nif:refresh_after(),
                    tags := [term()],
                    caller := pid(),
+                   acting_for := roost_partition_check:caller(),
                    %% The caller gives up on the request by ending this process.
                    task := pid(),
                    reply_to := reference()
                   }.
--type acquired() :: roost_nif:acquired() | moved | not_due.
+-type acquired() :: roost_nif:acquired() | moved | unavailable | not_due.
 
 %% The outcome for each lease in turn, and the microseconds that each took.
 -type outcomes() :: {[roost_loader:outcome() | retry], non_neg_integer()}.
@@ -33,6 +34,7 @@
 serve(#view{store = Store} = View, #{keys := Keys, attempt := Attempt, caller := Caller} = Order) ->
     #{timeout := Timeout, refresh_after := Age, tags := Tags} = Order,
     #{task := Task, reply_to := Alias} = Order,
+    roost_partition_check:act_for(map_get(acting_for, Order)),
     Request = #request{
                 cache = Store,
                 loader = fun() -> {error, elsewhere} end,
@@ -60,11 +62,23 @@ kind(_Attempt) -> load.
 acquire(View, Key, Attempt, Request) ->
     try
         case roost_partition_owner:serves(View, Key) of
-            true -> moved_if_stopped(roost_leases:acquire_key(Key, Attempt, Request));
+            true -> moved_if_stopped(read_or_lease(View, Key, Attempt, Request));
             false -> moved
         end
     catch
         error:?STOPPED -> moved
+    end.
+
+
+%% A caller of another version gets no lease here. It loads on its own node, and stores nothing.
+read_or_lease(View, Key, Attempt, #request{cache = Store} = Request) ->
+    Acquired = case roost_partition_check:is_same_version(View) of
+                   true -> roost_leases:acquire_key(Key, Attempt, Request);
+                   false -> roost_store:call(Store, {lookup, Key})
+               end,
+    case roost_partition_check:for_caller(View, Key, Acquired) of
+        error -> unavailable;
+        Usable -> Usable
     end.
 
 
@@ -95,9 +109,11 @@ abandon(reload, Held, #request{cache = Store, refresh_after = Age}) ->
 
 %% If a node has joined since the load began, the key may have been away and been deleted there.
 %% The outcome is then of use only to the caller.
-finish(View, {Ticket, Key, _Outcome} = Part, Micros, Kind, Request) ->
+finish(View, {Ticket, Key, Outcome} = Part, Micros, Kind, Request) ->
     Finish = fun(Finished) -> roost_leases:finish_key(Finished, Micros, Kind, Request) end,
-    case roost_cluster_view:is_current(View) andalso
+    IsOwn = roost_partition_check:caller() =:= local,
+    case (IsOwn orelse roost_partition_check:may_share(View, Outcome)) andalso
+         roost_cluster_view:is_current(View) andalso
          roost_partition_owner:guard(View, Key, fun() -> Finish(Part) end) of
         ok -> ok;
         _Moved -> Finish({Ticket, Key, retry})

@@ -32,12 +32,12 @@ await_keys(#view{in_transit = InTransit, relay = Relay} = View, Keys) ->
 
 %% `moved' if this node does not serve the key, in which case the request has left no trace.
 -spec run(#view{}, request()) -> term() | moved.
-run(#view{store = Store} = View, Request) ->
+run(View, Request) ->
     {Access, Key} = classify(Request),
     try
         case serves(View, Key) of
             false -> moved;
-            true when Access =:= read -> unless_taken(View, perform(Store, Request));
+            true when Access =:= read -> unless_taken(View, perform_checked(View, Request));
             true -> guard(View, Key, fun() -> write(View, Key, Access, Request) end)
         end
     catch
@@ -93,13 +93,17 @@ classify(Operation) ->
 
 %% A node that this one has yet to meet may take the key for its own, and hold a copy. If both nodes
 %% have only incremented it, the copy on the smaller side is dropped.
-write(#view{is_majority = IsMajority, store = Store} = View, Key, Access, Request) ->
-    Result = perform(Store, Request),
+write(#view{is_majority = IsMajority} = View, Key, Access, Request) ->
+    Result = perform_checked(View, Request),
     case roost_operation:is_replacing(Access) orelse IsMajority andalso Access =/= restore of
         true -> roost_cluster_outbox:post(View, private, {key, Key});
         false -> ok
     end,
     Result.
+
+
+perform_checked(#view{store = Store} = View, Request) ->
+    roost_partition_check:serve(View, Request, fun() -> perform(Store, Request) end).
 
 
 %% A version means something only in its own VM, so it travels with the node's name.

@@ -3,9 +3,11 @@
 %% loads and warmers all run as jobs, so that users' code can harm no other process.
 -module(roost_job).
 
--export([run/3, run_detached/3, result/1]).
+-export([run/3, run_detached/3, result/1, is_death/1]).
 
 -export_type([ending/0]).
+
+-define(DEATH, [{?MODULE, run, 3, []}]).
 
 %% `too_large' is for a result that can't be copied to another process.
 -type ending() :: {returned, term()} |
@@ -52,12 +54,18 @@ run_detached(Fun, Context, Timeout) ->
     element(2, start_and_await(Enter, Fun, Timeout, false)).
 
 
-%% Returns or raises as the function did. An exit with no stacktrace says that its process ended.
+%% Returns or raises as the function did. If its process ended, that is raised as an exit.
 -spec result({returned | died, term()} | {raised, atom(), term(), list()} | timeout) -> term().
 result({returned, Result}) -> Result;
 result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
-result({died, Reason}) -> erlang:raise(exit, Reason, []);
+result({died, Reason}) -> erlang:raise(exit, Reason, ?DEATH);
 result(timeout) -> result({died, killed}).
+
+
+%% Whether `result/1' raised this for a job's death, and not for an exception of its function.
+-spec is_death(erlang:stacktrace()) -> boolean().
+is_death(Stacktrace) ->
+    Stacktrace =:= ?DEATH.
 
 
 %% The job holds a ticket that its caller waits for, so that a cycle of loads through it is found.

@@ -82,9 +82,13 @@ finish_key({Ticket, _Key, Outcome}, Micros, Kind, #request{cache = Cache, refres
 
 %% A throw is not shared, since it is meant for a `catch' in its own process, as in Ecto's
 %% `rollback'. Nor is the death of a job, which says nothing about the source.
-for_waiters({raise, throw, _Thrown, _Stacktrace}) -> retry;
-for_waiters({raise, exit, _OfItsJob, []}) -> retry;
-for_waiters(Outcome) -> Outcome.
+for_waiters({raise, Class, _Reason, Stacktrace} = Outcome) ->
+    case Class =:= throw orelse roost_job:is_death(Stacktrace) of
+        true -> retry;
+        false -> Outcome
+    end;
+for_waiters(Outcome) ->
+    Outcome.
 
 
 %% A loader that adds a new tag each time pushes out the oldest in the end.

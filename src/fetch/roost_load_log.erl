@@ -4,11 +4,12 @@
 -module(roost_load_log).
 
 -export([new/0, crash/3, write/4]).
--export_type([log/0]).
+-export_type([log/0, kind/0]).
 
 -include_lib("kernel/include/logger.hrl").
 
--type topic() :: {roost_nif:cache_id() | stopped, reload | detached, Failure :: atom()}.
+-type kind() :: reload | detached | call.
+-type topic() :: {roost_nif:cache_id() | stopped, kind(), Failure :: term()}.
 %% When each kind of failure was last logged, and how many were suppressed since.
 -opaque log() :: #{topic() => {integer(), non_neg_integer()}}.
 
@@ -35,11 +36,16 @@ write({_Id, Kind, _Failure} = Topic, Cache, What, Log) ->
             Log#{Topic => {Last, Unlogged + 1}};
         {_Last, Unlogged} ->
             Parts = [roost_log:name(Cache), noun(Kind), unlogged(Unlogged), What],
-            ?LOG_ERROR("Roost cache ~ts: a ~ts~ts ~ts", Parts),
+            ?LOG(level(Kind), "Roost cache ~ts: a ~ts~ts ~ts", Parts),
             maps:put(Topic, {Now, 0}, with_room(Log))
     end.
 
 
+level(call) -> warning;
+level(_Load) -> error.
+
+
+noun(call) -> "call";
 noun(reload) -> "reload";
 noun(detached) -> "detached load".
 

@@ -6,7 +6,7 @@
 
 -export_type([outcome/0, load/0]).
 
-%% This function is inlined, since every miss runs them.
+%% This function is inlined, since every miss runs it.
 -compile({inline, [load_in_span/2]}).
 
 -include("../base/roost_internal.hrl").

@@ -1,6 +1,6 @@
 %% @private
-%% Supervises the workers that hold the leases of background loads: reloads, of which each cache may
-%% have `max_reloads', and detached loads. It logs their failures.
+%% Links to the workers that hold the leases of background loads: reloads, of which each cache may
+%% have `max_reloads', and detached loads. It logs their failures, and restarts none.
 %% A worker runs its loader as a job.
 -module(roost_refresher).
 -behaviour(roost_server).
@@ -89,13 +89,16 @@ time_limit(#request{timeout = Timeout}) ->
 
 %% Logs an exception that no caller gets. A job that died or timed out has been logged already.
 -spec report(roost_nif:cache(), reload | detached, term()) -> ok.
-report(Cache, Kind, {raise, Class, Reason, [_ | _] = Stacktrace}) ->
-    log(Cache, Kind, crashed, roost_load_log:crash(Class, Reason, Stacktrace));
+report(Cache, Kind, {raise, Class, Reason, Stacktrace}) ->
+    case roost_job:is_death(Stacktrace) of
+        true -> ok;
+        false -> log(Cache, Kind, crashed, roost_load_log:crash(Class, Reason, Stacktrace))
+    end;
 report(_Cache, _Kind, _Result) ->
     ok.
 
 
--spec log(roost_nif:cache(), reload | detached, Failure :: atom(), unicode:chardata()) -> ok.
+-spec log(roost_nif:cache(), roost_load_log:kind(), Failure :: term(), unicode:chardata()) -> ok.
 log(Cache, Kind, Failure, What) ->
     gen_server:cast(?MODULE, {log, {id_of(Cache), Kind, Failure}, roost_store:label(Cache), What}).
 

@@ -1,5 +1,6 @@
 %% @private
 %% Starts and stops caches. start/1 and stop/2 have every step, in order, and run in their caller.
+%% A supervised cache's warmers and periodic saves come between the two, in roost_owner.
 %% A cache without a name needs no start: it is ready when the NIF has made it.
 -module(roost_lifecycle).
 

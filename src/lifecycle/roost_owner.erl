@@ -4,7 +4,7 @@
 -module(roost_owner).
 -behaviour(roost_server).
 
--export([child_spec/1, start_link/1, warm/1, warmers/1]).
+-export([child_spec/1, start_link/1, warm/1, warmers/1, before_halt/1]).
 -export([init/1, handle_call/3, handle_info/2, terminate/2]).
 
 %% The child answers no call while its start awaits a warmer.
@@ -42,7 +42,7 @@ start_link(Config) ->
     case roost_server:start_link(?MODULE, {Config, Alias}, []) of
         ignore ->
             receive
-                {Alias, Taken} -> Taken
+                {Alias, Error} -> Error
             end;
         Started ->
             unalias(Alias),
@@ -89,20 +89,54 @@ warmers(Cache) ->
 
 -spec init({roost_config:config(), reference()}) ->
           {ok, #owner{}, hibernate} | ignore | {stop, term()}.
-init({#{name := Name, warm := Listed} = Config, Starter}) ->
+init({Config, Starter}) ->
     process_flag(trap_exit, true),
+    case start(Config) of
+        {error, _} = Error ->
+            Starter ! {Starter, Error},
+            ignore;
+        Started ->
+            Started
+    end.
+
+
+start(#{name := Name, warm := Listed} = Config) ->
     case roost_sandbox:start_cache(Config#{owner => self()}) of
         {ok, Handle, Persist} ->
             Warmers = [ roost_warmer:start_link(Name, Handle, Options) || Options <- Listed ],
             Every = maps:get(every, maps:get(persist, Config, #{}), infinity),
             Owner = #owner{handle = Handle, warmers = Warmers, persist = Persist},
+            _ = Persist =:= off orelse save_before_halt(),
             Runs = lists:zip([ Pid || {Pid, _Status} <- Warmers ], Listed),
             {Awaited, Others} = lists:partition(fun is_awaited/1, Runs),
             start_warmers(Awaited, Others, schedule_save(Owner#owner{save_every = Every}));
         {error, _} = Taken ->
-            Starter ! {Starter, Taken},
-            ignore
+            Taken
     end.
+
+
+%% An Elixir script, or `mix run', halts its VM without stopping any supervisor.
+save_before_halt() ->
+    case not is_elixir_running() orelse persistent_term:get(?MODULE, false) of
+        true ->
+            ok;
+        false ->
+            persistent_term:put(?MODULE, true),
+            'Elixir.System':at_exit(fun ?MODULE:before_halt/1)
+    end.
+
+
+is_elixir_running() ->
+    lists:keymember(elixir, 1, application:which_applications()).
+
+
+-spec before_halt(ExitStatus :: integer()) -> ok.
+before_halt(_ExitStatus) ->
+    Owners = [ Owner
+               || Name <- roost_nif:names(), {_, #{owner := Owner}} <- [roost_store:info(Name)] ],
+    %% An owner that is ending gives no answer, but has saved by the time that it has ended.
+    Requests = [ gen_server:send_request(Owner, checkpoint) || Owner <- Owners ],
+    lists:foreach(fun(Request) -> gen_server:receive_response(Request, infinity) end, Requests).
 
 
 is_awaited({_Pid, #{await := IsAwaited, required := IsRequired}}) ->
@@ -114,8 +148,9 @@ start_warmers([], Others, Owner) ->
     {ok, Owner, hibernate};
 start_warmers([{Pid, #{required := IsRequired}} | Awaited], Others, Owner) ->
     case await_run(Pid, ?AWAITED_RUNS) of
-        {error, Reason} when IsRequired -> give_up({warm_failed, Reason}, Owner);
-        {stop, Reason} -> give_up(Reason, Owner);
+        {error, Reason} when IsRequired -> give_up({error, {warm_failed, Reason}}, Owner);
+        stopped -> give_up({error, stopped}, Owner);
+        {stop, _Reason} = Stop -> give_up(Stop, Owner);
         _Result -> start_warmers(Awaited, Others, Owner)
     end.
 
@@ -127,19 +162,22 @@ await_run(Warmer, Runs) ->
         {Alias, {error, interrupted}} when Runs > 1 -> await_run(Warmer, Runs - 1);
         {Alias, Result} -> Result;
         {'EXIT', _ParentOrWarmer, Reason} -> {stop, Reason};
-        cache_stopped -> {stop, normal}
+        cache_stopped -> stopped
     end.
 
 
 %% The restored entries are saved again, so that the next start has them.
-give_up(Reason, Owner) ->
+give_up(Result, Owner) ->
     terminate(shutdown, Owner),
-    {stop, Reason}.
+    Result.
 
 
 -spec handle_call(term(), gen_server:from(), #owner{}) -> {reply, term(), #owner{}}.
 handle_call(warmers, _From, #owner{warmers = Warmers} = Owner) ->
     {reply, Warmers, Owner};
+handle_call(checkpoint, _From, #owner{persist = Persist} = Owner) when Persist =/= off ->
+    Idle = await_saver(Owner),
+    {reply, ok, Idle#owner{persist = roost_persist:checkpoint(Idle#owner.persist)}};
 handle_call(_Request, _From, Owner) ->
     {reply, {error, unknown_call}, Owner}.
 

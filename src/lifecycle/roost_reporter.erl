@@ -10,7 +10,7 @@
 -define(COUNTERS,
         [hits, misses, evictions, expirations, loads, load_failures, load_time_us, shared_loads,
          abandoned_loads, skipped_reloads, too_large, dropped_notices, zero_copy_hits,
-         cluster_gaps, warm_failures]).
+         cluster_gaps, warm_failures, left_out, lost_entries]).
 
 %% The stats of each named cache at its last event.
 -type counts() :: #{roost_nif:cache_id() => map()}.

@@ -94,7 +94,6 @@ is_running_for(Owner) ->
 
 -spec init(#warmer{}) -> {ok, #warmer{}}.
 init(#warmer{owner = Owner} = Warmer) ->
-    process_flag(trap_exit, true),
     put(?WARMING, Owner),
     {ok, Warmer}.
 
@@ -141,7 +140,7 @@ run_in_span(#warmer{name = Name, options = #{call := Call, timeout := Timeout}} 
     Warm = fun() -> brief(apply(Module, Function, [Name | Args])) end,
     Tag = make_ref(),
     Run = fun() ->
-                  Ending = roost_job:run(Warm, Timeout, exit),
+                  Ending = run_job(Warm, Timeout),
                   self() ! {Tag, Ending},
                   for_span(Ending)
           end,
@@ -156,6 +155,16 @@ run_in_span(#warmer{name = Name, options = #{call := Call, timeout := Timeout}} 
     after
         0 ->
             interrupted
+    end.
+
+
+%% Exits are trapped only here, so that a stop ends the job first, and waits for no handler.
+run_job(Warm, Timeout) ->
+    process_flag(trap_exit, true),
+    try
+        roost_job:run(Warm, Timeout, exit)
+    after
+        process_flag(trap_exit, false)
     end.
 
 

@@ -1,18 +1,33 @@
 %% @private
-%% Imports entries from another cache, for `restore', `persist' and a hand-off. An import is a fill,
-%% so a key that was written or removed here since it began keeps that change.
+%% Imports entries from another cache, for `restore', `persist' and a hand-off. It leaves out those
+%% that no longer mean the same. An import into this node's store is a fill, so a key that was
+%% written or removed here since it began keeps that change.
 -module(roost_import).
 
 -export([restore/3, new/0, add/4, finish/3]).
 
--export_type([batch/0, options/0, import/0]).
+-export_type([batch/0, entry/0, options/0, import/0]).
+
+-include_lib("kernel/include/logger.hrl").
 
 -include("../base/roost_internal.hrl").
 
-%% `full' entries of a walk, and the wall clock's time at which their lifetimes were read.
--type batch() :: {ListedAt :: integer(), [tuple()]}.
+%% `ListedAt' is the wall clock's time at which the lifetimes were read.
+-type batch() :: {ListedAt :: integer(), roost_origin:origin(), [entry()]}.
+-type entry() :: {roost:key(),
+                  roost:value(),
+                  Ttl :: timeout(),
+                  Tags :: [term()],
+                  Uses :: non_neg_integer(),
+                  Age :: non_neg_integer(),
+                  roost_operation:kind(),
+                  Idle :: timeout()}.
 
 -type options() :: #{
+                     %% Leaves out only what has expired.
+                     all => boolean(),
+                     %% By default the entries come from a file.
+                     from => node,
                      %% What becomes of a value that is here already. By default it is replaced.
                      existing => replace | keep,
                      %% Whether a key, or one of its tags, was invalidated meanwhile.
@@ -20,12 +35,14 @@
                      %% Carries out the steps, and gives their results. By default they run here.
                      put => fun(([roost_operation:step()]) -> [term()]),
                      %% `none' if `put' takes the steps to other nodes.
-                     fill => roost_nif:fill() | none,
-                     %% Skips the check of the whole file, since a failure discards the cache.
-                     is_disposable => true
+                     fill => roost_nif:fill() | none
                     }.
 
--record(import, {stored = 0 :: non_neg_integer(), check :: roost_structs:check()}).
+-record(import, {
+          stored = 0 :: non_neg_integer(),
+          left_out = #{} :: #{roost_portable:cause() => pos_integer()},
+          known = roost_portable:new() :: roost_portable:known()
+         }).
 
 -opaque import() :: #import{}.
 
@@ -35,10 +52,11 @@
           {ok, non_neg_integer()} | {error, roost:snapshot_error() | interrupted}.
 restore(Cache, Path, #{fill := _Fill} = Options) ->
     Add = fun(Batch, Import) -> add(Cache, Batch, Options, Import) end,
-    %% A file with good checksums may still hold a term that this OTP does not know.
-    case is_map_key(is_disposable, Options) orelse roost_snapshot:fold(Path, fun skip/2, ok) of
-        {error, _} = Error -> Error;
-        _Sound -> finish_file(roost_snapshot:fold(Path, Add, new()), Cache, Path)
+    case roost_snapshot:fold(Path, Add, new()) of
+        {ok, Import} ->
+            {ok, finish(Cache, roost_snapshot:printable(roost_snapshot:native_path(Path)), Import)};
+        {error, _} = Error ->
+            Error
     end;
 restore(Cache, Path, Options) ->
     Put = roost_learner:keeping_up(Cache, fun(Steps) -> put_here(Cache, Steps) end),
@@ -46,37 +64,55 @@ restore(Cache, Path, Options) ->
     roost_fill:while_open(Cache, Restore).
 
 
-skip(_Batch, ok) -> ok.
-
-
-finish_file({ok, Import}, Cache, Path) ->
-    {ok, finish(Cache, roost_snapshot:printable(roost_snapshot:native_path(Path)), Import)};
-finish_file(Error, _Cache, _Path) ->
-    Error.
-
-
 -spec new() -> import().
 new() ->
-    #import{check = roost_structs:new()}.
+    #import{}.
 
 
 -spec add(roost_nif:cache(), batch(), options(), import()) -> import().
-add(Cache, {ListedAt, Entries}, Options, #import{stored = Stored, check = Check}) ->
+add(Cache, {ListedAt, Origin, Entries}, Options, Import) ->
     Elapsed = max(0, os:system_time(millisecond) - ListedAt),
-    IsStale = maps:get(is_stale, Options, fun(_Key, _Tags) -> false end),
-    Valid = [ Entry
-              || {Key, _Value, Ttl, Tags, _Uses, _Age} = Entry <- Entries,
-                 Ttl > Elapsed,
-                 not IsStale(Key, Tags) ],
-    {Usable, Checked} = roost_structs:filter(Valid, Check),
+    Live = [ Entry
+             || {_Key, _Value, Ttl, _Tags, _Uses, _Age, _Kind, Idle} = Entry <- Entries,
+                min(Ttl, Idle) > Elapsed ],
+    {Admitted, #import{stored = Stored} = Checked} = admit(Live, Origin, Cache, Options, Import),
     Put = maps:get(put, Options, fun(Steps) -> put_here(Cache, Steps) end),
-    Results = Put([ step(Entry, Elapsed, Options) || Entry <- Usable ]),
-    #import{stored = Stored + length([ ok || ok <- Results ]), check = Checked}.
+    Results = Put([ step(Entry, Elapsed, Options) || Entry <- Admitted ]),
+    Checked#import{stored = Stored + length([ ok || ok <- Results ])}.
 
 
-step({Key, Value, Ttl, Tags, Uses, Age}, Elapsed, #{fill := Fill} = Options) ->
-    Write = #write{ttl = less(Ttl, Elapsed), tags = Tags},
-    History = {Uses, min(Age + Elapsed, 1 bsl 62)},
+admit(Entries, _Origin, _Cache, #{all := true}, Import) ->
+    {Entries, Import};
+admit(Entries, #{version := Version} = Origin, Cache, Options, Import) ->
+    IsStale = maps:get(is_stale, Options, fun(_Key, _Tags) -> false end),
+    Valid = [ Entry || Entry <- Entries, not IsStale(element(1, Entry), element(4, Entry)) ],
+    IsSameVersion = Version =/= none andalso Version =:= roost_origin:version(Cache),
+    Source = roost_origin:source(Origin, maps:get(from, Options, file)),
+    check(Valid, IsSameVersion, Source, [], Import).
+
+
+check([], _IsSameVersion, _Source, Admitted, Import) ->
+    {lists:reverse(Admitted), Import};
+check([Entry | Rest], false, Source, Admitted, Import) when element(?KIND, Entry) =:= loaded ->
+    check(Rest, false, Source, Admitted, leave_out(version, Import));
+check([Entry | Rest], IsSameVersion, Source, Admitted, #import{known = Known} = Import) ->
+    {Key, Value, _Ttl, Tags, _Uses, _Age, Kind, _Idle} = Entry,
+    case roost_portable:check([Key, Value | Tags], Kind, Source, Known) of
+        {ok, More} ->
+            check(Rest, IsSameVersion, Source, [Entry | Admitted], Import#import{known = More});
+        {Cause, More} ->
+            Counted = leave_out(Cause, Import#import{known = More}),
+            check(Rest, IsSameVersion, Source, Admitted, Counted)
+    end.
+
+
+leave_out(Cause, #import{left_out = LeftOut} = Import) ->
+    Import#import{left_out = LeftOut#{Cause => maps:get(Cause, LeftOut, 0) + 1}}.
+
+
+step({Key, Value, Ttl, Tags, Uses, Age, Kind, Idle}, Elapsed, #{fill := Fill} = Options) ->
+    Write = #write{ttl = less(Ttl, Elapsed), tags = Tags, kind = Kind},
+    History = {Uses, min(Age + Elapsed, 1 bsl 62), less(Idle, Elapsed)},
     {import, Key, Value, Write, History, maps:get(existing, Options, replace), number(Fill)}.
 
 
@@ -92,8 +128,15 @@ put_here(Cache, Steps) ->
     [ roost_store:call(Cache, Step) || Step <- Steps ].
 
 
-%% Logs what was left out, and gives the count of the rest. `Source' is where it came from.
+%% Counts and logs what was left out of `Source', and gives the count of the rest.
 -spec finish(roost_nif:cache(), unicode:chardata(), import()) -> non_neg_integer().
-finish(Cache, Source, #import{stored = Stored, check = Check}) ->
-    roost_structs:log(Cache, Source, Check),
+finish(_Cache, _Source, #import{stored = Stored, left_out = None}) when map_size(None) =:= 0 ->
+    Stored;
+finish(Cache, Source, #import{stored = Stored, left_out = LeftOut}) ->
+    Count = lists:sum(maps:values(LeftOut)),
+    _ = roost_store:call_running(Cache, {count, left_out, Count}),
+    Causes = [ [integer_to_list(Entries), " since ", roost_portable:explain(Cause)]
+               || {Cause, Entries} <- lists:sort(maps:to_list(LeftOut)) ],
+    ?LOG_WARNING("Roost cache ~ts left out ~w entries of ~ts: ~ts",
+                 [roost_log:name(Cache), Count, Source, lists:join("; ", Causes)]),
     Stored.

@@ -34,8 +34,8 @@ call(Cache, {put_many, _Pairs, _Write} = Operation) ->
     batch(Cache, Operation);
 call(Cache, {delete_many, _Keys, _Spared} = Operation) ->
     batch(Cache, Operation);
-call(Cache, {restore, Path}) ->
-    open(Cache, write, fun(Handle) -> roost_import:restore(Handle, Path, #{}) end);
+call(Cache, {restore, Path, Options}) ->
+    open(Cache, write, fun(Handle) -> roost_import:restore(Handle, Path, Options) end);
 call(Cache, {delete_where, Test, Spared}) ->
     open(Cache, write, fun(Handle) -> delete_where(Handle, Test, Spared) end);
 call(Cache, {take_turn, Key, Pid, Limit, Wait}) ->

@@ -106,6 +106,7 @@ attempt(Make, Key, Decide, Token) ->
     case Make({peek_version, Key, Token}) of
         {ok, Value, Version} -> act(Make, Key, Decide({ok, Value}), Version, Token);
         error -> act(Make, Key, Decide(error), absent, Token);
+        {left_out, Version} -> act(Make, Key, Decide(error), Version, Token);
         BusyOrRouted -> BusyOrRouted
     end.
 

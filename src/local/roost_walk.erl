@@ -15,7 +15,7 @@
 -type test() :: fun((roost:key()) -> term()) | {many, fun(([roost:key()]) -> [roost:key()])}.
 
 
-%% A `full' entry is `{Key, Value, Ttl, Tags, Uses, Age}'.
+%% A `full' entry is a roost_import:entry().
 -spec start(roost_nif:cache(), keys | pairs | full) -> cursor().
 start(Cache, Detail) ->
     {roost_store:pin(Cache), 0, Detail}.

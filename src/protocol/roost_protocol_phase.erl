@@ -87,13 +87,13 @@ join(#member{founded = Own} = Member) ->
     ask_for_copy(Member#member{phase = running, founded = Founded}).
 
 
-%% The peer that has run the longest is likely to be the warmest.
+%% Only a peer of the same version has loaded entries to give. The oldest is likely the warmest.
 ask_for_copy(#member{config = #{mode := invalidate, handoff := true}, now = Now} = Member) ->
-    Candidates = [ {IsLeaving, Started, Id}
-                   || {Id, #{is_leaving := IsLeaving, started := Started}} <- statuses(Member),
+    Candidates = [ {Version =/= setting(version, Member), map_get(is_leaving, Status), Started, Id}
+                   || {Id, #{version := Version, started := Started} = Status} <- statuses(Member),
                       Started < setting(started, Member) ],
     case lists:sort(Candidates) of
-        [{_IsLeaving, _Started, From} | _] ->
+        [{_IsOtherVersion, _IsLeaving, _Started, From} | _] ->
             Copying = Member#member{phase = {copying, From, Now + ?TIMEOUT}},
             Asked = piggyback(From, copy, setting(bounds, Member), Copying),
             emit({tick_at, Now + ?TIMEOUT}, Asked);

@@ -51,7 +51,7 @@
 -export([open_fill/1, close_fill/2, put_filled/5, import/7, remove_unfilled/3, tagged/2]).
 
 %% Persistence.
--export([seal/1, lock_file/1]).
+-export([seal/1, trap_writes/2, lock_file/1, write_note/2]).
 
 %% Queues for locks and turns.
 -export([enqueue/3, look_ahead/1, dequeue/1, find_in_queue/3, queued/0]).
@@ -95,6 +95,7 @@
                     stopped |
                     {measure, Position :: count(), term(), Limit :: count()} |
                     {route, invalidate | partition | client | disabled | sandbox, cache_id()} |
+                    {route, first_write, cache_id()} |
                     special().
 %% A tuple that starts with '$roost', and encodes a value.
 -type special() :: tuple().
@@ -121,6 +122,7 @@
                   refreshes := boolean(),
                   max_stale := count(),
                   settings := binary(),
+                  first_write := binary(),
                   is_published := boolean(),
                   watchdog => pid(),
                   name => atom(),
@@ -441,7 +443,15 @@ tagged(_, _) -> erlang:nif_error(not_loaded).
 seal(_) -> erlang:nif_error(not_loaded).
 
 
--spec lock_file(binary()) -> {ok, file()} | {error, locked} | failure().
+-spec trap_writes(cache(), binary()) -> ok.
+trap_writes(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec write_note(file(), binary()) -> ok | failure().
+write_note(_, _) -> erlang:nif_error(not_loaded).
+
+
+-spec lock_file(binary()) -> {ok, file(), Note :: binary()} | {error, locked} | failure().
 lock_file(_) -> erlang:nif_error(not_loaded).
 
 

@@ -42,6 +42,7 @@
 -type upkeep_call() :: info |
                        {open, local | read | write} |
                        publish |
+                       {trap_writes, binary()} |
                        seal |
                        stop |
                        {resize, roost:bound() | keep, roost:bound() | keep} |

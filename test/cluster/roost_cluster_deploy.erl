@@ -1,7 +1,7 @@
-%% Replaces three nodes one by one, for a test and for a benchmark.
+%% Replaces three nodes one by one with another release, for a test and for a benchmark.
 -module(roost_cluster_deploy).
 
--export([sessions/1, loads/1]).
+-export([sessions/1, loads/2]).
 
 -import(roost_cluster_nodes, [on/2, roost/3, connect/1, await/1]).
 
@@ -35,7 +35,7 @@ sessions(Count) ->
 
 
 start_nodes() ->
-    Peers = [ roost_cluster_nodes:start() || _ <- [1, 2, 3] ],
+    Peers = [ roost_cluster_release:start(1) || _ <- [1, 2, 3] ],
     connect(Peers),
     Peers.
 
@@ -46,7 +46,7 @@ session(N) ->
 
 %% The old node stops as soon as the new one has started, so that both hand-offs overlap.
 replace([{Old, Caller} | Others] = Running, Cache, Options) ->
-    New = roost_cluster_nodes:start(),
+    New = roost_cluster_release:start(2),
     connect([New | [ Peer || {Peer, _Caller} <- Running ]]),
     roost_cluster_nodes:start_cache([New], Cache, Options),
     Next = serve(New, Cache, drain(Old, Caller)),
@@ -136,14 +136,15 @@ merge(One, Other) ->
 
 
 %% Under `invalidate': the loads that it takes for every node to have every row after each step.
-loads(IsHandoff) ->
-    Options = [{cluster, invalidate}, {handoff, IsHandoff}],
+%% The old nodes run release 1.
+loads(Release, Given) ->
+    Options = [{cluster, invalidate} | Given],
     Old = start_nodes(),
     Cache = roost_cluster_nodes:start_cache(Old, Options),
     [ ok = roost(Peer, delete, [Cache, other]) || Peer <- Old ],
     read_all(Old, Cache),
     Replace = fun(_, {[Leaving | Others] = Peers, Loads}) ->
-                      New = roost_cluster_nodes:start(),
+                      New = roost_cluster_release:start(Release),
                       connect([New | Peers]),
                       roost_cluster_nodes:start_cache([New], Cache, Options),
                       First = read_all([New], Cache),

@@ -174,7 +174,7 @@ a_copy_brings_back_nothing_deleted([A, B, _] = Peers, Cache) ->
 rolling_deploy_test_() ->
     Sessions = list_to_integer(os:getenv("DEPLOY_SESSIONS", "100000")),
     [{timeout, 240, fun() -> sessions_outlast_a_deploy(Sessions) end},
-     {timeout, 120, fun a_deploy_makes_next_to_no_load/0}].
+     {timeout, 120, fun a_deploy_loads_each_row_once_at_most/0}].
 
 
 sessions_outlast_a_deploy(Sessions) ->
@@ -183,9 +183,10 @@ sessions_outlast_a_deploy(Sessions) ->
                  roost_cluster_deploy:sessions(Sessions)).
 
 
-a_deploy_makes_next_to_no_load() ->
-    ?assertEqual(6000, roost_cluster_deploy:loads(false)),
-    ?assertEqual(0, roost_cluster_deploy:loads(true)).
+a_deploy_loads_each_row_once_at_most() ->
+    ?assertEqual(6000, roost_cluster_deploy:loads(1, [{handoff, false}])),
+    ?assertEqual(2000, roost_cluster_deploy:loads(2, [{handoff, true}])),
+    ?assertEqual(0, roost_cluster_deploy:loads(2, [{handoff, true}, {version, 1}])).
 
 
 %% Another node's `delete_where' begins with this request, and may not yet know of the hand-off.

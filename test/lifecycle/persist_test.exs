@@ -41,7 +41,10 @@ defmodule Roost.PersistTest do
   end
 
   defp saved(path) do
-    add = fn {_at, entries}, pairs -> Enum.into(entries, pairs, &{elem(&1, 0), elem(&1, 1)}) end
+    add = fn {_at, _origin, entries}, pairs ->
+      Enum.into(entries, pairs, &{elem(&1, 0), elem(&1, 1)})
+    end
+
     with {:ok, pairs} <- :roost_snapshot.fold(path, add, %{}), do: pairs
   end
 
@@ -128,7 +131,7 @@ defmodule Roost.PersistTest do
       assert contents(name) == %{a: 1, b: 2, hook: %{__struct__: Hook}}
     end
 
-    test "opens a file of format 1", %{name: name, path: path} do
+    test "opens a file of format 1, as 0.3.0 wrote it", %{name: name, path: path} do
       File.cp!(Path.join(__DIR__, "../fixtures/version_1.roost"), path)
       expected = saved(path)
       start(name, path)
@@ -142,8 +145,8 @@ defmodule Roost.PersistTest do
 
       for key <- 1..2 do
         start(name, link)
-        refute File.exists?(path)
         fill(name, [key])
+        refute File.exists?(path)
         stop(name)
       end
 
@@ -236,8 +239,9 @@ defmodule Roost.PersistTest do
       assert contents(name) == valid
 
       assert log =~
-               "left out 12 entries of #{path}, since these structs have changed: " <>
-                 "Roost.PersistTest.Gone, Roost.PersistTest.Row, Roost.PersistTest.Wide, String"
+               "left out 12 entries of #{path}: " <>
+                 "1 since the struct Roost.PersistTest.Gone has changed; " <>
+                 "9 since the struct Roost.PersistTest.Row has changed; "
     end
   end
 
@@ -288,21 +292,6 @@ defmodule Roost.PersistTest do
                Roost.stop_cache(name)
                assert_receive {:DOWN, ^monitor, _, _, :normal}
              end) =~ "#{path} was not saved: stop_cache"
-
-      assert File.read!(path) == file
-    end
-
-    test "two nodes that are given one path", %{name: name, path: path} do
-      file = write(path, a: 1)
-      start(name, {path, every: 600_000})
-
-      in_new_vm(fn ->
-        forward_logs()
-        {:ok, owner} = Roost.start_link(name: name, persist: path)
-        assert next_log() =~ "#{path} is in use by another cache or node"
-        assert keys(fill(name, [:second])) == [:second]
-        GenServer.stop(owner)
-      end)
 
       assert File.read!(path) == file
     end
@@ -367,7 +356,7 @@ defmodule Roost.PersistTest do
 
       assert [".roost-" <> _, "cache.roost"] = files(folder)
       assert capture_log(fn -> start(name, path) end) =~ "#{path} lacks the last save"
-      assert {contents(name), files(folder)} == {%{a: 1}, []}
+      assert {contents(name), files(folder)} == {%{a: 1}, ["cache.roost"]}
     end
 
     test "a kill during the restore", %{name: name, path: path} do

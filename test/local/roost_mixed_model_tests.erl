@@ -161,7 +161,7 @@ matching(Cache, Histories) ->
 entries(done) ->
     #{};
 entries({Batch, Cursor}) ->
-    Some = [ {Key, {{Value, Ttl}, Tags}} || {Key, Value, Ttl, Tags, _Uses, _Age} <- Batch ],
+    Some = [ {Key, {{Value, Ttl}, Tags}} || {Key, Value, Ttl, Tags, _, _, _, _} <- Batch ],
     maps:merge(maps:from_list(Some), entries(roost_walk:next(Cursor))).
 
 

@@ -149,8 +149,8 @@ defmodule Roost.SnapshotTest do
 
     test "newer, foreign, or well framed around nonsense", %{path: path} do
       assert refusal(path, "key,value\n1,2\n") == :not_a_snapshot
-      write_by_the_book(path, 2, [])
-      assert refusal(path, File.read!(path)) == {:unsupported_version, 2}
+      write_by_the_book(path, 3, [])
+      assert refusal(path, File.read!(path)) == {:unsupported_version, 3}
 
       for frame <- ["no term", :erlang.term_to_binary({0, [:no_entry]})] do
         good = :erlang.term_to_binary({0, [{:key, :value, :infinity, [], 1, 0}]})

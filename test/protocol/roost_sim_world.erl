@@ -36,6 +36,7 @@ start(Name, #world{config = Config, starts = Starts, now = Now, nodes = Nodes} =
     Own = Config#{
             self => Id,
             name_of => fun({Its, _Start}) -> Its end,
+            version => 1,
             handoff => (map_get(handoff, Config))(Starts),
             bounds => #{},
             started => Starts

@@ -4,7 +4,7 @@ defmodule Roost.StatsTest do
   test "a new cache has every counter at zero" do
     counters = ~w(entries bytes hits misses evictions expirations loads load_failures
                   shared_loads load_time_us remembered dropped_notices too_large templated
-                  warm_failures
+                  warm_failures left_out lost_entries
                   skipped_reloads abandoned_loads zero_copy_hits zero_copy_bytes cluster_gaps)a
 
     others = %{max_entries: :infinity, max_bytes: 256 * 1024 * 1024, hit_ratio: 0.0}

@@ -108,7 +108,7 @@ check_snapshot(Cache, Pairs) ->
     Path = filename:absname("_build/templates-" ++ os:getpid() ++ ".snapshot"),
     {ok, _} = roost:save(Cache, Path),
     ok = roost:clear(Cache),
-    {ok, _} = roost:restore(Cache, Path),
+    {ok, _} = roost:restore(Cache, Path, [all]),
     ok = file:delete(Path),
     check(restore, Pairs, contents(Cache)).
 
@@ -171,7 +171,7 @@ partition_test_() ->
 
 
 nodes_have_templates_of_their_own([First, Second | _] = Peers, Cache) ->
-    Plan = {map, struct, 8, [text, {list, {map, binary, 3, [enum]}}]},
+    Plan = {map, atom, 8, [text, {list, {map, binary, 3, [enum]}}]},
     Members = members({Plan, 1}, 400),
     Plain = [ Odd || Odd <- odd_terms(), is_tuple(Odd) orelse is_number(Odd) ],
     Pairs = lists:enumerate(Members ++ strays(Members, Plain)),

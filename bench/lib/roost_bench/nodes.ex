@@ -25,7 +25,7 @@ defmodule RoostBench.Nodes do
     folder = to_charlist(Path.join(System.tmp_dir!(), "launcher-of-roost-#{System.pid()}"))
     File.mkdir_p!(folder)
 
-    for module <- ~w(roost_cluster_nodes roost_cluster_deploy) do
+    for module <- ~w(roost_cluster_nodes roost_cluster_release roost_cluster_deploy) do
       source = to_charlist(Path.join(@tests, module))
       {:ok, _} = :compile.file(source, [:report, outdir: folder])
     end

@@ -8,7 +8,7 @@ use std::io::{self, Read, Write};
 use crc32fast::Hasher;
 
 const MAGIC: [u8; 8] = *b"ROOST\r\n\x1a";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 #[derive(Debug)]
 pub enum Error {
@@ -77,7 +77,7 @@ impl<R: Read> FrameReader<R> {
         }
         reader.checksum.update(&magic);
         let version = u32::from_be_bytes(reader.read_array()?);
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             return Err(Error::UnsupportedVersion(version));
         }
         reader.check()?;

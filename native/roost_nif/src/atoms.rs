@@ -38,6 +38,7 @@ rustler::atoms! {
     entries, bytes, hits, misses, hit_ratio, recent_hit_ratio, evictions,
     expirations, loads, load_failures,
     shared_loads, load_time_us, remembered, dropped_notices, tiers, frequent, recent,
+    left_out, lost_entries, first_write,
     skipped_reloads, warm_failures, abandoned_loads, key, score, tier,
 
     // Notices.

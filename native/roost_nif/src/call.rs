@@ -77,6 +77,9 @@ impl<'a> Call<'a> {
             instance.note_use();
         }
         let mode = match (instance.backend, access) {
+            (_, Access::Write) if instance.traps_writes.load(SeqCst) && !is_store => {
+                atoms::first_write()
+            }
             (Backend::Local, _) => return Ok(instance),
             (Backend::Invalidate, Access::Write) if !is_store => atoms::invalidate(),
             (Backend::Partition, Access::Read | Access::Write) if !is_store => atoms::partition(),

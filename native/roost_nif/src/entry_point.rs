@@ -65,7 +65,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
         watch::size/1, watch::count/3, watch::stats/1, watch::forecast/1, watch::count_loads/4,
         publish::changed_caches/0,
         fill::open_fill/1, fill::close_fill/2, fill::put_filled/5, fill::remove_unfilled/3,
-        fill::import/7,
+        fill::import/7, lifecycle::trap_writes/2,
         lifecycle::seal/1, load::old_tags/2, upkeep::skip_clock/2,
         queue::enqueue/3, queue::look_ahead/1, queue::dequeue/1, queue::find_in_queue/3,
         queue::queued/0,
@@ -83,7 +83,7 @@ const NIFS: &[ErlNifFunc] = nifs! {
     DIRTY_IO {
         snapshot::create_snapshot/2, snapshot::write_frame/2, snapshot::finish_snapshot/1,
         snapshot::open_snapshot/1, snapshot::read_frame/1, snapshot::close_snapshot/1,
-        snapshot::lock_file/1,
+        snapshot::lock_file/1, snapshot::write_note/2,
     }
 };
 

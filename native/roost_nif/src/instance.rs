@@ -54,6 +54,10 @@ pub struct Instance {
     pub watchdog: Option<Constant>,
     /// Whether it has started. Until then its name is taken, but calls can't find it.
     pub is_published: AtomicBool,
+    /// Whether writes are declined until Erlang has acted on `first_write`.
+    pub traps_writes: AtomicBool,
+    /// What `roost_persist.erl` needs for that, in the external term format.
+    pub first_write: Mutex<Vec<u8>>,
     /// The time of the janitor's last visit.
     pub last_sweep: AtomicU64,
     /// Whether a call has used it since then.

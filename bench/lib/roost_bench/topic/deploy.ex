@@ -6,6 +6,13 @@ defmodule RoostBench.Topic.Deploy do
 
   alias RoostBench.{Nodes, Options, Report, Vm}
 
+  @deploys [
+    {"without handoff", 1, handoff: false},
+    {"the same release", 1, handoff: true},
+    {"a new release", 2, handoff: true},
+    {"a new release with version set", 2, handoff: true, version: 1}
+  ]
+
   @impl true
   def run(options) do
     Nodes.load_test_code()
@@ -20,8 +27,11 @@ defmodule RoostBench.Topic.Deploy do
     Report.table(options, "deploy", "partition with handoff: each run", rows)
 
     loads =
-      for handoff <- [false, true] do
-        [handoff: handoff, loads: Vm.uncaptured(fn -> :roost_cluster_deploy.loads(handoff) end)]
+      for {deploy, release, given} <- @deploys do
+        [
+          deploy: deploy,
+          loads: Vm.uncaptured(fn -> :roost_cluster_deploy.loads(release, given) end)
+        ]
       end
 
     Report.table(options, "deploy_loads", "invalidate: loads of 2,000 rows", loads)

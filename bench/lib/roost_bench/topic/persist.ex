@@ -16,7 +16,7 @@ defmodule RoostBench.Topic.Persist do
     File.mkdir_p!(folder)
 
     try do
-      sizes = Enum.map([100_000, 1_000_000], &Options.scaled(options, &1))
+      sizes = Enum.map([20_000, 100_000, 1_000_000], &Options.scaled(options, &1))
       rows = Enum.flat_map(sizes, &compare(&1, options.runs, folder))
       Report.table(options, "persist", "Saving and restoring structs", rows)
     after
@@ -84,10 +84,7 @@ defmodule RoostBench.Topic.Persist do
   @spec restore(store(), Path.t(), pos_integer()) :: sample()
   def restore(:roost, path, entries) do
     define_structs()
-    # The start removes its file.
-    copy = path <> ".copy"
-    File.cp!(path, copy)
-    options = [name: :saved, max_bytes: :infinity, persist: copy]
+    options = [name: :saved, max_bytes: :infinity, persist: path]
     sample = measure(fn -> {:ok, _} = Roost.start_link(options) end)
     ^entries = Roost.size(:saved)
 

@@ -23,6 +23,8 @@ defmodule RoostDashboard.Metrics do
     too_large: "Writes and loads refused for their size",
     dropped_notices: "Notices that the listener had no room for",
     zero_copy_hits: "Hits served without a copy",
+    left_out: "Entries from another VM that no longer meant the same",
+    lost_entries: "Entries lost on their way between nodes",
     cluster_gaps: "Times that invalidations may have been lost"
   ]
 

@@ -5,10 +5,14 @@ use std::collections::BTreeMap;
 
 use super::change_log::ChangeLog;
 use super::write::{Condition, Gate};
+use crate::clock::NEVER;
 use crate::shard::Shard;
 use crate::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 use crate::table::Place;
-use crate::{Busy, Cache, Cause, Key, NewEntry, Outcome, Owner, Payload, Quota, Shared};
+use crate::{
+    Busy, Cache, Cause, Key, Kind, Lifetime, NewEntry, Origin, Outcome, Owner, Payload, Quota,
+    Shared,
+};
 
 /// Names one fill of a cache. Later ones have higher numbers.
 pub type FillId = u64;
@@ -87,6 +91,8 @@ impl<S: Shared> Gate<S> for FillGate<'_, S> {
 struct ImportGate<'a, S> {
     condition: Condition<'a, S>,
     fill: FillGate<'a, S>,
+    limit: u64,
+    idle_deadline: u64,
 }
 
 impl<S: Shared> Gate<S> for ImportGate<'_, S> {
@@ -98,6 +104,14 @@ impl<S: Shared> Gate<S> for ImportGate<'_, S> {
 
     fn is_conditional(&self) -> bool {
         self.condition.is_conditional()
+    }
+
+    fn limit(&self) -> u64 {
+        self.limit
+    }
+
+    fn idle_deadline(&self) -> u64 {
+        self.idle_deadline
     }
 
     fn displaces(&self) -> bool {
@@ -155,17 +169,30 @@ impl<S: Shared> Cache<S> {
     }
 
     /// Writes an entry from another cache, as part of a fill unless `id` is 0. One that is too
-    /// large leaves the key's old value alone.
+    /// large leaves the key's old value alone. `idle` is what it had left of its idle time.
+    /// A loaded entry lives no longer than it would have, had this cache loaded it.
     pub fn import(
         &self,
         key: Key,
         new_entry: NewEntry<S>,
+        idle: Lifetime,
         condition: Condition<S>,
         id: FillId,
         quota: &mut Quota<S>,
     ) -> Result<Outcome, Busy> {
         let fill = FillGate { cache: self, id, tags: self.tag_hashes(new_entry.tags.as_ref()) };
-        self.write(key, new_entry, &mut ImportGate { condition, fill }, quota)
+        let now = self.start_of(idle);
+        let limit = match (new_entry.kind, new_entry.origin) {
+            (Kind::Loaded, Origin::Restored { age, .. }) => {
+                self.config.ttl.end(now.saturating_sub(age))
+            }
+            _ => NEVER,
+        };
+        if limit <= now {
+            return Ok(Outcome::Refused);
+        }
+        let mut gate = ImportGate { condition, fill, limit, idle_deadline: idle.end(now) };
+        self.write(key, new_entry, &mut gate, quota)
     }
 
     /// Removes a key that the fill found to be gone, unless it has changed meanwhile.

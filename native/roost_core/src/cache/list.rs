@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::policy::{Policy, Standing};
-use crate::{Cache, Entry, Key, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
+use crate::{Cache, Entry, Key, Kind, Lifetime, Payload, Reader, Score, Shared, Tags, Tier};
 
 /// A batch ends with the entry that takes it past this.
 const BATCH_BYTES: u64 = 256 << 10;
@@ -19,6 +19,9 @@ pub struct Listed<S> {
     pub tags: Option<Tags<S>>,
     /// What is left of the lifetime that no read extends.
     pub ttl: Lifetime,
+    /// What is left until it expires for want of a read.
+    pub idle: Lifetime,
+    pub kind: Kind,
     pub age: u64,
     pub uses: u64,
 }
@@ -29,6 +32,11 @@ impl<S: Shared> Listed<S> {
             payload: entry.to_payload(),
             tags: entry.tags().cloned(),
             ttl: Lifetime::until(entry.limit(), now),
+            idle: match entry.deadline() < entry.limit() {
+                true => Lifetime::until(entry.deadline(), now),
+                false => Lifetime::Forever,
+            },
+            kind: entry.kind(),
             age: now.saturating_sub(entry.written()),
             uses: standing.uses,
         }

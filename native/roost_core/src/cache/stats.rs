@@ -14,16 +14,20 @@ pub enum Incident {
     AbandonedLoad,
     ClusterGap,
     WarmFailure,
+    LeftOut,
+    LostEntry,
 }
 
 impl Incident {
-    pub const ALL: [Incident; 6] = [
+    pub const ALL: [Incident; 8] = [
         Self::DroppedNotice,
         Self::TooLarge,
         Self::SkippedReload,
         Self::AbandonedLoad,
         Self::ClusterGap,
         Self::WarmFailure,
+        Self::LeftOut,
+        Self::LostEntry,
     ];
 }
 

@@ -97,6 +97,11 @@ pub(super) trait Gate<S: Shared> {
         NEVER
     }
 
+    /// Where reads extend the deadline, it starts no later than this.
+    fn idle_deadline(&self) -> u64 {
+        NEVER
+    }
+
     /// The write takes effect, which ends any load of the key.
     #[inline]
     fn take_effect(&mut self, shard: &mut Shard<S>, key: Key, _old: Option<Place>) {
@@ -243,7 +248,10 @@ impl<S: Shared> Cache<S> {
                     Origin::Restored { age, .. } => (ttl, age),
                     Origin::Written | Origin::Loaded { .. } => (self.jittered(ttl), 0),
                 };
-                let times = self.times_from_now(ttl, limit, age).within(gate.limit());
+                let mut times = self.times_from_now(ttl, limit, age).within(gate.limit());
+                if times.limit.is_some() {
+                    times.deadline = times.deadline.min(gate.idle_deadline());
+                }
                 let tags = new_entry.tags.or(inherited);
                 let entry = Entry::new(key.hash, payload, tags, times, new_entry.kind);
                 let is_conditional = gate.is_conditional();

@@ -1,6 +1,7 @@
 //! Calls on many entries.
 
-use roost_core::{Listed, Payload, Spared};
+use roost_core::{Kind, Listed, Payload, Spared};
+use rustler::types::tuple::make_tuple;
 
 use super::lifecycle::decode_bound;
 use super::read::Form;
@@ -122,8 +123,15 @@ fn unpack_pair<'a>(call: &mut Call<'a>, payload: &Payload<Block>) -> (Term<'a>, 
 }
 
 fn unpack_in_full<'a>(call: &mut Call<'a>, listed: &Listed<Block>) -> Term<'a> {
-    let (env, Listed { payload, tags, ttl, uses, age }) = (call.env, listed);
+    let (env, Listed { payload, tags, ttl, uses, age, kind, idle }) = (call.env, listed);
     let (key, value) = unpack_pair(call, payload);
     let tags = tags.as_ref().map_or(Vec::new(), |tags| call.unpack_tags(tags));
-    (key, value, encode_lifetime(env, *ttl), tags, uses, age).encode(env)
+    let kind = match kind {
+        Kind::Loaded => atoms::loaded(),
+        Kind::Put => atoms::put(),
+        Kind::Atomic => atoms::atomic(),
+    };
+    let (ttl, idle) = (encode_lifetime(env, *ttl), encode_lifetime(env, *idle));
+    let (tags, uses, age) = (tags.encode(env), uses.encode(env), age.encode(env));
+    make_tuple(env, &[key, value, ttl, tags, uses, age, kind.encode(env), idle])
 }

@@ -32,7 +32,8 @@ pub fn put_filled<'a>(call: &mut Call<'a>) -> Reply<'a> {
 /// it gives way to a value, and to a load or an update in flight. The last argument is a fill or 0.
 pub fn import<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, id) = (call.cache(Access::Local)?, call.decode(6)?);
-    let (uses, age) = call.decode(4)?;
+    let [uses, age, idle] = elements(call.arg(4)).ok_or(Fault::BadArgument)?;
+    let (uses, age, idle) = (uses.decode()?, age.decode()?, decode_lifetime(idle)?);
     let Some(key) = call.key()? else { return key_too_large(call, instance) };
     let (cache, gives_way) = (&instance.cache, call.is(5, atoms::keep()));
     let origin = Origin::Restored { uses, age };
@@ -44,7 +45,7 @@ pub fn import<'a>(call: &mut Call<'a>) -> Reply<'a> {
         return reply_to(call, Outcome::Refused);
     }
     let condition = if gives_way { Condition::Absent } else { Condition::Fits };
-    let import = |key: Key, quota: &mut _| cache.import(key, entry, condition, id, quota);
+    let import = |key: Key, quota: &mut _| cache.import(key, entry, idle, condition, id, quota);
     let outcome = call.with_key(instance, import)?;
     reply_to(call, outcome)
 }

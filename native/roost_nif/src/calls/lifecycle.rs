@@ -37,6 +37,8 @@ pub fn new<'a>(call: &mut Call<'a>) -> Reply<'a> {
         owner: constant(atoms::owner()),
         watchdog: constant(atoms::watchdog()),
         is_published: false.into(),
+        traps_writes: false.into(),
+        first_write: Default::default(),
         last_sweep: 0.into(),
         is_used: false.into(),
         weak_handle: Default::default(),
@@ -119,6 +121,14 @@ pub fn seal<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.reply(atoms::ok())
 }
 
+/// Has writes declined, and `info` give this binary, until it is called with an empty one.
+pub fn trap_writes<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let (instance, note) = (call.cache(Access::Watch)?, call.decode::<Binary>(1)?);
+    *instance.first_write.lock() = note.to_vec();
+    instance.traps_writes.store(!note.is_empty(), SeqCst);
+    call.reply(atoms::ok())
+}
+
 pub fn publish<'a>(call: &mut Call<'a>) -> Reply<'a> {
     call.cache(Access::Watch)?.is_published.store(true, SeqCst);
     call.reply(atoms::ok())
@@ -179,6 +189,7 @@ pub fn info<'a>(call: &mut Call<'a>) -> Reply<'a> {
         (atoms::settings(), encode_bytes(env, &instance.settings)),
         (atoms::max_stale(), instance.max_stale.encode(env)),
         (atoms::refreshes(), (config.refresh_after != RefreshAfter::Never).encode(env)),
+        (atoms::first_write(), encode_bytes(env, &instance.first_write.lock())),
         (atoms::is_published(), instance.is_published.load(SeqCst).encode(env)),
     ];
     pairs.extend(instance.watchdog.map(|it| (atoms::watchdog(), it.encode(env))));

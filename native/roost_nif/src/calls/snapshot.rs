@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, BufReader, BufWriter, ErrorKind, Seek};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -16,6 +16,8 @@ struct Unfinished {
     writer: FrameWriter<BufWriter<NamedTempFile>>,
     target: PathBuf,
 }
+
+const LONGEST_NOTE: u64 = 64;
 
 type OpenSnapshot = FrameReader<BufReader<File>>;
 
@@ -131,14 +133,28 @@ pub fn read_frame<'a>(call: &mut Call<'a>) -> Reply<'a> {
     reply_with(call, frame.map(encode))
 }
 
-/// Holds a file's lock, which the system frees when the VM ends. Where the file system has no
-/// locks, it only opens the file.
+/// Holds a file's lock, which the system frees when the VM ends. Also gives the note in the file.
+/// Where locks are mandatory, only this descriptor can read or write that.
 pub fn lock_file<'a>(call: &mut Call<'a>) -> Reply<'a> {
-    let opened = File::options().append(true).create(true).open(path_of(call)?);
-    if let Ok(Err(TryLockError::WouldBlock)) = opened.as_ref().map(File::try_lock) {
-        return call.reply((atoms::error(), atoms::locked()));
-    }
-    reply_with(call, opened.map(|file| (atoms::ok(), Carrier::wrap(file))))
+    let lock = |path| {
+        let file = File::options().read(true).append(true).create(true).open(path)?;
+        let mut note = Vec::new();
+        match file.try_lock() {
+            Ok(()) => (&file).take(LONGEST_NOTE).read_to_end(&mut note)?,
+            Err(TryLockError::WouldBlock) => return Ok(call.env.error_tuple(atoms::locked())),
+            Err(TryLockError::Error(error)) => return Err(error),
+        };
+        Ok((atoms::ok(), Carrier::wrap(file), encode_bytes(call.env, &note)).encode(call.env))
+    };
+    reply_with(call, lock(path_of(call)?))
+}
+
+/// Replaces the note in a locked file.
+pub fn write_note<'a>(call: &mut Call<'a>) -> Reply<'a> {
+    let note: Binary = call.decode(1)?;
+    let write = |file: &mut File| file.set_len(0).and_then(|()| file.write_all(&note));
+    let written = Carrier::with(call.arg(0), write).ok_or(Fault::BadArgument)?;
+    reply_with(call, written.map(|()| atoms::ok()))
 }
 
 /// Closes any kind of file now, and removes one that is unfinished.

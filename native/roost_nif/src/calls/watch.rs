@@ -60,6 +60,8 @@ fn name_of(incident: Incident) -> Atom {
         Incident::DroppedNotice => atoms::dropped_notices(),
         Incident::ClusterGap => atoms::cluster_gaps(),
         Incident::WarmFailure => atoms::warm_failures(),
+        Incident::LeftOut => atoms::left_out(),
+        Incident::LostEntry => atoms::lost_entries(),
         Incident::TooLarge => atoms::too_large(),
         Incident::SkippedReload => atoms::skipped_reloads(),
         Incident::AbandonedLoad => atoms::abandoned_loads(),

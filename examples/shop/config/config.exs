@@ -20,8 +20,8 @@ config :shop, ShopWeb.Endpoint,
 config :shop, Shop.Cache,
   warm: [{{Shop.Catalog, :warm, []}, await: true, timeout: 10_000, retry: 5_000}]
 
-config :shop, Shop.Cache, cluster: :invalidate, handoff: true
-config :shop, Shop.Sessions, cluster: :partition, handoff: true
-config :shop, Shop.Limits, cluster: :partition, handoff: true
+config :shop, Shop.Cache, cluster: :invalidate
+config :shop, Shop.Sessions, cluster: :partition
+config :shop, Shop.Limits, cluster: :partition
 
 if config_env() == :test, do: import_config("test.exs")

@@ -72,18 +72,19 @@ defmodule Roost do
     * `:zero_copy` - with `true`, values that are read often and are costly to copy come back
       without a copy, from persistent terms. No result changes. Defaults to `false`.
     * `:enabled` - with `false`, nothing is stored or shared: reads miss, writes succeed, and
-      every fetch loads. It joins no cluster.
+      every fetch loads. With `:cluster`, it sends its removals to the members.
     * `:max_stale` - in a cluster, when invalidations may have been lost, the entries expire at
       random times within this long. Defaults to 0, which empties the cache at once.
     * `:version` - any term. What was loaded is served only by a cache of the same version, after a
       restart or on another node. Defaults to a digest of the code of all loaded applications.
-    * `:handoff` - in a cluster, whether entries move to a node that joins, and from one that stops.
-      Defaults to `false`.
+    * `:handoff` - under `:invalidate`, whether a node that joins copies entries from another.
+      Defaults to `true`. Under `:partition`, entries always move, and `false` is refused.
     * `:role` - `:member` (the default), or `:client` for a task or a console, which holds nothing
-      and may end in any way.
+      and may end in any way. A hidden node is always a client.
     * `:cluster` - `:none` (the default); `:invalidate`, for a write on one node to remove the key
       on the others; or `:partition`, for each key to live on one node. Only a partitioned cache
       or a client gives `{:error, :unavailable}`, for a write that reached no owner or member.
+      Under `:invalidate`, `incr`, `put_new` and `take` raise.
   """
   @spec start_cache(atom, :roost.cache_options()) :: {:ok, handle} | {:error, :already_started}
   defdelegate start_cache(name, options \\ []), to: :roost
@@ -551,11 +552,14 @@ defmodule Roost do
   defdelegate warm(cache), to: :roost
 
   @doc """
-  Runs `fun` in the caller, while no other process on this node runs one for the key. Callers are
+  Runs `fun` in the caller, while no other process runs one for the key. The callers on a node are
   served in order, and a holder may take its lock again. It touches no entry.
 
   After waiting for the option `:timeout`, 15 seconds by default, it gives `{:error, :timeout}`.
-  Only the end of `fun` or of its process frees the lock. It raises under `cluster: :partition`.
+  Only the end of `fun` or of its process frees the lock.
+
+  In a cluster, the lock holds across the connected members. A frozen member makes the call time
+  out, and each side of a split has its own lock.
 
       iex> Roost.with_lock(Roost.new(), {:invoice, 7}, fn -> :sent end)
       {:ok, :sent}
@@ -665,7 +669,7 @@ defmodule Roost do
   A snapshot is trusted input: it can create atoms and hold functions.
   """
   @spec restore(cache, Path.t(), :roost.restore_options()) ::
-          {:ok, non_neg_integer} | {:error, :roost.snapshot_error() | :interrupted}
+          {:ok, non_neg_integer} | {:error, :roost.snapshot_error() | :interrupted | :unavailable}
   defdelegate restore(cache, path, options \\ []), to: :roost
 
   @doc """

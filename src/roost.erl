@@ -513,13 +513,13 @@ warm(Cache) -> roost_owner:warm(Cache).
 with_lock(Cache, Key, Fun) -> with_lock(Cache, Key, Fun, []).
 
 
-%% @doc Runs `Fun' in the caller, while no other process on this node runs one for the key. Callers
-%% are served in order, and a holder may take its lock again. It touches no entry.
+%% @doc Runs `Fun' in the caller, while no other process of the cache's nodes runs one for the key.
+%% A node's callers are served in order, and a holder may take its lock again. It touches no entry.
 -spec with_lock(cache(), key(), fun(() -> Result), lock_options()) ->
           {ok, Result} | {error, timeout}.
 with_lock(Cache, Key, Fun, Options) when is_function(Fun, 0) ->
     Timeout = roost_options:lock_timeout(Options),
-    case roost_queue:lock(roost_sandbox:resolve(Cache), Key, Timeout) of
+    case roost_lock:lock(roost_sandbox:resolve(Cache), Key, Timeout) of
         {ok, Unlock} -> {ok, roost_defer:holding(Fun, Unlock)};
         {error, timeout} -> {error, timeout}
     end;
@@ -583,14 +583,14 @@ save(Cache, Path) -> roost_snapshot:save(roost_sandbox:resolve(Cache), Path).
 
 %% @equiv restore(Cache, Path, [])
 -spec restore(cache(), file:name_all()) ->
-          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted}.
+          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted | unavailable}.
 restore(Cache, Path) -> restore(Cache, Path, []).
 
 
 %% @doc Adds those of a snapshot's entries that still mean the same here, or with `all' every one.
 %% A snapshot is trusted input: it can create atoms.
 -spec restore(cache(), file:name_all(), restore_options()) ->
-          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted}.
+          {ok, non_neg_integer()} | {error, snapshot_error() | interrupted | unavailable}.
 restore(Cache, Path, Options) ->
     roost_dispatch:call(Cache, {restore, Path, roost_options:parse(Options, restore)}).
 

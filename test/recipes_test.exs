@@ -28,14 +28,14 @@ defmodule Roost.RecipesTest do
   end
 
   test "a client who keeps to the limit is never refused", %{allow?: allow?, spend: spend} do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       assert every(25_000, cache, 14, allow?) == List.duplicate(true, 14)
       assert every(25_000, cache, 14, &spend.(&1, 30)) == List.duplicate(:ok, 14)
     end
   end
 
   test "refused requests do not prolong the window", %{allow?: allow?, spend: spend} do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       allowed = [true, true, true, false, false, false]
       assert every(11_000, cache, 12, allow?) == allowed ++ allowed
       spent = [:ok, :ok, :refused, :refused, :refused, :refused]

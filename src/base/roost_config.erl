@@ -79,8 +79,13 @@ configure(Given, Group) ->
     check_policy(Config),
     check_times(Config),
     check_cluster(Config),
-    Settings = term_to_binary(#{inherit => map_get(inherit, Config), version => version(Config)}),
-    Derived = #{backend => backend(Config), mode => mode(Config), settings => Settings},
+    Settings = (maps:with([inherit, enabled], Config))#{version => version(Config)},
+    Derived = #{
+                backend => backend(Config),
+                mode => mode(Config),
+                handoff => has_handoff(backend(Config), Config),
+                settings => term_to_binary(Settings)
+               },
     maps:merge(without_absent_listener(Config), Derived).
 
 
@@ -100,15 +105,33 @@ default_bytes(#{max_entries := Entries}) when is_integer(Entries) -> infinity;
 default_bytes(_Given) -> ?DEFAULT_MAX_BYTES.
 
 
-backend(#{enabled := false}) -> disabled;
-backend(#{cluster := Mode, sandbox := true}) when Mode =/= none -> local;
-backend(#{cluster := none}) -> local;
-backend(#{role := client}) -> client;
-backend(#{cluster := Mode}) -> Mode.
+backend(#{enabled := IsEnabled} = Config) ->
+    case {mode(Config), IsEnabled} of
+        {none, true} -> local;
+        {none, false} -> disabled;
+        {_Mode, false} -> client;
+        {Mode, true} -> in_cluster(Mode, map_get(role, Config) =:= client orelse is_hidden())
+    end.
+
+
+in_cluster(_Mode, true) -> client;
+in_cluster(Mode, false) -> Mode.
+
+
+%% Members do not see a hidden node, so they could not tell it of their changes.
+is_hidden() ->
+    lists:member(init:get_argument(hidden), [{ok, [[]]}, {ok, [["true"]]}]) orelse
+    init:get_argument(dist_listen) =:= {ok, [["false"]]} orelse
+    lists:member({ok, [["undefined"]]}, [init:get_argument(sname), init:get_argument(name)]).
+
+
+%% Whether values pass between this node and others.
+has_handoff(invalidate, #{handoff := IsHandoff}) -> IsHandoff;
+has_handoff(client, #{cluster := Mode, enabled := IsOn}) -> Mode =:= partition andalso IsOn;
+has_handoff(Backend, _Config) -> Backend =:= partition.
 
 
 %% The cluster mode that takes effect.
-mode(#{enabled := false}) -> none;
 mode(#{sandbox := true}) -> none;
 mode(#{cluster := Mode}) -> Mode.
 
@@ -164,7 +187,10 @@ check_times(#{ttl := Ttl, refresh_after := Age}) ->
 
 check_cluster(#{cluster := none, role := Role}) ->
     require(Role =:= member, "role ~ts needs the option cluster, or it would reach nobody", [Role]);
-check_cluster(#{cluster := Mode} = Config) ->
+check_cluster(#{cluster := Mode, handoff := IsHandoff} = Config) ->
+    require(IsHandoff orelse Mode =/= partition,
+            "handoff ~ts contradicts cluster ~ts: each node that joins or stops would lose entries",
+            [IsHandoff, Mode]),
     require(lists:member({monitor_scope, 1}, pg:module_info(exports)),
             "cluster ~ts needs OTP 25.1 or later",
             [Mode]),

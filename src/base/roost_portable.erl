@@ -2,13 +2,13 @@
 %% The one check of a term that comes from another VM: whether it still means the same here.
 -module(roost_portable).
 
--export([new/0, check/4, has_resource/1, explain/1]).
+-export([new/0, check/4, fields/1, trust/2, has_resource/1, explain/1]).
 
 -export_type([known/0, source/0, cause/0]).
 
 %% The keys of each module's struct, in the order that maps:keys/1 gives, and the checksum of each
 %% module that has a closure. `none' is for a module that has no such thing.
--opaque known() :: #{module() | {md5, module()} => [atom()] | binary() | none}.
+-opaque known() :: #{module() | {md5, module()} => [atom()] | binary() | none | any}.
 
 %% A file that this VM wrote, any other file, or a connected node.
 -type source() :: this_vm | file | node.
@@ -42,6 +42,16 @@ look_up({md5, Module}) ->
         {error, _} -> none
     end;
 look_up(Module) ->
+    fields(Module).
+
+
+%% Lets a module's structs pass, whatever their keys.
+-spec trust(module(), known()) -> known().
+trust(Module, Known) -> Known#{Module => any}.
+
+
+-spec fields(module()) -> [atom()] | none.
+fields(Module) ->
     try Module:'__struct__'() of
         Struct when is_map(Struct) -> maps:keys(Struct);
         _Other -> none
@@ -63,7 +73,8 @@ walk([Head | Rest], Known, From) ->
     walk(Head, Known, From),
     walk(Rest, Known, From);
 walk(#{'__struct__' := Module} = Struct, Known, From) when is_atom(Module) ->
-    require(maps:keys(Struct) =:= known(Module, Known), {struct, Module}),
+    Fields = known(Module, Known),
+    require(maps:keys(Struct) =:= Fields orelse Fields =:= any, {struct, Module}),
     walk(maps:values(Struct), Known, From);
 walk(Map, Known, From) when is_map(Map) ->
     walk(maps:keys(Map), Known, From),

@@ -88,7 +88,7 @@ options(cache) ->
      {enabled, flag, {default, true}},
      {inherit, keys, {default, all}},
      {version, version, unset},
-     {handoff, flag, {default, false}},
+     {handoff, flag, {default, true}},
      {role, {one_of, [member, client]}, {default, member}}];
 options(supervised) ->
     [{name, name, unset} | options(cache)] ++

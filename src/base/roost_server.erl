@@ -12,6 +12,9 @@
 %% The callback module is kept in the process dictionary, so that the state is that module's own.
 -define(CALLBACKS, '$roost_callbacks').
 
+-type next() :: timeout() | hibernate.
+-type noreply() :: {noreply, term()} | {noreply, term(), next()} | {stop, term(), term()}.
+
 
 -callback init(term()) -> term().
 -callback handle_call(term(), gen_server:from(), term()) -> tuple().
@@ -46,24 +49,25 @@ await_exit(Process) ->
     end.
 
 
--spec init({module(), term()}) -> term().
+-spec init({module(), term()}) -> {ok, term()} | {ok, term(), next()} | ignore | {stop, term()}.
 init({Module, Argument}) ->
     put(?CALLBACKS, Module),
     put('$initial_call', {Module, init, 1}),
     Module:init(Argument).
 
 
--spec handle_call(term(), gen_server:from(), term()) -> tuple().
+-spec handle_call(term(), gen_server:from(), term()) ->
+          {reply, term(), term()} | {reply, term(), term(), next()} | noreply().
 handle_call(Request, From, State) ->
     optional(handle_call, [Request, From, State], {reply, {error, unknown_call}, State}).
 
 
--spec handle_cast(term(), term()) -> tuple().
+-spec handle_cast(term(), term()) -> noreply().
 handle_cast(Request, State) ->
     optional(handle_cast, [Request, State], {noreply, State}).
 
 
--spec handle_info(term(), term()) -> tuple().
+-spec handle_info(term(), term()) -> noreply().
 handle_info(Message, State) ->
     redacting(get(?CALLBACKS), handle_info, [Message, State]).
 
@@ -87,7 +91,8 @@ flush() ->
     end.
 
 
--spec format_status(map()) -> map().
+-spec format_status(Status) -> Status
+              when Status :: #{log => list(), message => term(), reason => term(), state => term()}.
 format_status(Status) ->
     maps:map(fun(log, _Events) -> [];
                 (reason, Reason) -> Reason;

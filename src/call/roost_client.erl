@@ -1,5 +1,6 @@
 %% @private
-%% The backend of `{role, client}'. It holds no entries, and sends its calls to a member.
+%% The backend of `{role, client}' and of a hidden node. It holds no entries, and sends its calls to
+%% a member. A disabled cache with `cluster' is a client that sends only its removals.
 -module(roost_client).
 -behaviour(roost_backend).
 
@@ -20,8 +21,10 @@ call(_View, pop) ->
     error;
 call(View, {delete_where, Test, Spared}) ->
     Pick = fun(Keys) -> roost_walk:pick(Test, Keys) end,
-    or_else(roost_cluster_proxy:call(View, {delete_where, Spared}, Pick, 0), {error, unavailable});
-call(#view{mode = invalidate, store = Store} = View, Operation) ->
+    written(View, roost_cluster_proxy:call(View, {delete_where, Spared}, Pick, 0), 0);
+call(#view{mode = Mode, store = Store} = View, Operation)
+  when Mode =:= invalidate; not View#view.is_enabled ->
+    _ = [ roost_invalidate:check(Operation) || Mode =:= invalidate ],
     Result = roost_disabled:call(Store, Operation),
     case removal(Operation) of
         none -> Result;
@@ -30,7 +33,7 @@ call(#view{mode = invalidate, store = Store} = View, Operation) ->
 call(View, {Name, Keys, #request{} = Request}) when Name =:= fetch; Name =:= fetch_many ->
     load(View, Name, Keys, Request);
 call(View, {restore, Path, Options}) ->
-    Put = fun(Steps) -> forward(View, {steps, Steps}, []) end,
+    Put = fun(Steps) -> each_of(forward(View, {steps, Steps}, {error, unavailable}), Steps) end,
     Elsewhere = Options#{fill => none, existing => keep, put => Put},
     roost_import:restore(View#view.store, Path, Elsewhere);
 call(View, Operation) when element(1, Operation) =:= update; element(1, Operation) =:= compute ->
@@ -45,6 +48,10 @@ call(#view{store = Store} = View, Operation) ->
         {_Write, true} -> ask(View, Operation, {error, unavailable});
         {_Write, false} -> too_large(View, Operation)
     end.
+
+
+each_of({error, _} = Error, Steps) -> [ Error || _Step <- Steps ];
+each_of(Results, _Steps) -> Results.
 
 
 ask(View, Operation, Otherwise) ->
@@ -132,10 +139,24 @@ load(#view{store = Store} = View, Name, Keys, Request) ->
 
 forward(View, Request, Otherwise) ->
     case is_sendable(Request) of
+        true when Otherwise =:= {error, unavailable} ->
+            written(View, roost_cluster_proxy:call(View, Request, none, 0), ok);
         true -> or_else(roost_cluster_proxy:call(View, Request, none, 0), Otherwise);
         false -> {error, too_large}
     end.
 
 
 or_else({ok, Result}, _Otherwise) -> Result;
-or_else(unavailable, Otherwise) -> Otherwise.
+or_else(_NoMember, Otherwise) -> Otherwise.
+
+
+%% Where all nodes have the cache disabled, there is nobody to tell.
+written(_View, {ok, Result}, _Alone) ->
+    Result;
+written(#view{is_enabled = false}, absent, Alone) ->
+    Alone;
+written(#view{store = Store}, _NoMember, _Alone) ->
+    Hint = [ "; this node is not distributed" || not is_alive() ],
+    What = ["reached no member, so its change may be lost" | Hint],
+    roost_refresher:log(Store, call, unavailable, What),
+    {error, unavailable}.

@@ -34,7 +34,11 @@ update(Cache, Operation) ->
 %% Goes on with a `take' that found the key's turn taken. `defer' has already noted its repeat.
 -spec take_in_turn(roost:cache(), roost:key()) -> term().
 take_in_turn(Cache, Key) ->
-    roost_nested:call(Cache, {compute, Key, fun(_Found) -> delete end}, fun perform/2).
+    roost_nested:call(Cache, {compute, Key, fun take_found/1}, fun perform/2).
+
+
+take_found({ok, _Value}) -> delete;
+take_found(error) -> keep.
 
 
 unless_deferred(Cache, Operation) ->
@@ -75,6 +79,11 @@ defer(Fun) ->
     roost_defer:run(Fun, fun perform/2).
 
 
+%% The NIF counts a fill as loading, though it replaces and removes written entries too.
+perform(Cache, {fill, _Fun, _Write, _Replacing} = Fill) ->
+    _ = [ roost_persist:before_first_write(Cache)
+          || #{first_write := <<_, _/binary>>} <- [roost_store:call_running(Cache, info)] ],
+    route(roost_local:call(Cache, Fill), Cache, Fill);
 perform(Cache, Operation) ->
     route(roost_local:call(Cache, Operation), Cache, Operation).
 

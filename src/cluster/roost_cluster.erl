@@ -12,8 +12,6 @@
 
 -compile({no_auto_import, [nodes/1]}).
 
--include_lib("kernel/include/logger.hrl").
-
 -include("roost_cluster.hrl").
 
 -type mode() :: invalidate | partition.
@@ -29,8 +27,8 @@
 
 
 -spec version(roost:handle(), roost_nif:info()) -> roost_origin:version() | none.
-version(Handle, #{cluster := Mode, handoff := IsHandoff}) ->
-    case (Mode =:= partition orelse IsHandoff) andalso roost_origin:version(Handle) of
+version(Handle, #{handoff := IsHandoff}) ->
+    case IsHandoff andalso roost_origin:version(Handle) of
         None when is_atom(None) -> none;
         Version -> Version
     end.
@@ -49,8 +47,7 @@ nodes(#view{peers = Peers}) ->
 await_others(#view{outbox = none}) ->
     ok;
 await_others(#view{id = Id} = View) ->
-    Unmet = erlang:nodes() -- nodes(View),
-    _ = roost_cluster_sync:confirm(View, Unmet, roost_deadline:in(?STRANGER_TIMEOUT)),
+    roost_cluster_sync:await(View, erlang:nodes() -- nodes(View), ?STRANGER_TIMEOUT),
     _ = await_view(Id, fun(#view{is_joining = IsJoining}) -> not IsJoining end),
     ok.
 
@@ -76,15 +73,27 @@ await_view(Id, Holds, Deadline) ->
 -spec hand_over(#view{}) -> ok.
 hand_over(#view{barrier = none}) ->
     ok;
-hand_over(#view{relay = Relay, name = Name}) ->
+hand_over(#view{relay = Relay, peers = Peers, store = Store} = View) ->
     Limit = ?HANDOFF_TIMEOUTS * roost_cluster_task:timeout(),
-    case roost_cluster_relay_client:ask(Relay, leave, Limit) of
-        timeout ->
-            ?LOG_WARNING("Roost cache ~tp did not end its hand-off within ~w ms, "
-                         "so its remaining entries are lost",
-                         [Name, Limit]);
-        _DoneOrGone ->
-            ok
+    Members = View#view.unmet ++ [ Peer || {Peer, _Standing} <- maps:values(Peers) ],
+    Watchers = [ spawn(fun() -> give_up_once_silent(Relay, Peer, Limit) end) || Peer <- Members ],
+    Answer = roost_cluster_relay_client:ask(Relay, leave, Limit + ?STRANGER_TIMEOUT),
+    _ = [ exit(Watcher, kill) || Watcher <- Watchers ],
+    _ = [ roost_cluster_entries:report_lost(View, Left)
+          || Answer =:= timeout,
+             View#view.mode =:= partition,
+             Left <- [roost_store:call_running(Store, size)],
+             is_integer(Left) ],
+    ok.
+
+
+give_up_once_silent(Relay, Peer, Limit) ->
+    case roost_deadline:time_left(roost_cluster_silence:deadline(node(Peer), Limit)) of
+        0 ->
+            roost_cluster_relay_client:tell(Relay, {give_up, Peer});
+        Left ->
+            timer:sleep(Left),
+            is_process_alive(Relay) andalso give_up_once_silent(Relay, Peer, Limit)
     end.
 
 
@@ -95,10 +104,8 @@ say_farewell(#view{mode = Mode, outbox = Outbox, peers = Peers} = View) ->
     HasWritten = roost_cluster_outbox:has_written(Outbox),
     Members = [ Node || HasWritten orelse Mode =:= partition, Node <- maps:keys(Peers) ],
     Strangers = [ Node || HasWritten, Node <- erlang:nodes() -- maps:keys(Peers) ],
-    Deadline = roost_deadline:in(?FAREWELL_TIMEOUT),
-    _ = roost_cluster_sync:confirm(View, Strangers, roost_deadline:in(?STRANGER_TIMEOUT)),
-    _ = roost_cluster_sync:confirm(View, Members, Deadline),
-    ok.
+    roost_cluster_sync:await(View, Strangers, ?STRANGER_TIMEOUT),
+    roost_cluster_sync:await(View, Members, ?FAREWELL_TIMEOUT).
 
 
 %% The test runs here, on the keys of each node in turn. Gives the count of entries on this node and
@@ -146,8 +153,7 @@ page(Node, View, Position) ->
 %% Listing the loads interrupts the open fills, so a hand-off would lose the batch that is arriving.
 %% The relay therefore lists them, between two batches.
 -spec own_page(#view{}, roost_walk:position()) -> {[roost:key()], roost_walk:position() | done}.
-own_page(#view{mode = partition, barrier = Barrier, relay = Relay}, Position)
-  when Barrier =/= none, is_atom(Position) ->
+own_page(#view{mode = partition, relay = Relay}, Position) when is_atom(Position) ->
     case roost_cluster_relay_client:ask(Relay, {keys, Position}, infinity) of
         gone -> {[], done};
         Page -> Page
@@ -169,7 +175,7 @@ ask(Node, View, Request) ->
 %% A snapshot from before this cache started lacks the changes since. So the restore leaves out the
 %% entries that the members' logs have an invalidation for.
 -spec restore(#view{}, file:name_all(), roost_import:options()) ->
-          {ok, non_neg_integer()} | {error, roost:snapshot_error() | interrupted}.
+          {ok, non_neg_integer()} | {error, roost_import:error()}.
 restore(#view{store = Store} = View, Path, Options) ->
     IsStale = roost_cluster_items:test(changed_since(roost_snapshot:age(Path), View)),
     roost_import:restore(Store, Path, Options#{existing => keep, is_stale => IsStale}).

@@ -27,10 +27,13 @@
           relay :: pid(),
           %% A client has no outbox.
           outbox = none :: roost_cluster_outbox:outbox() | none,
+          %% A disabled cache is a client that only sends removals.
+          is_enabled = true :: boolean(),
           %% There is a barrier only with `handoff'.
           barrier = none :: roost_cluster_barrier:barrier() | none,
           peers = #{} :: #{node() => {pid(), roost_protocol:standing()}},
           heartbeats = #{} :: #{node() => roost_cluster_heartbeat:heartbeat()},
+          unmet = [] :: [pid()],
           clients = [] :: [node()],
           ring = [] :: roost_ring:ring(pid()),
           in_transit = [] :: [{roost_ring:ring(pid()), [pid()]}],

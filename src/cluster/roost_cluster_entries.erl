@@ -2,7 +2,9 @@
 %% Moves the entries of a hand-off from one node's store into another's.
 -module(roost_cluster_entries).
 
--export([pack/2, store/5]).
+-export([pack/2, store/5, drop/2, report_lost/2]).
+
+-include_lib("kernel/include/logger.hrl").
 
 -include("roost_cluster.hrl").
 
@@ -22,6 +24,24 @@ pack(#view{mode = Mode, store = Store}, Keys) ->
 
 is_sendable(Entry) ->
     roost_term:wire_bytes(Entry, ?LARGEST_ENTRY) =< ?LARGEST_ENTRY.
+
+
+%% Gives how many of the keys had an entry.
+-spec drop(#view{}, [roost:key()]) -> non_neg_integer().
+drop(#view{store = Store}, Keys) ->
+    Held = [ Key || Key <- Keys, {ok, _Left} <- [roost_store:call_running(Store, {ttl, Key})] ],
+    _ = [ roost_store:call_running(Store, {delete, Key, nothing}) || Key <- Keys ],
+    length(Held).
+
+
+-spec report_lost(#view{}, non_neg_integer()) -> ok.
+report_lost(_View, 0) ->
+    ok;
+report_lost(#view{store = Store, name = Name}, Count) ->
+    _ = roost_store:call_running(Store, {count, lost_entries, Count}),
+    ?LOG_WARNING("Roost cache ~tp lost ~w entries that could not be handed to their owner, "
+                 "or that another node may have changed",
+                 [Name, Count]).
 
 
 %% `Missed' are the invalidations that the sender had not applied. The fill sees later ones.

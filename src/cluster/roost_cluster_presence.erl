@@ -29,6 +29,7 @@ init({Handle, #{id := Id, name := Name, cluster := Mode} = Info}) ->
              mode = Mode,
              store = Store,
              version = Version,
+             is_enabled = roost_store:setting(Handle, enabled) =/= false,
              relay = self()
             },
     roost_cluster_view:publish(View),

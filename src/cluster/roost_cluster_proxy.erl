@@ -24,9 +24,9 @@
 -define(LARGEST_MESSAGE, (1 bsl 30)).
 
 
-%% `Extra' is how much longer than usual the member may take.
+%% `Extra' is how much longer than usual the member may take. `absent' says that none was found.
 -spec call(#view{}, request(), Callback :: fun((term()) -> term()) | none, Extra :: timeout()) ->
-          {ok, term()} | unavailable.
+          {ok, term()} | unavailable | absent.
 call(#view{peers = Peers} = View, Request, Callback, Extra) ->
     Known = [ Relay
               || {Node, {Relay, ready}} <- maps:to_list(Peers),
@@ -44,7 +44,7 @@ ask_any([], _Ask, _View, 0) ->
     unavailable;
 ask_any([], Ask, View, Searches) ->
     case find_member(View) of
-        [] -> unavailable;
+        [] -> absent;
         Found -> ask_any(Found, Ask, View, Searches - 1)
     end.
 

@@ -7,6 +7,8 @@
 -export([start_link/2]).
 -export([init/1, handle_info/2, terminate/2]).
 
+-include_lib("kernel/include/logger.hrl").
+
 -include("roost_cluster.hrl").
 -include("../base/roost_internal.hrl").
 
@@ -143,7 +145,11 @@ run(Event, #relay{runner = Runner} = Relay) ->
 
 %% A peer that has already reconnected may have been found while its old link still counted. So it
 %% is met again here.
-lose(Peer, noconnection, Relay) ->
+lose(Peer, noconnection, #relay{runner = Runner} = Relay) ->
+    #view{mode = Mode, ring = Ring, name = Name} = view(Runner),
+    _ = [ ?LOG_WARNING("Roost cache ~tp has lost ~p, and the entries that it owned",
+                       [Name, node(Peer)])
+          || Mode =:= partition, lists:keymember(Peer, 1, Ring) ],
     Without = run({down, Peer, disconnected}, Relay),
     case roost_cluster_rpc:is_connected(node(Peer)) of
         true -> run({up, Peer}, Without);

@@ -25,6 +25,8 @@
           %% This fill is open while the entries of a push are being imported.
           fill = none :: roost_nif:fill() | none,
           import = roost_import:new() :: roost_import:import(),
+          %% How many entries were lost since that was last logged.
+          lost = 0 :: non_neg_integer(),
           is_published = true :: boolean(),
           %% How far a test has moved the clock ahead.
           skipped = 0 :: non_neg_integer()
@@ -68,20 +70,23 @@ set_clients(Clients, #runner{view = View} = Runner) ->
 withdraw(#runner{view = View} = Runner) ->
     roost_cluster_view:withdraw(View),
     roost_cluster_outbox:close(View#view.outbox),
-    Runner#runner{is_published = false}.
+    report(Runner#runner{is_published = false}).
 
 
-%% What a hand-off has left out is logged once, when it has ended.
+%% What a hand-off has left out or lost is logged once, when it has ended.
 -spec tidy(runner()) -> runner().
 tidy(#runner{view = #view{is_moving = IsMoving, is_joining = IsJoining} = View} = Runner) ->
     roost_cluster_barrier:tidy(View#view.barrier),
     case IsMoving orelse IsJoining of
-        true ->
-            Runner;
-        false ->
-            _ = roost_import:finish(View#view.store, "a hand-off", Runner#runner.import),
-            Runner#runner{import = roost_import:new()}
+        true -> Runner;
+        false -> report(Runner)
     end.
+
+
+report(#runner{view = #view{store = Store} = View, import = Import, lost = Lost} = Runner) ->
+    _ = roost_import:finish(Store, "a hand-off", Import),
+    roost_cluster_entries:report_lost(View, Lost),
+    Runner#runner{import = roost_import:new(), lost = 0}.
 
 
 -ifdef(TEST).
@@ -144,8 +149,11 @@ perform({send, Peer, Message}, #runner{links = Links} = Runner) ->
     Runner;
 perform({give, Peer, Keys, Message}, #runner{view = View} = Runner) ->
     perform({send, Peer, maps:merge(Message, roost_cluster_entries:pack(View, Keys))}, Runner);
-perform({store, _Push, _Missed}, #runner{fill = none} = Runner) ->
-    Runner;
+perform({drop, Keys}, #runner{view = View} = Runner) ->
+    lose(roost_cluster_entries:drop(View, Keys), Runner);
+perform({store, #{entries := Entries}, Missed}, #runner{fill = Fill} = Runner)
+  when Fill =:= none; hd(Missed) =:= all ->
+    lose(length(Entries), Runner);
 perform({store, Push, Missed}, #runner{view = View, fill = Fill, import = Import} = Runner) ->
     try roost_cluster_entries:store(View, Fill, Push, Missed, Import) of
         Later -> Runner#runner{import = Later}
@@ -172,10 +180,15 @@ perform(OnStore, #runner{view = #view{store = Store}} = Runner) ->
     Runner.
 
 
+%% Under `invalidate' the sender still has them.
+lose(Count, #runner{view = #view{mode = partition}, lost = Lost} = Runner) ->
+    Runner#runner{lost = Lost + Count};
+lose(_Count, Runner) ->
+    Runner.
+
+
 on_store({remove, Items}, Store) ->
     roost_cluster_items:remove(Store, Items);
-on_store({drop, Keys}, Store) ->
-    [ roost_store:call_running(Store, {delete, Key, nothing}) || Key <- Keys ];
 on_store({gap, Origin, Reason}, Store) when is_pid(Origin) ->
     roost_cluster_gap:report(Store, node(Origin), Reason);
 on_store({gap, Node, Reason}, Store) ->
@@ -193,6 +206,7 @@ change_view(#{peers := Standings, ring := Ring} = Fields, #runner{view = Old} = 
     New = Old#view{
             peers = maps:from_list([ {node(Peer), {Peer, Standing}} || {Peer, Standing} <- Peers ]),
             heartbeats = maps:from_list(Heartbeats),
+            unmet = map_get(unmet, Fields),
             ring = Ring,
             epoch = {self(), map_get(epoch, Fields)},
             in_transit = map_get(in_transit, Fields),

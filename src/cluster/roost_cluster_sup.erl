@@ -5,7 +5,7 @@
 -behaviour(supervisor).
 
 -export([child_spec/1, start_link/2, init/1]).
--export([join/1, hand_over/1, stop_relay/1]).
+-export([join/1, hand_over/1, stop_relay/1, before_halt/1]).
 
 -include("roost_cluster.hrl").
 
@@ -33,15 +33,27 @@ start_link(?RELAYS, Stop) ->
     Started.
 
 
-%% Starts the relay of a cache that is starting, and with `handoff' waits to meet its peers.
+%% Starts the relay of a cache that is starting, and waits to meet its peers.
 -spec join(roost:handle()) -> ok.
 join(Handle) ->
-    %% Here, so that no relay has to stop for it. Later the files may be of the next release.
-    _ = [ roost_origin:version(Handle)
-          || #{cluster := Mode, handoff := IsHandoff} <- [roost_store:call_running(Handle, info)],
-             Mode =:= partition orelse Mode =:= invalidate andalso IsHandoff ],
-    start_relay(Handle),
-    with_view(Handle, fun roost_cluster:await_others/1).
+    case roost_store:call_running(Handle, info) of
+        #{cluster := Mode} = Info when Mode =/= none ->
+            %% Here, so that no relay has to stop for it.
+            _ = roost_cluster:version(Handle, Info),
+            roost_running:at_halt(fun ?MODULE:before_halt/1),
+            roost_cluster_silence:await_first_node(),
+            start_relay(Handle),
+            with_view(Handle, fun roost_cluster:await_others/1);
+        _LocalOrStopped ->
+            ok
+    end.
+
+
+%% A script that has joined a cluster leaves it in order, with its removals and its entries.
+-spec before_halt(ExitStatus :: integer()) -> ok.
+before_halt(_ExitStatus) ->
+    _ = roost_running:is_running() andalso supervisor:terminate_child(?MODULE, ?RELAYS),
+    ok.
 
 
 start_relay(Handle) ->
@@ -59,7 +71,7 @@ hand_over(Cache) ->
 
 with_view(Cache, Work) ->
     Views = [ roost_cluster_view:find(Id)
-              || #{id := Id, handoff := true} <- [roost_store:call_running(Cache, info)] ],
+              || #{id := Id} <- [roost_store:call_running(Cache, info)] ],
     lists:foreach(Work, Views -- [gone]).
 
 

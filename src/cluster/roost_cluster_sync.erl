@@ -2,7 +2,7 @@
 %% Waits until other nodes have applied this one's invalidations.
 -module(roost_cluster_sync).
 
--export([sync/2, confirm/3, confirm_unless_silent/2, pass_on/4, answer_probe/2]).
+-export([sync/2, await/3, confirm_unless_silent/2, pass_on/4, answer_probe/2]).
 
 -include("roost_cluster.hrl").
 
@@ -49,7 +49,9 @@ sync_owners(#view{peers = Peers} = View) ->
 ask_to_confirm(Node, View, Request) ->
     case roost_cluster_rpc:call_connected(Node, roost_cluster_rpc:address(View), Request) of
         {ok, {error, {unconfirmed, _}}} -> exit(timeout);
-        _ConfirmedOrGone -> ok
+        {ok, {error, {incompatible, _}}} -> incompatible;
+        {error, failed} -> roost_cluster_rpc:is_connected(Node) andalso exit(failed);
+        _ConfirmedOrAbsent -> ok
     end.
 
 
@@ -61,19 +63,23 @@ pass_on(View, Nodes, Origin, Visited) ->
     confirm_beyond(View, Nodes, Origin, lists:usort(Nodes ++ Visited)).
 
 
-%% Waits until the nodes have applied this one's invalidations, or are no longer connected.
--spec confirm(#view{}, [node()], roost_deadline:deadline()) -> confirmation().
-confirm(#view{clients = Clients} = View, Nodes, Deadline) ->
-    ask_each(Nodes -- Clients, flusher(View), #{}, Deadline).
+%% Waits until each node has applied this one's invalidations, or has been silent for that long.
+-spec await(#view{}, [node()], Millis :: pos_integer()) -> ok.
+await(#view{clients = Clients, relay = Relay} = View, Nodes, Millis) ->
+    Start = fun(Node) ->
+                    Deadline = roost_cluster_silence:deadline(Node, Millis),
+                    Flush = fun() -> flush(View, Node, Relay, Deadline) end,
+                    {roost_cluster_task:start(Flush), Deadline}
+            end,
+    Tasks = lists:map(Start, Nodes -- Clients),
+    _ = [ roost_cluster_task:await(Task, Deadline, none) || {Task, Deadline} <- Tasks ],
+    ok.
 
 
 -spec confirm_unless_silent(#view{}, [node()]) -> confirmation().
-confirm_unless_silent(#view{heartbeats = Heartbeats} = View, Nodes) ->
-    ask_each(Nodes, flusher(View), Heartbeats, roost_cluster_task:deadline()).
-
-
-flusher(#view{relay = Relay} = View) ->
-    fun(Node, Deadline) -> flush(View, Node, Relay, Deadline) end.
+confirm_unless_silent(#view{heartbeats = Heartbeats, relay = Relay} = View, Nodes) ->
+    Flush = fun(Node, Deadline) -> flush(View, Node, Relay, Deadline) end,
+    ask_each(Nodes, Flush, Heartbeats, roost_cluster_task:deadline()).
 
 
 ask_each(Nodes, Ask, Heartbeats, Deadline) ->

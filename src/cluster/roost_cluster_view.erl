@@ -8,6 +8,8 @@
          find/1,
          guard/1,
          set_guard/2,
+         keep_first/2,
+         delete/1,
          of_cache/1, of_cache/2,
          renew/1,
          is_current/1,
@@ -38,6 +40,7 @@ withdraw(#view{id = Id}) ->
 
 
 %% Here and below, `badarg' says that the table has gone with its supervisor.
+-spec delete(term()) -> ok.
 delete(Key) ->
     try ets:delete(?VIEWS, Key) of
         true -> ok
@@ -53,6 +56,16 @@ find(Id) ->
         [] -> gone
     catch
         error:badarg -> gone
+    end.
+
+
+%% For what all of a node's caches share. Says whether the key is new, and gives its value.
+-spec keep_first(term(), Value) -> {boolean(), Value}.
+keep_first(Key, Value) ->
+    try {ets:insert_new(?VIEWS, {Value, Key}), ets:lookup_element(?VIEWS, Key, 1)} of
+        Kept -> Kept
+    catch
+        error:badarg -> {false, Value}
     end.
 
 

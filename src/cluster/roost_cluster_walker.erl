@@ -1,6 +1,6 @@
 %% @private
-%% The processes that go through a node's entries for a hand-off. They only list keys. The relay
-%% moves each batch, and the next waits until that has arrived.
+%% The processes that go through a node's entries for a hand-off. They only list keys, a page at a
+%% time. The relay moves each batch, and the next waits until that has arrived.
 -module(roost_cluster_walker).
 
 -export([rebalance/3, copy/3]).
@@ -17,25 +17,45 @@
 -define(TIMEOUT, 2000).
 -define(PAUSE,   5).
 
+%% How often a batch that waits for a frozen node is tried.
+-define(FROZEN_PAUSE, 50).
 
-%% Under `partition', this walk moves or drops the strays, and drops the tainted entries.
+%% A copy ranks only this many entries, since that takes memory for each.
+-define(MOST_RANKED, 10000).
+
+
+%% Under `partition', this walk moves or drops the strays, and drops the tainted entries. What has
+%% to wait for a frozen node is passed over, and gets a walk of its own later.
 -spec rebalance(#view{}, pos_integer(), map()) -> ok.
 rebalance(#view{relay = Relay, store = Store} = View, Number, Plan) ->
-    rebalance_from(0, Plan, batch_size(roost_store:call_running(Store, stats)), View),
-    tell(Relay, {walked, Number}).
+    Size = batch_size(roost_store:call_running(Store, stats)),
+    Move = fun(Keys, Waiting) ->
+                   Batches = [ {To, Batch}
+                               || {To, Share} <- maps:to_list(by_owner(Keys, Plan, Relay)),
+                                  Batch <- split(Share, Size) ],
+                   Offer = fun(Batch, Acc) -> offer(View, Batch, Acc) end,
+                   {next, lists:foldl(Offer, Waiting, Batches)}
+           end,
+    case fold_pages(Store, 0, Move, []) of
+        [] ->
+            tell(Relay, {walked, Number});
+        Waiting ->
+            await_any(View, Waiting),
+            rebalance(View, Number, Plan)
+    end.
 
 
-rebalance_from(done, _Plan, _Size, _View) ->
-    ok;
-rebalance_from(Position, Plan, Size, #view{relay = Relay, store = Store} = View) ->
+fold_pages(_Store, done, _Fun, Acc) ->
+    Acc;
+fold_pages(Store, Position, Fun, Acc) ->
     case roost_store:call_running(Store, {list, Position, keys}) of
         {Keys, Next} ->
-            _ = [ move_or_drop(Relay, To, Batch)
-                  || {To, Share} <- maps:to_list(by_owner(Keys, Plan, Relay)),
-                     Batch <- split(Share, Size) ],
-            rebalance_from(Next, Plan, Size, View);
+            case Fun(Keys, Acc) of
+                {next, More} -> fold_pages(Store, Next, Fun, More);
+                {stop, Last} -> Last
+            end;
         stopped ->
-            ok
+            Acc
     end.
 
 
@@ -45,51 +65,83 @@ by_owner(Keys, #{ring := Ring, taints := Taints}, Relay) ->
     ByOwner#{Relay => [ Key || Key <- Own, roost_ring:is_any_owner(Key, Taints) ]}.
 
 
-%% Once the relay has given up on a member, it drops the entries that were meant for that member.
-move_or_drop(Relay, To, Keys) ->
-    case move(Relay, To, Keys, roost_deadline:in(?TIMEOUT)) of
-        ok ->
-            ok;
-        error ->
+%% `Waiting' has one batch for each member that can take none now.
+offer(View, {To, _Keys} = Batch, Waiting) ->
+    case lists:keymember(To, 1, Waiting) orelse move(View, Batch, roost_deadline:in(?TIMEOUT)) of
+        true -> Waiting;
+        false -> [Batch | Waiting]
+    end.
+
+
+await_any(View, Waiting) ->
+    timer:sleep(?FROZEN_PAUSE),
+    case lists:any(fun(Batch) -> move(View, Batch, roost_deadline:in(?TIMEOUT)) end, Waiting) of
+        true -> ok;
+        false -> await_any(View, Waiting)
+    end.
+
+
+%% Gives false if a frozen node may be why the batch can't go. Once the relay has given up on a
+%% member, it drops the entries that were meant for that member.
+move(#view{relay = Relay} = View, {To, Keys} = Batch, Deadline) ->
+    Answer = ask(Relay, {move, To, Keys}, ?TIMEOUT),
+    IsLate = Answer =:= moved andalso roost_deadline:time_left(Deadline) =:= 0,
+    case Answer =:= ok orelse {silent(View), IsLate} of
+        true ->
+            true;
+        {[], true} ->
             tell(Relay, {give_up, To}),
-            move_or_drop(Relay, To, Keys)
-    end.
-
-
-move(Relay, To, Keys, Deadline) ->
-    Answer = ask(Relay, {move, To, Keys}, roost_cluster_task:timeout()),
-    case {Answer, roost_deadline:time_left(Deadline)} of
-        {ok, _} ->
-            ok;
-        {moved, Left} when Left > 0 ->
+            move(View, Batch, roost_deadline:in(?TIMEOUT));
+        {Silent, _} ->
             timer:sleep(?PAUSE),
-            move(Relay, To, Keys, Deadline);
-        _RefusedOrSilent ->
-            error
+            not (IsLate orelse lists:member(To, Silent)) andalso move(View, Batch, Deadline)
     end.
 
 
-%% Under `invalidate', this walk sends a new member the entries that this node values most.
+%% A relay that is ending has withdrawn its view.
+silent(#view{id = Id}) ->
+    [ Member || #view{} = View <- [roost_cluster_view:find(Id)], Member <- silent_in(View) ].
+
+
+silent_in(#view{peers = Peers, heartbeats = Heartbeats, unmet = Unmet}) ->
+    Unmet ++
+    [ Peer
+      || {Node, {Peer, Standing}} <- maps:to_list(Peers),
+         Standing =:= stalled orelse roost_cluster_heartbeat:is_silent(map_get(Node, Heartbeats)) ].
+
+
+%% Under `invalidate', this walk sends a new member the entries that this node values most, and then
+%% as many others as may fit.
 -spec copy(#view{}, pid(), map()) -> ok.
-copy(#view{relay = Relay, store = Store}, To, Bounds) ->
-    _ = case roost_store:call_running(Store, stats) of
-            stopped -> ok;
-            Stats -> send_all(split(best(Store, Stats, Bounds), batch_size(Stats)), Relay, To)
-        end,
+copy(#view{relay = Relay, store = Store} = View, To, Bounds) ->
+    _ = [ copy(View, To, room(Stats, Bounds), batch_size(Stats))
+          || #{} = Stats <- [roost_store:call_running(Store, stats)] ],
     tell(Relay, {copied, To}).
 
 
+copy(#view{relay = Relay, store = Store}, To, Room, Size) ->
+    IsSent = fun(Keys) -> ask(Relay, {move, To, Keys}, roost_cluster_task:timeout()) =:= ok end,
+    Best = best(Store, min(Room, ?MOST_RANKED)),
+    Sent = maps:from_keys(Best, []),
+    Send = fun(Keys, Left) ->
+                   Others = lists:sublist([ Key || Key <- Keys, not is_map_key(Key, Sent) ], Left),
+                   case lists:all(IsSent, split(Others, Size)) andalso length(Others) < Left of
+                       true -> {next, Left - length(Others)};
+                       false -> {stop, 0}
+                   end
+           end,
+    lists:all(IsSent, split(Best, Size)) andalso fold_pages(Store, 0, Send, Room - length(Best)).
+
+
 %% The newcomer may pack entries more tightly than this node, and drops what does not fit.
-best(Store, #{entries := Entries} = Stats, #{max_entries := MostEntries, max_bytes := MostBytes}) ->
+room(#{entries := Entries} = Stats, #{max_entries := MostEntries, max_bytes := MostBytes}) ->
     ByBytes = [ 2 * MostBytes div mean_bytes(Stats) || is_integer(MostBytes) ],
-    case roost_store:call_running(Store, {top, lists:min([Entries, MostEntries | ByBytes])}) of
-        stopped -> [];
-        Ranked -> [ Key || #{key := Key} <- Ranked ]
-    end.
+    lists:min([2 * Entries, MostEntries | ByBytes]).
 
 
-send_all(Batches, Relay, To) ->
-    lists:all(fun(Keys) -> move(Relay, To, Keys, roost_deadline:in(0)) =:= ok end, Batches).
+best(Store, Count) ->
+    [ Key
+      || [_ | _] = Top <- [roost_store:call_running(Store, {top, Count})], #{key := Key} <- Top ].
 
 
 batch_size(stopped) -> 1;

@@ -4,7 +4,7 @@
 -module(roost_invalidate).
 -behaviour(roost_backend).
 
--export([call/2]).
+-export([call/2, check/1]).
 
 -include("roost_cluster.hrl").
 
@@ -26,7 +26,22 @@ call(View, {delete_where, Test, Spared}) ->
 call(View, {restore, Path, Options}) ->
     roost_cluster:restore(View, Path, Options);
 call(View, Operation) ->
+    check(Operation),
     roost_steps:run(fun(Step) -> step(View, Step) end, Operation).
+
+
+%% These calls promise one answer for all callers, and here each node has its own copy of a key.
+-spec check(roost_operation:operation()) -> ok.
+check(Operation) when element(1, Operation) =:= incr;
+                      element(1, Operation) =:= put_new;
+                      element(1, Operation) =:= take ->
+    roost_error:misuse("~ts can't be used under ~ts, where each node would give its own answer; "
+                       "use ~ts, or a cache without cluster",
+                       [atom_to_list(element(1, Operation)),
+                        roost_shape:form(invalidate),
+                        roost_shape:form(partition)]);
+check(_Operation) ->
+    ok.
 
 
 %% A walk sees no entry that a gap has hidden, here or on a node that is cut off. So none of those

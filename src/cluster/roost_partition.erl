@@ -92,7 +92,7 @@ step(View, Step) ->
 confirm(#view{peers = Peers} = View) ->
     Answering = [ Node || {Node, {_Relay, Status}} <- maps:to_list(Peers), Status =/= stalled ],
     case roost_cluster_sync:confirm_unless_silent(View, Answering) of
-        ok when length(Answering) =:= map_size(Peers) -> ok;
+        ok when length(Answering) =:= map_size(Peers), View#view.unmet =:= [] -> ok;
         _ -> {error, unavailable}
     end.
 

@@ -7,7 +7,7 @@
 -module(roost_partition_check).
 
 -export([caller/0, caller_for_owner/1, act_for/1, is_same_version/1]).
--export([serve/3, for_caller/3, is_usable/3, received/4, may_share/2]).
+-export([serve/3, for_caller/3, is_usable/3, received/4, may_share/2, struct_of/2]).
 
 -export_type([caller/0]).
 
@@ -15,6 +15,9 @@
 -include("../base/roost_internal.hrl").
 
 -type caller() :: local | {remote, roost_origin:version()}.
+
+%% How long the other nodes get to say how they define a struct.
+-define(TIMEOUT, 500).
 
 %% In the dictionary of a process that serves a caller on another node.
 -define(CALLER, '$roost_remote_caller').
@@ -50,6 +53,15 @@ is_same_version(#view{version = Version}) ->
 
 %% Has `Perform' make an operation at its owner.
 -spec serve(#view{}, roost_partition_owner:request(), fun(() -> term())) -> term().
+serve(#view{store = Store, holds_foreign = Flag} = View, {take, Key}, Perform) ->
+    %% `busy' has the caller read the value first, and so leave one that it can't use.
+    case is_same_version(View) andalso atomics:get(Flag, 1) =:= 0 of
+        true ->
+            Perform();
+        false ->
+            _ = roost_store:call(Store, {delete, Key, written}),
+            {error, busy}
+    end;
 serve(View, Request, Perform) ->
     case caller() of
         local -> received(View, local, Request, Perform());
@@ -73,15 +85,15 @@ serve_remote(#view{store = Store} = View, IsSameVersion, Request, Perform) ->
     Perform().
 
 
-builds_on_value(Name) -> lists:member(Name, [take, peek_version, incr, put_new]).
+builds_on_value(Name) -> lists:member(Name, [peek_version, incr, put_new]).
 
 
 stores_value(Name) -> lists:member(Name, [put, put_new, push, put_intended, swap, import]).
 
 
 %% This node's own reads go unchecked until a value has arrived that it can't use.
-note_arrival(#view{holds_foreign = Flag}, Value) ->
-    atomics:get(Flag, 1) =:= 1 orelse cause(Value, put) =:= ok orelse atomics:put(Flag, 1, 1).
+note_arrival(#view{holds_foreign = Flag} = View, Value) ->
+    atomics:get(Flag, 1) =:= 1 orelse cause(View, Value, put) =:= ok orelse atomics:put(Flag, 1, 1).
 
 
 %% What a caller on another node gets of a read that found something.
@@ -126,18 +138,48 @@ received(_View, _Owner, _Request, Result) ->
 -spec is_usable(#view{}, local | remote, roost:value()) -> boolean().
 is_usable(#view{holds_foreign = Flag} = View, Owner, Value) ->
     Owner =:= local andalso atomics:get(Flag, 1) =:= 0 orelse caller() =/= local orelse
-    passes(View, cause(Value, put)).
+    passes(View, cause(View, Value, put)).
 
 
 %% Whether a value that was loaded on another node may be stored here, or given to a waiter.
 -spec may_share(#view{}, roost_loader:outcome() | retry) -> boolean().
-may_share(View, {store, Value, _Write}) -> passes(View, cause(Value, loaded));
-may_share(View, {ok, Value}) -> passes(View, cause(Value, loaded));
+may_share(View, {store, Value, _Write}) -> passes(View, cause(View, Value, loaded));
+may_share(View, {ok, Value}) -> passes(View, cause(View, Value, loaded));
 may_share(_View, _Failure) -> true.
 
 
-cause(Value, Kind) ->
-    element(1, roost_portable:check(Value, Kind, node, roost_portable:new())).
+cause(View, Value, Kind) ->
+    cause(View, Value, Kind, roost_portable:new()).
+
+
+%% Code may add keys to a struct on purpose. So one that differs from its module passes, unless it
+%% may have come from a node whose module differs.
+cause(#view{name = Name} = View, Value, Kind, Known) ->
+    case roost_portable:check(Value, Kind, node, Known) of
+        {{struct, Module} = Cause, More} ->
+            Agreed = {ok, {roost_portable:fields(Module), 0}},
+            Nodes = [node() | nodes(connected)],
+            Answers = erpc:multicall(Nodes, ?MODULE, struct_of, [Name, Module], ?TIMEOUT),
+            case lists:all(fun(Answer) -> agrees(Answer, Agreed) end, Answers) of
+                true -> cause(View, Value, Kind, roost_portable:trust(Module, More));
+                false -> Cause
+            end;
+        {Cause, _More} ->
+            Cause
+    end.
+
+
+agrees({error, {exception, undef, _WithoutRoost}}, _Agreed) -> true;
+agrees(Answer, Agreed) -> Answer =:= Agreed orelse Answer =:= {ok, absent}.
+
+
+%% This node's fields of a struct, and whether its cache holds a value that it can't use.
+-spec struct_of(atom(), module()) -> {[atom()] | none, 0 | 1} | absent.
+struct_of(Name, Module) ->
+    case [ roost_cluster_view:find(Id) || {_Handle, #{id := Id}} <- [roost_store:info(Name)] ] of
+        [#view{holds_foreign = Flag}] -> {roost_portable:fields(Module), atomics:get(Flag, 1)};
+        _NoCache -> absent
+    end.
 
 
 passes(_View, ok) ->

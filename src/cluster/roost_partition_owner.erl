@@ -46,7 +46,7 @@ run(View, Request) ->
 
 
 %% The entry may have been handed over just before it was looked for.
-unless_taken(#view{barrier = Barrier} = View, error) when Barrier =/= none ->
+unless_taken(View, error) ->
     case roost_cluster_view:is_current(View) of
         true -> error;
         false -> moved
@@ -141,8 +141,8 @@ serves(#view{is_joining = IsJoining, in_transit = InTransit} = View, Key) ->
     not IsJoining andalso owns(View, Key) andalso not roost_ring:is_any_owner(Key, InTransit).
 
 
-%% Makes a write that a rebalance can't miss. With `handoff' the rebalance waits for the write.
-%% Without, it may have passed the key already, so the write is undone if the key has moved.
+%% Makes a write that a rebalance can't miss. The rebalance waits for the write, but not for ever,
+%% so a write that took longer is undone if the key has moved.
 -spec guard(#view{}, roost:key(), fun(() -> Result)) -> Result | moved.
 guard(#view{barrier = Barrier} = View, Key, Write) ->
     case roost_cluster_barrier:pass(Barrier, fun() -> write_if_current(View, Write) end) of
@@ -152,8 +152,8 @@ guard(#view{barrier = Barrier} = View, Key, Write) ->
     end.
 
 
-write_if_current(#view{barrier = Barrier} = View, Write) ->
-    case Barrier =:= none orelse roost_cluster_view:is_current(View) of
+write_if_current(View, Write) ->
+    case roost_cluster_view:is_current(View) of
         true -> {written, Write()};
         false -> moved
     end.

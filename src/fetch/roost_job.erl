@@ -3,7 +3,7 @@
 %% loads and warmers all run as jobs, so that users' code can harm no other process.
 -module(roost_job).
 
--export([run/3, run_detached/3, result/1, is_death/1]).
+-export([run/3, run_detached/3, result/1, raise/1, is_death/1]).
 
 -export_type([ending/0]).
 
@@ -57,12 +57,16 @@ run_detached(Fun, Context, Timeout) ->
 %% Returns or raises as the function did. If its process ended, that is raised as an exit.
 -spec result({returned | died, term()} | {raised, atom(), term(), list()} | timeout) -> term().
 result({returned, Result}) -> Result;
-result({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
-result({died, Reason}) -> erlang:raise(exit, Reason, ?DEATH);
-result(timeout) -> result({died, killed}).
+result(Failure) -> raise(Failure).
 
 
-%% Whether `result/1' raised this for a job's death, and not for an exception of its function.
+-spec raise({died, term()} | {raised, atom(), term(), list()} | timeout) -> no_return().
+raise({raised, Class, Reason, Stacktrace}) -> erlang:raise(Class, Reason, Stacktrace);
+raise({died, Reason}) -> erlang:raise(exit, Reason, ?DEATH);
+raise(timeout) -> erlang:raise(exit, killed, ?DEATH).
+
+
+%% Whether raise/1 raised this for a job's death, and not for an exception of its function.
 -spec is_death(erlang:stacktrace()) -> boolean().
 is_death(Stacktrace) ->
     Stacktrace =:= ?DEATH.

@@ -91,12 +91,12 @@ load(Subject, #request{job = {Kind, Limit}, cache = Cache} = Request, Runs) ->
         {died, Reason} = Ending ->
             count_abandoned(Subject, Cache),
             roost_refresher:log(Cache, Kind, died, roost_load_log:crash(exit, Reason, [])),
-            roost_job:result(Ending);
+            roost_job:raise(Ending);
         timeout ->
             count_abandoned(Subject, Cache),
             What = io_lib:format("was cut off after ~w ms", [Limit]),
             roost_refresher:log(Cache, Kind, cut_off, What),
-            roost_job:result(timeout);
+            roost_job:raise(timeout);
         Ending ->
             roost_job:result(Ending)
     end.

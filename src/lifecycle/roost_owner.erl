@@ -10,6 +10,9 @@
 %% The child answers no call while its start awaits a warmer.
 -define(STATUS_TIMEOUT, 200).
 
+%% Writes go on if the VM has not halted this long after the saves at its exit.
+-define(HALT_TIMEOUT, 10000).
+
 %% The most times that a start runs an awaited warmer whose fill is interrupted.
 -define(AWAITED_RUNS, 4).
 
@@ -106,7 +109,7 @@ start(#{name := Name, warm := Listed} = Config) ->
             Warmers = [ roost_warmer:start_link(Name, Handle, Options) || Options <- Listed ],
             Every = maps:get(every, maps:get(persist, Config, #{}), infinity),
             Owner = #owner{handle = Handle, warmers = Warmers, persist = Persist},
-            _ = Persist =:= off orelse save_before_halt(),
+            _ = Persist =:= off orelse roost_running:at_halt(fun ?MODULE:before_halt/1),
             Runs = lists:zip([ Pid || {Pid, _Status} <- Warmers ], Listed),
             {Awaited, Others} = lists:partition(fun is_awaited/1, Runs),
             start_warmers(Awaited, Others, schedule_save(Owner#owner{save_every = Every}));
@@ -115,28 +118,16 @@ start(#{name := Name, warm := Listed} = Config) ->
     end.
 
 
-%% An Elixir script, or `mix run', halts its VM without stopping any supervisor.
-save_before_halt() ->
-    case not is_elixir_running() orelse persistent_term:get(?MODULE, false) of
-        true ->
-            ok;
-        false ->
-            persistent_term:put(?MODULE, true),
-            'Elixir.System':at_exit(fun ?MODULE:before_halt/1)
-    end.
-
-
-is_elixir_running() ->
-    lists:keymember(elixir, 1, application:which_applications()).
-
-
 -spec before_halt(ExitStatus :: integer()) -> ok.
 before_halt(_ExitStatus) ->
     Owners = [ Owner
                || Name <- roost_nif:names(), {_, #{owner := Owner}} <- [roost_store:info(Name)] ],
     %% An owner that is ending gives no answer, but has saved by the time that it has ended.
     Requests = [ gen_server:send_request(Owner, checkpoint) || Owner <- Owners ],
-    lists:foreach(fun(Request) -> gen_server:receive_response(Request, infinity) end, Requests).
+    Replies = [ gen_server:receive_response(Request, infinity) || Request <- Requests ],
+    _ = [ erlang:send_after(?HALT_TIMEOUT, Owner, {resume, Resume})
+          || {reply, {Owner, Resume}} <- Replies, is_pid(Owner) ],
+    ok.
 
 
 is_awaited({_Pid, #{await := IsAwaited, required := IsRequired}}) ->
@@ -177,7 +168,8 @@ handle_call(warmers, _From, #owner{warmers = Warmers} = Owner) ->
     {reply, Warmers, Owner};
 handle_call(checkpoint, _From, #owner{persist = Persist} = Owner) when Persist =/= off ->
     Idle = await_saver(Owner),
-    {reply, ok, Idle#owner{persist = roost_persist:checkpoint(Idle#owner.persist)}};
+    {Saved, Resume} = roost_persist:checkpoint(Idle#owner.persist),
+    {reply, {self(), Resume}, Idle#owner{persist = Saved}};
 handle_call(_Request, _From, Owner) ->
     {reply, {error, unknown_call}, Owner}.
 
@@ -185,6 +177,9 @@ handle_call(_Request, _From, Owner) ->
 -spec handle_info(term(), #owner{}) -> {noreply, #owner{}} | {stop, term(), #owner{}}.
 handle_info(cache_stopped, Owner) ->
     {stop, normal, Owner};
+handle_info({resume, Resume}, Owner) ->
+    Resume(),
+    {noreply, Owner};
 handle_info({status, Pid, Status}, #owner{warmers = Warmers} = Owner) ->
     {noreply, Owner#owner{warmers = lists:keyreplace(Pid, 1, Warmers, {Pid, Status})}};
 handle_info({timeout, _Timer, save}, #owner{persist = Persist} = Owner) ->

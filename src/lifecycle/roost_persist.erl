@@ -197,7 +197,14 @@ save(#persist{lock = none, store = Store, path = Path} = Persist) ->
         _UnwrittenOrStopped ->
             Persist
     end;
-save(#persist{path = Path} = Persist) ->
+save(Persist) ->
+    case would_only_lose(Persist) of
+        true -> Persist;
+        false -> save_locked(Persist)
+    end.
+
+
+save_locked(#persist{path = Path} = Persist) ->
     Save = fun() -> save_in_place(Persist) end,
     case is_superseded(Persist) orelse doing(<<"save">>, Persist, Save) of
         true ->
@@ -207,6 +214,14 @@ save(#persist{path = Path} = Persist) ->
             Persist#persist{known = roost_persist_file:identity(Path)};
         {error, Reason} ->
             not_saved(Reason, Persist)
+    end.
+
+
+%% The code that can use what this run left out may run next.
+would_only_lose(#persist{store = Store}) ->
+    case {info(Store), roost_store:call_running(Store, stats)} of
+        {#{first_write := <<_, _/binary>>}, #{loads := 0, left_out := Count}} -> Count > 0;
+        _WrittenOrStopped -> false
     end.
 
 
@@ -245,12 +260,15 @@ clear_the_way(_Other, Persist) ->
     set_aside(Persist, <<"unrestored">>, "was written by someone else since the cache started").
 
 
-%% For a VM that is about to halt. Writes wait for this save, and the next one outdates it.
--spec checkpoint(persist()) -> persist().
-checkpoint(#persist{lock = none} = Persist) ->
-    trap_writes(save(Persist));
-checkpoint(#persist{store = Store} = Persist) ->
-    exclusively(Store, fun() -> trap_writes(save(trap_writes(Persist))) end).
+%% For a VM that is about to halt. A write would outdate the file, so it waits for the function that
+%% this gives.
+-spec checkpoint(persist()) -> {persist(), Resume :: fun(() -> ok)}.
+checkpoint(#persist{store = Store, lock = Lock} = Persist) ->
+    {ok, Resume} = roost_queue:lock(Store, ?MODULE, infinity),
+    case Lock =/= none andalso not would_only_lose(Persist) of
+        true -> {trap_writes(save_locked(trap_writes(Persist))), Resume};
+        false -> {trap_writes(save(Persist)), Resume}
+    end.
 
 
 %% Saves for the last time. From now on the cache refuses calls, so the file misses no write.

@@ -176,7 +176,7 @@ for_span({returned, ok}) -> {ok, #{result => ok}};
 for_span(timeout) -> exit(timeout);
 for_span({returned, _Error}) -> {ok, #{result => error}};
 for_span(too_large) -> {ok, #{result => error}};
-for_span(Crash) -> roost_job:result(Crash).
+for_span(Crash) -> roost_job:raise(Crash).
 
 
 describe({returned, ok}, _Warmer) ->

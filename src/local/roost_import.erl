@@ -6,7 +6,7 @@
 
 -export([restore/3, new/0, add/4, finish/3]).
 
--export_type([batch/0, entry/0, options/0, import/0]).
+-export_type([batch/0, entry/0, options/0, import/0, error/0]).
 
 -include_lib("kernel/include/logger.hrl").
 
@@ -38,7 +38,10 @@
                      fill => roost_nif:fill() | none
                     }.
 
+-type error() :: roost:snapshot_error() | interrupted | unavailable.
+
 -record(import, {
+          is_unavailable = false :: boolean(),
           stored = 0 :: non_neg_integer(),
           left_out = #{} :: #{roost_portable:cause() => pos_integer()},
           known = roost_portable:new() :: roost_portable:known()
@@ -49,10 +52,12 @@
 
 %% Imports a snapshot, and gives the count of entries that were stored.
 -spec restore(roost_nif:cache(), term(), options()) ->
-          {ok, non_neg_integer()} | {error, roost:snapshot_error() | interrupted}.
+          {ok, non_neg_integer()} | {error, error()}.
 restore(Cache, Path, #{fill := _Fill} = Options) ->
     Add = fun(Batch, Import) -> add(Cache, Batch, Options, Import) end,
     case roost_snapshot:fold(Path, Add, new()) of
+        {ok, #import{is_unavailable = true}} ->
+            {error, unavailable};
         {ok, Import} ->
             {ok, finish(Cache, roost_snapshot:printable(roost_snapshot:native_path(Path)), Import)};
         {error, _} = Error ->
@@ -78,7 +83,9 @@ add(Cache, {ListedAt, Origin, Entries}, Options, Import) ->
     {Admitted, #import{stored = Stored} = Checked} = admit(Live, Origin, Cache, Options, Import),
     Put = maps:get(put, Options, fun(Steps) -> put_here(Cache, Steps) end),
     Results = Put([ step(Entry, Elapsed, Options) || Entry <- Admitted ]),
-    Checked#import{stored = Stored + length([ ok || ok <- Results ])}.
+    IsUnavailable = Import#import.is_unavailable orelse lists:member({error, unavailable}, Results),
+    Count = length([ ok || ok <- Results ]),
+    Checked#import{stored = Stored + Count, is_unavailable = IsUnavailable}.
 
 
 admit(Entries, _Origin, _Cache, #{all := true}, Import) ->

@@ -9,34 +9,39 @@
 -define(LOCK, 0).
 
 
-%% Gives the function that unlocks.
--spec lock(roost:cache(), roost:key(), timeout()) -> {ok, fun(() -> ok)} | {error, timeout}.
+%% Gives the function that unlocks. `clustered' says that other nodes have yet to be locked out.
+-spec lock(roost:cache(), roost:key(), timeout()) ->
+          {ok | clustered, fun(() -> ok)} | {error, timeout}.
 lock(Cache, Key, Timeout) ->
     case enter(Cache, Key, ?LOCK, Timeout) of
-        {ok, Place} ->
-            {ok, fun() -> leave(Place) end};
+        {Reach, Place} when Reach =/= error ->
+            {Reach, fun() -> leave(Place) end};
         held ->
             {ok, fun() -> ok end};
         {error, timeout} ->
             {error, timeout};
         {error, too_large} ->
-            roost_error:misuse("the key of a lock may take at most 1 MiB", []);
-        {error, partition} ->
-            roost_error:misuse("with_lock can't be used under ~ts, since it would hold on "
-                               "this node only; take the lock on a cache without cluster",
-                               [roost_shape:form(partition)])
+            roost_error:misuse("the key of a lock may take at most 1 MiB", [])
     end.
 
 
 %% Returns once the calling process is first in the queue. Gives `held' if it already was.
 -spec enter(roost_nif:cache(), roost:key(), Tag :: non_neg_integer(), timeout()) ->
-          {ok, roost_nif:place()} | held | {error, timeout | too_large | partition}.
+          {ok | clustered, roost_nif:place()} | held | {error, timeout | too_large}.
 enter(Cache, Key, Tag, Timeout) ->
     case roost_store:call(Cache, {enqueue, Key, Tag}) of
-        {Place, first} -> {ok, Place};
-        {Place, Ahead} when is_pid(Ahead) -> wait(Place, Ahead, roost_deadline:in(Timeout));
-        HeldOrRefused -> HeldOrRefused
+        {clustered, Joined} -> clustered(await(Joined, Timeout));
+        Answer -> await(Answer, Timeout)
     end.
+
+
+clustered({ok, Place}) -> {clustered, Place};
+clustered(Timeout) -> Timeout.
+
+
+await({Place, first}, _Timeout) -> {ok, Place};
+await({Place, Ahead}, Timeout) when is_pid(Ahead) -> wait(Place, Ahead, roost_deadline:in(Timeout));
+await(HeldOrRefused, _Timeout) -> HeldOrRefused.
 
 
 wait(Place, Ahead, Deadline) ->

@@ -28,6 +28,7 @@
                     self := id(),
                     name_of := fun((id()) -> node()),
                     mode := invalidate | partition,
+                    %% Only under `invalidate' can it be false.
                     handoff := boolean(),
                     version := term(),
                     max_stale := non_neg_integer(),
@@ -81,8 +82,8 @@
                     horizon := time(),
                     started := integer(),
                     founded := integer(),
-                    handoff := boolean(),
                     version := term(),
+                    stalled := #{id() => [[id()]]},
                     is_leaving := boolean(),
                     ring := [id()],
                     refilled := [id()],
@@ -97,6 +98,7 @@
 %% What the callers on a member's node need to know.
 -type view() :: #{
                   peers := #{id() => standing()},
+                  unmet := [id()],
                   ring := ring(),
                   epoch := non_neg_integer(),
                   in_transit := [{ring(), [id()]}],
@@ -241,7 +243,8 @@ take_status(Id, #{status := Sent, positions := Positions, suspicions := Ages} = 
     Status = Sent#{links := lists:sort(Links), ring := lists:sort(Ring), horizon := Now - Age},
     Further = maps:merge_with(fun(_Name, One, Other) -> max(One, Other) end, Has, Positions),
     Known = Peer#peer{status = Status, has = Further, may_be_stale = map_get(may_be_stale, Push)},
-    Updated = put_peer(Id, Known#peer{follows = unknown}, Member),
+    WasUnmet = Peer#peer.was_unmet orelse is_map_key(Id, Member#member.unmet),
+    Updated = put_peer(Id, Known#peer{follows = unknown, was_unmet = WasUnmet}, Member),
     Refused = [ Id || Earlier =:= none, not may_receive(Id, Status, Member) ],
     Met = case Earlier of
               none -> note_meeting(Id, Updated);
@@ -275,7 +278,13 @@ part(Id, Reason, #member{peers = Peers} = Member) ->
     {Peer, Others} = maps:take(Id, Peers),
     Without = emit({unlink, Id}, Member#member{peers = Others, due = all}),
     Answered = roost_protocol_handoff:forget(Id, Peer, roost_protocol_link:forget(Peer, Without)),
-    changed(remember(Id, Reason, Peer, Answered)).
+    changed(remember(Id, Reason, Peer, note_parted(Id, has_its_backlog(Peer), Answered))).
+
+
+note_parted(Id, true, #member{now = Now, parted = Parted} = Member) ->
+    Member#member{parted = [{Id, Now} | most_lost(lists:keydelete(Id, 1, Parted))]};
+note_parted(_Id, false, Member) ->
+    Member.
 
 
 remember(Id, disconnected, #peer{has = Has, status = Status} = Peer, Member) ->
@@ -315,7 +324,8 @@ most_lost(Lost) -> lists:sublist(Lost, ?MOST_LOST).
 review(#member{is_changed = false} = Member) ->
     Member;
 review(Member) ->
-    Steps = [fun(Acc) -> roost_protocol_rebalance:review([], Acc) end,
+    Steps = [fun roost_protocol_unmet:review/1,
+             fun(Acc) -> roost_protocol_rebalance:review([], Acc) end,
              fun roost_protocol_rebalance:finish/1,
              fun roost_protocol_suspicion:review/1,
              fun roost_protocol_phase:review/1,
@@ -342,13 +352,13 @@ status(#member{peers = Peers, phase = Phase} = Member) ->
       horizon => roost_protocol_logs:horizon(Member),
       started => setting(started, Member),
       founded => Member#member.founded,
-      handoff => setting(handoff, Member),
+      stalled => roost_protocol_unmet:stalled(Member),
       version => setting(version, Member),
       is_leaving => roost_protocol_phase:is_leaving(Phase),
       ring => Member#member.ring,
       refilled => Member#member.refilled,
       strays => roost_protocol_rebalance:strays(Member),
-      accepts => setting(handoff, Member) andalso Unheard =:= [] andalso not IsJoining
+      accepts => Unheard =:= [] andalso not IsJoining
      }.
 
 
@@ -374,10 +384,11 @@ view(#member{peers = Peers, now = Now, lost = Lost} = Member) ->
     Away = [ Id || {Id, At, _Had} <- Lost, Now - At < ?SPLIT_MILLIS, not is_linked(Id, Member) ],
     #{
       peers => maps:map(fun(_Id, Peer) -> roost_protocol_peer:standing(Peer) end, Peers),
+      unmet => lists:sort(maps:keys(Member#member.unmet)),
       ring => placement(Member#member.ring, Member),
       epoch => Member#member.epoch,
       in_transit => roost_protocol_rebalance:in_transit(Member),
       is_joining => roost_protocol_phase:is_joining(Member),
-      is_moving => is_moving(Member),
+      is_moving => is_moving(Member) orelse roost_protocol_unmet:in_transit(Member) =/= [],
       is_majority => length(statuses(Member)) >= max(1, length(Away))
      }.

@@ -23,6 +23,8 @@
           status = none :: roost_protocol:status() | none,
           %% Whether the peer's backlog included writes of its private log.
           had_private_writes = false :: boolean(),
+          %% Whether this member kept the peer in its ring before they met.
+          was_unmet = false :: boolean(),
           %% Whether the peer may still serve stale entries, as `max_stale' allows.
           may_be_stale = false :: boolean(),
           %% How far the peer has applied each log, and the logs that it gets from here.
@@ -61,6 +63,10 @@
           peers = #{} :: #{id() => #peer{}},
           %% Latest first: when a peer was cut off, and how much of the private log it had.
           lost = [] :: [{id(), time(), roost_protocol_log:position()}],
+          %% Latest first: until when this member had a peer in its ring, and all of its backlog.
+          parted = [] :: [{id(), time()}],
+          %% roost_protocol_unmet explains these. Each has its rings, and when it is given up.
+          unmet = #{} :: #{id() => {[[id()]], time() | infinity}},
           %% The lost peers in whose absence this member was handed entries, until they send their
           %% backlog.
           refilled = [] :: [id()],

@@ -25,7 +25,9 @@ want(Token, Keys, #member{self = Self, ring = Ring} = Member) ->
              || {Id, Test} <- roost_protocol_rebalance:sources(Clean),
                 [_ | _] = Share <- [[ Key || Key <- Own, roost_ring:is_any_owner(Key, Test) ]] ],
     IsStalled = fun({Id, _Share}) -> (peer(Id, Clean))#peer.state =:= stalled end,
-    case length(Own) < length(Keys) orelse lists:any(IsStalled, Asks) of
+    Unmet = roost_protocol_unmet:in_transit(Member),
+    IsOutOfReach = lists:any(fun(Key) -> roost_ring:is_any_owner(Key, Unmet) end, Own),
+    case length(Own) < length(Keys) orelse IsOutOfReach orelse lists:any(IsStalled, Asks) of
         true -> reply([Token], moved, Clean);
         false -> ask(Token, Asks, Clean)
     end.
@@ -60,7 +62,7 @@ move(Token, _To, _Keys, #member{phase = closing} = Member) ->
     reply([Token], ok, Member);
 move(Token, To, Keys, #member{self = Self} = Member) ->
     {Left, Clean} = roost_protocol_rebalance:clean(Keys, Member),
-    case is_linked(To, Clean) of
+    case is_linked(To, Clean) andalso (peer(To, Clean))#peer.state =/= stalled of
         _ when To =:= Self; Left =:= [] -> reply([Token], ok, Clean);
         true -> queue(To, {local, Token, Left}, Clean);
         false -> reply([Token], moved, Clean)
@@ -131,7 +133,7 @@ giving(Id, Keys, #member{ring = Ring, status = #{accepts := Accepts}} = Member) 
 take_in(Id, Push, Member) ->
     Answers = maps:get(answers, Push, []),
     Wants = [ {remote, Token, Keys} || {Token, Keys} <- maps:get(wants, Push, []) ],
-    Stored = start_copy(Id, Push, store(Push, Member)),
+    Stored = start_copy(Id, Push, store(Push, roost_protocol_phase:heard(Id, Push, Member))),
     Answered = lists:foldl(fun(Answer, Acc) -> answered(Id, Answer, Acc) end, Stored, Answers),
     lists:foldl(fun(Want, Acc) -> queue(Id, Want, Acc) end, Answered, Wants).
 

@@ -13,8 +13,9 @@
 -import(roost_protocol_member, [emit/2, reply/3, changed/1, peer/2, put_peer/3]).
 
 %% A *flush* waits until the peer has applied all that there is for it now, and all of one origin's
-%% log. `ready' is the member's own flush of a peer that is new or was stalled.
--type flush() :: {token(), Origin :: id()} | ready.
+%% log. `ready' is the member's own flush of a peer that is new or stalled. `awake' follows
+%% it, for what was written while a stalled peer had yet to answer.
+-type flush() :: {token(), Origin :: id()} | ready | awake.
 
 
 -spec hello(id(), #member{}) -> #member{}.
@@ -198,16 +199,23 @@ acknowledged(Id, #peer{in_flight = Push, has = Has, acked_ring = Ring} = Peer, M
 
 
 flushed(Id, ready, #member{self = Self} = Member) ->
-    Peer = case peer(Id, Member) of
-               #peer{state = stalled} = Stalled -> Stalled;
-               #peer{has = Has} = Joining -> Joining#peer{has = without_open(Self, Has)}
-           end,
-    changed(put_peer(Id, roost_protocol_peer:next(backlog_acknowledged, Peer), Member));
+    case peer(Id, Member) of
+        #peer{state = stalled} ->
+            flush(Id, awake, Member);
+        #peer{has = Has} = Joining ->
+            caught_up(Id, Joining#peer{has = without_open(Self, Has)}, Member)
+    end;
+flushed(Id, awake, Member) ->
+    caught_up(Id, peer(Id, Member), Member);
 flushed(Id, {Token, _Origin} = Flush, Member) ->
     case peer(Id, Member) of
         #peer{may_be_stale = true} -> flush(Id, Flush, Member);
         #peer{status = #{links := Links}} -> reply([Token], {ok, Links}, Member)
     end.
+
+
+caught_up(Id, Peer, Member) ->
+    changed(put_peer(Id, roost_protocol_peer:next(backlog_acknowledged, Peer), Member)).
 
 
 %% A peer keeps none of a private log until that is closed.

@@ -242,13 +242,19 @@ take_in_part({{Id, _Kind} = Name, Part}, #member{now = Now, logs = Logs} = Membe
     keep(Name, Log, apply_missed(Id, Missed, Member)).
 
 
-%% A member ignores what a peer has written privately since they met.
+%% A member ignores what a peer wrote privately while the peer was in its ring.
 unknown(_New, {Id, private}, _Part, _Since, #member{peers = Peers})
   when (map_get(Id, Peers))#peer.state =/= connecting,
-       (map_get(Id, Peers))#peer.state =/= receiving ->
+       (map_get(Id, Peers))#peer.state =/= receiving;
+       (map_get(Id, Peers))#peer.was_unmet ->
     [];
-unknown(_New, _Name, #{known := Known} = Part, Since, #member{now = Now}) ->
-    element(1, roost_protocol_log:add(Part, Since, Now, roost_protocol_log:at(Known)));
+unknown(_New, {Id, private}, #{known := Known} = Part, Since, #member{now = Now} = Member) ->
+    Apart = [ At - ?DELAY
+              || {Of, At} <- Member#member.parted,
+                 Of =:= Id,
+                 not lists:member(Id, Member#member.refilled) ],
+    Log = roost_protocol_log:at(Known),
+    element(1, roost_protocol_log:add(Part, lists:max([Since | Apart]), Now, Log));
 unknown(New, _Name, _Part, _Since, _Member) ->
     New.
 
@@ -304,7 +310,10 @@ applied(#member{now = Now, peers = Peers, self = Self} = Member) ->
       horizon => Now - horizon(Member),
       suspicions => maps:keys(Member#member.suspicions),
       may_be_stale => roost_protocol_gap:may_be_stale(Member),
-      heard => [Self | [ Id || {Id, Peer} <- maps:to_list(Peers), has_its_backlog(Peer) ]],
+      heard => [Self | maps:keys(Member#member.unmet)] ++
+      [ Id
+        || {Id, Peer} <- maps:to_list(Peers),
+           has_its_backlog(Peer) orelse Peer#peer.was_unmet ],
       lost => [ Id || {Id, _At, _Had} <- Member#member.lost ],
       is_healing => Member#member.is_healing
      }.

@@ -6,7 +6,7 @@
 %% hands its entries over, and `closing' until its peers have the end of its logs.
 -module(roost_protocol_phase).
 
--export([met/2, review/1, copied/2, leave/2, close/1, is_leaving/1, is_joining/1]).
+-export([met/2, review/1, heard/3, copied/2, leave/2, close/1, is_leaving/1, is_joining/1]).
 
 -export_type([phase/0]).
 
@@ -21,8 +21,9 @@
                  {leaving, token() | none} |
                  closing.
 
-%% Meeting and copying time out, since a peer may know a member that this one can't reach.
--define(TIMEOUT, 2000).
+%% Meeting and copying time out, since a peer may know a member that this one can't reach. This is
+%% long enough for the peers to find that a member is frozen.
+-define(TIMEOUT, 3000).
 
 
 -spec is_leaving(phase()) -> boolean().
@@ -30,13 +31,10 @@ is_leaving({leaving, _Token}) -> true;
 is_leaving(Phase) -> Phase =:= closing.
 
 
-%% Whether the member's callers should wait, because entries are about to move. Under `partition' a
-%% member without `handoff' waits too. With half a ring it would write keys that others are handing
-%% to each other.
+%% Whether the member's callers should wait, because entries are about to move.
 -spec is_joining(#member{}) -> boolean().
 is_joining(#member{phase = {meeting, _Until}} = Member) ->
-    HandingOff = [ Id || {Id, #{handoff := true}} <- statuses(Member) ],
-    setting(handoff, Member) orelse setting(mode, Member) =:= partition andalso HandingOff =/= [];
+    setting(handoff, Member);
 is_joining(#member{phase = {copying, _From, _Until}}) ->
     true;
 is_joining(_Member) ->
@@ -72,7 +70,7 @@ review(Member) ->
 
 has_met_all(#member{self = Self, peers = Peers} = Member) ->
     IsHeard = fun(Id) ->
-                      Id =:= Self orelse
+                      Id =:= Self orelse is_map_key(Id, Member#member.unmet) orelse
                       is_linked(Id, Member) andalso
                       roost_protocol_peer:has_its_backlog(map_get(Id, Peers))
               end,
@@ -101,6 +99,16 @@ ask_for_copy(#member{config = #{mode := invalidate, handoff := true}, now = Now}
             Member
     end;
 ask_for_copy(Member) ->
+    Member.
+
+
+%% A copy times out only when no more entries come.
+-spec heard(From :: id(), roost_protocol:message(), #member{}) -> #member{}.
+heard(From, #{entries := _}, #member{phase = {copying, From, Until}, now = Now} = Member)
+  when Until < Now + ?TIMEOUT ->
+    Later = Now + 2 * ?TIMEOUT,
+    emit({tick_at, Later}, Member#member{phase = {copying, From, Later}});
+heard(_From, _Push, Member) ->
     Member.
 
 

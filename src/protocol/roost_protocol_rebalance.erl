@@ -36,7 +36,9 @@ review(Refused, #member{self = Self, ring = Old, rebalance = Rebalance} = Member
 
 %% The last member keeps its keys to the end.
 ring(#member{self = Self, phase = Phase} = Member) ->
-    Staying = [ Id || {Id, #{is_leaving := false}} <- statuses(Member) ],
+    Met = [ Id || {Id, #{is_leaving := false}} <- statuses(Member) ],
+    Unmet = maps:keys(Member#member.unmet) -- [ Id || {Id, _Status} <- statuses(Member) ],
+    Staying = Met ++ Unmet,
     case roost_protocol_phase:is_leaving(Phase) of
         true when Staying =/= [] -> lists:sort(Staying);
         _ -> lists:sort([Self | Staying])
@@ -44,12 +46,8 @@ ring(#member{self = Self, phase = Phase} = Member) ->
 
 
 restart(Refused, #member{ring = Ring, rebalance = #rebalance{rings = Rings} = Old} = Member) ->
-    Unwilling = [ Id || {Id, Status} <- statuses(Member), not hands_off(Status, Member) ],
     Later = Member#member{rebalance = Old#rebalance{rings = [Ring | lists:delete(Ring, Rings)]}},
-    walk(add_taint(Refused ++ Unwilling, Later)).
-
-
-hands_off(#{handoff := Its}, Member) -> Its andalso setting(handoff, Member).
+    walk(add_taint(Refused, Later)).
 
 
 %% Taints the keys of members that may have used them without asking for them.
@@ -141,7 +139,7 @@ is_acknowledged(#member{ring = Ring, peers = Peers} = Member) ->
 
 %% The rings by which others can tell whether to ask this member for a key.
 -spec strays(#member{}) -> [[id()]].
-strays(#member{rebalance = #rebalance{rings = Rings}, config = #{handoff := true}}) -> Rings;
+strays(#member{rebalance = #rebalance{rings = Rings}}) -> Rings;
 strays(_Member) -> [].
 
 
@@ -149,8 +147,8 @@ strays(_Member) -> [].
 -spec sources(#member{}) -> [{id(), [{roost_ring:ring(id()), [id()]}]}].
 sources(Member) ->
     [ {Id, [ {placement(Ring, Member), [Id]} || Ring <- Rings ]}
-      || {Id, Status} <- statuses(Member),
-         hands_off(Status, Member),
+      || setting(mode, Member) =:= partition,
+         {Id, Status} <- statuses(Member),
          [_ | _] = Rings <- [rings_of(Id, Status, Member)] ].
 
 
@@ -167,4 +165,5 @@ rings_of(Id, #{strays := Strays, ring := Ring, founded := Founded}, Member) ->
 %% The test of the keys that have to be asked for before they are used.
 -spec in_transit(#member{}) -> [{roost_ring:ring(id()), [id()]}].
 in_transit(Member) ->
-    taints(Member) ++ lists:append([ Test || {_Id, Test} <- sources(Member) ]).
+    taints(Member) ++ roost_protocol_unmet:in_transit(Member) ++
+    lists:append([ Test || {_Id, Test} <- sources(Member) ]).

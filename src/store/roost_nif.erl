@@ -456,7 +456,8 @@ lock_file(_) -> erlang:nif_error(not_loaded).
 
 
 -spec enqueue(cache(), term(), Tag :: count()) ->
-          {place(), pid() | first} | held | {error, too_large | partition}.
+          Joined | {clustered, Joined} | held | {error, too_large}
+              when Joined :: {place(), pid() | first}.
 enqueue(_, _, _) -> erlang:nif_error(not_loaded).
 
 

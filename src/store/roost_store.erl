@@ -85,9 +85,9 @@ resume(Answer, Cache, Call) ->
 
 
 -spec stopped(roost_nif:cache()) -> no_return().
-stopped({'$roost_measured', Cache, _Sizes}) -> stopped(Cache);
+stopped({'$roost_measured', {'$roost_store', _Handle}, _Sizes}) -> error(?STOPPED);
 stopped({'$roost_store', _Handle}) -> error(?STOPPED);
-stopped(Cache) -> roost_error:stopped(Cache).
+stopped(Cache) -> roost_error:stopped(unwrap(Cache)).
 
 
 %% As call/2, for a cache that was running when the caller began and may since have been stopped.

@@ -3,7 +3,7 @@ defmodule Roost.OptionsTest do
 
   @cache_options "max_entries, max_bytes, ttl, idle_ttl, policy, admit, favor, history, " <>
                    "notify, cluster, refresh_after, ttl_jitter, zero_copy, max_stale, enabled, " <>
-                   "inherit, handoff, role, version"
+                   "inherit, version, handoff, role"
 
   test "options are a keyword list or a map, and the first of two wins" do
     for options <- [[max_entries: 3], %{max_entries: 3}, [max_entries: 3, max_entries: 4]] do

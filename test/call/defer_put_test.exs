@@ -39,7 +39,7 @@ defmodule Roost.DeferPutTest do
   end
 
   test "a write or a removal that is called later wins over a put that is held back" do
-    for cache <- each_cache(),
+    for cache <- each_atomic_cache(),
         {later, left} <- [
           {&Roost.delete(&1, :key), %{}},
           {&Roost.take(&1, :key), %{}},
@@ -128,7 +128,7 @@ defmodule Roost.DeferPutTest do
       &Roost.compute(&1, :key, fn _ -> {:put, 1, tags: [:tag]} end)
     ]
 
-    for cache <- each_cache(), remove <- removals, write <- writes do
+    for cache <- each_atomic_cache(), remove <- removals, write <- writes do
       fill(cache, [:key], tags: [:tag])
       Roost.defer(fn -> remove.(cache) && elsewhere(fn -> write.(cache) end) end)
       assert contents(cache) == %{key: 1}
@@ -136,7 +136,7 @@ defmodule Roost.DeferPutTest do
   end
 
   test "a take is not repeated on a code that was issued since" do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       Roost.put(cache, :code, 1)
       Roost.defer(fn -> Roost.take(cache, :code) && elsewhere(fn -> fill(cache, [:code]) end) end)
       assert contents(cache) == %{code: :code}

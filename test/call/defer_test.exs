@@ -35,7 +35,7 @@ defmodule Roost.DeferTest do
       &Roost.compute(&1, :row, fn _ -> :delete end)
     ]
 
-    for cache <- each_cache(), remove <- removals do
+    for cache <- each_atomic_cache(), remove <- removals do
       fill(cache, [:row], tags: [:tag])
 
       assert Roost.defer(fn ->

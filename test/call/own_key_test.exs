@@ -27,7 +27,7 @@ defmodule Roost.OwnKeyTest do
       &Roost.compute(&1, :key, fn _ -> {:put, :own} end)
     ]
 
-    for cache <- each_cache(), write <- writes, call <- [:fetch, :fetch_many] do
+    for cache <- each_atomic_cache(), write <- writes, call <- [:fetch, :fetch_many] do
       load = fn _ -> write.(cache) && :loaded end
       assert fetch_by(call, cache, :key, load, tags: [:tag], ttl: 50) == {:ok, :loaded}
       assert {Roost.get(cache, :key), Roost.ttl(cache, :key)} == {:own, {:ok, 50}}
@@ -66,7 +66,7 @@ defmodule Roost.OwnKeyTest do
       &Roost.put_many(&1, [key: System.unique_integer()], tags: :keep)
     ]
 
-    for cache <- each_cache(), write <- inner, outer <- [:update, :compute] do
+    for cache <- each_atomic_cache(), write <- inner, outer <- [:update, :compute] do
       Roost.put(cache, :key, 1)
       args = if outer == :update, do: [cache, :key, 0], else: [cache, :key]
       call = fn -> apply(Roost, outer, args ++ [fn _ -> write.(cache) && :keep end]) end

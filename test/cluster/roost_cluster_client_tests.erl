@@ -90,7 +90,7 @@ it_holds_nothing_and_its_writes_only_remove([A | _] = Peers, Cache) ->
     Calls = fun() ->
                     ?assertEqual({ok, own}, roost:fetch(Cache, 1, returning({ok, own}))),
                     ?assertEqual(ok, roost:put_many(Cache, #{2 => new, 3 => new})),
-                    ?assertEqual({ok, 1}, roost:incr(Cache, 4)),
+                    ?assertEqual({ok, 1}, roost:update(Cache, 4, 1, fun abs/1)),
                     ?assertEqual(ok, roost:defer(fun() -> roost:delete(Cache, 5) end)),
                     ?assertEqual(ok, roost:delete(Cache, terabytes())),
                     ?assertEqual({error, 0}, {roost:lookup(Cache, 2), roost:size(Cache)})

@@ -19,7 +19,6 @@ partition_test_() ->
     suite(?MOVING,
           [fun entries_move_with_their_deadlines_and_tags/2,
            fun a_stopped_application_hands_over_too/2,
-           fun a_node_without_handoff_loses_only_its_share/2,
            fun a_changed_struct_is_left_out/2,
            fun a_receiver_that_dies_costs_entries_and_revives_none/2,
            fun a_frozen_receiver_holds_up_a_stop_only_for_a_while/2,
@@ -61,17 +60,6 @@ a_stopped_application_hands_over_too([A | _] = Peers, Cache) ->
     ok = on(New, fun() -> application:stop(roost) end),
     roost_cluster_nodes:stop(New),
     ?assertEqual({600, 0}, {map_size(found(A, Cache)), gaps(A, Cache)}).
-
-
-a_node_without_handoff_loses_only_its_share([A | _] = Peers, Cache) ->
-    warm([A], Cache),
-    New = join(Peers, Cache, ?PARTITION),
-    Share = on(New, fun() -> owned(Cache, ?KEYS) end),
-    ?assertEqual(?KEYS -- Share, lists:sort(maps:keys(found(A, Cache)))),
-    warm([A], Cache),
-    leave(New, Cache),
-    await_members(Peers, Cache),
-    ?assertEqual(?KEYS -- Share, lists:sort(maps:keys(found(A, Cache)))).
 
 
 a_changed_struct_is_left_out([A | _] = Peers, Cache) ->

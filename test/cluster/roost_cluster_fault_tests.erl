@@ -24,7 +24,8 @@ fault_test_() ->
     Test = fun(Options) -> {timeout, Seconds + 240, fun() -> run(Options, Seconds) end} end,
     roost_cluster_nodes:with_partial_mesh([ Test([{cluster, Mode}, {handoff, IsHandoff}])
                                             || Mode <- [invalidate, partition],
-                                               IsHandoff <- [false, true] ]).
+                                               IsHandoff <- [false, true],
+                                               IsHandoff orelse Mode =:= invalidate ]).
 
 
 run(Options, Seconds) ->

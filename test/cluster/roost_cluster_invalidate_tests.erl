@@ -53,11 +53,9 @@ every_write_removes_the_key_elsewhere([A, B, C] = Peers, Cache) ->
               fun() -> roost:put(Cache, k, 2, [{ttl, 60000}]) end,
               fun() -> roost:put_many(Cache, #{k => 2}) end,
               fun() -> roost:push(Cache, k, 2) end,
-              fun() -> roost:incr(Cache, k) end,
               fun() -> roost:update(Cache, k, 0, fun(N) -> N + 1 end) end,
               fun() -> roost:expire(Cache, k, 0) end,
-              fun() -> roost:take(Cache, k) end,
-              fun() -> roost:put_new(Cache, k, 2) end,
+              fun() -> roost:compute(Cache, k, fun(_Found) -> {put, 2} end) end,
               fun() -> {ok, {k, 2}} = roost:pop(Cache) end,
               fun() -> roost:delete(Cache, k) end,
               fun() -> roost:delete_many(roost:whereis(Cache), [k]) end],
@@ -77,7 +75,7 @@ calls_that_change_nothing_invalidate_nothing([A, B, _], Cache) ->
     synced(A,
            Cache,
            fun() ->
-                   {error, exists} = roost:put_new(Cache, k, 2),
+                   {ok, _} = roost:compute(Cache, k, fun(_Found) -> keep end),
                    roost:purge(Cache)
            end),
     ?assertEqual([k], keys(B, Cache)).
@@ -180,7 +178,7 @@ a_node_that_leaves_hands_over_its_deletes([A, B, C] = Peers, Cache) ->
     warm(Peers, Cache, [gone, kept]),
     on(A,
        fun() ->
-               sys:suspend(relay(Cache)),
+               roost_cluster_nodes:hold_relay_until_stop(Cache),
                roost:delete(Cache, gone),
                roost:stop_cache(Cache)
        end),

@@ -9,7 +9,7 @@
 -export([start/0, start/1, start/2, distribute/1, stop/1, kill/1, freeze/2]).
 -export([connect/1, cut/2, fill_connection/1, on/2, bound_to/2, roost/3, name/1]).
 -export([start_cache/2, start_cache/3, join/3, await_members/2, await_waiters/2, await/1]).
--export([hold_walks/1]).
+-export([hold_walks/1, hold_relay_until_stop/1]).
 -export([key_of/2, keys/2, owned/2, mode/2, relay/1, drain/1, hold_load/4, end_load/3]).
 %% The calls of an epmd module.
 -export([start_link/0, register_node/3, listen_port_please/2, port_please/2]).
@@ -300,6 +300,14 @@ agrees(Cache, Names) ->
     roost:nodes(Cache) =:= Names andalso
     (Mode =:= invalidate orelse length(Ring) =:= length(Names)) andalso
     lists:all(fun({_Relay, Status}) -> Status =:= ready end, maps:values(Others)).
+
+
+%% What is written from now on is still in the outbox when the cache begins to stop.
+hold_relay_until_stop(Cache) ->
+    Relay = relay(Cache),
+    sys:suspend(Relay),
+    IsLeaving = fun() -> lists:keymember(leave, 3, element(2, process_info(Relay, messages))) end,
+    spawn(fun() -> [await(IsLeaving), sys:resume(Relay)] end).
 
 
 await_waiters(Peer, Count) ->

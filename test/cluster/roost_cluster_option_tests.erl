@@ -19,8 +19,7 @@ partition_test_() ->
            fun one_caller_reloads_while_others_get_the_old_value/2,
            fun a_failure_falls_back_and_is_counted_at_the_owner/2,
            fun a_removal_elsewhere_wins_over_a_reload/2,
-           fun a_reload_keeps_its_tags_and_inherits/2,
-           fun a_lock_is_refused/2]).
+           fun a_reload_keeps_its_tags_and_inherits/2]).
 
 
 invalidate_test_() ->
@@ -28,8 +27,7 @@ invalidate_test_() ->
           [fun a_write_keeps_what_its_node_has_and_invalidates_the_others/2,
            fun a_reload_invalidates_nothing/2,
            fun a_removal_elsewhere_wins_over_a_reload/2,
-           fun a_reload_keeps_its_tags_and_inherits/2,
-           fun a_lock_holds_on_its_node_only/2]).
+           fun a_reload_keeps_its_tags_and_inherits/2]).
 
 
 %% Under `partition', a key that this node owns.
@@ -156,11 +154,6 @@ fetch_tenant(Peer, Cache, Key, Options) ->
        end).
 
 
-a_lock_is_refused([A | _], Cache) ->
-    Lock = fun() -> roost:with_lock(Cache, key, returning(ran)) end,
-    ?assertMatch({'EXIT', {badarg, _}}, on(A, fun() -> attempt(Lock) end)).
-
-
 a_write_keeps_what_its_node_has_and_invalidates_the_others([A, B, C], Cache) ->
     Check = fun({Function, Args}) ->
                     [ load_old(Peer, Cache, key) || Peer <- [A, B] ],
@@ -169,7 +162,7 @@ a_write_keeps_what_its_node_has_and_invalidates_the_others([A, B, C], Cache) ->
                     ?assertEqual(error, roost(B, lookup, [Cache, key])),
                     assert_kept(A, C, Cache, key)
             end,
-    lists:foreach(Check, writes(Cache, key)).
+    lists:foreach(Check, lists:keydelete(incr, 1, writes(Cache, key))).
 
 
 a_reload_invalidates_nothing([A, B, _], Cache) ->
@@ -177,10 +170,3 @@ a_reload_invalidates_nothing([A, B, _], Cache) ->
     ?assertEqual({ok, 2}, roost(A, fetch, [Cache, key, returning({ok, 2}), ?WAIT])),
     ok = roost(A, sync, [Cache]),
     ?assertEqual({ok, 1}, roost(B, fetch, [Cache, key, returning({error, down}), ?WAIT])).
-
-
-a_lock_holds_on_its_node_only([A, B, _], Cache) ->
-    Try = fun() -> roost:with_lock(Cache, key, returning(ran), [{timeout, 0}]) end,
-    Nodes = [ roost_cluster_nodes:name(Peer) || Peer <- [A, B] ],
-    TryOnBoth = fun() -> [ erpc:receive_response(erpc:send_request(N, Try)) || N <- Nodes ] end,
-    ?assertEqual({ok, [{error, timeout}, {ok, ran}]}, roost(A, with_lock, [Cache, key, TryOnBoth])).

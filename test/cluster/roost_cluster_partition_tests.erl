@@ -21,7 +21,7 @@ partition_test_() ->
            fun tags_and_clear_reach_every_node/2,
            fun terms_too_large_to_send_are_refused/2,
            fun a_snapshot_holds_a_share_and_restores_to_the_owners/2,
-           fun only_keys_that_change_owner_are_lost/2,
+           fun only_the_keys_of_a_killed_owner_are_lost/2,
            fun an_old_copy_does_not_come_back/2,
            fun a_new_node_brings_its_earlier_deletes/2,
            fun a_frozen_owner_is_unavailable_and_then_catches_up/2]).
@@ -182,13 +182,12 @@ a_snapshot_holds_a_share_and_restores_to_the_owners([A, B, _], Cache) ->
     ?assertEqual({Share, []}, {keys(A, Cache), keys(B, Cache)}).
 
 
-only_keys_that_change_owner_are_lost([A, B, _] = Peers, Cache) ->
+only_the_keys_of_a_killed_owner_are_lost([A, B, _] = Peers, Cache) ->
     fill(A, Cache),
     New = join(Peers, Cache, ?OPTIONS),
     Moved = on(New, fun() -> owned(Cache, ?KEYS) end),
     ?assert(length(Moved) > 90 andalso length(Moved) < 210),
-    ?assertEqual(?KEYS -- Moved, found(B, Cache)),
-    fill(New, Cache),
+    ?assertEqual(?KEYS, found(B, Cache)),
     kill(New),
     await_members(Peers, Cache),
     ?assertEqual(?KEYS -- Moved, found(B, Cache)).
@@ -214,16 +213,15 @@ an_old_copy_does_not_come_back([A, B, C] = Peers, Cache) ->
     ?assertEqual(?KEYS -- Moving, found(B, Cache)).
 
 
-a_new_node_brings_its_earlier_deletes([A, B, C] = Peers, Cache) ->
+a_new_node_brings_its_earlier_deletes([A, B, _] = Peers, Cache) ->
     fill(A, Cache),
-    [Deleted | Kept] = keys(A, Cache),
+    [Deleted | _] = keys(A, Cache),
     New = roost_cluster_nodes:start(),
     roost_cluster_nodes:start_cache([New], Cache, ?OPTIONS),
     ok = roost(New, delete, [Cache, Deleted]),
     connect([New | Peers]),
     await_members([New | Peers], Cache),
-    Stay = on(A, fun() -> owned(Cache, Kept) end),
-    ?assertEqual(Stay, found(B, Cache) -- (keys(B, Cache) ++ keys(C, Cache))),
+    ?assertEqual(?KEYS -- [Deleted], found(B, Cache)),
     roost_cluster_nodes:stop(New).
 
 

@@ -31,8 +31,7 @@ split_test_() ->
 
 partition_test_() ->
     suite(?PARTITION,
-          [fun a_restore_leaves_out_what_has_changed_since/2,
-           fun a_brief_visit_fails_no_write_and_revives_nothing/2]).
+          [fun a_restore_leaves_out_what_has_changed_since/2]).
 
 
 skip_clock(Peer, Cache, Millis) ->
@@ -187,25 +186,6 @@ one_dropped_link_empties_nobody([A, B, C] = Peers, Cache) ->
                       lists:all(fun(Peer) -> keys(Peer, Cache) =:= Expected end, Peers)
               end,
     await(IsWhole).
-
-
-%% The rebalance is held, as millions of entries would hold it.
-a_brief_visit_fails_no_write_and_revives_nothing([A | _] = Peers, Cache) ->
-    warm([A], Cache),
-    Holders = [ {Peer, on(Peer, fun() -> hold_walks(Cache) end)} || Peer <- Peers ],
-    Visitor = join(Peers, Cache, ?PARTITION),
-    Share = on(Visitor, fun() -> owned(Cache, ?KEYS) end),
-    {Written, _Untouched} = lists:split(50, Share),
-    ok = roost(A, delete_many, [Cache, Share]),
-    kill(Visitor),
-    await_members(Peers, Cache),
-    ?assertEqual(ok, roost(A, put_many, [Cache, maps:from_keys(Written, new)])),
-    Expected = maps:merge(maps:from_keys(?KEYS -- Share, warm), maps:from_keys(Written, new)),
-    ?assertEqual(Expected, found(A, Cache)),
-    [ on(Peer, fun() -> exit(Holder, kill) end) || {Peer, Holder} <- Holders ],
-    IsSwept = fun() -> (roost_cluster_view:of_cache(Cache))#view.in_transit =:= [] end,
-    [ await(bound_to(Peer, IsSwept)) || Peer <- Peers ],
-    ?assertEqual(Expected, found(A, Cache)).
 
 
 what_delete_where_could_not_see_stays_away([A, B, C] = Peers, Cache) ->

@@ -7,8 +7,8 @@
 
 -define(KEYS, lists:seq(1, 100)).
 
--define(MOVING,  [{cluster, partition}, {handoff, true}]).
--define(COPYING, [{cluster, invalidate}, {handoff, true}]).
+-define(MOVING,  [{cluster, partition}]).
+-define(COPYING, [{cluster, invalidate}]).
 
 
 releases_test_() ->
@@ -16,6 +16,7 @@ releases_test_() ->
              fun a_set_version_keeps_all_but_changed_code/1,
              fun each_release_gets_its_own_answers/1,
              fun no_written_struct_of_the_other_release_is_served/1,
+             fun a_struct_with_an_added_key_is_served_within_a_release/1,
              fun a_loaded_resource_works_on_every_node/1,
              fun a_move_keeps_the_idle_time_and_caps_the_lifetime/1],
     {setup,
@@ -88,11 +89,20 @@ no_written_struct_of_the_other_release_is_served([Old, _Same, New]) ->
     ok = on(Old, fun() -> roost:put_many(Cache, [ {Key, row(Key)} || Key <- ?KEYS ]) end),
     ?assertEqual(100, map_size(roost(Old, get_many, [Cache, ?KEYS]))),
     ?assertEqual(#{}, roost(New, get_many, [Cache, ?KEYS])),
-    ?assertEqual([error], lists:usort([ roost(New, lookup, [Cache, Key]) || Key <- ?KEYS ])),
+    Found = [ roost(New, Read, [Cache, Key]) || Read <- [lookup, take], Key <- ?KEYS ],
+    ?assertEqual([error], lists:usort(Found)),
+    ?assertEqual(100, map_size(roost(Old, get_many, [Cache, ?KEYS]))),
     ok = roost(Old, stop_cache, [Cache]),
     await_members([New], Cache),
     ?assertEqual(#{}, roost(New, get_many, [Cache, ?KEYS])),
     ?assertEqual([3], lists:usort([ map_size(Row) || Row <- fetch_all(New, Cache, fun row/1) ])).
+
+
+a_struct_with_an_added_key_is_served_within_a_release([One, Other, _New]) ->
+    Cache = roost_cluster_nodes:start_cache([One, Other], ?MOVING),
+    Rows = on(One, fun() -> maps:from_keys(?KEYS, maps:put(added, 1, row(1))) end),
+    ok = roost(One, put_many, [Cache, Rows]),
+    [ ?assertEqual(Rows, roost(Peer, get_many, [Cache, ?KEYS])) || Peer <- [One, Other] ].
 
 
 row(Id) ->

@@ -146,7 +146,7 @@ run_for_one_write([A, B, C], Cache) ->
     Options = options(A, Cache),
     Once = fun() ->
                    {ok, _} = roost:start_cache(Cache, Options),
-                   sys:suspend(relay(Cache)),
+                   roost_cluster_nodes:hold_relay_until_stop(Cache),
                    roost:delete_many(Cache, [1, 2, 3]),
                    roost:stop_cache(Cache)
            end,
@@ -315,7 +315,7 @@ a_farewell_that_was_sent_excuses_no_later_one([A, _, C] = Peers, Cache) ->
     warm(Peers, Cache),
     {Key, Frozen} = {key_of(A, Cache), name(A)},
     Restart = fun() ->
-                      roost:stop_cache(Cache),
+                      roost_cluster_nodes:impatiently(fun() -> roost:stop_cache(Cache) end),
                       {ok, _} = roost:start_cache(Cache, ?PARTITION)
               end,
     Twice = fun() ->
@@ -355,7 +355,7 @@ a_restart_that_hands_over_its_writes_empties_nobody([A, B, C] = Peers, Cache) ->
     warm(Peers, Cache),
     on(C,
        fun() ->
-               sys:suspend(relay(Cache)),
+               roost_cluster_nodes:hold_relay_until_stop(Cache),
                roost:delete(Cache, 1)
        end),
     restart(C, Cache),

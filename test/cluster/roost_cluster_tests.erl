@@ -160,12 +160,12 @@ assert_rejoins([A, B, _] = Peers, Cache, Restart) ->
              end),
     await(bound_to(A, fun() -> has_new_relay(Cache, Old) end)),
     await_members(Peers, Cache),
-    ?assertEqual(0, roost(A, size, [Cache])),
     Delete = fun() ->
                      ok = roost:delete_many(Cache, Keys),
                      roost:sync(Cache)
              end,
-    ?assertEqual(ok, on(B, Delete)).
+    ?assertEqual(ok, on(B, Delete)),
+    ?assertEqual(0, roost(A, size, [Cache])).
 
 
 has_new_relay(Cache, Old) ->

@@ -161,7 +161,7 @@ large_keys() ->
 
 a_newcomer_pays_for_a_history_that_overflowed([A | _] = Peers, Cache) ->
     New = roost_cluster_nodes:start(),
-    roost_cluster_nodes:start_cache([New], Cache, ?INVALIDATE),
+    roost_cluster_nodes:start_cache([New], Cache, [{handoff, false} | ?INVALIDATE]),
     warm([New], Cache),
     synced(A, Cache, fun() -> roost:delete_many(Cache, large_keys()) end),
     synced(A, Cache, fun() -> roost:delete(Cache, other) end),

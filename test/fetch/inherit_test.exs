@@ -30,14 +30,14 @@ defmodule Roost.InheritTest do
   end
 
   test "reloads and detached loads get the listed keys that their caller has, and no others" do
-    for cache <- each_cache(inherit: [@tenant, :flag, :unset]),
+    for cache <- each_atomic_cache(inherit: [@tenant, :flag, :unset]),
         do: assert(seen_by_loaders(cache) == [%{@tenant => 7, flag: false}])
 
     assert seen_by_loaders(Roost.new(inherit: [])) == [%{}]
   end
 
   test "by default they get the whole dictionary" do
-    for cache <- each_cache(),
+    for cache <- each_atomic_cache(),
         do: assert(seen_by_loaders(cache) == [%{@tenant => 7, flag: false, unlisted: true}])
   end
 

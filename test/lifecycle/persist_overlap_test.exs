@@ -89,7 +89,33 @@ defmodule Roost.PersistOverlapTest do
     assert after_next_start(name, path) == []
   end
 
+  test "a fill is a write", %{name: name, path: path} do
+    start(name, path)
+    {:ok, 1} = Roost.fill(name, fn -> {:ok, revoked: :new} end)
+    refute File.exists?(path)
+  end
+
+  test "a run that only reads keeps what it left out", %{name: name, path: path} do
+    old = Roost.new(version: 1)
+    Roost.fetch(old, :row, fn -> {:ok, 1} end)
+    Roost.save(old, path)
+    file = File.read!(path)
+    assert after_next_start(name, path) == []
+    assert File.read!(path) == file
+  end
+
   describe "a script" do
+    test "that is still writing as it exits is saved", %{name: name, path: path} do
+      run_script("""
+      {:ok, owner} = Roost.start_link(name: :script, persist: #{inspect(path)})
+      Process.unlink(owner)
+      Roost.incr(:script, :count)
+      spawn(fn -> Stream.repeatedly(fn -> Roost.incr(:script, :count) end) |> Stream.run() end)
+      """)
+
+      assert after_next_start(name, path) == [:count, :kept, :revoked]
+    end
+
     test "that writes is saved", %{name: name, path: path} do
       run_script("""
       Roost.start_link(name: :script, persist: #{inspect(path)})

@@ -25,7 +25,7 @@ defmodule Roost.ContentionTest do
   end
 
   test "an updater that keeps losing gets a turn, and the others wait for it" do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       updater = start_in_turn(cache)
       waiter = start_waiting(cache)
       assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, {:ok, 101}}
@@ -47,7 +47,7 @@ defmodule Roost.ContentionTest do
           {&Roost.delete_tag(&1, :tag), %{}},
           {&Roost.clear/1, %{}}
         ],
-        cache <- each_cache() do
+        cache <- each_atomic_cache() do
       updater = start_in_turn(cache)
       write.(cache)
       assert {finish(updater, 100), contents(cache)} == {{:ok, 100}, left}
@@ -55,7 +55,7 @@ defmodule Roost.ContentionTest do
   end
 
   test "a put with keep waits for no turn, and the update runs again on its value" do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       updater = start_in_turn(cache)
       assert Roost.put(cache, :key, 50, ttl: :keep) == :ok
       resume(updater, :lost)
@@ -69,7 +69,7 @@ defmodule Roost.ContentionTest do
           {&Roost.take(&1, :key), {:ok, 100}},
           {&Roost.put_new(&1, :key, 1), {:error, :exists}}
         ],
-        cache <- each_cache() do
+        cache <- each_atomic_cache() do
       updater = start_in_turn(cache)
       waiter = start_waiting(cache, call)
       assert {finish(updater, 100), outcome(waiter)} == {{:ok, 100}, result}
@@ -87,7 +87,7 @@ defmodule Roost.ContentionTest do
       end
     ]
 
-    for ending <- endings, cache <- each_cache() do
+    for ending <- endings, cache <- each_atomic_cache() do
       updater = start_in_turn(cache)
       waiter = start_waiting(cache)
       ending.(updater)
@@ -137,7 +137,7 @@ defmodule Roost.ContentionTest do
   end
 
   test "an update in its turn outlives the deletion of a tag that it takes away" do
-    for cache <- each_cache(), tags <- [[], [:other]] do
+    for cache <- each_atomic_cache(), tags <- [[], [:other]] do
       Roost.clear(cache)
       pause = paused_loader()
       updater = start_caller(fn -> Roost.compute(cache, :key, pause) end)

@@ -6,6 +6,7 @@ defmodule Roost.FillTest do
   end
 
   defp local_caches, do: Enum.drop(each_cache(), -1)
+  defp single_caches, do: Enum.drop(each_cache(), -2)
 
   defp rows(keys, value), do: fn -> {:ok, Map.new(keys, &{&1, value})} end
 
@@ -39,7 +40,7 @@ defmodule Roost.FillTest do
       &Roost.compute(&1, :a, fn _ -> :delete end)
     ]
 
-    for cache <- local_caches(), remove <- removals, held <- [[], [:a]] do
+    for cache <- single_caches(), remove <- removals, held <- [[], [:a]] do
       fill(cache, held)
       assert fill_during(cache, fn -> remove.(cache) end) == {:ok, 1}
       assert contents(cache) == %{b: :read}
@@ -65,7 +66,7 @@ defmodule Roost.FillTest do
       &Roost.fill(&1, rows([:a], 1))
     ]
 
-    for cache <- local_caches(), write <- writes do
+    for cache <- single_caches(), write <- writes do
       Roost.clear(cache)
       assert fill_during(cache, fn -> write.(cache) end) == {:ok, 1}
       assert contents(cache) == %{a: 1, b: :read}

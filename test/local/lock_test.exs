@@ -57,7 +57,7 @@ defmodule Roost.LockTest do
 
       holder = start_holder(cache)
       assert {Roost.put(cache, :key, 1), Roost.clear(cache)} == {:ok, :ok}
-      assert Roost.incr(cache, :key) == {:ok, 1}
+      assert Roost.update(cache, :key, 1, & &1) == {:ok, 1}
       refute free?(cache)
       assert finish(holder, {:error, :timeout}) == {:ok, {:error, :timeout}}
       assert free?(cache)
@@ -217,11 +217,9 @@ defmodule Roost.LockTest do
   end
 
   test "bad input is named, and takes no place" do
-    start_supervised!({Roost, name: :locks, cluster: :partition})
     {cache, never} = {Roost.new(), fn -> flunk("it ran") end}
 
     for {arguments, text} <- [
-          {[:locks, :key, never], "with_lock can't be used under :partition"},
           {[:not_running, :key, never], "not_running"},
           {[cache, bytes(2_000_000), never], "the key of a lock may take at most 1 MiB"},
           {[cache, :key, & &1], "a fun of no argument"},

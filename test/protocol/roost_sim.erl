@@ -57,13 +57,14 @@ shrink(Kept, [Action | Rest], Fails) ->
 
 schedule(Seed) ->
     rand:seed(exsss, Seed),
+    Mode = one_of([invalidate, partition]),
     Setting = #{
                 seed => Seed,
-                mode => one_of([invalidate, partition]),
-                handoff => one_of([all, all, none, some]),
+                mode => Mode,
+                handoff => one_of([all, all | [ Few || Mode =:= invalidate, Few <- [none, some] ]]),
                 max_stale => one_of([0, ?MAX_STALE]),
                 nodes => 2 + rand:uniform(5),
-                faults => one_of([none, crashes, splits])
+                faults => one_of([none, freezes, crashes, splits, splits])
                },
     Kinds = kinds(Setting),
     Draw = fun(_) -> {one_of(Kinds), rand:uniform(100), rand:uniform(100)} end,
@@ -81,6 +82,7 @@ kinds(#{mode := Mode, faults := Faults}) ->
             end,
     Troubles = case Faults of
                    none -> [];
+                   freezes -> [{pause, 3}, {thaw, 1}];
                    crashes -> [{kill, 1}, {crash, 1}, {freeze, 1}, {thaw, 1}];
                    splits -> [{cut, 2}, {isolate, 1}, {heal, 2}, {freeze, 1}, {thaw, 1}, {drain, 1}]
                end,
@@ -120,7 +122,7 @@ world(#{mode := Mode, handoff := Handoff, faults := Faults} = Setting, Tamper) -
                max_stale => map_get(max_stale, Setting),
                log_bytes => maps:get(Faults, #{splits => 2000}, 1 bsl 24),
                handoff => fun(Start) -> has_handoff(Handoff, Start) end,
-               loses_nothing => Mode =:= partition andalso Handoff =:= all
+               loses_nothing => Mode =:= partition
               },
     roost_sim_world:new(Config, 1, Tamper).
 
@@ -194,6 +196,8 @@ act(crash, Id, _Number, true, World) ->
     start_again(Id, trouble(roost_sim_world:crash(Id, World)));
 act(freeze, Id, _Number, true, World) ->
     trouble(roost_sim_world:freeze(Id, true, World#world{has_delayed = true}));
+act(pause, Id, _Number, true, World) ->
+    roost_sim_world:freeze(Id, true, World#world{has_delayed = true});
 act(thaw, _Id, _Number, _IsSpare, World) ->
     thaw(World);
 act(cut, Id, Number, _IsSpare, #world{nodes = Nodes} = World) ->

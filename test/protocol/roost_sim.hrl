@@ -1,6 +1,6 @@
 %% The world of the simulator. A member's id is `{Name, Start}'.
 
-%% The source's version of its key, or under `partition' with `handoff' a count.
+%% The source's version of its key, or under `partition' a count.
 -record(entry, {value :: integer(), deadline = infinity :: integer() | infinity}).
 
 -record(node, {
@@ -14,6 +14,8 @@
           phase = starting :: starting | running | leaving | {closing, Unconfirmed :: list()},
           %% What it does next besides reading messages: steps of walks, and ticks with their time.
           tasks = [] :: list(),
+          %% The walks that wait for a frozen member.
+          parked = [] :: list(),
           walk = 0 :: non_neg_integer(),
           ticks = [] :: [integer()],
           %% The peers that it watches, and those of them whose loss it has yet to notice.

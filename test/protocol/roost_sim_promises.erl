@@ -51,13 +51,13 @@ is_fresh(Id, Key, #world{source = Source} = World) ->
     end.
 
 
-%% 3. With `handoff', no entry is lost as members come and go in order. With a fault, an entry may
-%% be lost but is never wrong, except just after a member wakes that a newcomer has not met.
+%% 3. No entry is lost as members come, go in order or freeze. With another fault, an entry may be
+%% lost but is never wrong, except just after a member wakes that a newcomer has not met.
 counted(Id, Key, #world{source = Source, is_troubled = IsTroubled, config = Config} = World) ->
     Expected = maps:get(Key, Source, 0),
     case lookup(Id, Key, World) of
         {ok, #entry{value = Expected}} -> Expected;
-        {ok, #entry{value = Old}} when World#world.has_delayed -> Old;
+        {ok, #entry{value = Old}} when World#world.has_delayed, IsTroubled -> Old;
         {ok, _Other} -> break({wrong_count, Id, Key});
         error when Expected =:= 0; IsTroubled; not map_get(loses_nothing, Config) -> 0;
         error -> break({lost_count, Id, Key})

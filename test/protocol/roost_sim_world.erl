@@ -9,6 +9,7 @@
 -include("roost_sim.hrl").
 
 -define(BATCH, 3).
+-define(TRIES, 200).
 
 
 new(Config, Seed, Tamper) ->
@@ -121,7 +122,10 @@ heal({One, _} = A, {Other, _} = B, #world{cuts = Cuts} = World) ->
 
 %% Those that watch it find it silent.
 freeze(Id, IsFrozen, #world{nodes = Nodes} = World) ->
-    Frozen = update(Id, fun(Node) -> Node#node{is_frozen = IsFrozen} end, World),
+    Resume = fun(#node{tasks = Tasks, parked = Parked} = Node) ->
+                     Node#node{is_frozen = IsFrozen, tasks = Tasks ++ Parked, parked = []}
+             end,
+    Frozen = update(Id, Resume, World),
     Stall = fun(Other, Acc) -> add_task(Other, {event, {stall, Id}}, Acc) end,
     lists:foldl(Stall, Frozen, [ Other || IsFrozen, Other <- maps:keys(Nodes), Other =/= Id ]).
 
@@ -223,11 +227,15 @@ task(Id, {walk, {walked, Number}, _Batches}, #world{nodes = Nodes} = World)
     World;
 task(Id, {walk, Walk, []}, World) ->
     event(Id, Walk, World);
-task(Id, {walk, Walk, [{To, Keys, Tries} | _] = Batches}, World) ->
-    Given = [ {give_up, To} || Tries =:= 0 ],
-    lists:foldl(fun(Event, Acc) -> event(Id, Event, Acc) end,
-                World,
-                Given ++ [{move, {walk, Walk, Batches}, To, Keys}]);
+task(Id, {walk, Walk, [{To, Keys, 0} | Rest]}, #world{nodes = Nodes} = World) ->
+    Again = {walk, Walk, [{To, Keys, ?TRIES} | Rest]},
+    Park = fun(Node) -> Node#node{parked = [Again | Node#node.parked]} end,
+    case lists:keymember(true, #node.is_frozen, maps:values(Nodes)) of
+        true -> update(Id, Park, World);
+        false -> task(Id, Again, event(Id, {give_up, To}, World))
+    end;
+task(Id, {walk, Walk, [{To, Keys, _Tries} | _] = Batches}, World) ->
+    event(Id, {move, {walk, Walk, Batches}, To, Keys}, World);
 task(Id, {call, Call}, World) ->
     Call(Id, World);
 task(Id, close, World) ->
@@ -310,6 +318,10 @@ perform(Id, {remove, Items}, World) ->
     lists:foldl(fun(Item, Acc) -> apply_item(Id, Item, Acc) end, World, Items);
 perform(Id, {drop, Keys}, World) ->
     drop(Id, Keys, World);
+perform(Id, {gap, _Origin, overflow} = Gap, #world{has_delayed = true} = World)
+  when not World#world.is_troubled ->
+    %% A message that a freeze has delayed makes an old omission look new.
+    perform(Id, Gap, World#world{is_troubled = true});
 perform(Id, {gap, _Origin, Reason}, #world{nodes = Nodes} = World)
   when (map_get(Id, Nodes))#node.store =:= #{},
        Reason =:= overflow orelse (map_get(Id, Nodes))#node.phase =:= starting ->
@@ -353,7 +365,7 @@ batches(_To, []) ->
     [];
 batches(To, Keys) ->
     {Batch, Rest} = lists:split(min(?BATCH, length(Keys)), Keys),
-    [{To, Batch, 200} | batches(To, Rest)].
+    [{To, Batch, ?TRIES} | batches(To, Rest)].
 
 
 replied(Id, {walk, Walk, [_Done | Rest]}, ok, World) ->

@@ -3,7 +3,7 @@ defmodule Roost.HidingTest do
   use Roost.Case, async: true
 
   test "hidden entries are gone to every call, and come back with their deadlines" do
-    for cache <- each_cache() do
+    for cache <- each_atomic_cache() do
       fill(cache, [:lasting, :deleted, :replaced])
       fill(cache, [:brief], ttl: 1_000)
       fill(cache, [:tagged], ttl: 5_000, tags: [:tag])

@@ -56,7 +56,7 @@ defmodule Roost.KeepOptionTest do
   end
 
   test "a write keeps the deadline, the tags, both or neither" do
-    for cache <- each_cache(ttl: 1_000),
+    for cache <- each_atomic_cache(ttl: 1_000),
         {name, write} <- replacing_writes() ++ fills(cache),
         {options, expected} <- [
           {@both, {400, true}},
@@ -75,7 +75,7 @@ defmodule Roost.KeepOptionTest do
   end
 
   test "updates and reloads take it too" do
-    for cache <- each_cache(ttl: 1_000), {name, write} <- updates() ++ loads() do
+    for cache <- each_atomic_cache(ttl: 1_000), {name, write} <- updates() ++ loads() do
       put_old(cache)
       write.(cache, @both)
       assert {name, remains(cache)} == {name, {400, true}}
@@ -85,7 +85,7 @@ defmodule Roost.KeepOptionTest do
   test "a key that is missing or has expired gets the cache's ttl and no tags" do
     put_new = [put_new: &Roost.put_new(&1, :key, 2, &2)]
 
-    for cache <- each_cache(ttl: 1_000),
+    for cache <- each_atomic_cache(ttl: 1_000),
         {name, write} <- put_new ++ replacing_writes() ++ updates() ++ loads() ++ fills(cache),
         prepare <- [& &1, &put_old(&1, 100)] do
       prepare.(cache)

@@ -47,6 +47,10 @@ defmodule Roost.Case do
   end
 
   @doc "Stores each key as its own value."
+  @doc "Those of `each_cache/1` that take `incr`, `put_new` and `take`."
+  def each_atomic_cache(options \\ []),
+    do: Enum.reject(each_cache(options), &(:roost_nif.info(&1).cluster == :invalidate))
+
   def fill(cache, keys, options \\ []) do
     Enum.each(keys, &(:ok = Roost.put(cache, &1, &1, options)))
     cache

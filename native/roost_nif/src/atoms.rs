@@ -28,7 +28,7 @@ rustler::atoms! {
     keep, settings, private, backend, sandbox,
     watchdog, is_published, cache_stopped,
     id, name, owner, max_entries, max_bytes, ttl, idle_ttl, policy, admit,
-    favor, history, notify, cluster,
+    favor, history, notify, cluster, clustered,
     disabled, max_stale, mode, handoff, client, is_client, hide, reveal,
     cluster_gaps, keys, zero_copy, zero_copy_hits, zero_copy_bytes,
     ttl_jitter, refresh_after, refreshes,

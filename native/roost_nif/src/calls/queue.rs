@@ -17,12 +17,13 @@ fn place<'a>(call: &Call<'a>) -> Result<Place, Fault<'a>> {
 
 pub fn enqueue<'a>(call: &mut Call<'a>) -> Reply<'a> {
     let (instance, tag, env) = (call.cache(Access::Watch)?, call.decode(2)?, call.env);
-    if tag == 0 && instance.cluster == atoms::partition() {
-        return call.reply((atoms::error(), atoms::partition()));
-    }
     let Some(key) = call.key()? else { return call.reply((atoms::error(), atoms::too_large())) };
     let member = Member { process: Constant::caller(env), tag, _key: call.key_payload(&key) };
     match queues::join(env, queue_of(call, instance, tag), member) {
+        // A lock in a cluster has yet to be taken on the other nodes.
+        Some((place, ahead)) if tag == 0 && instance.cluster != atoms::none() => {
+            call.reply((atoms::clustered(), (place, encode_ahead(env, ahead))))
+        }
         Some((place, ahead)) => call.reply((place, encode_ahead(env, ahead))),
         None => call.reply(atoms::held()),
     }

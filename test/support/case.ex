@@ -46,11 +46,11 @@ defmodule Roost.Case do
     Enum.map(each_policy(1_000_000), &frozen_cache(options ++ &1)) ++ clustered
   end
 
-  @doc "Stores each key as its own value."
   @doc "Those of `each_cache/1` that take `incr`, `put_new` and `take`."
   def each_atomic_cache(options \\ []),
     do: Enum.reject(each_cache(options), &(:roost_nif.info(&1).cluster == :invalidate))
 
+  @doc "Stores each key as its own value."
   def fill(cache, keys, options \\ []) do
     Enum.each(keys, &(:ok = Roost.put(cache, &1, &1, options)))
     cache

@@ -29,6 +29,7 @@ defmodule RoostBenchTest do
         {Topic.Cluster, "cluster_local", "times_alone"},
         {Topic.ClusterFaults, "cluster_killed", "loads"},
         {Topic.Deploy, "deploy", "longest_ms"},
+        {Topic.Join, "join_copy", "grown_mb"},
         {Topic.Persist, "persist", "Roost / ETS"},
         {Topic.Stalls, "stalls", "longest_gap_ms"}
       ] do

@@ -150,5 +150,7 @@ adopt(Ages, #member{now = Now, self = Self, logs = Logs, reachable = Reachable} 
                 || {Id, Age} = Suspicion <- maps:to_list(Ages),
                    Age < ?SUSPICION,
                    not lists:member(Id, [Self | Reachable]),
-                   not is_map_key({Id, shared}, Logs) ],
+                   not is_map_key(Id, Member#member.suspicions),
+                   not is_map_key({Id, shared}, Logs) orelse
+                   roost_protocol_logs:is_open_writer(Id, Member) ],
     lists:foldl(Adopt, Member, Unknown).

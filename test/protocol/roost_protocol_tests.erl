@@ -12,9 +12,9 @@ promises_test_() ->
     {timeout, 120 + Count div 10, ?_assertEqual(ok, roost_sim:check(First, First + Count - 1))}.
 
 
-%% These meet a split, a hand-off and a stop at once, as few schedules do.
+%% These meet a freeze, a hand-off and a join or an end at once, as few schedules do.
 rare_schedules_test_() ->
-    [ ?_assertEqual(ok, roost_sim:check(Seed, Seed)) || Seed <- [63216, 68550, 77465, 86774] ].
+    [ ?_assertEqual(ok, roost_sim:check(Seed, Seed)) || Seed <- [1797, 6376, 6630, 11713, 15120] ].
 
 
 %% One push to each peer, and an acknowledgement of one from each.

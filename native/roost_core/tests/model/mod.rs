@@ -242,7 +242,11 @@ impl Model<'_> {
 
     fn advance(&mut self) -> Result<()> {
         let spans = [1, 1, 2, 9, 10, 299, 20_000, 1 << 20, (1 << 32) - 1, 1 << 40];
-        self.host.cache.clock.advance(*self.input.choose(&spans)?);
+        let span = *self.input.choose(&spans)?;
+        // An entry's write time is exact only for the clock's first 139 years.
+        if self.now() + span < (1 << 42) - (1 << 32) {
+            self.host.cache.clock.advance(span);
+        }
         Ok(())
     }
 

@@ -1,0 +1,1 @@
+RoostBench.main(RoostBench.Topic.Join, System.argv())

@@ -4,6 +4,17 @@ defmodule Roost.SupervisionTest do
 
   @moduletag :capture_log
 
+  # Together with the kills of other tests, these could use up the supervisor's restarts.
+  setup_all do
+    restart_application()
+    on_exit(&restart_application/0)
+  end
+
+  defp restart_application do
+    ExUnit.CaptureLog.capture_log(fn -> :ok = Application.stop(:roost) end)
+    :ok = Application.start(:roost)
+  end
+
   defp restart(pids) do
     count = length(internal_processes())
     Enum.each(pids, &kill/1)

@@ -69,13 +69,21 @@ answer(serve_client, #view{id = Id, relay = Relay} = View) ->
     unless_gone(Id, Relay);
 answer({recent, _Age} = Request, #view{relay = Relay}) ->
     {ok, roost_cluster_relay_client:ask(Relay, Request, infinity)};
-answer({run, Requests, Expiry, Caller}, View) ->
+answer({run, Requests, Expiry, Caller}, #view{peers = Peers} = View) ->
+    %% A member that has met nobody takes all keys for its own. This was for an earlier start.
+    case lists:all(fun({_Relay, Standing}) -> Standing =:= joining end, maps:values(Peers)) of
+        true -> {ok, [ moved || _Request <- Requests ]};
+        false -> run(Requests, Expiry, Caller, View)
+    end;
+answer({lease, Order}, View) ->
+    {ok, roost_partition_lease:serve(View, Order)}.
+
+
+run(Requests, Expiry, Caller, View) ->
     roost_partition_check:act_for(Caller),
     Keys = [ element(2, roost_partition_owner:classify(Request)) || Request <- Requests ],
     Ready = roost_partition_owner:await_keys(View, Keys),
-    {ok, [ roost_partition_owner:run(Ready, Request, Expiry) || Request <- Requests ]};
-answer({lease, Order}, View) ->
-    {ok, roost_partition_lease:serve(View, Order)}.
+    {ok, [ roost_partition_owner:run(Ready, Request, Expiry) || Request <- Requests ]}.
 
 
 unless_gone(Id, Answer) ->

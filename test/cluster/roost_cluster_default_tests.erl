@@ -42,7 +42,9 @@ alone_test_() ->
      fun() -> roost_cluster_nodes:start([roost]) end,
      fun roost_cluster_nodes:stop/1,
      fun(Peer) ->
-             [?_test(a_client_without_members_says_so(Peer)), ?_test(partition_needs_handoff(Peer))]
+             [?_test(a_client_without_members_says_so(Peer)),
+              ?_test(partition_needs_handoff(Peer)),
+              ?_test(a_member_that_has_met_nobody_refuses_a_late_request(Peer))]
      end}.
 
 
@@ -174,6 +176,13 @@ a_client_without_members_says_so(Peer) ->
     {Results, Line} = on(Peer, Use),
     ?assertEqual([ok, {error, unavailable}, {error, unavailable}], Results),
     ?assertMatch({match, _}, re:run(Line, "client: a call reached no member.*not distributed")).
+
+
+a_member_that_has_met_nobody_refuses_a_late_request(Peer) ->
+    start_cache([Peer], restarted, ?PARTITION),
+    Run = {run, [{incr, key, 1, roost_options:amend([])}], 1 bsl 58, local},
+    Ask = fun() -> roost_cluster_remote:call(local, {restarted, partition}, Run, infinity) end,
+    ?assertEqual({ok, [moved]}, on(Peer, Ask)).
 
 
 partition_needs_handoff(Peer) ->

@@ -78,7 +78,7 @@ hand_over(#view{relay = Relay, peers = Peers, store = Store} = View) ->
     Members = View#view.unmet ++ [ Peer || {Peer, _Standing} <- maps:values(Peers) ],
     Watchers = [ spawn(fun() -> give_up_once_silent(Relay, Peer, Limit) end) || Peer <- Members ],
     Answer = roost_cluster_relay_client:ask(Relay, leave, Limit + ?STRANGER_TIMEOUT),
-    _ = [ exit(Watcher, kill) || Watcher <- Watchers ],
+    _ = [ Watcher ! dismissed || Watcher <- Watchers ],
     _ = [ roost_cluster_entries:report_lost(View, Left)
           || Answer =:= timeout,
              View#view.mode =:= partition,
@@ -92,8 +92,12 @@ give_up_once_silent(Relay, Peer, Limit) ->
         0 ->
             roost_cluster_relay_client:tell(Relay, {give_up, Peer});
         Left ->
-            timer:sleep(Left),
-            is_process_alive(Relay) andalso give_up_once_silent(Relay, Peer, Limit)
+            receive
+                dismissed -> ok
+            after
+                Left ->
+                    is_process_alive(Relay) andalso give_up_once_silent(Relay, Peer, Limit)
+            end
     end.
 
 

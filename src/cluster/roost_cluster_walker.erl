@@ -28,6 +28,8 @@
 %% to wait for a frozen node is passed over, and gets a walk of its own later.
 -spec rebalance(#view{}, pos_integer(), map()) -> ok.
 rebalance(#view{relay = Relay, store = Store} = View, Number, Plan) ->
+    %% The relay answers once the writes of the earlier ring have ended, which may add keys.
+    _ = ask(Relay, {move, Relay, []}, infinity),
     Size = batch_size(roost_store:call_running(Store, stats)),
     Move = fun(Keys, Waiting) ->
                    Batches = [ {To, Batch}

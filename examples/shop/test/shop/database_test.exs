@@ -86,7 +86,7 @@ defmodule Shop.DatabaseTest do
         Repo.checkout(fn ->
           assert count() == 0
           assert Cache.fetch_many([:a], fn _ -> {:ok, %{a: 1}} end) == {:ok, %{a: 1}}
-          assert Cache.fill(fn -> {:ok, [b: 2]} end) == {:ok, 0}
+          assert Cache.fill(fn -> {:ok, [b: 2]} end) == {:error, :in_transaction}
         end)
 
         assert Cache.keys() == []

@@ -126,7 +126,8 @@ fn deadlines_and_ages_are_exact_across_each_power_of_two_of_the_clock() {
         let clock = &host.cache.clock;
         host.put(0, b"forever");
         let born = clock.now();
-        for step in (20..43).map(|power| 1u64 << power) {
+        // The time of a write has 42 bits.
+        for step in (20..42).map(|power| 1u64 << power) {
             clock.advance((clock.now() + 5).next_multiple_of(step) - 5 - clock.now());
             host.put_for(1, b"brief", 10);
             clock.advance(9);

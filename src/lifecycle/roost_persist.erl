@@ -285,6 +285,7 @@ close(#persist{store = Store} = Persist) ->
     ok.
 
 
+%% A sealed cache refuses its users' calls, and can still be saved.
 %% The entries of a run that is superseded may be the only copy, so they are kept to one side.
 seal_and_save(#persist{store = Store, path = Path} = Persist) ->
     roost_store:call(Store, seal),

@@ -64,6 +64,7 @@
                   {drop, [roost:key()]} |
                   {gap, id() | node(), roost_protocol_gap:reason()} |
                   {expire_within, Millis :: non_neg_integer()} |
+                  %% Entries are hidden, and later either shown again or dropped.
                   hide |
                   reveal |
                   discard |
@@ -88,6 +89,7 @@
                     ring := [id()],
                     refilled := [id()],
                     strays := [[id()]],
+                    %% Whether it is ready to be handed entries.
                     accepts := boolean()
                    }.
 
@@ -101,6 +103,7 @@
                   unmet := [id()],
                   ring := ring(),
                   epoch := non_neg_integer(),
+                  %% The keys whose entries may still be on another member.
                   in_transit := [{ring(), [id()]}],
                   is_joining := boolean(),
                   is_moving := boolean(),

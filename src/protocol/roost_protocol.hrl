@@ -39,6 +39,7 @@
           %% What waits for the next push.
           flushes = [] :: [roost_protocol_link:flush()],
           moves = [] :: [{local | remote, token(), [roost:key()]}],
+          %% Small messages that need no push of their own.
           piggyback = #{} :: map()
          }).
 

@@ -1,5 +1,5 @@
 %% @private
-%% The states of a peer. `docs/protocol.md' draws them.
+%% The states of a peer. `docs/protocol.md' draws them, and what becomes of one that has left.
 %%
 %% Two members that meet each send the other its *backlog*: the invalidations that it has missed.
 %% A peer that is cut off leaves the member's `peers' for its `lost' list.

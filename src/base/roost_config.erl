@@ -80,10 +80,11 @@ configure(Given, Group) ->
     check_times(Config),
     check_cluster(Config),
     Settings = (maps:with([inherit, enabled], Config))#{version => version(Config)},
+    Backend = backend(Config),
     Derived = #{
-                backend => backend(Config),
+                backend => Backend,
                 mode => mode(Config),
-                handoff => has_handoff(backend(Config), Config),
+                handoff => has_handoff(Backend, Config),
                 settings => term_to_binary(Settings)
                },
     maps:merge(without_absent_listener(Config), Derived).

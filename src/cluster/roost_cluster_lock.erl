@@ -42,7 +42,8 @@ lock(View, Key, Deadline) ->
 
 
 hold(#view{name = Name} = View, Key, Deadline, {Monitor, Alias} = Caller) ->
-    {Lock, Nodes} = {{{roost, Name, Key}, self()}, members(View)},
+    Lock = {{roost, Name, Key}, self()},
+    Nodes = [node() | lists:filter(fun roost_cluster_rpc:is_connected/1, members(View))],
     case global:set_lock(Lock, Nodes, 0) of
         true ->
             Alias ! {Alias, locked},
@@ -67,9 +68,9 @@ await_release(CallerMonitor, Timeout) ->
 
 members(#view{outbox = none} = Client) ->
     case roost_cluster_proxy:call(Client, {operation, nodes}, none, 0) of
-        {ok, Nodes} -> [node() | lists:filter(fun roost_cluster_rpc:is_connected/1, Nodes)];
-        _NoMember -> [node()]
+        {ok, Nodes} -> Nodes;
+        _NoMember -> []
     end;
 members(#view{id = Id} = Earlier) ->
     #view{peers = Peers} = hd([roost_cluster_view:find(Id), Earlier] -- [gone]),
-    [node() | lists:filter(fun roost_cluster_rpc:is_connected/1, maps:keys(Peers))].
+    maps:keys(Peers).

@@ -169,9 +169,8 @@ serve({Name, _Mode}, Relay, {Pid, _Alias} = Caller, {Version, Request}) ->
 
 %% A later start of the cache does not replace the one that the client has found.
 member_view(Name, Relay) ->
-    Views = [ roost_cluster_view:find(Id) || {_Handle, #{id := Id}} <- [roost_store:info(Name)] ],
-    case Views of
-        [#view{relay = Relay} = View] -> View;
+    case roost_cluster_view:find_named(Name) of
+        #view{relay = Relay} = View -> View;
         _Other -> gone
     end.
 

@@ -6,6 +6,7 @@
          publish/1,
          withdraw/1,
          find/1,
+         find_named/1,
          guard/1,
          set_guard/2,
          keep_first/2,
@@ -56,6 +57,14 @@ find(Id) ->
         [] -> gone
     catch
         error:badarg -> gone
+    end.
+
+
+-spec find_named(atom()) -> #view{} | gone.
+find_named(Name) ->
+    case roost_store:info(Name) of
+        {_Handle, #{id := Id}} -> find(Id);
+        {_Handle, stopped} -> gone
     end.
 
 

@@ -176,9 +176,9 @@ agrees(Answer, Agreed) -> Answer =:= Agreed orelse Answer =:= {ok, absent}.
 %% This node's fields of a struct, and whether its cache holds a value that it can't use.
 -spec struct_of(atom(), module()) -> {[atom()] | none, 0 | 1} | absent.
 struct_of(Name, Module) ->
-    case [ roost_cluster_view:find(Id) || {_Handle, #{id := Id}} <- [roost_store:info(Name)] ] of
-        [#view{holds_foreign = Flag}] -> {roost_portable:fields(Module), atomics:get(Flag, 1)};
-        _NoCache -> absent
+    case roost_cluster_view:find_named(Name) of
+        #view{holds_foreign = Flag} -> {roost_portable:fields(Module), atomics:get(Flag, 1)};
+        gone -> absent
     end.
 
 
